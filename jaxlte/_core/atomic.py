@@ -1,0 +1,44 @@
+"""Files that appear whole or not at all."""
+
+import contextlib
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+PARTIAL_FILES = ".*.partial"
+
+
+def check_writable(path: PathLike) -> Path:
+    """Refuse, before any work is done, a path that `replacing` could not write."""
+    target = Path(path).expanduser()
+    try:
+        if target.is_dir():
+            raise ValueError(f"cannot write {path}: it is a folder; give a file name.")
+        if target.exists() and not target.is_file():
+            raise ValueError(f"cannot write {path}: it is not a regular file; choose another path.")
+        with tempfile.NamedTemporaryFile(dir=target.resolve().parent):
+            return target
+    except FileNotFoundError:
+        raise ValueError(
+            f"cannot write {path}: the folder {target.parent} does not exist or takes no files; "
+            "create it or choose another path."
+        ) from None
+    except OSError as error:
+        raise ValueError(f"cannot write {path}: {error.strerror}; choose another path.") from None
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `path` if the block succeeds."""
+    target = check_writable(path).resolve()
+    temporary = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

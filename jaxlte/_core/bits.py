@@ -1,0 +1,58 @@
+"""Counter-based random numbers: each is a function of a key, a node and a block number."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key, UInt32
+
+from .fastmath import half_normal_quantile
+
+Words = UInt32[Array, "*shape"]
+KeyWords = tuple[Words, Words]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry(key: KeyWords, first: Words | int, second: Words | int) -> tuple[Words, Words]:
+    """Threefry-2x32 with 20 rounds, JAX's generator, unrolled so that it fuses on CPU."""
+    schedule = (*key, key[0] ^ key[1] ^ _PARITY)
+    a = jnp.asarray(first, jnp.uint32) + key[0]
+    b = jnp.asarray(second, jnp.uint32) + key[1]
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            a = jax.lax.add(*jnp.broadcast_arrays(a, b))
+            b = ((b << np.uint32(rotation)) | (b >> np.uint32(32 - rotation))) ^ a
+        a = a + schedule[group % 3]
+        b = b + (schedule[(group + 1) % 3] + np.uint32(group))
+    return a, b
+
+
+def key_words(keys: Key[Array, "*shape"]) -> KeyWords:
+    data = jax.random.key_data(keys)
+    return data[..., 0], data[..., 1]
+
+
+def fold_in(keys: Key[Array, "*shape"], index: Array) -> Key[Array, "*shape"]:
+    """`jax.random.fold_in` for Threefry keys, broadcasting over both arguments."""
+    words = threefry(key_words(keys), 0, index.astype(jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+def as_threefry(key: Key[Array, ""]) -> Key[Array, ""]:
+    if key.dtype == jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype:
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
+def uniform(high: Words, low: Words, dtype: np.dtype) -> Float[Array, "*shape"]:
+    """Uniform on (0, 1], with 64 bits of resolution near 0 in either precision."""
+    return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
+
+
+def normal(high: Words, low: Words, dtype: np.dtype) -> Float[Array, "*shape"]:
+    """Standard normal. Float32 reads `high` alone, so `low` then costs nothing."""
+    magnitude = (high >> np.uint32(1)).astype(jnp.int32).astype(dtype)
+    fraction = (low.astype(dtype) + 0.5) * 2.0**-32 if dtype == np.float64 else 0.5
+    z = half_normal_quantile((magnitude + fraction) * 2.0**-31)
+    return jnp.where(high & np.uint32(1), -z, z)

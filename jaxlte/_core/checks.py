@@ -1,0 +1,104 @@
+"""Argument checks. Each error names the argument, the value and the remedy."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import psutil
+from jaxtyping import Array
+
+from .tracing import Numeric, is_traced, working_dtype
+
+
+def real_array(name: str, value: Any) -> Numeric:
+    """`value` as a float64 NumPy array, or as a float JAX array if it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value, working_dtype())
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} is ragged; pass a rectangular array of numbers.") from None
+    if array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must hold real numbers, got {value!r:.80}.")
+    return array.astype(np.float64)
+
+
+def number(name: str, value: Any, *, minimum: float = -np.inf, strict: bool = False) -> Numeric:
+    """A finite scalar of at least `minimum`. A traced one has only its shape checked."""
+    array = real_array(name, value)
+    if array.shape != ():
+        raise ValueError(
+            f"{name} must be a single number, got shape {array.shape}; "
+            "use jax.vmap to run several values."
+        )
+    if is_traced(array):
+        return array
+    if not np.isfinite(array):
+        raise ValueError(f"{name} must be a finite number, got {array}.")
+    if array < minimum or (strict and array == minimum):
+        relation = "greater than" if strict else "at least"
+        raise ValueError(f"{name} must be {relation} {minimum:g}, got {array:g}.")
+    return array
+
+
+def require_concrete(name: str, value: Any) -> None:
+    if is_traced(value):
+        raise ValueError(
+            f"{name} is traced, but it sets the size of the computation; "
+            "pass a Python value, or mark it static in jax.jit."
+        )
+
+
+def positive(name: str, value: Any) -> float:
+    require_concrete(name, value)
+    return float(number(name, value, minimum=0, strict=True))
+
+
+def count(name: str, value: Any, *, minimum: int = 1) -> int:
+    require_concrete(name, value)
+    if isinstance(value, np.ndarray | jax.Array) and value.shape == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{name} must be an integer, got {value!r}.")
+    if not minimum <= int(value) < 2**31:
+        raise ValueError(f"{name} must be at least {minimum} and below 2**31, got {value}.")
+    return int(value)
+
+
+def within(name: str, values: Numeric, bounds: tuple[float, float]) -> None:
+    """Refuse concrete values that are NaN or, in working precision, outside `bounds`."""
+    if is_traced(values):
+        return
+    lower, upper = np.asarray(bounds, working_dtype())
+    with np.errstate(over="ignore"):
+        rounded = np.asarray(values, working_dtype())
+    bad = ~((rounded >= lower) & (rounded <= upper))
+    if bad.any():
+        index = np.argwhere(bad)[0]
+        place = f" at index {', '.join(map(str, index))}" if len(index) else ""
+        value = str(rounded[tuple(index)]).replace("nan", "NaN")
+        raise ValueError(
+            f"{name} is {value}{place}; give finite values inside the model's bounds "
+            f"[{bounds[0]:g}, {bounds[1]:g}]."
+        )
+
+
+def random_key(key: Any) -> Array:
+    """A single typed key, from either of JAX's key formats."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+    raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.80}.")
+
+
+def fits_in_memory(what: str, size: float, remedy: str) -> None:
+    available = psutil.virtual_memory().available
+    if size > available:
+        raise ValueError(
+            f"{what} needs {size / 2**30:,.1f} GiB of memory, but {available / 2**30:,.1f} GiB "
+            f"is available; {remedy}."
+        )

@@ -1,0 +1,78 @@
+"""Elementary functions that XLA's CPU back end fuses into one vectorised loop.
+
+Its own `erf_inv`, `expm1` and float64 `log` are scalar calls or split the loop; see
+docs/performance.md. None of these is meant to be differentiated.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from scipy import special
+
+Values = Float[Array, "*shape"]
+
+_QUANTILE_SHIFT = 12.0
+
+
+def fusible(x: Values) -> Values:
+    """The identity on finite values.
+
+    XLA ends a fused loop at any exp, log or division whose result is read twice, and repeats
+    all cheap work before it, random bits included. Behind a cheap operation it is read once.
+    """
+    return jnp.maximum(x, jnp.finfo(x.dtype).min)
+
+
+def polynomial(coefficients: Sequence[float | Array], x: Values) -> Values:
+    """Estrin's scheme, lowest power first: its short dependency chains pipeline well."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return jnp.asarray(terms[0], x.dtype)
+
+
+def log(x: Values) -> Values:
+    """The logarithm of positive, finite, normal numbers."""
+    if x.dtype != jnp.float64:
+        return fusible(jnp.log(x))
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = fusible((mantissa - 1) / (mantissa + 1))
+    arctanh = s * polynomial([1 / (2 * k + 1) for k in range(11)], s * s)
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + 2 * arctanh
+
+
+def decay(x: Values) -> tuple[Values, Values]:
+    """`exp(-x)` and `1 - exp(-x)` for `x >= 0`, each to full relative precision."""
+    left = fusible(jnp.exp(-x))
+    terms = 14 if x.dtype == jnp.float64 else 8
+    series = x * polynomial([1 / math.factorial(k + 1) for k in range(terms)], -x)
+    return left, jnp.where(x < 0.5, series, 1 - left)
+
+
+@functools.cache
+def _quantile_fit(bits: int) -> tuple[list[float], float, float]:
+    """Fit `z / x` as a polynomial in `1 / (w + shift)`, where `x = erf(z / sqrt 2)`."""
+    degree, largest_w = (35, 44.0) if bits == 64 else (14, 22.0)
+    domain = 1 / (largest_w + _QUANTILE_SHIFT), 1 / _QUANTILE_SHIFT
+    offset, scale = np.polynomial.polyutils.mapparms(domain, (-1, 1))
+    nodes = np.polynomial.chebyshev.chebpts1(400)
+    w = scale / (nodes - offset) - _QUANTILE_SHIFT
+    x = np.sqrt(-np.expm1(-w))
+    z = math.sqrt(2) * np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x)))
+    series = np.polynomial.chebyshev.chebfit(nodes, z / x, degree)
+    return np.polynomial.chebyshev.cheb2poly(series).tolist(), float(offset), float(scale)
+
+
+def half_normal_quantile(tail: Values) -> Values:
+    """The `z` with `P(|Z| > z) = tail`, for `tail` down to 2**-32 (2**-64 in float64)."""
+    coefficients, offset, scale = _quantile_fit(8 * tail.dtype.itemsize)
+    w = -log(tail * (2 - tail))
+    return (1 - tail) * polynomial(coefficients, offset + scale / (w + _QUANTILE_SHIFT))

@@ -1,0 +1,146 @@
+"""User functions as traced programs, which can be cached, inspected and differentiated."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array, PyTree
+
+_JUMPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
+_CALLS = {"jit", "pjit", "closed_call"}
+
+
+class _Program:
+    """A jaxpr that equals any other with the same lowering, so new lambdas compile nothing."""
+
+    def __init__(self, jaxpr: Jaxpr, inputs: Sequence[Any], output: PyTree) -> None:
+        self.jaxpr = jaxpr
+        self.output = jax.tree.structure(output)
+        self._inputs = [jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in inputs]
+
+    def run(self, *inputs: Array) -> list[Array]:
+        split = len(self.jaxpr.constvars)
+        return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:])
+
+    @functools.cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        if jax.sharding.get_abstract_mesh().manual_axes or "callback" in str(self.jaxpr):
+            return (id(self),)
+        return self.output, jax.jit(self.run, keep_unused=True).lower(*self._inputs).as_text()
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._identity == other._identity
+
+
+class Staged(eqx.Module):
+    """A function of one array, with every value that it closed over exposed as a leaf."""
+
+    constants: list[Array]
+    program: _Program = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> PyTree:
+        return jax.tree.unflatten(self.program.output, self.program.run(*self.constants, x))
+
+    @property
+    def shapes(self) -> PyTree:
+        avals = (var.aval for var in self.program.jaxpr.outvars)
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]  # type: ignore[attr-defined]
+        return jax.tree.unflatten(self.program.output, shapes)
+
+
+def stage(function: Callable[..., PyTree], like: jax.ShapeDtypeStruct, *bound: PyTree) -> Staged:
+    """Trace `x -> function(*bound, x)`."""
+    closed, output = jax.make_jaxpr(function, return_shape=True)(*bound, like)
+    constants = [
+        x if isinstance(x, jax.Array) else np.asarray(x)
+        for x in (*closed.consts, *jax.tree.leaves(bound))
+    ]
+    return Staged(constants, _Program(closed.jaxpr, [*constants, like], output))
+
+
+def _inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    for parameter in equation.params.values():
+        for value in parameter if isinstance(parameter, tuple) else (parameter,):
+            if isinstance(value, ClosedJaxpr):
+                yield value.jaxpr
+            elif isinstance(value, Jaxpr):
+                yield value
+
+
+def polynomial_degree(function: Staged) -> float:
+    """An upper bound on the degree in the argument, for all constants; inf if there is none."""
+    jaxpr = function.program.jaxpr
+    return max(_degrees(jaxpr, [0.0] * (len(jaxpr.invars) - 1) + [1.0]))
+
+
+def _degrees(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
+    known: dict[Any, float] = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(var: Any) -> float:
+        return 0.0 if isinstance(var, Literal) else known.get(var, 0.0)
+
+    for equation in jaxpr.eqns:
+        degrees = [read(var) for var in equation.invars]
+        if equation.primitive.name in _CALLS:
+            results = _degrees(next(_inner_jaxprs(equation)), degrees)
+        else:
+            results = [_degree(equation, degrees)] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _degree(equation: JaxprEqn, degrees: Sequence[float]) -> float:
+    if not any(degrees):
+        return 0.0
+    match equation.primitive.name:
+        case "add" | "sub" | "neg" | "copy" | "broadcast_in_dim":
+            return max(degrees)
+        case "convert_element_type" if not _truncates(equation):
+            return degrees[0]
+        case "mul":
+            return sum(degrees)
+        case "div" if degrees[1] == 0:
+            return degrees[0]
+        case "square":
+            return 2 * degrees[0]
+        case "integer_pow" if equation.params["y"] > 0:
+            return equation.params["y"] * degrees[0]
+        case "pow" if isinstance(power := equation.invars[1], Literal) and power.val in (1, 2, 3):
+            return float(power.val) * degrees[0]
+    return np.inf
+
+
+def _truncates(equation: JaxprEqn) -> bool:
+    return not jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
+
+
+def may_jump(function: Staged) -> bool:
+    """Whether the function compares or rounds its argument, and so may be discontinuous."""
+    jaxpr = function.program.jaxpr
+    return _may_jump(jaxpr, {jaxpr.invars[-1]})
+
+
+def _may_jump(jaxpr: Jaxpr, dependent: set[Any]) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        uses = [not isinstance(var, Literal) and var in dependent for var in equation.invars]
+        if not any(uses):
+            continue
+        if name in _JUMPS or (name == "convert_element_type" and _truncates(equation)):
+            return True
+        # Functions with their own derivative rule, such as relu and softplus, are trusted.
+        for inner in () if name.startswith("custom_") else _inner_jaxprs(equation):
+            passed = uses if name in _CALLS else [True] * len(inner.invars)
+            if _may_jump(inner, {var for var, on in zip(inner.invars, passed, strict=True) if on}):
+                return True
+        if name not in ("eq", "ne"):
+            dependent.update(equation.outvars)
+    return False

@@ -1,0 +1,117 @@
+"""Code that serves both concrete and traced values."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+T = TypeVar("T")
+
+# A NumPy or a JAX array. Set-up code runs on either: see `namespace`.
+Numeric = Any
+
+# JAX 0.8 moved this context manager out of `experimental`.
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+
+
+def working_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Whether an enclosing `jit` or loop records even operations on constants."""
+    return is_traced(jax.lax.stop_gradient(jax.device_put(np.zeros((), np.float32))))
+
+
+def namespace(*trees: PyTree) -> Any:
+    """NumPy if every value is known: set-up then runs in float64 and compiles nothing."""
+    return jnp if is_traced(*trees) else np
+
+
+def detached(tree: T) -> T:
+    """`stop_gradient` that keeps concrete values concrete inside a `jit`."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def to_working(tree: T) -> T:
+    """Cast every number to JAX's current float or integer type."""
+
+    def cast(leaf: Numeric) -> Numeric:
+        xp = namespace(leaf)
+        array = xp.asarray(leaf)
+        if jnp.issubdtype(array.dtype, jnp.floating):
+            return array.astype(working_dtype())
+        return array.astype(np.int32) if jnp.issubdtype(array.dtype, jnp.signedinteger) else array
+
+    return jax.tree.map(cast, tree)
+
+
+def varying_like(tree: T, *anchors: PyTree) -> T:
+    """Make `tree` depend formally on `anchors`; the compiler removes the dependence.
+
+    Inside a user's `shard_map`, a loop's initial carry must be marked as varying over the
+    same mesh axes as the values that the loop computes.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    flag = jnp.array(True)
+    for anchor in filter(eqx.is_array, jax.tree.leaves(anchors)):
+        flag |= jnp.any(anchor == anchor)
+    return jax.tree.map(lambda x: jnp.where(flag, x, x), tree)
+
+
+def refuse_gradient(tree: T, message: str) -> T:
+    """The identity, but differentiating through it raises `ValueError(message)`."""
+    if not is_traced(tree):
+        return tree
+
+    @jax.custom_jvp
+    def identity(leaf: Array) -> Array:
+        return leaf
+
+    def rule(primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
+        if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
+            return primals[0], tangents[0]
+        raise ValueError(message)
+
+    identity.defjvp(rule, symbolic_zeros=True)
+    return jax.tree.map(
+        lambda x: identity(x) if is_traced(x) and eqx.is_inexact_array(x) else x, tree
+    )
+
+
+def fail_if(tree: T, flags: Bool[Array, "causes"], messages: Sequence[str]) -> T:
+    """Report a run-time failure from traced code: an error on CPU, NaN results elsewhere.
+
+    Raising needs a host callback, which would stall an accelerator and defeat `jax.export`.
+    """
+
+    def raising(flags: Array) -> Array:
+        return eqx.branched_error_if(flags.any(), flags.any(), jnp.argmax(flags), messages)
+
+    flag = jax.lax.platform_dependent(flags, cpu=raising, default=jnp.any)
+    return jax.tree.map(lambda x: x * jnp.where(flag, jnp.nan, 1).astype(x.dtype), tree)
+
+
+class StaticFunction(eqx.Module):
+    """Holds a plain function so that the module around it can be passed to `jax.jit`."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+    is_module = isinstance(function, eqx.Module)
+    return StaticFunction(function) if is_leaf and not is_module else function
