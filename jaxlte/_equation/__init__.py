@@ -1,0 +1,1 @@
+"""The equation and its grid, with no numerics of time."""

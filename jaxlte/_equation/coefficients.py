@@ -1,0 +1,71 @@
+"""A user's f and g: evaluated with their derivatives, in float64 wherever possible."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._core.tracing import Numeric, as_pytree, enable_x64, is_traced, working_dtype
+
+# Points go through the compiled function in blocks, so that it is compiled for one shape.
+_BLOCK = 2**14
+
+
+class Jets(NamedTuple):
+    """f, g and their derivatives at some points."""
+
+    f: Numeric
+    df: Numeric
+    g: Numeric
+    dg: Numeric
+    ddg: Numeric
+
+
+class Coefficient(eqx.Module):
+    """A function of one number, and of `params` if there are any."""
+
+    function: Callable[..., Any] = eqx.field(converter=as_pytree)
+
+    def __call__(self, params: PyTree, u: Array) -> Array:
+        value = self.function(u) if params is None else self.function(u, params)
+        return jnp.asarray(value, u.dtype)
+
+    def elementwise(self, params: PyTree, u: Array) -> Array:
+        params = jax.tree.map(jnp.asarray, params)
+        return jnp.vectorize(lambda x: self(params, x))(jnp.asarray(u, float))
+
+
+def _jets(drift: Coefficient, diffusion: Coefficient, params: PyTree, u: Array) -> Jets:
+    def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+    f, g = jax.tree_util.Partial(drift, params), jax.tree_util.Partial(diffusion, params)
+    functions = f, derivative(f), g, derivative(g), derivative(derivative(g))
+    return Jets(*(jax.vmap(function)(u) for function in functions))
+
+
+_compiled_jets = eqx.filter_jit(_jets)
+
+
+def jets(drift: Coefficient, diffusion: Coefficient, params: PyTree, u: Numeric) -> Jets:
+    """Evaluate on the host in float64 if `u` is a NumPy array, else in the current trace."""
+    if not isinstance(u, np.ndarray):
+        flat = _jets(drift, diffusion, jax.tree.map(jnp.asarray, params), u.ravel())
+        return Jets(*(values.reshape(u.shape) for values in flat))
+    blocks = np.resize(u, (-(-u.size // _BLOCK), _BLOCK))
+    with jax.core.eval_context(), enable_x64(True):
+        parts = [_compiled_jets(drift, diffusion, params, block) for block in blocks]
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    return Jets(*(column[: u.size].reshape(u.shape) for column in columns))
+
+
+def depends_on_tracers(coefficient: Coefficient, params: PyTree) -> bool:
+    """Whether traced values enter, as parameters or through the function's closure."""
+    if is_traced(coefficient, params):
+        return True
+    like = jax.ShapeDtypeStruct((), working_dtype())
+    return is_traced(jax.make_jaxpr(lambda p, u: coefficient(p, u))(params, like).consts)

@@ -1,0 +1,123 @@
+"""Models: the drift f, the diffusion g and the interval that they preserve."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, ScalarLike
+
+from .._core import checks
+from .._core.tracing import Numeric, is_traced
+
+Values = Float[Array, "*shape"]
+
+
+class QuadraticForm(NamedTuple):
+    """With u scaled to x in [-1, 1]: dx = (1 - x²)((constant + slope x) dt + scale noise dB)."""
+
+    constant: Numeric
+    slope: Numeric
+    scale: Numeric
+
+
+class Model(eqx.Module):
+    """The pointwise part, f(u) dt + noise g(u) dW, of an equation with u in `bounds`."""
+
+    noise: eqx.AbstractVar[Numeric]
+    bounds: eqx.AbstractVar[tuple[float, float]]
+
+    @abc.abstractmethod
+    def drift(self, u: Values) -> Values:
+        """f(u), elementwise."""
+
+    @abc.abstractmethod
+    def diffusion(self, u: Values) -> Values:
+        """g(u), elementwise, without the factor `noise`."""
+
+    @abc.abstractmethod
+    def _quadratic_form(self) -> QuadraticForm | None:
+        """The coefficients, if g is quadratic and f / g is linear."""
+
+    def _is_concrete(self) -> bool:
+        return not is_traced(self)
+
+
+def checked_noise(noise: ScalarLike) -> Numeric:
+    return checks.number("noise", noise, minimum=0)
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a model such as jaxlte.AllenCahn(), got {model!r:.80}.")
+
+
+def coefficient_witnesses(model: Model) -> tuple[Numeric, Numeric]:
+    """f and g at one point: they carry a derivative exactly if f's or g's parameters do."""
+    if model._is_concrete():
+        return np.zeros(()), np.zeros(())
+    middle = jnp.asarray(sum(model.bounds) / 2)
+    return model.drift(middle), model.diffusion(middle)
+
+
+class AllenCahn(Model):
+    """f(u) = u - u³ and g(u) = 1 - u², on [-1, 1]."""
+
+    noise: Numeric
+    bounds: tuple[float, float] = eqx.field(static=True)
+
+    def __init__(self, noise: ScalarLike = 1.0) -> None:
+        self.noise = checked_noise(noise)
+        self.bounds = (-1.0, 1.0)
+
+    def drift(self, u: Values) -> Values:
+        return u * self.diffusion(u)
+
+    def diffusion(self, u: Values) -> Values:
+        return (1 - u) * (1 + u)
+
+    def _quadratic_form(self) -> QuadraticForm:
+        return QuadraticForm(0.0, 1.0, 1.0)
+
+
+class Nagumo(Model):
+    """f(u) = u (1 - u)(u - gamma) and g(u) = u (1 - u), on [0, 1]."""
+
+    gamma: Numeric
+    noise: Numeric
+    bounds: tuple[float, float] = eqx.field(static=True)
+
+    def __init__(self, gamma: ScalarLike = 0.25, noise: ScalarLike = 1.0) -> None:
+        self.gamma = checks.number("gamma", gamma)
+        self.noise = checked_noise(noise)
+        self.bounds = (0.0, 1.0)
+
+    def drift(self, u: Values) -> Values:
+        return self.diffusion(u) * (u - self.gamma)
+
+    def diffusion(self, u: Values) -> Values:
+        return u * (1 - u)
+
+    def _quadratic_form(self) -> QuadraticForm:
+        return QuadraticForm((1 - 2 * self.gamma) / 4, 0.25, 0.5)
+
+
+class SIS(Model):
+    """f(u) = g(u) = u (1 - u), on [0, 1]."""
+
+    noise: Numeric
+    bounds: tuple[float, float] = eqx.field(static=True)
+
+    def __init__(self, noise: ScalarLike = 1.0) -> None:
+        self.noise = checked_noise(noise)
+        self.bounds = (0.0, 1.0)
+
+    def drift(self, u: Values) -> Values:
+        return self.diffusion(u)
+
+    def diffusion(self, u: Values) -> Values:
+        return u * (1 - u)
+
+    def _quadratic_form(self) -> QuadraticForm:
+        return QuadraticForm(0.5, 0.0, 0.5)
