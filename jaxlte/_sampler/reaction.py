@@ -1,0 +1,131 @@
+"""The exact pointwise step of a lattice of independent SDEs."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Key
+
+from .._core.tracing import Numeric, detached, is_traced, namespace, to_working, varying_like
+from .._equation.custom import CustomModel
+from .._equation.models import Model, QuadraticForm
+from .flow import flow, flow_steps
+from .interval import Bounds, Shares, shift
+from .lamperti import tabulate
+from .law import MAX_SUBSTEPS, Law
+from .quadratic import QuadraticLaw
+from .rejection import Draw, Effort, draw
+from .tabulated import TabulatedLaw
+from .tally import BAD_SETUP, Tally, fault
+
+Lanes = Float[Array, "nodes paths"]
+
+
+class Reaction(eqx.Module):
+    """Draws X(t) of dX = f dt + noise g dB at every node and path."""
+
+    law: Law
+    form: QuadraticForm | None  # unlike `law`, it carries derivatives
+    durations: Numeric  # t at each node, 0 where the node is fixed
+    flow_steps: Numeric
+    is_noisy: Numeric
+    is_valid: Numeric
+    bounds: Bounds = eqx.field(static=True)
+    # The expected share of undecided lanes, from sizes alone: a new noise must compile nothing.
+    undecided_share: float = eqx.field(static=True)
+    platform: str = eqx.field(static=True)
+
+    def __call__(self, keys: Key[Array, "paths"], u: Lanes) -> tuple[Lanes, Tally]:
+        def sample(u: Lanes) -> tuple[Lanes, Tally]:
+            change, result = self.draw(keys, u)
+            return change, self._tally(result.rejections, result.faults)
+
+        def solve(u: Lanes) -> tuple[Lanes, Tally]:
+            logit = Shares.of(u, self.bounds).logit
+            change = flow(self.law, logit, self.durations[:, None], self.flow_steps)
+            idle = Tally.zero(keys.shape)
+            return varying_like((change, self._tally(idle.rejections, idle.faults)), u, keys, self)
+
+        change, tally = lax.cond(self.is_noisy, sample, solve, u)
+        return shift(u, change, self.bounds), tally
+
+    def draw(
+        self, keys: Key[Array, "paths"], u: Lanes, *, probing: bool = False
+    ) -> tuple[Lanes, Draw]:
+        """The change of the logit, and the draw behind it."""
+        start = self.law.locate(Shares.of(u, self.bounds))
+        result = draw(self.law, start, keys, self._effort(u.size), probing=probing)
+        return self.law.logit_change(start, result.increment), result
+
+    def _effort(self, lanes: int) -> Effort:
+        expected = max(lanes * self.undecided_share, 1)
+        if self.platform == "cpu":
+            return Effort(int(np.clip(2 ** math.ceil(math.log2(1.5 * expected)), 32, 512)), 1)
+        # An accelerator has lanes to spare, and pays for each test of a loop's condition.
+        return Effort(max(2 ** math.ceil(math.log2(4 * expected)), 2**14), 2)
+
+    def _tally(self, rejections: Array, faults: Array) -> Tally:
+        accepted = self.law.substep.count.sum().astype(jnp.uint32)
+        return Tally(accepted + rejections, rejections, faults | fault(BAD_SETUP, ~self.is_valid))
+
+
+def build_reaction(
+    model: Model,
+    noises: Numeric,
+    levels: np.ndarray,
+    t: Numeric,
+    *,
+    nominal: tuple[float, float],
+    platform: str,
+) -> Reaction:
+    """Node i has the noise `noises[levels[i]]`, or is fixed if its level is -1.
+
+    `nominal` holds a typical step and cell size, known even when the true ones are traced.
+    """
+    form = model._quadratic_form()
+    noises, t = detached((noises, t))
+    is_noisy = (noises**2 * t != 0).all()
+    noises = namespace(noises, t).where(is_noisy, noises, 1)
+    with np.errstate(all="ignore"):
+        if form is None:
+            assert isinstance(model, CustomModel)
+            law: Law = TabulatedLaw(tabulate(model), noises, t)
+        else:
+            law = QuadraticLaw(detached(form), noises, t)
+    xp = namespace(law, t)
+    steps = flow_steps(law, t)
+    work = xp.where(is_noisy, law.substep.count.max(), steps)
+    is_valid = (work <= MAX_SUBSTEPS) & (t >= 0) & xp.isfinite(law.stiffness)
+    if not is_traced(is_valid) and not is_valid:
+        raise ValueError(_too_much_work(model, float(t), float(work), bool(is_noisy)))
+
+    is_sampled = (levels >= 0) & is_noisy & is_valid
+    substep = jax.tree.map(lambda x: xp.where(is_sampled, x[levels], 0), law.substep)
+    substep = substep._replace(count=substep.count.astype(np.int32))
+    step, cell = nominal
+    share = 1.2 * step + 2.0**-15 if form else 4 * step / cell
+    reaction = Reaction(
+        law=eqx.tree_at(lambda law: law.substep, law, substep),
+        form=form,
+        durations=xp.where(levels >= 0, t, 0),
+        flow_steps=xp.where(~is_noisy & is_valid, steps, 0).astype(np.int32),
+        is_noisy=is_noisy,
+        is_valid=is_valid,
+        bounds=model.bounds,
+        undecided_share=2.0 ** math.ceil(math.log2(min(share, 1))),
+        platform=platform,
+    )
+    return to_working(reaction)
+
+
+def _too_much_work(model: Model, t: float, work: float, is_noisy: bool) -> str:
+    remedy = "Shorten the step"
+    if is_noisy:
+        remedy += ", raise a very small noise (the count grows like 1/noise²), or set noise=0"
+    return (
+        f"a step of {t:g} at noise = {float(model.noise):g} needs {work:.3g} exact substeps, and "
+        f"the limit is {MAX_SUBSTEPS:,}. {remedy}."
+    )

@@ -1,0 +1,121 @@
+"""Beskos–Roberts sampling of every lane: one vmapped trial, then rounds for the undecided."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, Key, UInt32
+
+from .._core import bits
+from .._core.tracing import varying_like
+from . import rounds
+from .compaction import Marked
+from .law import Law, Point, Substep
+from .rounds import Bracket, Stream
+
+Lanes = Float[Array, "nodes paths"]
+
+
+class Effort(NamedTuple):
+    """How the undecided lanes are worked off. It affects the speed and never the draws."""
+
+    buffer: int
+    rounds_per_test: int
+
+
+class Probe(NamedTuple):
+    """The accepted path at one uniform time, from which gradients estimate time integrals."""
+
+    time: Lanes  # as a share of the step
+    increment: Lanes
+
+
+class Draw(NamedTuple):
+    increment: Lanes  # of the Lamperti coordinate
+    rejections: UInt32[Array, "paths"]
+    faults: UInt32[Array, "paths"]
+    probe: Probe | None
+    loop_tests: Int[Array, ""]  # each can cost a GPU a round trip to the host
+
+
+def draw(
+    law: Law, start: Point, keys: Key[Array, "paths"], effort: Effort, *, probing: bool = False
+) -> Draw:
+    """Exact increments from `start`. `law.substep` holds one entry for each node."""
+    nodes, paths = len(law.substep.tau), len(keys)
+    stream = Stream(bits.key_words(keys), jnp.arange(nodes, dtype=jnp.uint32))
+    over_paths = jax.vmap(_first_trial, (None, None, 0, Stream(0, None)))  # type: ignore[arg-type]
+    over_nodes = jax.vmap(over_paths, (None, 0, 0, Stream(None, 0)))  # type: ignore[arg-type]
+    increment = over_nodes(law, law.substep, start, stream)
+    undecided = Marked.of(jnp.isnan(increment))
+    buffer = min(effort.buffer, nodes * paths)
+
+    def finish_some(carry: tuple[Array, Draw]) -> tuple[Array, Draw]:
+        done, result = carry
+        lane = undecided.lanes(done + jnp.arange(buffer, dtype=jnp.int32))
+        is_real = lane < nodes * paths
+        node, path = lax.div(lane, np.int32(paths)), lax.rem(lane, np.int32(paths))
+        substep = _take(law.substep, node)
+        substep = substep._replace(count=jnp.where(is_real, substep.count, 0))
+        own = Stream(_take(stream.key, path), node.astype(jnp.uint32))
+        time, z = _probe_draws(own, increment.dtype) if probing else (None, None)
+        outcome = rounds.finish(
+            law, substep, _take(start, lane), own, time, effort.rounds_per_test
+        )
+        probe = result.probe
+        if probe is not None and outcome.bracket is not None:
+            probe = probe._replace(increment=_put(probe.increment, lane, _at(outcome.bracket, z)))
+        return done + buffer, Draw(
+            _put(result.increment, lane, outcome.increment),
+            result.rejections.at[path].add(outcome.rejections, mode="promise_in_bounds"),
+            result.faults.at[path].max(outcome.faults, mode="promise_in_bounds"),
+            probe,
+            result.loop_tests + 2 + outcome.rounds // effort.rounds_per_test,
+        )
+
+    counters = jnp.zeros(paths, jnp.uint32)
+    probe = _probe_bridge(law.substep, stream, increment) if probing else None
+    carry = jnp.int32(0), Draw(increment, counters, counters, probe, jnp.int32(1))
+    carry = varying_like(carry, increment)
+    return lax.while_loop(lambda carry: carry[0] < undecided.total, finish_some, carry)[1]
+
+
+def _first_trial(law: Law, substep: Substep, start: Point, stream: Stream) -> Float[Array, ""]:
+    """One lane's increment if the leading bits of its uniforms settle the trial, else NaN."""
+    dtype = substep.tau.dtype
+    z, *leading = stream.first_trial(dtype)
+    u_sign, u_gap = (word.astype(jnp.int32).astype(dtype) * 2.0**-16 for word in leading)
+    proposal = law.propose(substep, start)
+    is_up = u_sign + 2.0**-16 <= proposal.up
+    sign = jnp.where(is_up, 1, -1)
+    increment = proposal.centre + sign * proposal.offset + jnp.sqrt(substep.variance) * z
+    # The first Poisson arrival is -log(1 - U) >= U, so beyond this mass there is no point.
+    has_no_point = u_gap >= substep.bend * increment**2 / 2 + substep.intensity
+    is_settled = has_no_point & (is_up | (u_sign >= proposal.up)) & (substep.count == 1)
+    return jnp.where(substep.count == 0, 0, jnp.where(is_settled, increment, jnp.nan))
+
+
+def _probe_draws(stream: Stream, dtype: np.dtype) -> tuple[Array, Array]:
+    first, second = stream.block(rounds.PROBE)
+    return bits.uniform(first, second, dtype), bits.normal(second, first, dtype)
+
+
+def _probe_bridge(substep: Substep, stream: Stream, increment: Lanes) -> Probe:
+    """The probe of a trial that was accepted without any Poisson point."""
+    time, z = _probe_draws(Stream(stream.key, stream.node[:, None]), increment.dtype)
+    return Probe(time, _at(Bracket(time * increment, substep.tau[:, None] * time * (1 - time)), z))
+
+
+def _at(bracket: Bracket, z: Array | None) -> Array:
+    return bracket.mean + jnp.sqrt(bracket.variance) * z
+
+
+def _take(tree: Point, index: Int[Array, "buffer"]) -> Point:
+    return jax.tree.map(lambda x: x.ravel().at[index].get(mode="clip"), tree)
+
+
+def _put(array: Lanes, lane: Int[Array, "buffer"], values: Float[Array, "buffer"]) -> Lanes:
+    paths = np.int32(array.shape[1])
+    return array.at[lax.div(lane, paths), lax.rem(lane, paths)].set(values, mode="drop")
