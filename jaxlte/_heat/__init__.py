@@ -1,0 +1,1 @@
+"""Exact propagators of the discrete Laplacian."""
