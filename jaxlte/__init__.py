@@ -1,0 +1,15 @@
+"""Boundary-preserving simulation of du = (Δu + f(u)) dt + g(u) dW, exact at every node."""
+
+from . import presets
+from ._core.version import __version__
+from ._ensemble.expectation import expectation
+from ._ensemble.results import Estimate, Solution
+from ._ensemble.simulate import repeat, simulate
+from ._equation.custom import CustomModel
+from ._equation.grid import Dirichlet, Neumann, Periodic
+from ._equation.models import SIS, AllenCahn, Nagumo
+from ._equation.problem import Problem
+from ._sampler.sde import sample_sde
+from ._schemes.scheme import Scheme
+from ._schemes.splitting import LTE, Strang
+from ._schemes.system import discretize

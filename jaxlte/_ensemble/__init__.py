@@ -1,0 +1,1 @@
+"""Many paths: the time loop, batching, statistics, devices and gradients."""

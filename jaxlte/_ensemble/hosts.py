@@ -1,0 +1,51 @@
+"""Agreement between the processes of a `jax.distributed` run."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+
+class HostLostError(RuntimeError):
+    """Another process of a distributed run stopped answering."""
+
+
+@contextlib.contextmanager
+def watching_hosts(is_distributed: bool = True) -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        words = ("gloo", "nccl", "connection", "coordination")
+        if not is_distributed or not any(word in str(error).lower() for word in words):
+            raise
+        raise HostLostError(
+            "lost contact with another process of this distributed run; it has probably died. "
+            "Start all processes again: a sweep resumes from its checkpoints."
+        ) from error
+
+
+def from_first_host(array: Any) -> np.ndarray:
+    with watching_hosts():
+        return np.asarray(multihost_utils.broadcast_one_to_all(array))
+
+
+def decided_by_first_host(decide: Callable[[], Any], is_distributed: bool) -> Any:
+    """Run `decide` on process 0 alone; all get its JSON-like result or its `ValueError`."""
+    if not is_distributed:
+        return decide()
+    outcome: dict[str, Any] = {}
+    if jax.process_index() == 0:
+        try:
+            outcome["result"] = decide()
+        except ValueError as error:
+            outcome["error"] = str(error)
+    message = np.frombuffer(json.dumps(outcome).encode(), np.uint8)
+    size = int(from_first_host(np.int32(len(message))))
+    outcome = json.loads(from_first_host(np.resize(message, size)).astype(np.uint8).tobytes())
+    if "error" in outcome:
+        raise ValueError(outcome["error"])
+    return outcome["result"]

@@ -1,0 +1,131 @@
+"""How paths are cut into batches, and where the batches run."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from .._core import checks
+from .._core.tracing import working_dtype
+from .hosts import from_first_host
+from .loop import Index, Job
+
+Devices = Sequence[Any] | int | None
+
+# A CPU batch's few working arrays should stay in the core's own cache.
+_CPU_STATE_BYTES = 2**17
+_CPU_OUTPUT_BYTES = 2**27
+# An accelerator needs millions of lanes to hide its kernel launches.
+_ACCELERATOR_LANES = 2**23
+_ASSUMED_DEVICE_BYTES = 2**32
+_WORKING_ARRAYS = 16
+_VECTOR = 16
+
+
+def resolve_devices(devices: Devices) -> tuple[Any, ...]:
+    if devices is None:
+        default = jax.config.jax_default_device
+        return (default,) if isinstance(default, jax.Device) else tuple(jax.devices())
+    if isinstance(devices, int):
+        available = jax.devices()
+        if not 1 <= devices <= len(available):
+            raise ValueError(f"devices is {devices}, but JAX sees {len(available)}; ask for fewer.")
+        return tuple(available[:devices])
+    chosen = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else (devices,)
+    are_devices = all(isinstance(device, jax.Device) for device in chosen)
+    if not (chosen and are_devices and len(set(chosen)) == len(chosen)):
+        raise ValueError(
+            f"devices must be a count or a list of distinct JAX devices, got {devices!r:.80}; "
+            "take them from jax.devices()."
+        )
+    return chosen
+
+
+def cpu_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def preferred_batch(device: Any, nodes: int, values_per_path: int) -> int:
+    itemsize = working_dtype().itemsize
+    if device.platform == "cpu":
+        wanted, budget = max(_CPU_STATE_BYTES // (itemsize * nodes), _VECTOR), _CPU_OUTPUT_BYTES
+    else:
+        memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+        wanted, budget = _ACCELERATOR_LANES // nodes, memory // 4
+    return max(min(wanted, budget // (itemsize * (_WORKING_ARRAYS * nodes + values_per_path))), 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A round runs one batch on each device."""
+
+    devices: tuple[Any, ...]
+    is_sharded: bool
+
+    @property
+    def width(self) -> int:
+        return len(self.devices) if self.is_sharded else 1
+
+    @property
+    def spans_hosts(self) -> bool:
+        return self.is_sharded and len({device.process_index for device in self.devices}) > 1
+
+    @property
+    def threads(self) -> int:
+        """Rounds in flight: one CPU batch cannot keep several cores busy."""
+        is_one_cpu = self.devices[0].platform == "cpu" and not self.is_sharded
+        return cpu_cores() if is_one_cpu else 1
+
+    @property
+    def replicated(self) -> NamedSharding:
+        return NamedSharding(Mesh(np.array(self.devices), ("paths",)), PartitionSpec())
+
+    def batch_size(self, samples: int, asked: int | None, nodes: int, values_per_path: int) -> int:
+        """Paths for each device in a round."""
+        if asked is not None:
+            return math.ceil(min(checks.count("batch_size", asked), samples) / self.width)
+        local = next(d for d in self.devices if d.process_index == jax.process_index())
+        preferred = preferred_batch(local, nodes, values_per_path)
+        if self.spans_hosts:
+            preferred = int(from_first_host(np.int32(preferred)))
+        rounds = math.ceil(samples / (preferred * self.width))
+        if rounds > 1:
+            rounds = math.ceil(rounds / self.threads) * self.threads
+        size = math.ceil(samples / (rounds * self.width))
+        return size if size <= _VECTOR // 2 else math.ceil(size / _VECTOR) * _VECTOR
+
+    def run_round(self, batch: Callable[..., PyTree], job: Job, first: Index, *rest: Any) -> PyTree:
+        """`batch(job, first, *rest)` for consecutive batches, stacked on a new first axis."""
+
+        def on_device(job: Job, first: Index, *rest: Any) -> PyTree:
+            if self.is_sharded:
+                first = first + jax.lax.axis_index("paths") * job.batch_size
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], batch(job, first, *rest))
+
+        if not self.is_sharded:
+            return on_device(job, first, *rest)
+        sharded = jax.shard_map(
+            on_device,
+            mesh=self.replicated.mesh,
+            in_specs=PartitionSpec(),
+            out_specs=PartitionSpec("paths"),
+            check_vma=False,
+        )
+        return jax.lax.with_sharding_constraint(sharded(job, first, *rest), self.replicated)
+
+    def place(self, tree: PyTree) -> PyTree:
+        if not self.is_sharded:
+            return jax.device_put(tree, self.devices[0])
+
+        def replicate(leaf: Any) -> jax.Array:
+            array = np.asarray(leaf)
+            return jax.make_array_from_callback(array.shape, self.replicated, lambda _: array)
+
+        return jax.tree.map(replicate, tree)

@@ -1,0 +1,124 @@
+"""Runs inside `jit`, `vmap`, `shard_map` or `grad`: the batches become one `scan`."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._core.tracing import refuse_gradient, varying_like
+from .._sampler.sde import NO_GRADIENT
+from .._sampler.tally import NO_NOISE, fault, fault_flags, raise_faults
+from .._schemes.names import is_exact
+from .adjoint import Estimator, Objective, choose_estimator, pull_back
+from .collectors import KeepFields
+from .layout import Layout
+from .loop import DIGITS, Batch, Index, Job, run_batch
+from .moments import Moments, map_moments
+from .run import Run
+
+_NO_STDERR_GRADIENT = (
+    "the standard error has no derivative here. Differentiate .mean, or call jaxlte.gradient "
+    "for the standard error of a gradient."
+)
+
+
+def run_traced(run: Run, samples: int, first: Any = 0, stop: Any = None) -> tuple[PyTree, Array]:
+    """The fields, or the means and standard errors, and the counts of trials and rejections.
+
+    `samples` bounds the number of paths from `first` to `stop`, which may be traced.
+    """
+    job = run.job
+    if isinstance(job.collector, KeepFields) and is_exact(job.scheme):
+        refuse_gradient(job, NO_GRADIENT)
+    span = jnp.int32(first), jnp.int32(samples if stop is None else stop)
+    result = _compiled(job, run.layout, samples, span)
+    return raise_faults(result.summary, result.flags), result.counts
+
+
+def _starts(job: Job, layout: Layout, samples: int, first: Index) -> Array:
+    stride = job.batch_size * layout.width
+    return first + stride * jnp.arange(math.ceil(samples / stride), dtype=jnp.int32)
+
+
+def _forward(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Batch:
+    keeps_fields = isinstance(job.collector, KeepFields)
+
+    def run_round(first: Index) -> Batch:
+        return layout.run_round(run_batch, job, first, span[1])
+
+    def merge(total: Batch, batch: Batch) -> tuple[Batch, None]:
+        counts = (batch.counts * DIGITS[:, None].astype(total.counts.dtype)).sum(axis=0)
+        moments = None if keeps_fields else map_moments(Moments.merged, total[0], batch.summary)
+        return Batch(moments, total.counts + counts, total.flags | batch.flags), None
+
+    def add_round(total: Batch, first: Index) -> tuple[Batch, PyTree]:
+        batches = run_round(first)
+        return lax.scan(merge, total, batches)[0], batches.summary if keeps_fields else None
+
+    run_round = jax.jit(run_round)  # so that finding its shapes does not trace it twice
+    empty = jax.tree.map(
+        lambda x: jnp.zeros(x.shape[1:], x.dtype), jax.eval_shape(run_round, span[0])
+    )
+    empty = Batch(None if keeps_fields else empty.summary, jnp.zeros(2), empty.flags)
+    starts = _starts(job, layout, samples, span[0])
+    total, fields = lax.scan(add_round, varying_like(empty, job, span), starts)
+    if keeps_fields:
+        return total._replace(summary=fields.reshape(-1, *fields.shape[3:])[:samples])
+    means = map_moments(lambda moments: moments.mean, total.summary)
+    return total._replace(summary=(means, map_moments(lambda m: m.stderr, total.summary)))
+
+
+_differentiable = eqx.filter_custom_vjp(_forward)
+
+
+@_differentiable.def_fwd
+def _save(perturbed: Job, job: Job, *rest: Any) -> tuple[Batch, PyTree]:
+    estimator = choose_estimator(job, perturbed)
+    result = _forward(job, *rest)
+    if estimator is not Estimator.PATHWISE:
+        if rest[1] < 2:
+            raise ValueError("a gradient needs samples of at least 2, for its baseline.")
+        flags = result.flags | fault_flags(fault(NO_NOISE, ~job.system._reaction.is_noisy)[None])
+        result = result._replace(flags=flags)
+    return result, None if isinstance(job.collector, KeepFields) else result.summary[0]
+
+
+@_differentiable.def_bwd
+def _backward(
+    means: PyTree,
+    cotangent: Batch,
+    perturbed: Job,
+    job: Job,
+    layout: Layout,
+    samples: int,
+    span: tuple[Index, Index],
+) -> Job:
+    """Run the batches again, one round at a time, so that memory does not grow with paths."""
+    weights = cotangent.summary
+    if not isinstance(job.collector, KeepFields):
+        weights, of_stderr = weights
+        if jax.tree.leaves(of_stderr):
+            raise ValueError(_NO_STDERR_GRADIENT)
+    total = jax.tree.map(jnp.zeros_like, eqx.filter(job, perturbed))
+    if not jax.tree.leaves(weights):
+        return total
+    objective = Objective(weights, means, *span)
+    batch = functools.partial(pull_back, perturbed=perturbed)
+
+    def add_round(total: Job, first: Index) -> tuple[Job, None]:
+        parts = layout.run_round(batch, job, first, objective)
+        return jax.tree.map(lambda a, b: a + b.sum(axis=0), total, parts), None
+
+    starts = _starts(job, layout, samples, span[0])
+    return lax.scan(add_round, varying_like(total, job, objective), starts)[0]
+
+
+@eqx.filter_jit
+def _compiled(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Batch:
+    # Make every leaf depend on the mesh axes alike, which their cotangents will.
+    return _differentiable(varying_like(job, job), layout, samples, span)

@@ -1,0 +1,1 @@
+"""Files and plots. Imported lazily."""

@@ -1,0 +1,1 @@
+"""One pure time step for each scheme."""

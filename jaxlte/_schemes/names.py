@@ -1,0 +1,32 @@
+"""The built-in schemes by name."""
+
+from .euler import EulerMaruyama, ExponentialEuler, SemiImplicitEuler
+from .scheme import Scheme
+from .splitting import LTE, Strang
+
+SCHEMES: dict[str, Scheme] = {
+    "lte": LTE(),
+    "strang": Strang(),
+    "em": EulerMaruyama(),
+    "sem": SemiImplicitEuler(),
+    "exp": ExponentialEuler(),
+}
+
+
+def resolve_scheme(scheme: str | Scheme) -> Scheme:
+    if isinstance(scheme, Scheme):
+        return scheme
+    if isinstance(scheme, str) and scheme in SCHEMES:
+        return SCHEMES[scheme]
+    raise ValueError(
+        f"unknown scheme {scheme!r}; use one of {', '.join(SCHEMES)}, or a jaxlte.Scheme object."
+    )
+
+
+def scheme_name(scheme: str | Scheme) -> str:
+    kind = type(resolve_scheme(scheme))
+    return next((name for name, known in SCHEMES.items() if type(known) is kind), kind.__name__)
+
+
+def is_exact(scheme: Scheme) -> bool:
+    return type(scheme) in (LTE, Strang)

@@ -1,0 +1,1 @@
+"""Boundary counts, weak convergence and calibration."""
