@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Key, UInt32
+from jax import lax
+from jaxtyping import Array, Float, Int, Key, UInt32
 
 from .fastmath import half_normal_quantile
 
@@ -14,15 +15,17 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
+@jax.jit
 def threefry(key: KeyWords, first: Words | int, second: Words | int) -> tuple[Words, Words]:
     """Threefry-2x32 with 20 rounds, JAX's generator, unrolled so that it fuses on CPU."""
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)
-    a = jnp.asarray(first, jnp.uint32) + key[0]
-    b = jnp.asarray(second, jnp.uint32) + key[1]
+    a, b = jnp.broadcast_arrays(jnp.uint32(first) + key[0], jnp.uint32(second) + key[1])
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
-            a = jax.lax.add(*jnp.broadcast_arrays(a, b))
-            b = ((b << np.uint32(rotation)) | (b >> np.uint32(32 - rotation))) ^ a
+            a = lax.add(a, b)
+            left = lax.shift_left(b, np.uint32(rotation))
+            right = lax.shift_right_logical(b, np.uint32(32 - rotation))
+            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
         a = a + schedule[group % 3]
         b = b + (schedule[(group + 1) % 3] + np.uint32(group))
     return a, b
@@ -33,10 +36,14 @@ def key_words(keys: Key[Array, "*shape"]) -> KeyWords:
     return data[..., 0], data[..., 1]
 
 
-def fold_in(keys: Key[Array, "*shape"], index: Array) -> Key[Array, "*shape"]:
-    """`jax.random.fold_in` for Threefry keys, broadcasting over both arguments."""
-    words = threefry(key_words(keys), 0, index.astype(jnp.uint32))
-    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+def keys_by_number(key: Key[Array, ""], numbers: Int[Array, "paths"]) -> Key[Array, "paths"]:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+
+
+def keys_for_step(keys: Key[Array, "paths"], step: Int[Array, ""]) -> Key[Array, "paths"]:
+    """Threefry gives independent streams for any distinct keys, so counting is enough."""
+    data = jax.random.key_data(keys) + step.astype(jnp.uint32) * np.array([0, 1], np.uint32)
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def as_threefry(key: Key[Array, ""]) -> Key[Array, ""]:

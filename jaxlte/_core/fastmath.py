@@ -28,6 +28,15 @@ def fusible(x: Values) -> Values:
     return jnp.maximum(x, jnp.finfo(x.dtype).min)
 
 
+def stored(x: Array) -> Array:
+    """The identity, computed once: XLA repeats cheap work for every reader, but no division.
+
+    Its CPU back end removes `optimization_barrier` before it decides on fusion.
+    """
+    unused = jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else jnp.iinfo(x.dtype).min
+    return lax.div(x, jnp.where(x == unused, 2, 1).astype(x.dtype))
+
+
 def polynomial(coefficients: Sequence[float | Array], x: Values) -> Values:
     """Estrin's scheme, lowest power first: its short dependency chains pipeline well."""
     terms = list(coefficients)

@@ -34,7 +34,7 @@ class Job(eqx.Module):
     def path_keys(self, first: Index, stop: Index) -> Key[Array, "paths"]:
         """Padding repeats the last real path, so it cannot fail where no real path does."""
         key = jax.random.wrap_key_data(jnp.asarray(self.key_data), impl="threefry2x32")
-        return bits.fold_in(key, jnp.minimum(self.paths(first), stop - 1))
+        return bits.keys_by_number(key, jnp.minimum(self.paths(first), stop - 1))
 
     def paths(self, first: Index) -> Int[Array, "paths"]:
         return first + jnp.arange(self.batch_size, dtype=jnp.int32)
@@ -44,7 +44,7 @@ class Job(eqx.Module):
         return u0[jnp.minimum(self.paths(first), len(u0) - 1)].T
 
     def advance(self, keys: Key[Array, "paths"], step: Index, state: Fields) -> tuple[Fields, Tally]:
-        state, tally = self.scheme._advance(self.system, bits.fold_in(keys, step), state, step == 0)
+        state, tally = self.scheme._advance(self.system, bits.keys_for_step(keys, step), state, step == 0)
         return state, Tally.zero(keys.shape) if tally is None else tally
 
     def read(self, step: Index, state: Fields) -> Fields:

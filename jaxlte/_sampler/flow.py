@@ -14,11 +14,10 @@ def flow_steps(law: Law, t: Numeric) -> Numeric:
     return namespace(law.stiffness, t).ceil(law.stiffness * t / longest)
 
 
-def flow(law: Law, logit: Values, t: Numeric, steps: Numeric) -> Values:
-    """The change of the logit over the time `t`."""
-    h = t / jnp.maximum(steps, 1)
+def flow(law: Law, logit: Values, h: Numeric, steps: Numeric) -> Values:
+    """The change of the logit over `steps` steps of length `h`."""
     reach = jnp.array([0, 0.5, 0.5, 1], logit.dtype)
-    weight = jnp.array([1, 2, 2, 1], logit.dtype) / 6
+    weight = jnp.array(np.array([1, 2, 2, 1]) / 6, logit.dtype)
 
     # One stage an iteration, which compiles a quarter of the code.
     def stage(index: Numeric, carry: tuple[Values, Values, Values]) -> tuple[Values, ...]:
@@ -29,5 +28,5 @@ def flow(law: Law, logit: Values, t: Numeric, steps: Numeric) -> Values:
         summed = jnp.where(is_last, total + partial, total)
         return summed, partial - (summed - total), rate
 
-    zeros = varying_like(jnp.zeros_like(logit), logit, law, t)
+    zeros = varying_like(jnp.zeros_like(logit), logit, law, h)
     return lax.fori_loop(0, 4 * steps, stage, (zeros, zeros, zeros))[0]

@@ -4,11 +4,11 @@ import math
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Key
 
+from .._core.fastmath import stored
 from .._core.tracing import Numeric, detached, is_traced, namespace, to_working, varying_like
 from .._equation.custom import CustomModel
 from .._equation.models import Model, QuadraticForm
@@ -30,27 +30,29 @@ class Reaction(eqx.Module):
     law: Law
     form: QuadraticForm | None  # unlike `law`, it carries derivatives
     durations: Numeric  # t at each node, 0 where the node is fixed
+    flow_dt: Numeric
     flow_steps: Numeric
     is_noisy: Numeric
-    is_valid: Numeric
+    accepted: Numeric  # trials that each path accepts in a step
+    faults: Numeric  # of traced arguments, which could not be refused
     bounds: Bounds = eqx.field(static=True)
     # The expected share of undecided lanes, from sizes alone: a new noise must compile nothing.
     undecided_share: float = eqx.field(static=True)
     platform: str = eqx.field(static=True)
 
     def __call__(self, keys: Key[Array, "paths"], u: Lanes) -> tuple[Lanes, Tally]:
-        def sample(u: Lanes) -> tuple[Lanes, Tally]:
+        def sample(u: Lanes) -> tuple[Lanes, Array, Array]:
             change, result = self.draw(keys, u)
-            return change, self._tally(result.rejections, result.faults)
+            return change, result.rejections, result.faults
 
-        def solve(u: Lanes) -> tuple[Lanes, Tally]:
+        def solve(u: Lanes) -> tuple[Lanes, Array, Array]:
             logit = Shares.of(u, self.bounds).logit
-            change = flow(self.law, logit, self.durations[:, None], self.flow_steps)
-            idle = Tally.zero(keys.shape)
-            return varying_like((change, self._tally(idle.rejections, idle.faults)), u, keys, self)
+            change = flow(self.law, logit, self.flow_dt[:, None], self.flow_steps)
+            return varying_like((change, *Tally.zero(keys.shape)[1:]), u, keys, self)
 
-        change, tally = lax.cond(self.is_noisy, sample, solve, u)
-        return shift(u, change, self.bounds), tally
+        change, rejections, faults = lax.cond(self.is_noisy, sample, solve, u)
+        tally = Tally(self.accepted + rejections, rejections, faults | self.faults)
+        return stored(shift(u, change, self.bounds)), tally
 
     def draw(
         self, keys: Key[Array, "paths"], u: Lanes, *, probing: bool = False
@@ -66,10 +68,6 @@ class Reaction(eqx.Module):
             return Effort(int(np.clip(2 ** math.ceil(math.log2(1.5 * expected)), 32, 512)), 1)
         # An accelerator has lanes to spare, and pays for each test of a loop's condition.
         return Effort(max(2 ** math.ceil(math.log2(4 * expected)), 2**14), 2)
-
-    def _tally(self, rejections: Array, faults: Array) -> Tally:
-        accepted = self.law.substep.count.sum().astype(jnp.uint32)
-        return Tally(accepted + rejections, rejections, faults | fault(BAD_SETUP, ~self.is_valid))
 
 
 def build_reaction(
@@ -111,9 +109,11 @@ def build_reaction(
         law=eqx.tree_at(lambda law: law.substep, law, substep),
         form=form,
         durations=xp.where(levels >= 0, t, 0),
+        flow_dt=xp.where(levels >= 0, t / xp.maximum(steps, 1), 0),
         flow_steps=xp.where(~is_noisy & is_valid, steps, 0).astype(np.int32),
         is_noisy=is_noisy,
-        is_valid=is_valid,
+        accepted=substep.count.sum().astype(np.uint32),
+        faults=fault(BAD_SETUP, ~is_valid),
         bounds=model.bounds,
         undecided_share=2.0 ** math.ceil(math.log2(min(share, 1))),
         platform=platform,

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Key, UInt32
 
 from .._core import bits
+from .._core.fastmath import stored
 from .._core.tracing import varying_like
 from . import rounds
 from .compaction import Marked
@@ -48,13 +49,13 @@ def draw(
     stream = Stream(bits.key_words(keys), jnp.arange(nodes, dtype=jnp.uint32))
     over_paths = jax.vmap(_first_trial, (None, None, 0, Stream(0, None)))  # type: ignore[arg-type]
     over_nodes = jax.vmap(over_paths, (None, 0, 0, Stream(None, 0)))  # type: ignore[arg-type]
-    increment = over_nodes(law, law.substep, start, stream)
+    increment = stored(over_nodes(law, law.substep, start, stream))
     undecided = Marked.of(jnp.isnan(increment))
     buffer = min(effort.buffer, nodes * paths)
 
     def finish_some(carry: tuple[Array, Draw]) -> tuple[Array, Draw]:
         done, result = carry
-        lane = undecided.lanes(done + jnp.arange(buffer, dtype=jnp.int32))
+        lane = stored(undecided.lanes(done + jnp.arange(buffer, dtype=jnp.int32)))
         is_real = lane < nodes * paths
         node, path = lax.div(lane, np.int32(paths)), lax.rem(lane, np.int32(paths))
         substep = _take(law.substep, node)

@@ -44,7 +44,7 @@ class Tally(NamedTuple):
 
 
 def fault(message: str, happened: Array) -> UInt32[Array, "*shape"]:
-    return jnp.asarray(happened, jnp.uint32) << FAULTS.index(message)
+    return happened.astype(np.uint32) << np.uint32(FAULTS.index(message))
 
 
 def fault_flags(faults: UInt32[Array, "lanes"]) -> Bool[Array, "faults"]:
