@@ -3,13 +3,46 @@
 from . import presets
 from ._core.version import __version__
 from ._ensemble.expectation import expectation
+from ._ensemble.gradient import gradient
 from ._ensemble.results import Estimate, Solution
 from ._ensemble.simulate import repeat, simulate
 from ._equation.custom import CustomModel
 from ._equation.grid import Dirichlet, Neumann, Periodic
 from ._equation.models import SIS, AllenCahn, Nagumo
 from ._equation.problem import Problem
+from ._io.load import load
 from ._sampler.sde import sample_sde
 from ._schemes.scheme import Scheme
 from ._schemes.splitting import LTE, Strang
 from ._schemes.system import discretize
+from ._studies.boundary import boundary_table
+from ._studies.calibration import calibrate
+from ._studies.convergence import weak_convergence
+
+__all__ = [
+    "LTE",
+    "SIS",
+    "AllenCahn",
+    "CustomModel",
+    "Dirichlet",
+    "Estimate",
+    "Nagumo",
+    "Neumann",
+    "Periodic",
+    "Problem",
+    "Scheme",
+    "Solution",
+    "Strang",
+    "__version__",
+    "boundary_table",
+    "calibrate",
+    "discretize",
+    "expectation",
+    "gradient",
+    "load",
+    "presets",
+    "repeat",
+    "sample_sde",
+    "simulate",
+    "weak_convergence",
+]

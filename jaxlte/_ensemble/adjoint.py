@@ -165,7 +165,9 @@ def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -
         return adjoint._replace(state=by_state, inputs=plus(adjoint, by_inputs))
 
     def store(buffers: PyTree, index: Index, values: PyTree) -> PyTree:
-        return jax.tree.map(lambda b, x: lax.dynamic_update_index_in_dim(b, x, index, 0), buffers, values)
+        return jax.tree.map(
+            lambda b, x: lax.dynamic_update_index_in_dim(b, x, index, 0), buffers, values
+        )
 
     def buffers_for(tree: PyTree) -> PyTree:
         return varying(jax.tree.map(lambda x: jnp.zeros((stride, *x.shape), x.dtype), tree))

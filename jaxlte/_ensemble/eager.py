@@ -3,9 +3,9 @@
 import collections
 import contextlib
 import functools
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,15 +15,22 @@ from tqdm.auto import tqdm
 from .._core.tracing import enable_x64, working_dtype
 from .._sampler.tally import raise_faults
 from .hosts import watching_hosts
-from .layout import Layout
+from .layout import Layout, cpu_cores
 from .loop import DIGITS, Batch, run_batch
 from .moments import Moments, map_moments
 from .run import Run
 
+T = TypeVar("T")
+
 
 def compiler_options(layout: Layout) -> dict[str, Any]:
-    # XLA keeps to 256-bit vectors by default, even where 512-bit ones are twice as fast.
-    return {"xla_cpu_prefer_vector_width": 512} if layout.devices[0].platform == "cpu" else {}
+    if layout.devices[0].platform != "cpu":
+        return {}
+    return {
+        # XLA keeps to 256-bit vectors by default, even where 512-bit ones are twice as fast.
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_parallel_codegen_split_count": cpu_cores(),
+    }
 
 
 @functools.cache
@@ -39,19 +46,45 @@ def progress_bar(total: float | None, is_shown: bool, **options: Any) -> Any:
     return tqdm(total=total, disable=is_hidden, **{"unit": "path", **options})
 
 
+@contextlib.contextmanager
+def in_flight(
+    function: Callable[[Any], T], items: Iterable[Any], layout: Layout
+) -> Iterator[Iterator[T]]:
+    """Map `function` over `items` in worker threads, and fetch the results in order."""
+    is_x64, pool = working_dtype() == np.float64, ThreadPoolExecutor(layout.threads)
+
+    def call(item: Any) -> T:
+        # A precision set by a context manager does not reach other threads by itself.
+        with enable_x64(is_x64), watching_hosts(layout.spans_hosts):
+            return jax.device_get(function(item))
+
+    def results() -> Iterator[T]:
+        pending: collections.deque[Future[T]] = collections.deque()
+        for item in items:
+            pending.append(pool.submit(call, item))
+            if len(pending) > layout.threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+    try:
+        yield results()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 class Runner:
     """Runs ranges of a job's paths, and adds up the sampler's counts."""
 
     def __init__(self, run: Run, advanced: Callable[[int], Any] = lambda paths: None) -> None:
         self._layout, self._advanced = run.layout, advanced
         self._job = run.layout.place(run.job)
-        self._x64 = working_dtype() == np.float64
         self.trials = self.rejections = 0
 
     def batches(self, first: int, stop: int) -> Iterator[tuple[slice, PyTree]]:
         """Each batch's paths and summary, in order."""
         size = self._job.batch_size
-        with contextlib.closing(self._rounds(first, stop)) as rounds:
+        starts = range(first, stop, size * self._layout.width)
+        with in_flight(lambda start: self._round(start, stop), starts, self._layout) as rounds:
             for start, result in rounds:
                 for device, begin in enumerate(range(start, stop, size)[: self._layout.width]):
                     batch = jax.tree.map(lambda x, device=device: x[device], result)
@@ -69,21 +102,4 @@ class Runner:
         return total
 
     def _round(self, start: int, stop: int) -> tuple[int, Batch]:
-        # A precision set by a context manager does not reach worker threads by itself.
-        with enable_x64(self._x64), watching_hosts(self._layout.spans_hosts):
-            result = _compiled_round(self._layout)(self._job, np.int32(start), np.int32(stop))
-            return start, jax.device_get(result)
-
-    def _rounds(self, first: int, stop: int) -> Generator[tuple[int, Batch], None, None]:
-        threads = self._layout.threads
-        pool = ThreadPoolExecutor(threads)
-        pending: collections.deque[Future[tuple[int, Batch]]] = collections.deque()
-        try:
-            for start in range(first, stop, self._job.batch_size * self._layout.width):
-                pending.append(pool.submit(self._round, start, stop))
-                if len(pending) > threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        return start, _compiled_round(self._layout)(self._job, np.int32(start), np.int32(stop))

@@ -43,8 +43,12 @@ class Job(eqx.Module):
         u0 = jnp.atleast_2d(self.system.u0)
         return u0[jnp.minimum(self.paths(first), len(u0) - 1)].T
 
-    def advance(self, keys: Key[Array, "paths"], step: Index, state: Fields) -> tuple[Fields, Tally]:
-        state, tally = self.scheme._advance(self.system, bits.keys_for_step(keys, step), state, step == 0)
+    def advance(
+        self, keys: Key[Array, "paths"], step: Index, state: Fields
+    ) -> tuple[Fields, Tally]:
+        state, tally = self.scheme._advance(
+            self.system, bits.keys_for_step(keys, step), state, step == 0
+        )
         return state, Tally.zero(keys.shape) if tally is None else tally
 
     def read(self, step: Index, state: Fields) -> Fields:

@@ -16,6 +16,8 @@ from .settings import Settings, rebuild_problem
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Result(eqx.Module):
@@ -68,6 +70,20 @@ class Solution(Result):
         # From the nearer node, so that rounding cannot overshoot the other.
         gap = right - left
         return jnp.where(share < 0.5, left + share * gap, right - (1 - share) * gap)
+
+    def plot_path(self, path: int = 0, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw one path over space and time. It needs several saved times."""
+        from .._io.plots import plot_path
+
+        return plot_path(self, path, ax)
+
+    def plot_band(
+        self, time: int = -1, *, coverage: float = 0.9, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw the mean at `ts[time]`, and a band between the central quantiles."""
+        from .._io.plots import plot_band
+
+        return plot_band(self, time, coverage, ax)
 
 
 class Estimate(Result):

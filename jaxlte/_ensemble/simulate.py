@@ -86,7 +86,9 @@ def simulate(
 def _to_jax(us: np.ndarray) -> jax.Array:
     """Keep an output that would crowd an accelerator in the host's memory."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
-    return jax.device_put(us, jax.local_devices(backend="cpu")[0] if us.nbytes > limit / 4 else None)
+    return jax.device_put(
+        us, jax.local_devices(backend="cpu")[0] if us.nbytes > limit / 4 else None
+    )
 
 
 def result_fields(

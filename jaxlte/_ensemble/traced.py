@@ -27,16 +27,11 @@ _NO_STDERR_GRADIENT = (
 )
 
 
-def run_traced(run: Run, samples: int, first: Any = 0, stop: Any = None) -> tuple[PyTree, Array]:
-    """The fields, or the means and standard errors, and the counts of trials and rejections.
-
-    `samples` bounds the number of paths from `first` to `stop`, which may be traced.
-    """
-    job = run.job
-    if isinstance(job.collector, KeepFields) and is_exact(job.scheme):
-        refuse_gradient(job, NO_GRADIENT)
-    span = jnp.int32(first), jnp.int32(samples if stop is None else stop)
-    result = _compiled(job, run.layout, samples, span)
+def run_traced(run: Run, samples: int) -> tuple[PyTree, Array]:
+    """The fields, or the means and standard errors, and the counts of trials and rejections."""
+    if isinstance(run.job.collector, KeepFields) and is_exact(run.job.scheme):
+        refuse_gradient(run.job, NO_GRADIENT)
+    result = run_span(run.job, run.layout, samples, (jnp.int32(0), jnp.int32(samples)))
     return raise_faults(result.summary, result.flags), result.counts
 
 
@@ -119,6 +114,7 @@ def _backward(
 
 
 @eqx.filter_jit
-def _compiled(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Batch:
+def run_span(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Batch:
+    """Run the paths from `span[0]` to `span[1]`, at most `samples`. Faults are only flagged."""
     # Make every leaf depend on the mesh axes alike, which their cotangents will.
     return _differentiable(varying_like(job, job), layout, samples, span)

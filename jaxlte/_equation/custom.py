@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree, ScalarLike
 
@@ -73,12 +74,15 @@ class CustomModel(Model):
             return None
         lower, upper = self.bounds
         half = (upper - lower) / 2
-        u = lower + half * np.array([0.5, 1.5])
+        u = np.array([lower + half / 2, upper - half / 2, lower, upper])
         if self._is_concrete():
-            values = self._jets(u)
-            f, g = values.f, values.g
+            # Parameters may have been replaced since the model was built.
+            check_assumptions(self._jets, self.bounds)
+            f, _, g, _, _ = self._jets(u)
         else:
             f, g = self.drift(u), self.diffusion(u)
+            f_vanishes, g_vanishes = (abs(v[2:]).max() <= 1e-4 * abs(v).max() for v in (f, g))
+            g = g * jnp.where(f_vanishes & g_vanishes & (g[0] > 0), 1, jnp.nan)
         unit = 0.75 * half
         return QuadraticForm((f[0] + f[1]) / (2 * unit), (f[1] - f[0]) / unit, g[0] / unit)
 

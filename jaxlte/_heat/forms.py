@@ -29,7 +29,9 @@ class Band(eqx.Module):
     repeats: int = eqx.field(static=True)
     wraps: bool = eqx.field(static=True)
 
-    def __init__(self, kernel: Kernel, grid: Grid, ratio: Numeric, reach: int, repeats: int) -> None:
+    def __init__(
+        self, kernel: Kernel, grid: Grid, ratio: Numeric, reach: int, repeats: int
+    ) -> None:
         self.wraps, self.repeats = grid.kind == "periodic", repeats
         back, ahead = ((grid.n - 1) // 2, grid.n // 2) if self.wraps else (grid.n, grid.n)
         self.offsets = tuple(k for k in range(-min(reach, back), min(reach, ahead) + 1) if k)

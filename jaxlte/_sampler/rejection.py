@@ -62,9 +62,7 @@ def draw(
         substep = substep._replace(count=jnp.where(is_real, substep.count, 0))
         own = Stream(_take(stream.key, path), node.astype(jnp.uint32))
         time, z = _probe_draws(own, increment.dtype) if probing else (None, None)
-        outcome = rounds.finish(
-            law, substep, _take(start, lane), own, time, effort.rounds_per_test
-        )
+        outcome = rounds.finish(law, substep, _take(start, lane), own, time, effort.rounds_per_test)
         probe = result.probe
         if probe is not None and outcome.bracket is not None:
             probe = probe._replace(increment=_put(probe.increment, lane, _at(outcome.bracket, z)))

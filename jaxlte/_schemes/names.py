@@ -1,5 +1,7 @@
 """The built-in schemes by name."""
 
+from collections.abc import Sequence
+
 from .euler import EulerMaruyama, ExponentialEuler, SemiImplicitEuler
 from .scheme import Scheme
 from .splitting import LTE, Strang
@@ -30,3 +32,11 @@ def scheme_name(scheme: str | Scheme) -> str:
 
 def is_exact(scheme: Scheme) -> bool:
     return type(scheme) in (LTE, Strang)
+
+
+def named_schemes(schemes: str | Scheme | Sequence[str | Scheme]) -> dict[str, Scheme]:
+    listed = [schemes] if isinstance(schemes, str | Scheme) else list(schemes)
+    named = {scheme_name(scheme): resolve_scheme(scheme) for scheme in listed}
+    if not listed or len(named) < len(listed):
+        raise ValueError(f"schemes must list one or more different schemes, got {schemes!r}.")
+    return named

@@ -1,0 +1,5 @@
+"""`python -m jaxlte`."""
+
+from ._cli.main import main
+
+main()

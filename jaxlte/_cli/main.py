@@ -1,0 +1,58 @@
+"""The `jaxlte` command: its subcommands, and one line for each error."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from .._core.version import __version__
+from .._ensemble.hosts import HostLostError
+from .options import use_compilation_cache
+from .simulate import repeat_command, simulate_command
+from .studies import boundary_command, converge_command
+
+
+@click.group(context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="jaxlte")
+def cli() -> None:
+    """Boundary-preserving simulation of du = (u_xx + f(u)) dt + g(u) dW."""
+
+
+for command in (simulate_command, repeat_command, converge_command, boundary_command):
+    cli.add_command(command)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run the command and return its exit status."""
+    try:
+        return cli.main(list(arguments) or ["--help"], "jaxlte", standalone_mode=False) or 0
+    except click.ClickException as error:
+        return _report(error.format_message(), 2)
+    except click.Abort:
+        _leave(_report("interrupted. A sweep with --out resumes if you run it again.", 130))
+    except HostLostError as error:
+        _leave(_report(str(error), 1))
+    except ValueError as error:
+        return _report(str(error), 2)
+    except (OSError, RuntimeError, MemoryError) as error:
+        return _report(str(error) or type(error).__name__, 1)
+
+
+def _report(message: str, status: int) -> int:
+    click.echo("jaxlte: error: " + " ".join(message.split()), err=True)
+    return status
+
+
+def _leave(status: int) -> NoReturn:
+    """Exit at once: a normal exit would wait for running batches, or for dead processes."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)
+
+
+def main() -> None:
+    os.environ.setdefault("MPLBACKEND", "agg")
+    use_compilation_cache()
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,183 @@
+"""`gradient`: the derivative of an expectation, with its own standard error."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from .._core import checks
+from .._core.tracing import to_working
+from .._equation import parameters
+from .._equation.parameters import Values
+from .._equation.problem import Problem, grid_of
+from .._sampler.tally import raise_faults
+from .._schemes.scheme import Scheme
+from .collectors import KeepMoments
+from .eager import compiler_options, in_flight, progress_bar
+from .layout import Devices, Layout
+from .loop import Index
+from .moments import Moments
+from .run import moments_of, prepare
+from .schedule import Times
+from .traced import run_span
+
+# Independent groups of paths. Their scatter gives the standard error, to about 13%.
+_GROUPS = 32
+
+
+class Gradient(eqx.Module):
+    """`gradient[name]` has the shape `(len(ts), *fn(u).shape, *parameter.shape)`."""
+
+    ts: Float[Array, "times"]
+    mean: Float[Array, "times *shape"]
+    stderr: Float[Array, "times *shape"]
+    gradient: dict[str, PyTree]
+    gradient_stderr: dict[str, PyTree]
+
+
+class Experiment(eqx.Module):
+    """The mean of a function as a map from named parameters, compiled once for all values."""
+
+    problem: Problem
+    collector: KeepMoments
+    scheme: Scheme
+    ts: Float[np.ndarray, "times"]
+    options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+
+    @classmethod
+    def checked(
+        cls,
+        problem: Problem,
+        fn: Callable[[Array], Array],
+        wrt: str | Sequence[str],
+        **options: Any,
+    ) -> tuple["Experiment", Values]:
+        """The experiment, and the current values of the parameters `wrt`."""
+        collector = moments_of(fn, problem, options["n"])
+        if not isinstance(collector.function.shapes, jax.ShapeDtypeStruct):
+            raise ValueError("fn must return one array here; join its parts with jnp.concatenate.")
+        run = prepare(problem, collector, **options)
+        if run.is_traced:
+            raise ValueError("inside jit, vmap or grad, use jax.grad of expectation(...).mean.")
+        values = parameters.read(problem, grid_of(problem, options["n"]), wrt)
+        fixed = {
+            **{name: options[name] for name in ("n", "samples", "batch_size")},
+            "t1": float(options["t1"]),
+            # Fixed here, so that it does not follow a changing diffusivity.
+            "dt": float(run.schedule.dt),
+            "ts": tuple(run.schedule.ts.tolist()),
+            "devices": run.layout.devices,
+        }
+        problem = parameters.with_static_scales(problem)
+        experiment = cls(
+            problem, collector, run.job.scheme, run.schedule.ts, tuple(fixed.items()), run.layout
+        )
+        return experiment, to_working(values)
+
+    def mean(
+        self, values: Values, key: PRNGKeyArray, most: int, span: tuple[Index, Index]
+    ) -> tuple[Array, tuple[Array, Bool[Array, "faults"]]]:
+        """The mean over the paths in `span`, at most `most`, with its standard error and faults."""
+        run = prepare(
+            parameters.write(self.problem, values),
+            self.collector,
+            key=key,
+            scheme=self.scheme,
+            samples_at_once=most,
+            **dict(self.options),
+        )
+        result = run_span(run.job, run.layout, most, span)
+        return result.summary[0], (result.summary[1], result.flags)
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
+    return eqx.filter_jit(function, compiler_options=compiler_options(layout))
+
+
+def _jacobian(experiment: Experiment, values: Values, *arguments: Any) -> PyTree:
+    mean, pull, rest = jax.vjp(lambda v: experiment.mean(v, *arguments), values, has_aux=True)
+    basis = jnp.eye(mean.size, dtype=mean.dtype).reshape(-1, *mean.shape)
+    rows = jax.lax.map(pull, basis)[0]
+    return mean, *rest, jax.tree.map(lambda x: x.reshape(*mean.shape, *x.shape[1:]), rows)
+
+
+def estimate_gradient(
+    experiment: Experiment, values: Values, key: PRNGKeyArray, samples: int, progress: bool
+) -> Gradient:
+    groups = min(_GROUPS, samples // 2)
+    edges = np.linspace(0, samples, groups + 1).astype(np.int32)
+    sizes, jacobian = np.diff(edges), compiled(_jacobian, experiment.layout)
+
+    def run_group(span: tuple[int, int]) -> PyTree:
+        return jacobian(experiment, values, key, int(sizes.max()), tuple(map(np.asarray, span)))
+
+    moments, slopes = [], []
+    spans = itertools.pairwise(edges)
+    with (
+        progress_bar(samples, progress) as bar,
+        in_flight(run_group, spans, experiment.layout) as done,
+    ):
+        for size, (mean, stderr, flags, slope) in zip(sizes.astype(float), done, strict=True):
+            slopes.append(raise_faults(slope, flags))
+            spread = np.float64(stderr) * np.sqrt(size * (size - 1))
+            moments.append(Moments(size, np.float64(mean), 0.0, spread))
+            bar.update(int(size))
+
+    def average(*parts: np.ndarray) -> np.ndarray:
+        return np.average(np.float64(parts), axis=0, weights=sizes)  # type: ignore[arg-type]
+
+    def scatter(*parts: np.ndarray) -> np.ndarray:
+        return np.sqrt(average(*(np.stack(parts) - average(*parts)) ** 2) / (groups - 1))
+
+    total = functools.reduce(Moments.merged, moments)
+    derivatives = jax.tree.map(average, *slopes), jax.tree.map(scatter, *slopes)
+    result = Gradient(experiment.ts, total.mean, total.stderr, *derivatives)
+    return jax.device_put(to_working(result))
+
+
+def gradient(
+    problem: Problem,
+    fn: Callable[[Float[Array, "nodes"]], Array],
+    *,
+    wrt: str | Sequence[str],
+    n: int = 64,
+    t1: float = 1.0,
+    samples: int = 2500,
+    key: PRNGKeyArray,
+    dt: float | None = None,
+    scheme: str | Scheme = "lte",
+    ts: Times = None,
+    batch_size: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+) -> Gradient:
+    """Estimate E[fn(u)] and its unbiased derivative, each with a standard error.
+
+    `wrt` names parameters: "noise", "gamma", "u0", "diffusivity", "params", or keys of a custom
+    model's `params`. Each number that `fn` returns, at each saved time, costs a backward sweep.
+    The other arguments are those of `simulate`.
+    """
+    samples = checks.count("samples", samples, minimum=4)
+    experiment, values = Experiment.checked(
+        problem,
+        fn,
+        wrt,
+        n=n,
+        t1=t1,
+        samples=samples,
+        key=key,
+        dt=dt,
+        scheme=scheme,
+        ts=ts,
+        batch_size=batch_size,
+        devices=devices,
+    )
+    return estimate_gradient(experiment, values, checks.random_key(key), samples, progress)

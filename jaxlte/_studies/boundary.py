@@ -1,0 +1,104 @@
+"""How many paths each scheme keeps inside the bounds."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+from jaxtyping import PRNGKeyArray
+from scipy import special
+
+from .._core import checks
+from .._core.atomic import PathLike
+from .._ensemble.collectors import CountInside
+from .._ensemble.eager import Runner, progress_bar
+from .._ensemble.layout import Devices
+from .._ensemble.run import prepare
+from .._equation import parameters
+from .._equation.problem import Problem, grid_of
+from .._schemes.names import SCHEMES, named_schemes
+from .._schemes.scheme import Scheme
+from .rows import Row, aligned, write_csv
+
+
+@dataclasses.dataclass(frozen=True)
+class BoundaryTable:
+    """One row for each noise and scheme. `low` and `high` are a 95% interval for `share`."""
+
+    rows: list[Row]
+
+    def save(self, path: PathLike) -> None:
+        """Write the rows as CSV, atomically."""
+        write_csv(self.rows, path)
+
+    def __str__(self) -> str:
+        header = "noise", "scheme", "inside", "per cent", "95% interval"
+        lines = [
+            (
+                f"{row['noise']:g}",
+                row["scheme"],
+                f"{row['inside']}/{row['samples']}",
+                f"{100 * row['share']:.1f}",
+                f"{100 * row['low']:.2f} to {100 * row['high']:.2f}",
+            )
+            for row in self.rows
+        ]
+        return aligned([header, *lines])
+
+
+def clopper_pearson(inside: int, samples: int) -> tuple[float, float]:
+    outside = samples - inside
+    low = special.betaincinv(inside, outside + 1, 0.025) if inside else 0
+    high = special.betaincinv(inside + 1, outside, 0.975) if outside else 1
+    return float(low), float(high)
+
+
+def boundary_table(
+    problem: Problem,
+    *,
+    noises: Sequence[float] | None = None,
+    schemes: Sequence[str | Scheme] = tuple(SCHEMES),
+    n: int = 16,
+    t1: float = 1.0,
+    samples: int = 2500,
+    key: PRNGKeyArray,
+    dt: float | None = None,
+    batch_size: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+) -> BoundaryTable:
+    """Count the paths that are inside the bounds after every step. NaN counts as outside.
+
+    `noises` defaults to the problem's own. No path is stored. The other arguments are those of
+    `simulate`.
+    """
+    grid_of(problem, n)
+    checks.require_concrete("problem", problem)
+    levels = checks.real_array("noises", problem.model.noise if noises is None else noises).ravel()
+    if not levels.size:
+        raise ValueError("noises is empty; give at least one value.")
+    cases = list(itertools.product(levels, named_schemes(schemes).items()))
+    runs = [
+        prepare(
+            parameters.write(problem, {"noise": checks.number("noise", noise, minimum=0)}),
+            CountInside(problem.model.bounds),
+            n=n,
+            t1=t1,
+            samples=samples,
+            key=key,
+            dt=dt,
+            scheme=scheme,
+            ts="all",
+            batch_size=batch_size,
+            devices=devices,
+        )
+        for noise, (_, scheme) in cases
+    ]
+    rows = []
+    with progress_bar(samples * len(runs), progress) as bar:
+        for (noise, (name, _)), run in zip(cases, runs, strict=True):
+            inside = sum(int(count) for _, count in Runner(run, bar.update).batches(0, samples))
+            low, high = clopper_pearson(inside, samples)
+            case = {"scheme": name, "noise": float(noise), "n": n, "dt": float(run.schedule.dt)}
+            counts = {"inside": inside, "samples": samples, "share": inside / samples}
+            rows.append(case | counts | {"low": low, "high": high})
+    return BoundaryTable(rows)

@@ -1,0 +1,210 @@
+"""Fitting parameters to data: the simulated method of moments, by stochastic gradients."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+
+from .._core import checks
+from .._core.tracing import to_working
+from .._ensemble.eager import progress_bar
+from .._ensemble.gradient import Experiment, compiled, estimate_gradient
+from .._ensemble.layout import Devices
+from .._ensemble.schedule import Times
+from .._equation import parameters
+from .._equation.parameters import Values
+from .._equation.problem import Problem, grid_of
+from .._sampler.tally import raise_faults
+from .._schemes.scheme import Scheme
+from .observations import Observations, gather_observations
+from .ranges import Range, constrain, resolve_ranges, unconstrain
+from .rows import aligned
+
+if TYPE_CHECKING:
+    import optax
+    from matplotlib.figure import Figure
+
+# The closing run, which measures the fit's sensitivity, is this many times an iteration's size.
+_CLOSING_RUN = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibration:
+    """Fitted `values` with their `stderr`; `covariance` follows their flattened, sorted order."""
+
+    problem: Problem
+    values: Values
+    stderr: Values
+    covariance: Float[np.ndarray, "numbers numbers"]
+    losses: Float[np.ndarray, "steps"]
+    history: Values  # each parameter after each step
+
+    def plot(self) -> "Figure":
+        """The loss and the parameters by step, with the fit and two standard errors."""
+        from .._io.study_plots import plot_calibration
+
+        return plot_calibration(self)
+
+    def __str__(self) -> str:
+        with np.printoptions(precision=4):
+            lines = [(n, f"{v!s:.200}", f"{self.stderr[n]!s:.200}") for n, v in self.values.items()]
+        return aligned([("parameter", "value", "standard error"), *lines])
+
+
+def _loss(
+    values: Values, experiment: Experiment, target: tuple[Array, Array], key: Array, samples: int
+) -> tuple[Array, Bool[Array, "faults"]]:
+    """The mean weighted squared residual, with independent batches for its two factors."""
+    observed, weights = target
+
+    def residual(values: Values, key: Array) -> tuple[Array, Array]:
+        mean, (_, flags) = experiment.mean(values, key, samples, (jnp.int32(0), jnp.int32(samples)))
+        return mean.ravel() - observed, flags
+
+    keys = jax.random.split(key)
+    fixed, fixed_flags = residual(jax.lax.stop_gradient(values), keys[0])
+    moving, flags = residual(values, keys[1])
+    product = jnp.mean(weights * fixed * moving)
+    # The same value with twice the derivative, which stands in for the fixed factor's.
+    return 2 * product - jax.lax.stop_gradient(product), flags | fixed_flags
+
+
+_loss_and_gradient = jax.value_and_grad(_loss, has_aux=True)
+
+
+def calibrate(
+    problem: Problem,
+    fn: Callable[[Float[Array, "nodes"]], Array],
+    *,
+    wrt: str | Sequence[str],
+    snapshots: ArrayLike | None = None,
+    observed: ArrayLike | None = None,
+    observed_stderr: ArrayLike | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    steps: int = 150,
+    ranges: Mapping[str, Range] | None = None,
+    n: int = 64,
+    t1: float = 1.0,
+    samples: int = 512,
+    key: PRNGKeyArray,
+    dt: float | None = None,
+    scheme: str | Scheme = "lte",
+    ts: Times = None,
+    batch_size: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+) -> Calibration:
+    """Fit the parameters `wrt`, starting from `problem`, so that E[fn(u)] matches the data.
+
+    Args:
+        fn: the statistics of one field.
+        snapshots: independent observed paths, `(paths, len(ts), nodes)`. Or else:
+        observed: the statistics themselves, `(len(ts), *fn(u).shape)`, with independent errors
+            of size `observed_stderr`.
+        optimizer: any Optax optimiser. It acts on unconstrained coordinates. The default is
+            Adam with a step that decays from 0.1.
+        ranges: open intervals by name. Noise and diffusivity stay positive, `u0` inside the
+            bounds, and Nagumo's gamma by default in (0, 1).
+        samples: the paths in each of an iteration's two batches.
+
+    The other arguments are those of `simulate`. The fit is the mean of the last third of the
+    iterates.
+    """
+    import optax
+
+    steps, samples = checks.count("steps", steps), checks.count("samples", samples, minimum=2)
+    options = {"n": n, "t1": t1, "dt": dt, "scheme": scheme, "ts": ts, "devices": devices}
+    experiment, start = Experiment.checked(
+        problem, fn, wrt, samples=samples, key=key, batch_size=batch_size, **options
+    )
+    if np.ndim(problem.u0) == 2:
+        raise ValueError("calibrate needs one initial field for all paths.")
+    data = gather_observations(
+        experiment, grid_of(problem, n).size, snapshots, observed, observed_stderr
+    )
+    limits = resolve_ranges(problem, start, ranges)
+    if np.count_nonzero(data.weights) < ravel_pytree(start)[0].size:
+        raise ValueError(
+            f"{np.count_nonzero(data.weights)} varying statistics cannot determine "
+            f"{ravel_pytree(start)[0].size} numbers; return more from fn, or add times to ts."
+        )
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1), b1=0.7, b2=0.9)
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(f"optimizer must be like optax.adam(0.05), got {optimizer!r:.80}.")
+    method = optax.with_extra_args_support(optimizer)
+    target = to_working((data.mean, data.weights))
+
+    @jax.jit
+    def update(free: Values, state: Any, loss: Array, slope: Values, key: Array) -> PyTree:
+        def value_fn(free: Values) -> Array:
+            return _loss(constrain(free, limits), experiment, target, key, samples)[0]
+
+        (slope,) = jax.vjp(lambda free: constrain(free, limits), free)[1](slope)
+        change, state = method.update(slope, state, free, value=loss, grad=slope, value_fn=value_fn)
+        free = optax.apply_updates(free, change)
+        return free, state, constrain(free, limits)
+
+    free = unconstrain(start, limits)
+    state, values = method.init(free), constrain(free, limits)
+    closing_key, *keys = jax.random.split(checks.random_key(key), steps + 1)
+    evaluate, losses, iterates = compiled(_loss_and_gradient, experiment.layout), [], []
+    with progress_bar(steps, progress, unit="step") as bar:
+        for step_key in keys:
+            (loss, flags), slope = evaluate(values, experiment, target, step_key, samples)
+            _check_step(len(losses), values, (loss, slope), flags)
+            free, state, values = update(free, state, loss, slope, step_key)
+            losses.append(float(loss))
+            iterates.append(values)
+            bar.set_postfix(loss=losses[-1], refresh=False)
+            bar.update()
+
+    history = jax.tree.map(lambda *leaves: np.array(leaves, np.float64), *iterates)
+    fitted = jax.tree.map(lambda x: np.asarray(x[2 * steps // 3 :].mean(axis=0)), history)
+    covariance = _covariance(experiment, fitted, data, closing_key, _CLOSING_RUN * samples)
+    stderr = ravel_pytree(fitted)[1](jnp.sqrt(jnp.diag(covariance)))
+    fit = parameters.write(problem, fitted)
+    return Calibration(fit, fitted, jax.device_get(stderr), covariance, np.array(losses), history)
+
+
+def _check_step(step: int, values: Values, results: PyTree, flags: Array) -> None:
+    try:
+        raise_faults(None, flags)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results)):
+            raise RuntimeError("the loss or its gradient is not finite.")
+    except RuntimeError as error:
+        raise RuntimeError(
+            f"calibration failed at step {step}, at {jax.device_get(values)}; lower the learning "
+            f"rate or narrow the ranges. The cause: {error}"
+        ) from None
+
+
+def _covariance(
+    experiment: Experiment, fitted: Values, data: Observations, key: Array, samples: int
+) -> Float[np.ndarray, "numbers numbers"]:
+    """The data's sandwich covariance, plus the square of the distance left to the optimum."""
+    closing = estimate_gradient(experiment, to_working(fitted), key, samples, progress=False)
+    columns = [np.reshape(x, (len(data.mean), -1)) for x in jax.tree.leaves(closing.gradient)]
+    jacobian = np.concatenate(columns, axis=1).astype(np.float64)
+    weighted = jacobian.T * data.weights
+    curvature = weighted @ jacobian
+    scale = np.sqrt(np.diag(curvature))
+    if not scale.all() or np.linalg.cond(curvature / np.outer(scale, scale)) > 1e10:
+        warnings.warn("the statistics do not determine all parameters; change fn.", stacklevel=3)
+        return np.full_like(curvature, np.inf)
+    gain = np.linalg.solve(curvature, weighted)
+    from_data = gain @ data.covariance @ gain.T
+    remaining = gain @ (np.ravel(closing.mean) - data.mean)
+    if (remaining**2 > 9 * np.diag(from_data)).any():
+        warnings.warn(
+            "the optimiser, not the data, limits this fit, and the standard errors include that; "
+            "raise steps or samples.",
+            stacklevel=3,
+        )
+    return from_data + np.outer(remaining, remaining)

@@ -1,0 +1,177 @@
+"""The weak-convergence study."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._core import checks
+from .._core.atomic import PathLike
+from .._core.tracing import working_dtype
+from .._ensemble.layout import Devices
+from .._ensemble.settings import describe_run
+from .._equation.problem import Problem, grid_of, initial_field
+from .._schemes.names import named_schemes, resolve_scheme, scheme_name
+from .._schemes.scheme import Scheme
+from .checkpoints import Folder, Memory
+from .errors import final_error, sup_error
+from .levels import Level, plan_levels
+from .observables import Pointwise, TestFunctions, resolve_test_functions
+from .report import Convergence, tabulate_errors
+from .rows import Row
+from .sweep import Store, Workload, estimate_work, on_first_host, plan_task, run_tasks
+
+
+def weak_convergence(
+    problem: Problem,
+    *,
+    levels: Sequence[int],
+    reference: int,
+    t1: float = 1.0,
+    samples: int = 2500,
+    key: PRNGKeyArray,
+    schemes: str | Sequence[str | Scheme] = ("lte",),
+    test_functions: TestFunctions = ("F1", "F2"),
+    reference_scheme: str | Scheme | None = None,
+    fixed_n: int | None = None,
+    dt_factor: float = 1.0,
+    out: PathLike | None = None,
+    dry_run: bool = False,
+    batch_size: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+) -> Convergence | Workload:
+    """Measure |E F(u) - E F(u_reference)| on coarse grids, and fit its order in dt.
+
+    Args:
+        levels: numbers of grid intervals, each with dt = `dt_factor` dx² / diffusivity.
+        reference: the same for the reference run. Every level must divide it.
+        test_functions: "F1", "F2", formulas in `u` or pointwise functions; or a dict of them.
+        reference_scheme: by default "strang", the most accurate. If a level equals the
+            reference, the first scheme instead, which makes that level a null check.
+        fixed_n: refine time alone on this grid. `levels` and `reference` then count steps.
+        out: a folder for checkpoints and results. The same call resumes from it.
+        dry_run: return the remaining work and its estimated time, and write nothing.
+
+    The other arguments are those of `simulate`. All runs are independent.
+    """
+    t1, key = checks.positive("t1", t1), checks.random_key(key)
+    samples, dt_factor = (
+        checks.count("samples", samples, minimum=2),
+        checks.positive("dt_factor", dt_factor),
+    )
+    grid_of(problem, 2)
+    checks.require_concrete("problem", problem)
+    if np.ndim(problem.u0) > (0 if fixed_n is None else 1):
+        raise ValueError("u0 must suit every level: give a function of x, a formula or a number.")
+    coarse, fine = plan_levels(problem, levels, reference, t1, fixed_n, dt_factor)
+    methods = named_schemes(schemes)
+    if reference_scheme is None:
+        reference_scheme = next(iter(methods.values())) if fine in coarse else "strang"
+    functions = resolve_test_functions(test_functions, problem.model.bounds)
+
+    # The reference is observed only where some level needs it.
+    times = np.unique(np.concatenate([level.times_in(fine) for level in coarse]))
+    nodes = np.unique(np.concatenate([level.nodes_in(fine, problem) for level in coarse]))
+    plan = functools.partial(
+        plan_task,
+        problem=problem,
+        functions=list(functions.values()),
+        t1=t1,
+        samples=samples,
+        key=key,
+        batch_size=batch_size,
+        devices=devices,
+    )
+    exact = resolve_scheme(reference_scheme)
+    tasks = [plan("reference", scheme=exact, level=fine, points=(times, nodes))]
+    for name, method in methods.items():
+        for level in coarse:
+            points = level.times_in(level), level.nodes_in(level, problem)
+            tasks.append(plan(_task_name(name, level), scheme=method, level=level, points=points))
+
+    settings = describe_run(
+        problem,
+        key,
+        t1=t1,
+        levels=coarse,
+        reference=fine,
+        schemes=list(methods),
+        reference_scheme=scheme_name(exact),
+        test_functions=list(functions),
+    )
+    identity = {name: value for name, value in settings.items() if name != "version"}
+    identity |= _probes(problem, fine, functions, [exact, *methods.values()])
+
+    def compare(store: Store) -> list[Row]:
+        truth, rows = store.total("reference", samples), []
+        true_mean, true_stderr = truth.mean, truth.stderr
+        for name in methods:
+            errors: list[list[Any]] = [[] for _ in functions]
+            for level in coarse:
+                own = store.total(_task_name(name, level), samples)
+                at = np.ix_(
+                    np.searchsorted(times, level.times_in(fine)),
+                    np.arange(len(functions)),
+                    np.searchsorted(nodes, level.nodes_in(fine, problem)),
+                )
+                with np.errstate(invalid="ignore"):
+                    difference = own.mean - true_mean[at]
+                # Even without noise, a mean is not known better than its rounding.
+                rounding = np.finfo(working_dtype()).eps * np.abs(true_mean[at])
+                stderr = np.hypot(np.hypot(own.stderr, true_stderr[at]), rounding)
+                for index, series in enumerate(errors):
+                    pair = difference[:, index], stderr[:, index]
+                    series.append((sup_error(*pair), final_error(*pair)))
+            for function, series in zip(functions, errors, strict=True):
+                table = tabulate_errors(coarse, fine, series, t1, samples)
+                rows += [{"scheme": name, "test_function": function} | row for row in table]
+        return rows
+
+    # On several hosts only the first touches the folder; the others keep a store in memory.
+    first_host = functools.partial(on_first_host, tasks[0].run.layout)
+    stores: list[Store] = [Memory()]
+    with contextlib.ExitStack() as stack:
+
+        def open_folder() -> None:
+            if out is not None:
+                stores.append(folder := Folder(out, identity))
+                if not dry_run:
+                    stack.enter_context(folder.locked())
+
+        first_host(open_folder)
+        store = stores[-1]
+        if dry_run:
+            return estimate_work(tasks, store, samples)
+        new_paths = run_tasks(tasks, store, samples, progress)
+        rows = first_host(lambda: compare(store))
+        study = Convergence(rows, settings | {"samples": samples}, new_paths)
+        if out is not None:
+            first_host(lambda: study.save(out))
+        return study
+
+
+def _task_name(scheme: str, level: Level) -> str:
+    return f"{scheme}-n{level.n}-steps{level.steps}"
+
+
+def _probes(
+    problem: Problem, fine: Level, functions: dict[str, Pointwise], schemes: list[Scheme]
+) -> dict[str, Any]:
+    """Sampled values of what cannot be stored as text, so that a change to it is noticed."""
+    u = jnp.asarray(np.linspace(*problem.model.bounds, 103)[1:-1])
+    values = {
+        "drift": problem.model.drift(u),
+        "diffusion": problem.model.diffusion(u),
+        "u0": initial_field(problem, grid_of(problem, fine.n)),
+        "schemes": np.concatenate([[], *map(np.ravel, jax.tree.leaves(schemes))]),
+        **{f"test function {name}": function(u) for name, function in functions.items()},
+    }
+    return {
+        f"probed {name}": {"probe": np.asarray(v, float).tolist()} for name, v in values.items()
+    }

@@ -1,0 +1,66 @@
+"""The grids of a convergence study, and where a coarse one sits in the reference."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from .._core import checks
+from .._ensemble.schedule import step_count
+from .._equation.problem import Problem, grid_of
+from .._schemes.system import natural_step
+
+Indices = Int[np.ndarray, "points"]
+
+
+class Level(NamedTuple):
+    n: int
+    steps: int
+
+    def times_in(self, reference: "Level") -> Indices:
+        return np.arange(1, self.steps + 1) * (reference.steps // self.steps)
+
+    def nodes_in(self, reference: "Level", problem: Problem) -> Indices:
+        """The free nodes; Dirichlet ends have no error."""
+        return np.flatnonzero(grid_of(problem, self.n).is_free) * (reference.n // self.n)
+
+
+def plan_levels(
+    problem: Problem,
+    levels: Sequence[int],
+    reference: int,
+    t1: float,
+    fixed_n: int | None,
+    dt_factor: float,
+) -> tuple[list[Level], Level]:
+    """Levels count grid intervals, or steps if `fixed_n` is given. They must nest."""
+    least = 2 if fixed_n is None else 1
+    sizes = sorted({checks.count("each level", size, minimum=least) for size in levels})
+    reference = checks.count("reference", reference, minimum=least)
+    if not sizes:
+        raise ValueError("levels is empty; give a list such as 4, 8, 16.")
+    if any(reference % size for size in sizes):
+        common = math.lcm(*sizes)
+        suggestion = common * math.ceil(max(reference, 2 * sizes[-1]) / common)
+        raise ValueError(
+            f"levels {sizes} do not nest in the reference {reference}: each must divide it. "
+            f"Try the reference {suggestion}."
+        )
+    if fixed_n is not None:
+        n = grid_of(problem, fixed_n).n
+        return [Level(n, steps) for steps in sizes], Level(n, reference)
+
+    def level(n: int) -> Level:
+        return Level(n, int(step_count(t1, dt_factor * natural_step(problem, n))))
+
+    coarse, fine = [level(n) for n in sizes], level(reference)
+    if any(fine.steps % level.steps for level in coarse):
+        unit = dt_factor * float(natural_step(problem, math.gcd(*sizes)))
+        raise ValueError(
+            f"with t1 = {t1:g} the levels take {[level.steps for level in coarse]} steps, which "
+            f"do not nest in the reference's {fine.steps}. Make t1 a multiple of {unit:.10g}, "
+            f"such as {unit * max(round(t1 / unit), 1):.10g}."
+        )
+    return coarse, fine

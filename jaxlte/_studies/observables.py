@@ -1,0 +1,48 @@
+"""The pointwise test functions of a convergence study."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._equation.formula import Formula
+
+Values = Float[Array, "*shape"]
+Pointwise = Callable[[Values], Values]
+TestFunctions = str | Sequence[str | Pointwise] | Mapping[str, str | Pointwise]
+
+
+def _f1(x: Values) -> Values:
+    return jnp.exp(-jnp.abs(x))
+
+
+def _f2(x: Values) -> Values:
+    # Constant beyond the bounds, where only the Euler schemes go.
+    size = jnp.minimum(jnp.abs(x), 1)
+    return (size * jnp.sqrt((1 - size) * (1 + size)) + jnp.arcsin(size)) / 2
+
+
+_PAPERS = {"F1": _f1, "F2": _f2}
+
+
+def resolve_test_functions(
+    functions: TestFunctions, bounds: tuple[float, float]
+) -> dict[str, Pointwise]:
+    """ "F1" and "F2" act on u scaled to [-1, 1]; formulas and functions act on u itself."""
+    if not isinstance(functions, Mapping):
+        listed = [functions] if isinstance(functions, str) or callable(functions) else functions
+        functions = {f if isinstance(f, str) else getattr(f, "__name__", "F"): f for f in listed}
+        if len(functions) < len(listed):
+            raise ValueError("test_functions repeats a name; pass a dict of names and functions.")
+    if not functions:
+        raise ValueError("test_functions is empty; give 'F1', 'F2', formulas or functions.")
+    middle, half = (bounds[0] + bounds[1]) / 2, (bounds[1] - bounds[0]) / 2
+
+    def resolve(name: str, source: str | Pointwise) -> Pointwise:
+        if not isinstance(source, str):
+            return jnp.vectorize(source)
+        if source in _PAPERS:
+            return lambda u: _PAPERS[source]((u - middle) / half)
+        return Formula(f"test function {name!r}", source, "u")
+
+    return {name: resolve(name, source) for name, source in functions.items()}

@@ -1,0 +1,58 @@
+"""Unconstrained coordinates for parameters that must stay in a range."""
+
+import math
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._equation.parameters import Values
+from .._equation.problem import Problem
+
+Range = tuple[float, float]
+
+
+def resolve_ranges(
+    problem: Problem, values: Values, given: Mapping[str, Range] | None
+) -> dict[str, Range]:
+    """Each parameter's open interval: the given one, cut down to what the model allows."""
+    anything, positive = (-math.inf, math.inf), (0.0, math.inf)
+    allowed = {"noise": positive, "diffusivity": positive, "u0": problem.model.bounds}
+    given = dict(given or {})
+    if unknown := set(given) - set(values):
+        raise ValueError(f"ranges names {sorted(unknown)}, which wrt does not.")
+    if hasattr(problem.model, "gamma"):
+        given.setdefault("gamma", (0.0, 1.0))
+    ranges = {}
+    for name, value in values.items():
+        lows, highs = zip(given.get(name, anything), allowed.get(name, anything), strict=True)
+        low, high = ranges[name] = float(max(lows)), float(min(highs))
+        if not all(np.all((low < x) & (x < high)) for x in jax.tree.leaves(value)):
+            raise ValueError(
+                f"{name} starts at {value}, which is not strictly inside its range "
+                f"({low:g}, {high:g}); change the start, or pass ranges."
+            )
+    return ranges
+
+
+def constrain(free: Values, ranges: dict[str, Range]) -> Values:
+    def inside(z: Array, low: float, high: float) -> Array:
+        if math.isfinite(low) and math.isfinite(high):
+            return low + (high - low) * jax.nn.sigmoid(z)
+        if math.isfinite(low):
+            return low + jnp.exp(z)
+        return high - jnp.exp(-z) if math.isfinite(high) else z
+
+    return {n: jax.tree.map(lambda z, n=n: inside(z, *ranges[n]), free[n]) for n in ranges}
+
+
+def unconstrain(values: Values, ranges: dict[str, Range]) -> Values:
+    def free(x: Array, low: float, high: float) -> Array:
+        if math.isinf(low) and math.isinf(high):
+            return jnp.asarray(x)
+        above = jnp.log(x - low) if math.isfinite(low) else 0
+        return jnp.asarray(above - (jnp.log(high - x) if math.isfinite(high) else 0))
+
+    return {n: jax.tree.map(lambda x, n=n: free(x, *ranges[n]), values[n]) for n in ranges}
