@@ -1,0 +1,276 @@
+"""Speed as ratios taken in one run, with compilation apart. It runs on JAX's default device.
+
+Usage: python scripts/benchmark.py [SECTION ...]    (needs the `benchmark` extra)
+"""
+
+import functools
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import click
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+from peers import Run
+
+import jaxlte as lte
+from jaxlte._core.tracing import enable_x64
+from jaxlte._ensemble.collectors import KeepFields
+from jaxlte._ensemble.layout import cpu_cores
+from jaxlte._ensemble.run import prepare
+
+N, PATHS, STEPS = 64, 2500, 256
+PRESETS = {
+    "Allen-Cahn": lte.presets.allen_cahn(),
+    "Nagumo": lte.presets.nagumo(),
+    "SIS": lte.presets.sis(),
+}
+ALLEN_CAHN = PRESETS["Allen-Cahn"]
+SECTIONS: dict[str, Callable[[], None]] = {}
+
+
+def section(function: Callable[[], None]) -> Callable[[], None]:
+    SECTIONS[function.__name__] = function
+    return function
+
+
+def race(runs: dict[Any, Run], repeats: int = 7) -> dict[Any, float]:
+    """Median seconds, after a warm-up. The runs take turns, so drift hits all alike."""
+    seconds: dict[Any, list[float]] = {name: [] for name in runs}
+    for _ in range(repeats + 1):
+        for name, run in runs.items():
+            began = time.perf_counter()
+            jax.block_until_ready(run())
+            seconds[name].append(time.perf_counter() - began)
+    return {name: statistics.median(times[1:]) for name, times in seconds.items()}
+
+
+def ours(
+    problem: lte.Problem = ALLEN_CAHN,
+    n: int = N,
+    paths: int = PATHS,
+    steps: int = STEPS,
+    **options: Any,
+) -> Run:
+    key = jax.random.key(0)
+    return lambda: lte.simulate(problem, n=n, t1=steps / n**2, samples=paths, key=key, **options).us
+
+
+def per_node(seconds: float, n: int = N, paths: int = PATHS, steps: int = STEPS) -> str:
+    return f"{1e9 * seconds / (n * paths * steps):.1f} ns"
+
+
+def report(measure: str, value: float, target: str = "", detail: str = "") -> None:
+    verdict = ""
+    if target:
+        relation, limit = target.split()
+        is_met = value <= float(limit) if relation == "<=" else value >= float(limit)
+        verdict = f"(target {target}: {'met' if is_met else 'MISSED'})"
+    print(f"  {measure:<52}{value:8.2f}  {verdict} {detail}".rstrip(), flush=True)
+
+
+@section
+def plain() -> None:
+    """Time against the plain exponential-Euler scan"""
+    for is_x64 in (False, True):
+        with enable_x64(is_x64):
+            for name, problem in PRESETS.items():
+                t = race(
+                    {"lte": ours(problem), "plain": peers.plain_scan(problem, N, PATHS, STEPS)}
+                )
+                detail = f"{per_node(t['lte'])} against {per_node(t['plain'])}"
+                report(
+                    f"{name}, float{64 if is_x64 else 32}", t["lte"] / t["plain"], "<= 1", detail
+                )
+
+
+@section
+def others() -> None:
+    """Times faster than other codes, float32"""
+    # The two slow codes do a share of the work, and their time is scaled up.
+    contenders = {
+        "Diffrax Euler": (peers.diffrax_euler(ALLEN_CAHN, N, PATHS, STEPS), 1, 2),
+        "py-pde Numba Euler (one core, float64)": (
+            peers.py_pde_euler(N, PATHS // 10, STEPS),
+            10,
+            10,
+        ),
+        "direct vmap of the paper's sampler": (peers.paper_sampler(N, PATHS, STEPS // 64), 64, 150),
+    }
+    t = race({"lte": ours()} | {name: entry[0] for name, entry in contenders.items()}, 5)
+    for name, (_, scale, target) in contenders.items():
+        report(name, scale * t[name] / t["lte"], f">= {target}", per_node(scale * t[name]))
+
+
+@section
+def schemes() -> None:
+    """Time of each scheme over LTE's"""
+    runs = {name: ours(scheme=name) for name in ("lte", "strang", "sem", "exp")}
+    runs["em (two steps of dx²/2)"] = ours(scheme="em", dt=0.5 / N**2)
+    runs["lte inside the caller's jit"] = jax.jit(ours())
+    t = race(runs)
+    for name in runs:
+        report(name, t[name] / t["lte"], detail=per_node(t[name]))
+
+
+@section
+def scaling() -> None:
+    """Growth of the cost"""
+    sizes = {n: 2**18 // n for n in (16, 64, 256, 1024, 4096)}
+    t = race({n: ours(n=n, paths=paths) for n, paths in sizes.items()})
+    for n, paths in sizes.items():
+        ratio = t[n] / min(t.values())
+        report(f"n = {n}, {paths} paths, over the best", ratio, "<= 2", per_node(t[n], n, paths))
+    t = race({"base": ours(), "paths": ours(paths=10 * PATHS), "steps": ours(steps=10 * STEPS)})
+    for name in ("paths", "steps"):
+        report(f"ten times the {name}", t[name] / t["base"], "<= 11")
+
+
+@section
+def custom() -> None:
+    """A model from tables: f = sin(πu)(1/2 - u), g = sin(πu)"""
+    began = time.perf_counter()
+    model = lte.CustomModel("sin(pi*u)*(0.5 - u)", "sin(pi*u)", (0, 1))
+    problem = lte.Problem(model, "0.5 + 0.5*sin(2*pi*x)")
+    prepare(problem, KeepFields(), n=N, t1=1, samples=PATHS, key=jax.random.key(0))
+    report("seconds to check the model and build its tables", time.perf_counter() - began, "<= 1")
+    t = race({"custom": ours(problem), "built-in": ours()})
+    report("time over Allen-Cahn's", t["custom"] / t["built-in"], "<= 3", per_node(t["custom"]))
+
+
+@section
+def gradients() -> None:
+    """Value and gradient over the value alone"""
+    options = {"n": N, "t1": STEPS / N**2, "samples": PATHS, "key": jax.random.key(0)}
+
+    def energy(u: jax.Array) -> jax.Array:
+        return jnp.mean(u**2)
+
+    def nagumo(theta: jax.Array) -> lte.Problem:
+        return lte.presets.nagumo(theta[0], theta[1])
+
+    def sine(theta: jax.Array) -> lte.Problem:
+        model = lte.CustomModel("sin(pi*u)*(k - u)", "sin(pi*u)", (0, 1), params={"k": theta[0]})
+        return lte.Problem(model, "0.5 + 0.5*sin(2*pi*x)")
+
+    theta = jnp.array([0.25, 1.0])
+    for name, build in (("Nagumo by gamma and noise", nagumo), ("sine model by its drift", sine)):
+
+        def value(theta: jax.Array, build: Any = build) -> jax.Array:
+            return lte.expectation(build(theta), energy, **options).mean[0]
+
+        functions = {"value": jax.jit(value), "both": jax.jit(jax.value_and_grad(value))}
+        t = race({key: functools.partial(f, theta) for key, f in functions.items()}, 3)
+        report(f"jit(value_and_grad), {name}", t["both"] / t["value"], "<= 8", per_node(t["both"]))
+    problem = nagumo(theta)
+    runs = {
+        "value": lambda: lte.expectation(problem, energy, **options),
+        "both": lambda: lte.gradient(problem, energy, wrt=("gamma", "noise"), **options),
+    }
+    t = race(runs, 3)
+    report(
+        "jaxlte.gradient, with standard errors", t["both"] / t["value"], "<= 8", per_node(t["both"])
+    )
+
+
+_FIRST_CALL = """
+import time, jax, jaxlte as lte
+for _ in range(2):
+    began = time.perf_counter()
+    lte.simulate(lte.presets.allen_cahn(), n=64, t1=1 / 16, samples=2500, key=jax.random.key(0))
+    print(time.perf_counter() - began)
+"""
+
+
+@section
+def startup() -> None:
+    """Seconds of overhead in the first call of a new process"""
+
+    def overhead() -> float:
+        output = subprocess.check_output([sys.executable, "-c", _FIRST_CALL], env=environment)
+        first, second = map(float, output.split())
+        return first - second
+
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {
+            "XDG_CACHE_HOME": cache,
+            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+        }
+        report("simulate, compiling", statistics.median(overhead() for _ in range(5)), "<= 5")
+        command = [sys.executable, "-m", "jaxlte", "simulate", "allen-cahn", "--t1", "0.001"]
+        for name in ("the whole command, first run", "the whole command, from its cache"):
+            began = time.perf_counter()
+            subprocess.run(command, env=environment, check=True, capture_output=True)
+            report(name, time.perf_counter() - began)
+
+
+@section
+def loops() -> None:
+    """Tests of the sampler's loop conditions in a step, with the GPU's buffer sizes"""
+    import dataclasses
+
+    for n in (16, 64, 1024):
+        system = lte.discretize(ALLEN_CAHN, n=n)
+        reaction = dataclasses.replace(system._reaction, platform="gpu")
+        u = jnp.tile(system.u0[:, None], (1, 2**22 // n))
+        count = jax.jit(lambda keys, u, r=reaction: r.draw(keys, u)[1].loop_tests)
+        keys = (jax.random.split(jax.random.key(step), u.shape[1]) for step in range(8))
+        report(f"n = {n}, 2^22 lanes", float(np.mean([count(k, u) for k in keys])))
+
+
+@section
+def accuracy() -> None:
+    """Time to reach Strang's weak error at n = 16 (F1, final time 1/16), over Strang's"""
+    t1, key, levels = 1 / 16, jax.random.key(0), (16, 32, 64)
+    study = functools.partial(
+        lte.weak_convergence,
+        ALLEN_CAHN,
+        reference=128,
+        t1=t1,
+        samples=40_000,
+        key=key,
+        test_functions="F1",
+    )
+    rows = study(levels=levels, schemes=("strang", "lte", "exp")).rows
+    rows += study(levels=levels, schemes="em", dt_factor=0.5).rows
+    errors = {(row["scheme"], row["n"]): row["final_error"] for row in rows}
+    print("  errors:", ", ".join(f"{name} {n}: {error:.4f}" for (name, n), error in errors.items()))
+    # Each peer's error and exits are those of the scheme that it implements.
+    contenders = {
+        "LTE": ("lte", lambda n: ours(n=n, steps=n * n // 16), 1),
+        "plain scan": ("exp", lambda n: peers.plain_scan(ALLEN_CAHN, n, PATHS, n * n // 16), 1),
+        "Diffrax": ("em", lambda n: peers.diffrax_euler(ALLEN_CAHN, n, PATHS, n * n // 16), 1),
+        "py-pde": ("em", lambda n: peers.py_pde_euler(n, PATHS // 10, n * n // 16), 10),
+    }
+    for name, (scheme, build, scale) in contenders.items():
+        n = next((n for n in levels if errors[scheme, n] <= errors["strang", 16]), levels[-1])
+        t = race({"strang": ours(n=16, steps=16, scheme="strang"), "peer": build(n)}, 3)
+        dt = (0.5 if scheme == "em" else 1) / n**2
+        table = lte.boundary_table(
+            ALLEN_CAHN, noises=(1, 3), schemes=scheme, n=n, dt=dt, t1=t1, samples=10_000, key=key
+        )
+        left = " and ".join(f"{1 - row['share']:.1%}" for row in table.rows)
+        reached = "" if errors[scheme, n] <= errors["strang", 16] else ", not yet there"
+        detail = f"left the bounds at noise 1 and 3: {left}"
+        report(f"{name} (n = {n}{reached})", scale * t["peer"] / t["strang"], detail=detail)
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1, type=click.Choice(list(SECTIONS)))
+def main(names: tuple[str, ...]) -> None:
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {cpu_cores()} CPU cores")
+    print(f"n = {N}, {PATHS} paths, {STEPS} steps, unless stated; ns are per node and step of dx²")
+    for name in names or SECTIONS:
+        print(SECTIONS[name].__doc__, flush=True)
+        SECTIONS[name]()
+
+
+if __name__ == "__main__":
+    main()
