@@ -102,7 +102,7 @@ def others() -> None:
             10,
             10,
         ),
-        "direct vmap of the paper's sampler": (peers.paper_sampler(N, PATHS, STEPS // 64), 64, 150),
+        "direct vmap of the paper's sampler": (peers.paper_sampler(N, PATHS, 1), STEPS, 150),
     }
     t = race({"lte": ours()} | {name: entry[0] for name, entry in contenders.items()}, 5)
     for name, (_, scale, target) in contenders.items():

@@ -36,13 +36,21 @@ def key_words(keys: Key[Array, "*shape"]) -> KeyWords:
     return data[..., 0], data[..., 1]
 
 
-def keys_by_number(key: Key[Array, ""], numbers: Int[Array, "paths"]) -> Key[Array, "paths"]:
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+def path_keys(key: Key[Array, ""], paths: Int[Array, "paths"]) -> Key[Array, "paths"]:
+    """Threefry gives independent streams for any distinct keys, so counting is enough.
+
+    Paths count in the first word and steps in the second. Hashing `key` first keeps the
+    ranges of nearby seeds apart.
+    """
+    return _counted(jnp.stack(threefry(key_words(key), 0, 0)), paths[:, None], (1, 0))
 
 
-def keys_for_step(keys: Key[Array, "paths"], step: Int[Array, ""]) -> Key[Array, "paths"]:
-    """Threefry gives independent streams for any distinct keys, so counting is enough."""
-    data = jax.random.key_data(keys) + step.astype(jnp.uint32) * np.array([0, 1], np.uint32)
+def step_keys(keys: Key[Array, "paths"], step: Int[Array, ""]) -> Key[Array, "paths"]:
+    return _counted(jax.random.key_data(keys), step, (0, 1))
+
+
+def _counted(data: Words, number: Array, word: tuple[int, int]) -> Key[Array, "paths"]:
+    data += number.astype(jnp.uint32) * np.array(word, np.uint32)
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 

@@ -67,18 +67,23 @@ def count(name: str, value: Any, *, minimum: int = 1) -> int:
     return int(value)
 
 
-def within(name: str, values: Numeric, bounds: tuple[float, float]) -> None:
-    """Refuse concrete values that are NaN or, in working precision, outside `bounds`."""
-    if is_traced(values):
-        return
+def is_within(values: Numeric, bounds: tuple[float, float]) -> Numeric:
+    """Where `values` are inside `bounds`, in working precision. NaN is not."""
     lower, upper = np.asarray(bounds, working_dtype())
     with np.errstate(over="ignore"):
-        rounded = np.asarray(values, working_dtype())
-    bad = ~((rounded >= lower) & (rounded <= upper))
+        rounded = values.astype(working_dtype())
+    return (rounded >= lower) & (rounded <= upper)
+
+
+def within(name: str, values: Numeric, bounds: tuple[float, float]) -> None:
+    if is_traced(values):
+        return
+    values = np.asarray(values)
+    bad = ~is_within(values, bounds)
     if bad.any():
         index = np.argwhere(bad)[0]
         place = f" at index {', '.join(map(str, index))}" if len(index) else ""
-        value = str(rounded[tuple(index)]).replace("nan", "NaN")
+        value = f"{values[tuple(index)]:.9g}".replace("nan", "NaN")
         raise ValueError(
             f"{name} is {value}{place}; give finite values inside the model's bounds "
             f"[{bounds[0]:g}, {bounds[1]:g}]."

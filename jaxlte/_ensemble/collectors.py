@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._core.checks import is_within
 from .._core.staging import Staged
 from .moments import Moments
 
@@ -66,7 +67,7 @@ class CountInside(Collector):
         return is_real
 
     def observe(self, memory: Mask, u: Fields, is_real: Mask) -> tuple[Mask, None]:
-        return memory & ((u >= self.bounds[0]) & (u <= self.bounds[1])).all(axis=0), None
+        return memory & is_within(u, self.bounds).all(axis=0), None
 
     def summarise(self, memory: Mask, records: None) -> Array:
         return jnp.sum(memory)

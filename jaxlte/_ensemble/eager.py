@@ -13,10 +13,10 @@ from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
 from .._core.tracing import enable_x64, working_dtype
-from .._sampler.tally import raise_faults
+from .._sampler.tally import fault_flags, raise_faults
 from .hosts import watching_hosts
 from .layout import Layout, cpu_cores
-from .loop import DIGITS, Batch, run_batch
+from .loop import Batch, run_batch
 from .moments import Moments, map_moments
 from .run import Run
 
@@ -88,12 +88,13 @@ class Runner:
             for start, result in rounds:
                 for device, begin in enumerate(range(start, stop, size)[: self._layout.width]):
                     batch = jax.tree.map(lambda x, device=device: x[device], result)
-                    raise_faults(None, batch.flags)
-                    trials, rejections = DIGITS.astype(np.int64) @ batch.counts
-                    self.trials += int(trials)
-                    self.rejections += int(rejections)
-                    self._advanced(min(size, stop - begin))
-                    yield slice(begin, min(begin + size, stop)), batch.summary
+                    paths = min(size, stop - begin)
+                    raise_faults(None, fault_flags(batch.totals.faults))
+                    trials, rejections = batch.totals.counts(paths, np.int64).tolist()
+                    self.trials += trials
+                    self.rejections += rejections
+                    self._advanced(paths)
+                    yield slice(begin, begin + paths), batch.summary
 
     def moments(self, first: int, stop: int, total: PyTree[Moments] = None) -> PyTree[Moments]:
         for _, summary in self.batches(first, stop):

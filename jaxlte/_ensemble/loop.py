@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, Key, PyTree, UInt32
+from jaxtyping import Array, Int, Key, PyTree, UInt32
 
 from .._core import bits
 from .._core.tracing import Numeric, varying_like
-from .._sampler.tally import BAD_SETUP, Tally, fault, fault_flags
+from .._sampler.tally import Tally
 from .._schemes.scheme import Scheme
 from .._schemes.system import System
-from .collectors import Collector, Fields, Mask
+from .collectors import Collector, Fields
 
 Index = Int[Array, ""]
 
@@ -34,7 +34,7 @@ class Job(eqx.Module):
     def path_keys(self, first: Index, stop: Index) -> Key[Array, "paths"]:
         """Padding repeats the last real path, so it cannot fail where no real path does."""
         key = jax.random.wrap_key_data(jnp.asarray(self.key_data), impl="threefry2x32")
-        return bits.keys_by_number(key, jnp.minimum(self.paths(first), stop - 1))
+        return bits.path_keys(key, jnp.minimum(self.paths(first), stop - 1))
 
     def paths(self, first: Index) -> Int[Array, "paths"]:
         return first + jnp.arange(self.batch_size, dtype=jnp.int32)
@@ -47,7 +47,7 @@ class Job(eqx.Module):
         self, keys: Key[Array, "paths"], step: Index, state: Fields
     ) -> tuple[Fields, Tally]:
         state, tally = self.scheme._advance(
-            self.system, bits.keys_for_step(keys, step), state, step == 0
+            self.system, bits.step_keys(keys, step), state, step == 0
         )
         return state, Tally.zero(keys.shape) if tally is None else tally
 
@@ -55,35 +55,33 @@ class Job(eqx.Module):
         return jnp.where(step == 0, state, self.scheme._read(self.system, state))
 
 
-class Batch(NamedTuple):
-    summary: PyTree
-    # Trials and rejections, as multiples of `DIGITS`: totals pass 2**32.
-    counts: Numeric
-    flags: Bool[Array, "faults"]
+class Totals(NamedTuple):
+    """Each path's trials and rejections, in two words because they pass 2**32, and its faults."""
 
-
-DIGITS = 2.0 ** np.array([0, 8, 16, 24, 32])
-
-
-class _Totals(NamedTuple):
     low: UInt32[Array, "2 paths"]
     high: UInt32[Array, "2 paths"]
     faults: UInt32[Array, "paths"]
 
-    def plus(self, tally: Tally) -> "_Totals":
+    def plus(self, tally: Tally) -> "Totals":
         low = self.low + jnp.stack([tally.trials, tally.rejections])
-        return _Totals(low, self.high + (low < self.low), self.faults | tally.faults)
+        return Totals(low, self.high + (low < self.low), self.faults | tally.faults)
 
-    def counts(self, is_real: Mask) -> UInt32[Array, "digits 2"]:
-        digits = jnp.stack([*((self.low >> shift) & 255 for shift in (0, 8, 16, 24)), self.high])
-        return jnp.where(is_real, digits, 0).sum(axis=-1, dtype=jnp.uint32)
+    def counts(self, paths: Numeric, dtype: type) -> Numeric:
+        """The sums over the first `paths` paths."""
+        counts = self.low.astype(dtype) + self.high.astype(dtype) * dtype(2**32)
+        return (counts * (np.arange(len(self.faults)) < paths)).sum(axis=-1)
+
+
+class Batch(NamedTuple):
+    summary: PyTree
+    totals: Totals
 
 
 def run_batch(job: Job, first: Index, stop: Index) -> Batch:
     """Run `job.batch_size` paths from number `first`; those from `stop` on are padding."""
     keys, is_real = job.path_keys(first, stop), job.paths(first) < stop
 
-    def take_step(step: Index, carry: tuple[Fields, _Totals]) -> tuple[Fields, _Totals]:
+    def take_step(step: Index, carry: tuple[Fields, Totals]) -> tuple[Fields, Totals]:
         state, tally = job.advance(keys, step, carry[0])
         return state, carry[1].plus(tally)
 
@@ -93,13 +91,9 @@ def run_batch(job: Job, first: Index, stop: Index) -> Batch:
         memory, record = job.collector.observe(memory, job.read(save, running[0]), is_real)
         return (save, running, memory), record
 
-    state = job.initial_state(first)
-    lower, upper = job.system.bounds
-    is_valid = ((state >= lower) & (state <= upper)).all(axis=0) & (job.system._rate > 0)
     zeros = jnp.zeros((2, job.batch_size), jnp.uint32)
-    running = state, _Totals(zeros, zeros, fault(BAD_SETUP, ~is_valid))
+    running = job.initial_state(first), Totals(zeros, zeros, zeros[0] | job.system._faults)
     running, memory = varying_like((running, job.collector.start(is_real)), job, first)
     start = varying_like(jnp.int32(0), job.saves), running, memory
     (_, (_, totals), memory), records = lax.scan(run_to_save, start, job.saves)
-    summary = job.collector.summarise(memory, records)
-    return Batch(summary, totals.counts(is_real), fault_flags(totals.faults))
+    return Batch(job.collector.summarise(memory, records), totals)

@@ -2,22 +2,22 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.tracing import refuse_gradient, varying_like
+from .._core.tracing import refuse_gradient, varying_like, working_dtype
 from .._sampler.sde import NO_GRADIENT
 from .._sampler.tally import NO_NOISE, fault, fault_flags, raise_faults
 from .._schemes.names import is_exact
 from .adjoint import Estimator, Objective, choose_estimator, pull_back
 from .collectors import KeepFields
 from .layout import Layout
-from .loop import DIGITS, Batch, Index, Job, run_batch
+from .loop import Index, Job, run_batch
 from .moments import Moments, map_moments
 from .run import Run
 
@@ -25,6 +25,12 @@ _NO_STDERR_GRADIENT = (
     "the standard error has no derivative here. Differentiate .mean, or call jaxlte.gradient "
     "for the standard error of a gradient."
 )
+
+
+class Outcome(NamedTuple):
+    summary: PyTree
+    counts: Float[Array, "2"]  # trials and rejections
+    flags: Bool[Array, "faults"]
 
 
 def run_traced(run: Run, samples: int) -> tuple[PyTree, Array]:
@@ -40,26 +46,30 @@ def _starts(job: Job, layout: Layout, samples: int, first: Index) -> Array:
     return first + stride * jnp.arange(math.ceil(samples / stride), dtype=jnp.int32)
 
 
-def _forward(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Batch:
+def _run_batch(job: Job, first: Index, stop: Index) -> Outcome:
+    summary, totals = run_batch(job, first, stop)
+    counts = totals.counts(stop - first, working_dtype().type)
+    return Outcome(summary, counts, fault_flags(totals.faults))
+
+
+def _forward(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Outcome:
     keeps_fields = isinstance(job.collector, KeepFields)
 
-    def run_round(first: Index) -> Batch:
-        return layout.run_round(run_batch, job, first, span[1])
+    @jax.jit  # so that finding its shapes does not trace it twice
+    def run_round(first: Index) -> Outcome:
+        return layout.run_round(_run_batch, job, first, span[1])
 
-    def merge(total: Batch, batch: Batch) -> tuple[Batch, None]:
-        counts = (batch.counts * DIGITS[:, None].astype(total.counts.dtype)).sum(axis=0)
-        moments = None if keeps_fields else map_moments(Moments.merged, total[0], batch.summary)
-        return Batch(moments, total.counts + counts, total.flags | batch.flags), None
+    def merge(total: Outcome, part: Outcome) -> tuple[Outcome, None]:
+        moments = None if keeps_fields else map_moments(Moments.merged, total.summary, part.summary)
+        return Outcome(moments, total.counts + part.counts, total.flags | part.flags), None
 
-    def add_round(total: Batch, first: Index) -> tuple[Batch, PyTree]:
-        batches = run_round(first)
-        return lax.scan(merge, total, batches)[0], batches.summary if keeps_fields else None
+    def add_round(total: Outcome, first: Index) -> tuple[Outcome, PyTree]:
+        parts = run_round(first)
+        return lax.scan(merge, total, parts)[0], parts.summary if keeps_fields else None
 
-    run_round = jax.jit(run_round)  # so that finding its shapes does not trace it twice
-    empty = jax.tree.map(
-        lambda x: jnp.zeros(x.shape[1:], x.dtype), jax.eval_shape(run_round, span[0])
-    )
-    empty = Batch(None if keeps_fields else empty.summary, jnp.zeros(2), empty.flags)
+    shapes = jax.eval_shape(run_round, span[0])
+    shapes = shapes._replace(summary=None) if keeps_fields else shapes
+    empty = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), shapes)
     starts = _starts(job, layout, samples, span[0])
     total, fields = lax.scan(add_round, varying_like(empty, job, span), starts)
     if keeps_fields:
@@ -72,7 +82,7 @@ _differentiable = eqx.filter_custom_vjp(_forward)
 
 
 @_differentiable.def_fwd
-def _save(perturbed: Job, job: Job, *rest: Any) -> tuple[Batch, PyTree]:
+def _save(perturbed: Job, job: Job, *rest: Any) -> tuple[Outcome, PyTree]:
     estimator = choose_estimator(job, perturbed)
     result = _forward(job, *rest)
     if estimator is not Estimator.PATHWISE:
@@ -86,7 +96,7 @@ def _save(perturbed: Job, job: Job, *rest: Any) -> tuple[Batch, PyTree]:
 @_differentiable.def_bwd
 def _backward(
     means: PyTree,
-    cotangent: Batch,
+    cotangent: Outcome,
     perturbed: Job,
     job: Job,
     layout: Layout,
@@ -114,7 +124,7 @@ def _backward(
 
 
 @eqx.filter_jit
-def run_span(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Batch:
+def run_span(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Outcome:
     """Run the paths from `span[0]` to `span[1]`, at most `samples`. Faults are only flagged."""
     # Make every leaf depend on the mesh axes alike, which their cotangents will.
     return _differentiable(varying_like(job, job), layout, samples, span)

@@ -16,6 +16,13 @@ from .kernels import Kernel
 Fields = Float[Array, "nodes paths"]
 
 
+def with_ghosts(u: Fields, before: Fields, after: Fields) -> Fields:
+    """Concatenation, written so that XLA does not fuse it into the stencil as branches."""
+    padded = jnp.pad(u, ((len(before), len(after)), (0, 0)))
+    padded = lax.dynamic_update_slice_in_dim(padded, before, 0, axis=0)
+    return lax.dynamic_update_slice_in_dim(padded, after, len(before) + len(u), axis=0)
+
+
 class Band(eqx.Module):
     """A narrow band, applied as an increment, `repeats` times.
 
@@ -53,7 +60,10 @@ class Band(eqx.Module):
 
     def _neighbours(self, u: Fields, sign: int) -> list[Fields]:
         width = max(map(abs, self.offsets))
-        padded = jnp.pad(u, ((width, width), (0, 0)), mode="wrap" if self.wraps else "constant")
+        if self.wraps:
+            padded = with_ghosts(u, u[-width:], u[:width])
+        else:
+            padded = jnp.pad(u, ((width, width), (0, 0)))
         return [padded[width + sign * k : width + sign * k + len(u)] for k in self.offsets]
 
     def _once(self, u: Fields) -> Fields:

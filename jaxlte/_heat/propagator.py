@@ -12,7 +12,7 @@ from jax import lax
 from .._core import checks
 from .._core.tracing import Numeric, detached, to_working, working_dtype
 from .._equation.grid import Grid
-from .forms import Band, Dense, Fields
+from .forms import Band, Dense, Fields, with_ghosts
 from .kernels import Exponential, Kernel, Resolvent
 
 # The largest ratio for one application of a band, with room for a rounded step count.
@@ -24,7 +24,8 @@ _NODES_PER_BAND_ON_ACCELERATOR = 256
 
 def laplacian(grid: Grid, u: Fields) -> Fields:
     """Second differences, not divided by dx². They are zero at Dirichlet ends."""
-    padded = jnp.pad(u, ((1, 1), (0, 0)), mode="wrap" if grid.kind == "periodic" else "reflect")
+    before, after = (u[-1:], u[:1]) if grid.kind == "periodic" else (u[1:2], u[-2:-1])
+    padded = with_ghosts(u, before, after)
     return jnp.where(grid.is_free[:, None], (padded[:-2] - u) + (padded[2:] - u), 0)
 
 

@@ -17,8 +17,10 @@ class Marked(NamedTuple):
 
     @classmethod
     def of(cls, mask: Bool[Array, "*shape"]) -> "Marked":
-        rows = jnp.pad(mask.ravel(), (0, -mask.size % 32)).reshape(32, -1)
-        bits = np.uint32(1) << np.arange(32, dtype=np.uint32)[:, None]
+        # Padding would stop this from being vectorised, and batches come in sixteens.
+        depth = 32 if mask.size % 32 == 0 else 16
+        rows = jnp.pad(mask.ravel(), (0, -mask.size % depth)).reshape(depth, -1)
+        bits = np.uint32(1) << np.arange(depth, dtype=np.uint32)[:, None]
         words = jnp.where(rows, bits, np.uint32(0)).sum(axis=0, dtype=jnp.uint32)
         return cls(words, jnp.cumsum(_count_bits(words), dtype=jnp.int32))
 

@@ -16,17 +16,12 @@ def flow_steps(law: Law, t: Numeric) -> Numeric:
 
 def flow(law: Law, logit: Values, h: Numeric, steps: Numeric) -> Values:
     """The change of the logit over `steps` steps of length `h`."""
-    reach = jnp.array([0, 0.5, 0.5, 1], logit.dtype)
-    weight = jnp.array(np.array([1, 2, 2, 1]) / 6, logit.dtype)
 
-    # One stage an iteration, which compiles a quarter of the code.
-    def stage(index: Numeric, carry: tuple[Values, Values, Values]) -> tuple[Values, ...]:
-        total, partial, rate = carry
-        rate = h * law.logit_rate(logit + (total + reach[index % 4] * rate))
-        partial += weight[index % 4] * rate
-        is_last = index % 4 == 3
-        summed = jnp.where(is_last, total + partial, total)
-        return summed, partial - (summed - total), rate
+    def step(_: Numeric, change: Values) -> Values:
+        k1 = law.logit_rate(logit + change)
+        k2 = law.logit_rate(logit + (change + h / 2 * k1))
+        k3 = law.logit_rate(logit + (change + h / 2 * k2))
+        k4 = law.logit_rate(logit + (change + h * k3))
+        return change + h * ((k1 + k4) / 6 + (k2 + k3) / 3)
 
-    zeros = varying_like(jnp.zeros_like(logit), logit, law, h)
-    return lax.fori_loop(0, 4 * steps, stage, (zeros, zeros, zeros))[0]
+    return lax.fori_loop(0, steps, step, varying_like(jnp.zeros_like(logit), logit, law, h))

@@ -74,4 +74,4 @@ class QuadraticLaw(Law):
         return jnp.where(on_bridge, bridge, jnp.where(constants.kappa >= 0, x * x, 1 - x * x))
 
     def logit_rate(self, logit: Values) -> Values:
-        return 2 * (self.form.constant + self.form.slope * jnp.tanh(logit / 2))
+        return 2 * (self.form.constant + self.form.slope * fusible(jnp.tanh(logit / 2)))

@@ -83,11 +83,9 @@ def draw(
 
 def _first_trial(law: Law, substep: Substep, start: Point, stream: Stream) -> Float[Array, ""]:
     """One lane's increment if the leading bits of its uniforms settle the trial, else NaN."""
-    dtype = substep.tau.dtype
-    z, *leading = stream.first_trial(dtype)
-    u_sign, u_gap = (word.astype(jnp.int32).astype(dtype) * 2.0**-16 for word in leading)
+    z, u_sign, u_gap = stream.first_trial(substep.tau.dtype)
     proposal = law.propose(substep, start)
-    is_up = u_sign + 2.0**-16 <= proposal.up
+    is_up = u_sign + rounds.LEADING <= proposal.up
     sign = jnp.where(is_up, 1, -1)
     increment = proposal.centre + sign * proposal.offset + jnp.sqrt(substep.variance) * z
     # The first Poisson arrival is -log(1 - U) >= U, so beyond this mass there is no point.

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._core import bits
+from .._core.fastmath import stored
 from .._core.tracing import varying_like
 from .law import Law, Point, Substep
 from .tally import BOUND_EXCEEDED, ROUND_CAP, fault
@@ -24,7 +25,11 @@ T = TypeVar("T")
 MAX_ROUNDS_PER_SUBSTEP = 20_000
 # Blocks of a lane's random stream. The first trial and the probe own those below `_ROUNDS`.
 FIRST_TRIAL, FIRST_TRIAL_LOW, PROBE, _ROUNDS = range(4)
+# The resolution of the first trial's uniforms. A lane that needs more bits is undecided.
+LEADING = 2.0**-16
 _HAZARD_SLACK = 1e-4
+
+FirstTrial = tuple[Array, Array, Array]
 
 
 class Stream(NamedTuple):
@@ -36,11 +41,12 @@ class Stream(NamedTuple):
     def block(self, number: Array | int) -> tuple[bits.Words, bits.Words]:
         return bits.threefry(self.key, self.node, number)
 
-    def first_trial(self, dtype: np.dtype) -> tuple[Array, bits.Words, bits.Words]:
-        """Its normal, and the leading 16 bits of its uniforms for the sign and the first gap."""
+    def first_trial(self, dtype: np.dtype) -> FirstTrial:
+        """Its normal, and its uniforms for the sign and the first gap, rounded down."""
         high, packed = self.block(FIRST_TRIAL)
-        normal = bits.normal(high, self.block(FIRST_TRIAL_LOW)[0], dtype)
-        return normal, packed >> np.uint32(16), packed & np.uint32(0xFFFF)
+        halves = packed >> np.uint32(16), packed & np.uint32(0xFFFF)
+        sign, gap = (half.astype(jnp.int32).astype(dtype) * LEADING for half in halves)
+        return bits.normal(high, self.block(FIRST_TRIAL_LOW)[0], dtype), sign, gap
 
 
 class _Draws(NamedTuple):
@@ -77,7 +83,6 @@ class _State(NamedTuple):
     deadline: Int[Array, "buffer"]
     is_fresh: Bool[Array, "buffer"]
     trial: _Trial
-    draws: _Draws
 
 
 def finish(
@@ -99,47 +104,44 @@ def finish(
         deadline=jnp.full(zeros.shape, MAX_ROUNDS_PER_SUBSTEP, jnp.int32),
         is_fresh=jnp.ones(zeros.shape, bool),
         trial=_Trial(zeros, zeros, zeros, zeros),
-        draws=_first_draws(stream, zeros.dtype),
     )
+    first_trial = stream.first_trial(zeros.dtype)
 
     def several_rounds(state: _State) -> _State:
         for _ in range(rounds_per_test):
-            state = _round(law, substep, start, stream, probe_time, state)
+            draws = _draws(stream, state.outcome.rounds, first_trial)
+            state = _round(law, substep, start, draws, probe_time, state)
         return state
 
     state = varying_like(state, substep, start, stream)
     return lax.while_loop(lambda state: jnp.any(state.left > 0), several_rounds, state).outcome
 
 
-def _draws(stream: Stream, number: Array, dtype: np.dtype) -> _Draws:
-    first = number.astype(jnp.uint32) * np.uint32(6) + np.uint32(_ROUNDS)
-    blocks = np.arange(6, dtype=np.uint32)[:, None]
+def _draws(stream: Stream, number: Int[Array, ""], first_trial: FirstTrial) -> _Draws:
+    """Round 0 continues the first trial: a lane that drew it afresh would bias the law."""
+    normal, sign, gap = first_trial
+    row = np.arange(6, dtype=np.uint32)[:, None]
+    blocks = number.astype(jnp.uint32) * np.uint32(6) + np.uint32(_ROUNDS) + row
+    normals = bits.normal(*stream.block(blocks[:2]), normal.dtype)
+    uniforms = bits.uniform(*stream.block(blocks[2:]), normal.dtype)
+    refined = jnp.where(row[:4] == 0, sign, gap) + uniforms * LEADING
     return _Draws(
-        bits.normal(*stream.block(first + blocks[:2]), dtype),
-        bits.uniform(*stream.block(first + blocks[2:]), dtype),
+        stored(jnp.where((number == 0) & (row[:2] == 0), normal, normals)),
+        stored(jnp.where((number == 0) & (row[:4] < 2), refined, uniforms)),
     )
-
-
-def _first_draws(stream: Stream, dtype: np.dtype) -> _Draws:
-    """Continue the first trial: a lane that drew it afresh would bias the law."""
-    normal, sign, gap = stream.first_trial(dtype)
-    normals, uniforms = _draws(stream, jnp.int32(0), dtype)
-    row = np.arange(4)[:, None]
-    refined = (jnp.where(row == 0, sign, gap).astype(dtype) + uniforms) * 2.0**-16
-    return _Draws(jnp.where(row[:2] == 0, normal, normals), jnp.where(row < 2, refined, uniforms))
 
 
 def _round(
     law: Law,
     substep: Substep,
     start: Point,
-    stream: Stream,
+    draws: _Draws,
     probe_time: Lanes | None,
     state: _State,
 ) -> _State:
     """Start a trial where one is due, test one Poisson point, and accept if none is left."""
     outcome, is_active = state.outcome, state.left > 0
-    (z_proposal, z_bridge), (u_sign, u_first, u_thin, u_next) = state.draws
+    (z_proposal, z_bridge), (u_sign, u_first, u_thin, u_next) = draws
 
     proposal = law.propose(substep, law.moved(start, outcome.increment))
     sign = jnp.where(u_sign <= proposal.up, 1, -1)
@@ -185,8 +187,6 @@ def _round(
         deadline=jnp.where(accepted, rounds + MAX_ROUNDS_PER_SUBSTEP, state.deadline),
         is_fresh=rejected | accepted,
         trial=after,
-        # Drawn a round ahead: as part of the carry they are computed once, not by every user.
-        draws=_draws(stream, rounds, proposed.dtype),
     )
 
 

@@ -47,8 +47,7 @@ def sample_sde(
 def _sample(
     reaction: Reaction, start: Float[Array, "*shape"], key: Key[Array, ""]
 ) -> tuple[Float[Array, "*shape"], Bool[Array, "faults"]]:
-    keys = bits.keys_by_number(bits.as_threefry(key), jnp.arange(start.size))
+    keys = bits.path_keys(bits.as_threefry(key), jnp.arange(start.size))
     draws, tally = reaction(keys, start.reshape(1, -1))
-    lower, upper = reaction.bounds
-    is_inside = ((start >= lower) & (start <= upper)).all()
+    is_inside = checks.is_within(start, reaction.bounds).all()
     return draws.reshape(start.shape), fault_flags(tally.faults | fault(BAD_SETUP, ~is_inside))

@@ -12,7 +12,7 @@ class EulerMaruyama(BatchedScheme):
     _parts: ClassVar[tuple[Part, ...]] = ("coefficients",)
 
     def step(self, system: System, key: Keys, u: Field) -> tuple[Field, None]:
-        return u + system.dt * system.laplacian(u) + system.euler_increment(key, u), None
+        return system.euler_step(key, u) + system.dt * system.laplacian(u), None
 
 
 class SemiImplicitEuler(BatchedScheme):
@@ -21,7 +21,7 @@ class SemiImplicitEuler(BatchedScheme):
     _parts: ClassVar[tuple[Part, ...]] = ("coefficients", "implicit_heat")
 
     def step(self, system: System, key: Keys, u: Field) -> tuple[Field, None]:
-        return system.diffuse_implicitly(u + system.euler_increment(key, u)), None
+        return system.diffuse_implicitly(system.euler_step(key, u)), None
 
 
 class ExponentialEuler(BatchedScheme):
@@ -30,4 +30,4 @@ class ExponentialEuler(BatchedScheme):
     _parts: ClassVar[tuple[Part, ...]] = ("coefficients", "heat")
 
     def step(self, system: System, key: Keys, u: Field) -> tuple[Field, None]:
-        return system.diffuse(u + system.euler_increment(key, u)), None
+        return system.diffuse(system.euler_step(key, u)), None

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Key, PRNGKeyArray
 
 from .._core import bits, checks
+from .._core.fastmath import stored
 from .._core.staging import Staged, stage
 from .._core.tracing import (
     Numeric,
@@ -25,7 +26,7 @@ from .._equation.problem import Problem, grid_of, initial_field
 from .._heat.propagator import Propagator, laplacian
 from .._sampler.reaction import Reaction, build_reaction
 from .._sampler.sde import NO_GRADIENT
-from .._sampler.tally import Tally
+from .._sampler.tally import BAD_SETUP, Tally, fault
 
 # One path, or one path in each column.
 Field = Float[Array, "nodes *paths"]
@@ -49,6 +50,7 @@ class System(eqx.Module):
     _grid: Grid = eqx.field(static=True)
     _rate: Float[Array, ""]  # diffusivity / dx²
     _witnesses: tuple[Array, Array]
+    _faults: Numeric  # of traced arguments, which could not be refused
     # A run builds only the parts that its scheme names; the others are None.
     _reaction: Any
     _heat: Any
@@ -82,18 +84,18 @@ class System(eqx.Module):
         """diffusivity Δu."""
         return self._rate * _by_columns(lambda u: laplacian(self._grid, u), u)
 
-    def euler_increment(self, key: Keys, u: Field) -> Field:
-        """f(u) dt + noise g(u) ΔW."""
+    def euler_step(self, key: Keys, u: Field) -> Field:
+        """u + f(u) dt + noise g(u) ΔW: the inexact counterpart of `react`."""
 
-        def increment(columns: Field) -> Field:
-            words = bits.key_words(_path_keys(key, u))
+        def step(columns: Field) -> Field:
             nodes = jnp.arange(len(columns), dtype=jnp.uint32)[:, None]
-            z = bits.normal(*bits.threefry(words, nodes, 0), columns.dtype)
+            high, low = bits.threefry(bits.key_words(_path_keys(key, u)), nodes, 0)
+            z = bits.normal(high, low, columns.dtype)
             f, g = (jnp.vectorize(c)(columns) for c in (self._drift, self._diffusion))
             change = f * self.dt + g * (self.noise * jnp.sqrt(self.dt))[:, None] * z
-            return jnp.where(self._grid.is_free[:, None], change, 0)
+            return stored(columns + jnp.where(self._grid.is_free[:, None], change, 0))
 
-        return _by_columns(increment, u)
+        return _by_columns(step, u)
 
 
 def _by_columns(function: Callable[[Field], Field], u: Field) -> Field:
@@ -176,6 +178,7 @@ def build_system(
         reaction = build_reaction(
             model, noises, level_of_node, dt, nominal=nominal, platform=platform
         )
+    is_valid = checks.is_within(u0, model.bounds).all() & (rate > 0) & (noises >= 0).all()
     system = System(
         xs=problem.length * grid.positions,
         u0=u0,
@@ -185,6 +188,7 @@ def build_system(
         _grid=grid,
         _rate=rate,
         _witnesses=coefficient_witnesses(model),
+        _faults=fault(BAD_SETUP, ~is_valid),
         _reaction=reaction,
         _heat=propagator("heat", 1),
         _half_heat=propagator("half_heat", 0.5),
