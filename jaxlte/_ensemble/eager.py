@@ -24,13 +24,23 @@ T = TypeVar("T")
 
 
 def compiler_options(layout: Layout) -> dict[str, Any]:
-    if layout.devices[0].platform != "cpu":
-        return {}
-    return {
+    return _cpu_options() if layout.devices[0].platform == "cpu" else {}
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    options = {
         # XLA keeps to 256-bit vectors by default, even where 512-bit ones are twice as fast.
         "xla_cpu_prefer_vector_width": 512,
+        # These two shorten compilation: hoisting only adds small kernels here.
         "xla_cpu_parallel_codegen_split_count": cpu_cores(),
+        "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     }
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}  # another version of XLA may not know them
+    return options
 
 
 @functools.cache

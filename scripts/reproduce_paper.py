@@ -1,0 +1,166 @@
+"""Redo the paper's three tables and three figures at T = 1, and plot error against run time.
+
+The sweeps keep checkpoints under --out, so the same command resumes after an interruption.
+"""
+
+import functools
+import statistics
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import jax
+import matplotlib.pyplot as plt
+
+import jaxlte as lte
+from jaxlte._io.plots import save_figure
+from jaxlte._studies.rows import write_csv
+
+
+class Size(NamedTuple):
+    table_paths: int
+    table_steps: tuple[float, ...]
+    levels: tuple[int, ...]
+    reference: int
+    reference_scheme: str
+    figure_schemes: tuple[str, ...]
+    paths: int
+    # The comparison of run times stops at t = 1/16, where more paths are affordable.
+    timed_reference: int
+    timed_paths: int
+
+
+_DEFAULT = Size(
+    50_000, (1 / 4, 1 / 16), (4, 8, 16, 32), 128, "strang", ("lte", "strang"), 10_000, 128, 100_000
+)
+SIZES = {
+    "quick": Size(256, (1 / 4,), (4,), 4, "lte", ("lte",), 256, 4, 256),
+    "default": _DEFAULT,
+    # n = 3200 has dt = 0.98e-7, the nearest to the paper's 1e-7 in which the levels nest.
+    "paper": _DEFAULT._replace(reference=3200, reference_scheme="lte", paths=2500),
+}
+PROBLEMS = {
+    "allen-cahn": lte.presets.allen_cahn(),
+    "nagumo": lte.presets.nagumo(),
+    "sis": lte.presets.sis(),
+}
+# Paths out of 100 that stayed inside, as printed: EM, SEM, EXP and LTE for each noise.
+PRINTED = {
+    "allen-cahn": {1: (0, 100, 100, 100), 2: (0, 75, 94, 100), 3: (0, 18, 56, 100)},
+    "nagumo": {2: (0, 100, 100, 100), 3: (0, 91, 98, 100), 4: (0, 51, 76, 100)},
+    "sis": {2: (0, 100, 100, 100), 3: (0, 89, 98, 100), 4: (0, 78, 43, 100)},
+}
+SCHEMES = ("em", "sem", "exp", "lte", "strang")
+KEY = jax.random.key(2412)
+
+
+def tables(size: Size, out: Path) -> None:
+    columns = ["Equation", "λ", "Printed", *(f"Δt = 1/{1 / dt:g}" for dt in size.table_steps)]
+    lines: list[list[Any]] = [columns, ["---"] * len(columns)]
+    for name, problem in PROBLEMS.items():
+        cells = {noise: [printed] for noise, printed in PRINTED[name].items()}
+        rows = []
+        for dt in size.table_steps:
+            options = {"dt": dt, "samples": size.table_paths, "key": KEY, "schemes": SCHEMES}
+            table = lte.boundary_table(problem, noises=list(cells), n=16, t1=1, **options)
+            rows += table.rows
+            for noise, cell in cells.items():
+                shares = [row["share"] for row in table.rows if row["noise"] == noise]
+                cell.append([f"{100 * share:.1f}".removesuffix(".0") for share in shares])
+        write_csv(rows, out / f"table-{name}.csv")
+        for noise, cell in cells.items():
+            lines.append([name, noise, *(" / ".join(map(str, counts)) for counts in cell)])
+    text = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+    text = f"Per cent of paths inside: {' / '.join(SCHEMES)}\n\n{text}"
+    (out / "tables.md").write_text(text, encoding="utf-8")
+    print(text, flush=True)
+
+
+def figures(size: Size, out: Path) -> None:
+    for name, problem in PROBLEMS.items():
+        study = lte.weak_convergence(
+            problem,
+            levels=size.levels,
+            reference=size.reference,
+            reference_scheme=size.reference_scheme,
+            schemes=size.figure_schemes,
+            t1=1,
+            samples=size.paths,
+            key=KEY,
+            out=out / name,
+            progress=True,
+        )
+        print(f"{name}\n{study}\n", flush=True)
+
+
+def seconds_for(row: dict[str, Any], t1: float, paths: int) -> float:
+    options = {name: row[name] for name in ("n", "dt", "scheme")}
+    durations = []
+    for _ in range(4):
+        began = time.perf_counter()
+        lte.simulate(PROBLEMS["allen-cahn"], t1=t1, samples=paths, key=KEY, **options)
+        durations.append(time.perf_counter() - began)
+    return statistics.median(durations[1:])  # the first run compiles
+
+
+def error_against_time(size: Size, out: Path) -> None:
+    t1 = 1 / 16
+    sweep = functools.partial(
+        lte.weak_convergence,
+        PROBLEMS["allen-cahn"],
+        levels=size.levels,
+        reference=size.timed_reference,
+        reference_scheme=size.reference_scheme,
+        test_functions="F1",
+        t1=t1,
+        samples=size.timed_paths,
+        key=KEY,
+        progress=True,
+    )
+    # Explicit Euler is unstable at dx², so it gets half the step.
+    studies = [
+        sweep(schemes=SCHEMES[1:], out=out / "timed"),
+        sweep(schemes="em", dt_factor=0.5, out=out / "timed-em"),
+    ]
+    figure, ax = plt.subplots(figsize=(6.5, 4.4), layout="constrained")
+    table = []
+    for study in studies:
+        print(f"{study}\n", flush=True)
+        for (scheme, _), rows in study.series():
+            rows = [row | {"seconds": seconds_for(row, t1, size.timed_paths)} for row in rows]
+            table += rows
+            x, y, error = (
+                [row[c] for row in rows] for c in ("seconds", "final_error", "final_stderr")
+            )
+            bars = ax.errorbar(x, y, [2 * e for e in error], fmt="o-", capsize=3, label=scheme)
+            for row in (row for row in rows if not row["final_resolved"]):
+                style = {"color": bars[0].get_color(), "markerfacecolor": "white", "zorder": 3}
+                ax.plot(row["seconds"], row["final_error"], "o", **style)
+    ax.set(xscale="log", yscale="log", xlabel=f"seconds for {size.timed_paths:,} paths")
+    ax.set(ylabel="weak error of F1 at t = 1/16, mean over nodes")
+    ax.set_title(f"Allen–Cahn, n = {', '.join(map(str, size.levels))}; hollow: unresolved")
+    ax.legend(frameon=False)
+    save_figure(figure, out / "error-against-time.png")
+    write_csv(table, out / "error-against-time.csv")
+
+
+@click.command(help=__doc__)
+@click.option(
+    "--size",
+    type=click.Choice(list(SIZES)),
+    default="default",
+    help="quick only checks that all parts run; paper takes weeks on a CPU.",
+)
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="paper-results")
+def main(size: str, out: Path) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    try:
+        for part in (tables, figures, error_against_time):
+            part(SIZES[size], out)
+    except ValueError as error:
+        raise click.ClickException(str(error)) from None
+
+
+if __name__ == "__main__":
+    main()
