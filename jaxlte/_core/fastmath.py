@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
 from scipy import special
 
 Values = Float[Array, "*shape"]
@@ -72,12 +73,14 @@ def _quantile_fit(bits: int) -> tuple[list[float], float, float]:
     degree, largest_w = (35, 44.0) if bits == 64 else (14, 22.0)
     domain = 1 / (largest_w + _QUANTILE_SHIFT), 1 / _QUANTILE_SHIFT
     offset, scale = np.polynomial.polyutils.mapparms(domain, (-1, 1))
-    nodes = np.polynomial.chebyshev.chebpts1(400)
+    nodes = chebyshev.chebpts1(400)
     w = scale / (nodes - offset) - _QUANTILE_SHIFT
     x = np.sqrt(-np.expm1(-w))
     z = math.sqrt(2) * np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x)))
-    series = np.polynomial.chebyshev.chebfit(nodes, z / x, degree)
-    return np.polynomial.chebyshev.cheb2poly(series).tolist(), float(offset), float(scale)
+    series = chebyshev.chebfit(nodes, z / x, degree)
+    # Fitting the residual again removes the rounding error of the first solve.
+    series += chebyshev.chebfit(nodes, z / x - chebyshev.chebval(nodes, series), degree)
+    return chebyshev.cheb2poly(series).tolist(), float(offset), float(scale)
 
 
 def half_normal_quantile(tail: Values) -> Values:

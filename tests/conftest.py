@@ -1,0 +1,67 @@
+import os
+import shutil
+import tempfile
+
+# Set before JAX starts. Workers and subprocesses inherit them, and so share compilations.
+_owned_cache = None
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _owned_cache = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxlte-")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+os.environ["MPLBACKEND"] = "agg"
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from jaxlte._core.tracing import enable_x64  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_unconfigure():
+    if _owned_cache:
+        shutil.rmtree(_owned_cache, ignore_errors=True)
+
+
+def pytest_report_header():
+    return f"JAX {jax.__version__} on {jax.default_backend()}"
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture
+def float64():
+    with enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(2026)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Thousands of loaded kernels would exhaust the process's memory mappings."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """Grows by one for each program that is lowered, whether or not a cache then serves it."""
+    seen = []
+    is_active = True
+
+    def listen(event, duration, **details):
+        if is_active and event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    is_active = False

@@ -1,0 +1,45 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxlte._core.staging import may_jump, polynomial_degree, stage
+
+SCALAR, VECTOR = jax.ShapeDtypeStruct((), "float32"), jax.ShapeDtypeStruct((5,), "float32")
+
+
+@pytest.mark.parametrize(
+    ("function", "degree"),
+    [
+        (lambda u: u * (1 - u) / 3, 2),
+        (lambda u: jnp.exp(2.0) * (u - u**3), 3),
+        (lambda u: jnp.square(u) * u**2.0, 4),
+        (lambda u: u / (1 + u), np.inf),
+        (lambda u: jnp.where(u > 0, u, 0), np.inf),
+        (lambda u: u.astype(int) * u, np.inf),
+    ],
+)
+def test_polynomial_degree(function, degree):
+    assert polynomial_degree(stage(function, SCALAR)) == degree
+
+
+@pytest.mark.parametrize(
+    "function", [jnp.var, jnp.abs, jnp.max, jnp.median, jax.nn.relu, jax.nn.softmax, jnp.trapezoid]
+)
+def test_continuous_functions_are_recognised(function):
+    assert not may_jump(stage(function, VECTOR))
+
+
+@pytest.mark.parametrize(
+    "function", [lambda u: u > 0, jnp.sign, jnp.argmax, jnp.round, lambda u: u.astype(int)]
+)
+def test_jumps_are_recognised(function):
+    assert may_jump(stage(function, VECTOR))
+
+
+def test_programs_are_equal_only_if_they_compute_the_same():
+    def scaled(factor):
+        return stage(lambda u: factor * u, VECTOR).program
+
+    assert scaled(2.0) == scaled(2.0)
+    assert scaled(2.0) != scaled(2.000001)

@@ -1,0 +1,99 @@
+"""Several devices for real, and what is lowered for CUDA."""
+
+import re
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxlte as lte
+from jaxlte._ensemble import run
+from jaxlte._ensemble.layout import preferred_batch
+from tests.support.processes import python
+
+FOUR_DEVICES = """
+import functools, jax, jax.numpy as jnp, numpy as np, jaxlte as lte
+from jax.sharding import Mesh, PartitionSpec as P
+
+assert jax.device_count() == 4
+close = functools.partial(np.testing.assert_allclose, atol=1e-5)
+key, options = jax.random.key(0), dict(n=4, t1=0.25, samples=37)
+one = lte.simulate(lte.presets.nagumo(), key=key, devices=1, **options)
+four = lte.simulate(lte.presets.nagumo(), key=key, batch_size=12, **options)
+close(four.us, one.us)
+assert four.stats == one.stats
+
+def mean(gamma, key, **more):
+    return lte.expectation(lte.presets.nagumo(gamma), jnp.mean, key=key, **options, **more).mean
+
+@jax.jit
+@functools.partial(jax.shard_map, mesh=Mesh(jax.devices(), "i"), in_specs=P("i"), out_specs=P("i"))
+def sharded_by_user(gammas):
+    return mean(gammas[0], key, progress=True)
+
+means = sharded_by_user(jnp.array([0.25, 0.1, 0.2, 0.3]))
+close(means[0], one.us.mean())
+assert len(set(means.tolist())) == 4
+
+def slope(devices):
+    both = jax.value_and_grad(lambda g: mean(g, key, scheme="exp", devices=devices)[0])
+    return jax.jit(both)(0.25)
+
+close(slope(4), slope(1))
+print("done")
+"""
+
+
+def test_four_cpu_devices():
+    assert python(FOUR_DEVICES, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4").split() == ["done"]
+
+
+def fake_gpu(memory):
+    return SimpleNamespace(platform="gpu", process_index=0, memory_stats=lambda: memory)
+
+
+def test_batches_follow_the_devices_memory():
+    small, large = (preferred_batch(fake_gpu({"bytes_limit": 2**k}), 65, 0) for k in (28, 36))
+    assert small * 65 * 4 * 16 <= 2**28 / 4
+    assert large > 50 * preferred_batch(jax.devices("cpu")[0], 65, 0)
+    assert small < preferred_batch(fake_gpu(None), 65, 0) <= large
+
+
+def cuda_module(function, monkeypatch):
+    gpu = type("Gpu", (), vars(fake_gpu(None)) | {"memory_stats": lambda self: None})()
+    monkeypatch.setattr(run, "resolve_devices", lambda devices: (gpu,))
+    return jax.export.export(jax.jit(function), platforms=["cuda"])(0.25).mlir_module()
+
+
+def imprecise_products(module):
+    products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", module)
+    return products, [line for line in products if line.count("HIGHEST") != 2]
+
+
+@pytest.mark.parametrize("dt", [None, 0.05], ids=["band", "dense"])
+@pytest.mark.parametrize("scheme", ["lte", "strang", "em", "sem", "exp"])
+def test_lowering_for_cuda(scheme, dt, monkeypatch, key):
+    def simulate(gamma):
+        return lte.simulate(lte.presets.nagumo(gamma), n=16, dt=dt, scheme=scheme, key=key).us
+
+    module = cuda_module(simulate, monkeypatch)
+    products, imprecise = imprecise_products(module)
+    assert bool(products) == (dt is not None and scheme != "em")
+    assert not imprecise
+    assert "callback" not in re.sub(r"#loc.*", "", module)
+    # Rounds, merging, saves and steps; then the sampler's chunks and rounds, and the ODE.
+    assert module.count("stablehlo.while") <= (7 if scheme in ("lte", "strang") else 4)
+
+
+def test_lowering_a_gradient_through_tables_for_cuda(monkeypatch, key):
+    def value(k):
+        model = lte.CustomModel("sin(pi*u)*(k - u)", "sin(pi*u)", (0, 1), params={"k": k})
+        return lte.expectation(lte.Problem(model, 0.5), jnp.mean, n=16, dt=0.05, key=key).mean[0]
+
+    products, imprecise = imprecise_products(cuda_module(jax.grad(value), monkeypatch))
+    assert products and not imprecise
+
+
+def test_the_precision_check_can_fail(monkeypatch):
+    assert imprecise_products(cuda_module(lambda x: jnp.eye(2) @ jnp.full(2, x), monkeypatch))[1]

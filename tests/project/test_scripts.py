@@ -1,0 +1,49 @@
+import ast
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxlte as lte
+from tests.support.statistics import assert_within_error
+
+ROOT = Path(__file__).parents[2]
+LAYERS = [
+    {"_core"},
+    {"_equation"},
+    {"_sampler", "_heat"},
+    {"_schemes"},
+    {"_ensemble"},
+    {"_studies"},
+    {"_io"},
+    {"_cli"},
+]
+
+
+def test_the_papers_experiments_at_the_quick_size(tmp_path):
+    script = runpy.run_path(ROOT / "scripts" / "reproduce_paper.py")
+    script["main"].main(["--size", "quick", "--out", str(tmp_path)], standalone_mode=False)
+    assert len(list(tmp_path.glob("table-*.csv"))) == 3
+    assert all((tmp_path / name / "errors.png").exists() for name in script["PROBLEMS"])
+    assert (tmp_path / "error-against-time.csv").read_text().count("\n") == 1 + 5
+
+
+@pytest.mark.parametrize(("peer", "scheme"), [("plain_scan", "exp"), ("paper_sampler", "lte")])
+def test_the_benchmarks_peers_solve_the_same_problem(peer, scheme, key):
+    problem, paths = lte.presets.allen_cahn(), 4096
+    build = runpy.run_path(ROOT / "scripts" / "peers.py")[peer]
+    squares = np.asarray(build(*[problem] * (peer == "plain_scan"), 4, paths, 1)()) ** 2
+    options = {"n": 4, "t1": 1 / 16, "samples": paths, "key": key, "scheme": scheme}
+    ours = np.asarray(lte.simulate(problem, **options).us[:, 0, 1:-1]) ** 2
+    stderr = np.sqrt((squares.var(axis=0) + ours.var(axis=0)) / paths)
+    assert_within_error(squares.mean(axis=0), stderr, ours.mean(axis=0))
+
+
+def test_imports_point_down():
+    for rank, layer in enumerate(LAYERS):
+        below = set().union(*LAYERS[:rank])
+        for path in (p for name in layer for p in ROOT.glob(f"jaxlte/{name}/*.py")):
+            for node in ast.parse(path.read_text(encoding="utf-8")).body:
+                if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module:
+                    assert node.module.split(".")[0] in below, (path.name, node.module)
