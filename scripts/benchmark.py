@@ -3,6 +3,7 @@
 Usage: python scripts/benchmark.py [SECTION ...]    (needs the `benchmark` extra)
 """
 
+import dataclasses
 import functools
 import os
 import statistics
@@ -180,6 +181,30 @@ def gradients() -> None:
     )
 
 
+@section
+def variance() -> None:
+    """Variance for each path of the gradient of mean(u²), Nagumo to t = 1/16"""
+    samples, key = 4096, jax.random.key(0)
+
+    def energy(u: jax.Array) -> jax.Array:
+        # Its entries at the nodes x = 1/16, 2/16, ..., whatever the grid.
+        return jnp.mean(u[:: len(u) // 16] ** 2)
+
+    def spreads(n: int, fn: Any, wrt: tuple[str, ...]) -> dict[str, float]:
+        result = lte.gradient(
+            PRESETS["Nagumo"], fn, wrt=wrt, n=n, t1=1 / 16, samples=samples, key=key
+        )
+        return {name: samples * float(s[0]) ** 2 for name, s in result.gradient_stderr.items()}
+
+    coarse, fine = (spreads(n, energy, ("gamma", "noise", "diffusivity")) for n in (16, 64))
+    for name in coarse:
+        detail = f"{coarse[name]:.2g} and {fine[name]:.2g}"
+        report(f"by {name}, n = 64 over n = 16", fine[name] / coarse[name], "<= 3", detail)
+    # A comparison that is never true selects the score estimator, and changes nothing else.
+    score = spreads(16, lambda u: energy(u) + (u[0] > 2), ("gamma",))["gamma"]
+    report("by gamma, score over transport, n = 16", score / coarse["gamma"], detail=f"{score:.2g}")
+
+
 _FIRST_CALL = """
 import time, jax, jaxlte as lte
 for _ in range(2):
@@ -214,8 +239,6 @@ def startup() -> None:
 @section
 def loops() -> None:
     """Tests of the sampler's loop conditions in a step, with the GPU's buffer sizes"""
-    import dataclasses
-
     for n in (16, 64, 1024):
         system = lte.discretize(ALLEN_CAHN, n=n)
         reaction = dataclasses.replace(system._reaction, platform="gpu")

@@ -78,7 +78,7 @@ run_options = _stacked(
 
 
 def use_compilation_cache() -> None:
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         folder = platformdirs.user_cache_path("jaxlte", ensure_exists=True)
@@ -89,11 +89,11 @@ def use_compilation_cache() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-def take_run_options(options: dict[str, Any]) -> dict[str, Any]:
+def take_run_options(options: dict[str, Any], **others: Any) -> dict[str, Any]:
     """Apply and remove `run_options`, and return them as arguments of the library."""
     if precision := options.pop("precision"):
         jax.config.update("jax_enable_x64", precision == "float64")
-    passed = {name: options.pop(name) for name in ("t1", "batch_size", "devices")}
+    passed = others | {name: options.pop(name) for name in ("t1", "batch_size", "devices")}
     return passed | {
         "key": jax.random.key(options.pop("seed")),
         "progress": not options.pop("quiet"),

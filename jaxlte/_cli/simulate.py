@@ -47,7 +47,7 @@ def simulate_command(
     **options: Any,
 ) -> None:
     """Simulate sample paths of a preset or a custom model."""
-    arguments = take_run_options(options) | {"n": n, "dt": dt, "scheme": scheme}
+    arguments = take_run_options(options, n=n, dt=dt, scheme=scheme)
     if out is not None:
         check_writable(out)
     if plot is not None:
@@ -72,7 +72,8 @@ def simulate_command(
     if plot is not None:
         # Path 0 depends on the seed alone, so it can be run again with more times saved.
         times = np.linspace(0, arguments["t1"], _PICTURE_TIMES)
-        path = simulate(first_paths(1), samples=1, ts=times, **arguments | {"progress": False})
+        arguments["progress"] = False
+        path = simulate(first_paths(1), samples=1, ts=times, **arguments)
         plots.save_figure(plots.plot_overview(path, solution), plot)
         click.echo(f"Wrote {plot}")
 

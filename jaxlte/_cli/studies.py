@@ -51,7 +51,7 @@ def boundary_command(
     **options: Any,
 ) -> None:
     """Count the paths that stay inside the bounds, for each noise and scheme."""
-    arguments = take_run_options(options) | {"n": n, "dt": dt, "samples": samples}
+    arguments = take_run_options(options, n=n, dt=dt, samples=samples)
     if out is not None:
         check_writable(out)
     noises = noise or _PAPER_NOISES.get(options["model"])

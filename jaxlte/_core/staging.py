@@ -11,6 +11,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
+from .tracing import is_in_shard_map
+
 _JUMPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _CALLS = {"jit", "pjit", "closed_call"}
 
@@ -29,7 +31,7 @@ class _Program:
 
     @functools.cached_property
     def _identity(self) -> tuple[Any, ...]:
-        if jax.sharding.get_abstract_mesh().manual_axes or "callback" in str(self.jaxpr):
+        if "callback" in str(self.jaxpr):
             return (id(self),)
         return self.output, jax.jit(self.run, keep_unused=True).lower(*self._inputs).as_text()
 
@@ -38,6 +40,19 @@ class _Program:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self._identity == other._identity
+
+
+class _RetracedProgram(_Program):
+    """For a user's `shard_map`, where a jaxpr is tied to the mesh axes that its inputs vary on."""
+
+    def __init__(self, function: Callable[..., PyTree], bound: PyTree, *rest: Any) -> None:
+        super().__init__(*rest)
+        self._function, self._bound = function, jax.tree.structure(bound)
+        self._identity = (id(self),)
+
+    def run(self, *inputs: Array) -> list[Array]:
+        bound = jax.tree.unflatten(self._bound, inputs[len(self.jaxpr.constvars) : -1])
+        return jax.tree.leaves(self._function(*bound, inputs[-1]))
 
 
 class Staged(eqx.Module):
@@ -59,11 +74,14 @@ class Staged(eqx.Module):
 def stage(function: Callable[..., PyTree], like: jax.ShapeDtypeStruct, *bound: PyTree) -> Staged:
     """Trace `x -> function(*bound, x)`."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*bound, like)
-    constants = [
+    constants: list[Any] = [
         x if isinstance(x, jax.Array) else np.asarray(x)
         for x in (*closed.consts, *jax.tree.leaves(bound))
     ]
-    return Staged(constants, _Program(closed.jaxpr, [*constants, like], output))
+    traced = closed.jaxpr, [*constants, like], output
+    if is_in_shard_map():
+        return Staged(constants, _RetracedProgram(function, bound, *traced))
+    return Staged(constants, _Program(*traced))
 
 
 def _inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:

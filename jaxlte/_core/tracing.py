@@ -32,6 +32,10 @@ def is_staging() -> bool:
     return is_traced(jax.lax.stop_gradient(jax.device_put(np.zeros((), np.float32))))
 
 
+def is_in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def namespace(*trees: PyTree) -> Any:
     """NumPy if every value is known: set-up then runs in float64 and compiles nothing."""
     return jnp if is_traced(*trees) else np
@@ -61,7 +65,7 @@ def varying_like(tree: T, *anchors: PyTree) -> T:
     Inside a user's `shard_map`, a loop's initial carry must be marked as varying over the
     same mesh axes as the values that the loop computes.
     """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not is_in_shard_map():
         return tree
     flag = jnp.array(True)
     for anchor in filter(eqx.is_array, jax.tree.leaves(anchors)):
@@ -93,12 +97,14 @@ def fail_if(tree: T, flags: Bool[Array, "causes"], messages: Sequence[str]) -> T
     """Report a run-time failure from traced code: an error on CPU, NaN results elsewhere.
 
     Raising needs a host callback, which would stall an accelerator and defeat `jax.export`.
+    Equinox cannot make one inside `shard_map`.
     """
 
     def raising(flags: Array) -> Array:
         return eqx.branched_error_if(flags.any(), flags.any(), jnp.argmax(flags), messages)
 
-    flag = jax.lax.platform_dependent(flags, cpu=raising, default=jnp.any)
+    on_cpu = jnp.any if is_in_shard_map() else raising
+    flag = jax.lax.platform_dependent(flags, cpu=on_cpu, default=jnp.any)
     return jax.tree.map(lambda x: x * jnp.where(flag, jnp.nan, 1).astype(x.dtype), tree)
 
 

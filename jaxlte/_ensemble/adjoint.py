@@ -164,7 +164,7 @@ def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -
         by_inputs, by_state = jax.vjp(replay, inputs, state)[1]((adjoint.state, adjoint.log_weight))
         return adjoint._replace(state=by_state, inputs=plus(adjoint, by_inputs))
 
-    def store(buffers: PyTree, index: Index, values: PyTree) -> PyTree:
+    def store(buffers: PyTree, index: Index | int, values: PyTree) -> PyTree:
         return jax.tree.map(
             lambda b, x: lax.dynamic_update_index_in_dim(b, x, index, 0), buffers, values
         )

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core import checks
-from .._core.tracing import to_working
+from .._core.tracing import Numeric, to_working
 from .._equation import parameters
 from .._equation.parameters import Values
 from .._equation.problem import Problem, grid_of
@@ -47,7 +47,7 @@ class Experiment(eqx.Module):
     problem: Problem
     collector: KeepMoments
     scheme: Scheme
-    ts: Float[np.ndarray, "times"]
+    ts: Numeric
     options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
 
@@ -99,7 +99,7 @@ class Experiment(eqx.Module):
 
 @functools.cache
 def compiled(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
-    return eqx.filter_jit(function, compiler_options=compiler_options(layout))
+    return eqx.filter_jit(function, compiler_options=compiler_options(layout))  # type: ignore[call-overload]
 
 
 def _jacobian(experiment: Experiment, values: Values, *arguments: Any) -> PyTree:

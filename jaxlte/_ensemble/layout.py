@@ -31,7 +31,7 @@ _VECTOR = 16
 
 def resolve_devices(devices: Devices) -> tuple[Any, ...]:
     if devices is None:
-        default = jax.config.jax_default_device
+        default = jax.config.values["jax_default_device"]
         return (default,) if isinstance(default, jax.Device) else tuple(jax.devices())
     if isinstance(devices, int):
         available = jax.devices()

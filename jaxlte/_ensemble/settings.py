@@ -11,7 +11,7 @@ from .._core.tracing import is_traced, working_dtype
 from .._core.version import __version__
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula
-from .._equation.grid import Dirichlet, Neumann, Periodic
+from .._equation.grid import Boundary, Dirichlet, Neumann, Periodic
 from .._equation.models import SIS, AllenCahn, Model, Nagumo
 from .._equation.problem import Problem
 
@@ -68,11 +68,9 @@ def describe_run(problem: Problem, key: PRNGKeyArray, **options: Any) -> Setting
 
 
 def rebuild_problem(settings: Settings, u0: np.ndarray) -> Problem:
-    boundary = {
-        "dirichlet": lambda: Dirichlet(*settings["boundary_values"]),
-        "neumann": Neumann,
-        "periodic": Periodic,
-    }[settings["boundary"]]()
+    boundary: Boundary = Neumann() if settings["boundary"] == "neumann" else Periodic()
+    if settings["boundary"] == "dirichlet":
+        boundary = Dirichlet(*settings["boundary_values"])
     start = u0 if settings["u0"] is None else settings["u0"]
     model = _rebuild_model(settings)
     return Problem(model, start, boundary, settings["length"], settings["diffusivity"])

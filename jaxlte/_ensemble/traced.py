@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.tracing import refuse_gradient, varying_like, working_dtype
+from .._core.tracing import Numeric, refuse_gradient, varying_like, working_dtype
 from .._sampler.sde import NO_GRADIENT
 from .._sampler.tally import NO_NOISE, fault, fault_flags, raise_faults
 from .._schemes.names import is_exact
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     flags: Bool[Array, "faults"]
 
 
-def run_traced(run: Run, samples: int) -> tuple[PyTree, Array]:
+def run_traced(run: Run, samples: int) -> tuple[PyTree, Numeric]:
     """The fields, or the means and standard errors, and the counts of trials and rejections."""
     if isinstance(run.job.collector, KeepFields) and is_exact(run.job.scheme):
         refuse_gradient(run.job, NO_GRADIENT)

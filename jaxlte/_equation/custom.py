@@ -74,7 +74,7 @@ class CustomModel(Model):
             return None
         lower, upper = self.bounds
         half = (upper - lower) / 2
-        u = np.array([lower + half / 2, upper - half / 2, lower, upper])
+        u: Numeric = np.array([lower + half / 2, upper - half / 2, lower, upper])
         if self._is_concrete():
             # Parameters may have been replaced since the model was built.
             check_assumptions(self._jets, self.bounds)

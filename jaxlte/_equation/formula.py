@@ -1,5 +1,6 @@
 """Formulas as text. They are parsed against a small grammar and never run as Python."""
 
+import dataclasses
 import functools
 import math
 import operator
@@ -43,7 +44,8 @@ class _Token(NamedTuple):
     position: int
 
 
-class _Constant(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Constant:
     value: float
 
     def __call__(self, names: Mapping[str, Any]) -> float:

@@ -43,7 +43,7 @@ def to_dataset(result: Result) -> xarray.Dataset:
         suffixes = [_suffix(path) for path, _ in leaves]
         if len(set(suffixes)) < len(suffixes):
             suffixes = [f"_{index}" for index in range(len(suffixes))]
-        attributes["structure"] = json.dumps(_outline(structure.unflatten(suffixes)))
+        attributes["structure"] = json.dumps(_outline(jax.tree.unflatten(structure, suffixes)))
         pairs = zip(leaves, jax.tree.leaves(result.stderr), strict=True)
         for suffix, ((_, mean), stderr) in zip(suffixes, pairs, strict=True):
             axes = [f"axis{k}{suffix}" for k in range(mean.ndim - 1)]
@@ -128,6 +128,6 @@ def _from_dataset(dataset: xarray.Dataset) -> Solution | Estimate | Convergence:
         "_settings": attributes["settings"],
     }
     if attributes["kind"] == "solution":
-        return Solution(**shared | {"us": dataset["u"].values})
+        return Solution(**shared, us=dataset["u"].data)
     outline = json.loads(attributes["structure"])
     return Estimate(**shared | {name: _fill(outline, dataset, name) for name in ("mean", "stderr")})

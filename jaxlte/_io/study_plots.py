@@ -25,7 +25,8 @@ def plot_convergence(study: Convergence) -> Figure:
     for function, panels in zip(functions, axes, strict=True):
         series = {name: rows for (name, f), rows in study.series() if f == function}
         for (prefix, measure), ax in zip(MEASURES.items(), panels, strict=True):
-            ax.set(xscale="log", yscale="log", xlabel="time step", ylabel="weak error")
+            ax.set_xscale("log", base=2)
+            ax.set(yscale="log", xlabel="time step", ylabel="weak error")
             ax.set_title(f"{function}: {measure}")
             for name, rows in series.items():
                 _draw_errors(ax, name, rows, prefix, f"C{schemes.index(name)}")

@@ -61,10 +61,11 @@ def draw(
         substep = _take(law.substep, node)
         substep = substep._replace(count=jnp.where(is_real, substep.count, 0))
         own = Stream(_take(stream.key, path), node.astype(jnp.uint32))
-        time, z = _probe_draws(own, increment.dtype) if probing else (None, None)
+        time = _probe_draws(own, increment.dtype)[0] if probing else None
         outcome = rounds.finish(law, substep, _take(start, lane), own, time, effort.rounds_per_test)
         probe = result.probe
         if probe is not None and outcome.bracket is not None:
+            z = _probe_draws(own, increment.dtype)[1]
             probe = probe._replace(increment=_put(probe.increment, lane, _at(outcome.bracket, z)))
         return done + buffer, Draw(
             _put(result.increment, lane, outcome.increment),
@@ -105,7 +106,7 @@ def _probe_bridge(substep: Substep, stream: Stream, increment: Lanes) -> Probe:
     return Probe(time, _at(Bracket(time * increment, substep.tau[:, None] * time * (1 - time)), z))
 
 
-def _at(bracket: Bracket, z: Array | None) -> Array:
+def _at(bracket: Bracket, z: Array) -> Array:
     return bracket.mean + jnp.sqrt(bracket.variance) * z
 
 

@@ -73,7 +73,8 @@ class TabulatedLaw(Law):
         return Place(cell + CELLS * table, offset)
 
     def _end_slope(self, beyond: Values, power: int = 1) -> Values:
-        return jnp.where(beyond < 0, *self.transform.end_slopes**power)
+        below, above = self.transform.end_slopes**power
+        return jnp.where(beyond < 0, below, above)
 
     def _logit(self, y: Values) -> Values:
         beyond = y - jnp.clip(y, *self.transform.ends)

@@ -139,7 +139,7 @@ def calibrate(
     if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be like optax.adam(0.05), got {optimizer!r:.80}.")
     method = optax.with_extra_args_support(optimizer)
-    target = to_working((data.mean, data.weights))
+    target = jnp.asarray(data.mean), jnp.asarray(data.weights)
 
     @jax.jit
     def update(free: Values, state: Any, loss: Array, slope: Values, key: Array) -> PyTree:
@@ -154,7 +154,8 @@ def calibrate(
     free = unconstrain(start, limits)
     state, values = method.init(free), constrain(free, limits)
     closing_key, *keys = jax.random.split(checks.random_key(key), steps + 1)
-    evaluate, losses, iterates = compiled(_loss_and_gradient, experiment.layout), [], []
+    evaluate, iterates = compiled(_loss_and_gradient, experiment.layout), []
+    losses: list[float] = []
     with progress_bar(steps, progress, unit="step") as bar:
         for step_key in keys:
             (loss, flags), slope = evaluate(values, experiment, target, step_key, samples)

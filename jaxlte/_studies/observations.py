@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -41,8 +42,8 @@ def gather_observations(
                 f"snapshots has shape {np.shape(snapshots)}; give (paths, {times}, {nodes}), "
                 "with at least two independent paths at the times ts."
             )
-        values = _finite("fn of the snapshots", jax.vmap(jax.vmap(function))(to_working(fields)))
-        values = values.reshape(len(fields), -1)
+        statistics = jax.vmap(jax.vmap(function))(jnp.asarray(to_working(fields)))
+        values = _finite("fn of the snapshots", statistics).reshape(len(fields), -1)
         return Observations(values.mean(axis=0), np.atleast_2d(np.cov(values.T)) / len(values))
     shape = (times, *function.shapes.shape)
     mean, stderr = _finite("observed", observed), _finite("observed_stderr", observed_stderr)

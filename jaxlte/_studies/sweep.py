@@ -156,7 +156,7 @@ def estimate_work(tasks: Sequence[Task], store: Store, samples: int) -> Workload
     task = tasks[0]
     paths = min(task.chunk, samples)
     steps = int(np.clip(_TIMED_WORK // (paths * task.level.n), 1, task.level.steps))
-    saves = np.full(1, steps, np.int32)
+    saves = jnp.full(1, steps, np.int32)
     runner = Runner(
         dataclasses.replace(task.run, job=dataclasses.replace(task.run.job, saves=saves))
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scipy import integrate
 
 import jaxlte as lte
 from jaxlte._sampler import lamperti, piecewise, quadratic, rounds
@@ -14,7 +15,7 @@ from jaxlte._sampler.compaction import Marked
 from jaxlte._sampler.interval import Shares, shift
 from jaxlte._sampler.law import split_step
 from jaxlte._sampler.rejection import Effort, draw
-from tests.support import cases, statistics
+from tests.support import cases, kolmogorov, statistics
 
 pytestmark = pytest.mark.gpu
 
@@ -47,12 +48,18 @@ def test_many_poisson_points_leave_the_law_unchanged(monkeypatch, key):
     assert statistics.moment_score(draws, (0, 1), row["moments"]) < statistics.TOLERANCE
 
 
-def test_thousands_of_substeps_approach_the_ode(key):
-    noise, logistic = 0.01, 1 / (1 + 4 * np.exp(-1))
-    draws = np.asarray(lte.sample_sde(lte.SIS(noise), np.full(512, 0.2), 1.0, key=key), float)
-    # The logit is a Brownian motion with drift, up to O(noise²).
-    spread = noise * logistic * (1 - logistic)
-    assert abs(draws.mean() - logistic) < 4.5 * spread / np.sqrt(512)
+def test_thousands_of_substeps_give_the_small_noise_limit(key):
+    model, f = lte.Nagumo(0.25, noise=0.005), cases.coefficients(cases.SDE_ROWS[4])[0]
+    assert lte.discretize(lte.Problem(model, 0.6), n=2, dt=1)._reaction.law.substep.count[1] > 2000
+
+    def mean_and_variance(t, state):
+        u, slope = state[0], kolmogorov.derivative(f, state[0])
+        return f(u), 2 * slope * state[1] + (0.005 * u * (1 - u)) ** 2
+
+    limit = integrate.solve_ivp(mean_and_variance, (0, 1), (0.6, 0), rtol=1e-9, atol=1e-15).y[:, -1]
+    draws = np.asarray(lte.sample_sde(model, np.full(512, 0.6), 1.0, key=key), float)
+    spread = np.sqrt(limit[1])
+    assert abs(draws.mean() - limit[0]) < 4.5 * spread / np.sqrt(512)
     assert abs(draws.std() / spread - 1) < 4.5 / np.sqrt(2 * 512)
 
 
@@ -116,8 +123,8 @@ def test_the_transform_is_exact_to_working_precision(dtype):
 
     truth = 2 / np.pi * np.arctan(np.tan(np.pi * u.astype(float) / 2) * np.exp(0.3 * np.pi))
     error = np.abs(move(reaction.law) / truth - 1)
-    assert error[50:].max() < 32 * np.finfo(dtype).eps
-    assert error.max() < (3e-5 if dtype == "float32" else 1e-11)
+    # The tables work in the logit, whose rounding grows with its size.
+    assert (error < 32 * np.finfo(dtype).eps * (1 - np.log(u))).all()
 
 
 def test_a_kink_is_refused():
@@ -143,7 +150,7 @@ def test_new_parameters_compile_nothing(compilations, key):
         (lte.SIS(), 1.5, 1, "x0 is 1.5"),
         (lte.SIS(), np.nan, 1, "x0 is NaN"),
         (lte.SIS(), 0.5, -1, "t must be at least 0"),
-        (lte.SIS(1e-6), 0.5, 1, "noise = 1e-06 needs .* substeps"),
+        (lte.AllenCahn(1e-6), 0.5, 1, "noise = 1e-06 needs .* substeps"),
     ],
 )
 def test_bad_arguments(model, x0, t, message, key):
@@ -155,11 +162,11 @@ def test_traced_arguments(key):
     @jax.jit
     @jax.vmap
     def sample(noise, t):
-        return lte.sample_sde(lte.SIS(noise), jnp.full(512, 0.2), t, key=key)
+        return lte.sample_sde(lte.Nagumo(noise=noise), jnp.full(512, 0.2), t, key=key)
 
     noises, times = jnp.array([1.0, 0.0, 2.0]), jnp.array([0.5, 1.0, 0.0])
     for draws, noise, t in zip(sample(noises, times), noises, times, strict=True):
-        expected = lte.sample_sde(lte.SIS(noise), np.full(512, 0.2), t, key=key)
+        expected = lte.sample_sde(lte.Nagumo(noise=noise), np.full(512, 0.2), t, key=key)
         np.testing.assert_allclose(draws, expected, atol=1e-5)
     too_small = noises.at[0].set(1e-6)
     if jax.default_backend() == "cpu":
