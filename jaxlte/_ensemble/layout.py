@@ -52,10 +52,12 @@ def cpu_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def preferred_batch(device: Any, nodes: int, values_per_path: int) -> int:
+def preferred_batch(device: Any, nodes: int, values_per_path: int, is_short: bool = False) -> int:
+    """A run of a few steps gets larger CPU batches, or the host's work on each would dominate."""
     itemsize = working_dtype().itemsize
     if device.platform == "cpu":
-        wanted, budget = max(_CPU_STATE_BYTES // (itemsize * nodes), _VECTOR), _CPU_OUTPUT_BYTES
+        state = _CPU_STATE_BYTES * (4 if is_short else 1)
+        wanted, budget = max(state // (itemsize * nodes), _VECTOR), _CPU_OUTPUT_BYTES
     else:
         memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
         wanted, budget = _ACCELERATOR_LANES // nodes, memory // 4
@@ -87,12 +89,12 @@ class Layout:
     def replicated(self) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.devices), ("paths",)), PartitionSpec())
 
-    def batch_size(self, samples: int, asked: int | None, nodes: int, values_per_path: int) -> int:
-        """Paths for each device in a round."""
+    def batch_size(self, samples: int, asked: int | None, **sizes: Any) -> int:
+        """Paths for each device in a round. `sizes` are the arguments of `preferred_batch`."""
         if asked is not None:
             return math.ceil(min(checks.count("batch_size", asked), samples) / self.width)
         local = next(d for d in self.devices if d.process_index == jax.process_index())
-        preferred = preferred_batch(local, nodes, values_per_path)
+        preferred = preferred_batch(local, **sizes)
         if self.spans_hosts:
             preferred = int(from_first_host(np.int32(preferred)))
         rounds = math.ceil(samples / (preferred * self.width))

@@ -84,8 +84,9 @@ def prepare(
         layout.batch_size(
             samples_at_once or samples,
             batch_size,
-            grid.size,
-            collector.values_per_path(grid.size, len(schedule.saves)) + tape,
+            nodes=grid.size,
+            values_per_path=collector.values_per_path(grid.size, len(schedule.saves)) + tape,
+            is_short=bool(steps <= 8),
         ),
         expected_steps,
     )

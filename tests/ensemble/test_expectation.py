@@ -30,7 +30,7 @@ def test_equals_the_statistics_of_the_same_paths(key):
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_sums_stay_accurate_over_ten_million_paths(transform, key):
-    options = {"n": 2, "t1": 0.01, "samples": 10**7, "scheme": "exp", "batch_size": 2000}
+    options = {"n": 2, "t1": 0.01, "samples": 10**7, "scheme": "exp", "batch_size": 5000}
 
     def run(key):
         fn = lambda u: jnp.array([u[1], 1000 + u[1], 1e-20 * u[1]])  # noqa: E731

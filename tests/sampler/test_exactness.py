@@ -133,6 +133,6 @@ def test_no_noise_solves_the_ode(row, dtype, key):
         lambda t, u: f(u), (0, 0.5), [row["x0"]], "DOP853", rtol=1e-13, atol=0
     )
     model = cases.model_of(row | {"noise": 0})
-    result = lte.sample_sde(model, np.full(DRAWS, row["x0"]), 0.5, key=key)
+    result = lte.sample_sde(model, np.full(512, row["x0"]), 0.5, key=key)
     assert result.dtype == dtype
     np.testing.assert_allclose(result, truth.y[0, -1], rtol=2e-6 if dtype == "float32" else 1e-12)

@@ -4,6 +4,13 @@ import subprocess
 import sys
 import time
 
+# `python -m jaxlte`, with Ctrl-C restored: a background job inherits an order to ignore it.
+_COMMAND = """
+import runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+runpy.run_module("jaxlte", run_name="__main__")
+"""
+
 
 def python(code, *arguments, **environment):
     """Run `code` in a new interpreter and return what it prints."""
@@ -20,7 +27,7 @@ def python(code, *arguments, **environment):
 
 def start_command(*arguments, **environment):
     return subprocess.Popen(
-        [sys.executable, "-m", "jaxlte", *map(str, arguments)],
+        [sys.executable, "-c", _COMMAND, *map(str, arguments)],
         env=os.environ | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
