@@ -42,7 +42,7 @@ def section(function: Callable[[], None]) -> Callable[[], None]:
     return function
 
 
-def race(runs: dict[Any, Run], repeats: int = 7) -> dict[Any, float]:
+def race(runs: dict[Any, Run], repeats: int = 5) -> dict[Any, float]:
     """Median seconds, after a warm-up. The runs take turns, so drift hits all alike."""
     seconds: dict[Any, list[float]] = {name: [] for name in runs}
     for _ in range(repeats + 1):
@@ -257,7 +257,7 @@ def accuracy() -> None:
         ALLEN_CAHN,
         reference=128,
         t1=t1,
-        samples=40_000,
+        samples=20_000,
         key=key,
         test_functions="F1",
     )

@@ -1,6 +1,5 @@
 """User functions as traced programs, which can be cached, inspected and differentiated."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -23,17 +22,19 @@ class _Program:
     def __init__(self, jaxpr: Jaxpr, inputs: Sequence[Any], output: PyTree) -> None:
         self.jaxpr = jaxpr
         self.output = jax.tree.structure(output)
-        self._inputs = [jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in inputs]
+        # Not lazily: JAX compares programs while it holds locks that lowering needs.
+        self._identity = self._identify(inputs)
 
     def run(self, *inputs: Array) -> list[Array]:
         split = len(self.jaxpr.constvars)
         return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:])
 
-    @functools.cached_property
-    def _identity(self) -> tuple[Any, ...]:
-        if "callback" in str(self.jaxpr):
-            return (id(self),)
-        return self.output, jax.jit(self.run, keep_unused=True).lower(*self._inputs).as_text()
+    def _identify(self, inputs: Sequence[Any]) -> tuple[Any, ...]:
+        if is_in_shard_map() or "callback" in str(self.jaxpr):
+            return (object(),)
+        shapes = [jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in inputs]
+        lowered = jax.jit(lambda *x: self.run(*x), keep_unused=True).lower(*shapes)
+        return self.output, lowered.as_text()
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -48,7 +49,6 @@ class _RetracedProgram(_Program):
     def __init__(self, function: Callable[..., PyTree], bound: PyTree, *rest: Any) -> None:
         super().__init__(*rest)
         self._function, self._bound = function, jax.tree.structure(bound)
-        self._identity = (id(self),)
 
     def run(self, *inputs: Array) -> list[Array]:
         bound = jax.tree.unflatten(self._bound, inputs[len(self.jaxpr.constvars) : -1])

@@ -37,7 +37,7 @@ class _Line(NamedTuple):
 class _Misread(Exception):
     def __init__(self, line: _Line, cells_read: int, reason: str) -> None:
         super().__init__(f"line {line.number} ({line.text.strip()!r:.60}) {reason}")
-        self.progress = line.number, cells_read
+        self.progress = line.number, cells_read, -len(reason)
 
 
 def read_table(path: Path) -> Table:
@@ -55,6 +55,8 @@ def read_table(path: Path) -> Table:
         except _Misread as failure:
             failures.append(failure)
             continue
+        if titles:
+            _check_title(path, titles[-1], delimiter, values.shape[1])
         names = _cells(titles[-1].text.lstrip("#% "), delimiter) if titles else []
         fits = len(names) == values.shape[1] > 1
         if fits or (values.shape, values.tobytes()) not in readings:
@@ -71,8 +73,20 @@ def read_table(path: Path) -> Table:
     return tables[0]
 
 
+def _check_title(path: Path, title: _Line, delimiter: str, columns: int) -> None:
+    """Skipping a damaged first row, or reading positions as values, would pass unnoticed."""
+    cells = _cells(title.text, delimiter)
+    if len(cells) == columns and re.fullmatch(r"[^#%=:]*\d[.,]\d+", cells[-1]):
+        raise ValueError(
+            f"{path}: line {title.number} ({title.text!r:.60}) may be a title or a damaged row; "
+            "correct it, or start it with #."
+        )
+    if columns == 1 and re.fullmatch(r"x([,;\t].*)?", title.text.strip().lower()):
+        raise ValueError(f"{path} has a column x but no values; add them as a second column.")
+
+
 def _is_data(text: str) -> bool:
-    return bool(_DATA.match(text) or _SPREADSHEET_ERROR.match(text))
+    return bool(_DATA.match(text) or _SPREADSHEET_ERROR.match(text) or text == '""')
 
 
 def _decode(path: Path) -> str:
@@ -95,7 +109,7 @@ def _lines(path: Path) -> list[_Line]:
     text = "".join(" " if unicodedata.category(c) == "Zs" else c for c in _decode(path))
     text = text.translate({0x2212: "-", 0xFEFF: None, 0x200B: None, 0x1A: None})
     lines = [_Line(*pair) for pair in enumerate(re.split(r"\r\n|\r|\n", text), 1)]
-    lines = [line for line in lines if line.text.strip(" \t,;|\"'")]
+    lines = [line for line in lines if line.text.strip(" \t,;|")]
     first = next((k for k, line in enumerate(lines) if _is_data(line.text)), len(lines))
     rest = [
         line
@@ -126,6 +140,8 @@ def _parse(lines: list[_Line], delimiter: str, decimal: str) -> np.ndarray:
             if is_foreign or not _NUMBER.fullmatch(cell.replace(decimal, ".")):
                 raise _Misread(line, len(row), f"holds {cell!r:.40}, which is not a finite number")
             row.append(float(cell.replace(decimal, ".")))
+        if not row:
+            raise _Misread(line, 0, "has no value")
         if rows and len(row) != len(rows[0]):
             reason = f"has {len(row)} columns, but the rows before it have {len(rows[0])}"
             raise _Misread(line, len(row), reason)

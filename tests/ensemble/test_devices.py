@@ -4,6 +4,7 @@ import re
 from types import SimpleNamespace
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import pytest
 

@@ -66,6 +66,9 @@ def test_a_periodic_table_may_omit_the_end(tmp_path):
         ("0,0.1\n2,0.2", "runs from 0 to 2"),
         ("0,0.1,5\n1,0.2,5", "3 columns"),
         ("x,u\n", "no numbers"),
+        ("u\nabout 0.1\n0.5\n0.2", "line 2.*title or a damaged row"),
+        ("x,u\n0.0,\n0.5,\n1.0,", "column x but no values"),
+        ('u\n""\n0.5\n0.2', "line 2.*no value"),
         (b"PK\x03\x04\x00\x00", "not a text table"),
     ],
 )
