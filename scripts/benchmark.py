@@ -251,13 +251,13 @@ def loops() -> None:
 @section
 def accuracy() -> None:
     """Time to reach Strang's weak error at n = 16 (F1, final time 1/16), over Strang's"""
-    t1, key, levels = 1 / 16, jax.random.key(0), (16, 32, 64)
+    t1, key, levels = 1 / 16, jax.random.key(0), (16, 32)
     study = functools.partial(
         lte.weak_convergence,
         ALLEN_CAHN,
-        reference=128,
+        reference=64,
         t1=t1,
-        samples=20_000,
+        samples=40_000,
         key=key,
         test_functions="F1",
     )

@@ -32,7 +32,9 @@ class _Program:
     def _identify(self, inputs: Sequence[Any]) -> tuple[Any, ...]:
         if is_in_shard_map() or "callback" in str(self.jaxpr):
             return (object(),)
-        shapes = [jax.ShapeDtypeStruct(jnp.shape(x), x.dtype) for x in inputs]
+        shapes = [
+            jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in inputs
+        ]
         lowered = jax.jit(lambda *x: self.run(*x), keep_unused=True).lower(*shapes)
         return self.output, lowered.as_text()
 
