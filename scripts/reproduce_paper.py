@@ -35,7 +35,7 @@ _DEFAULT = Size(
     50_000, (1 / 4, 1 / 16), (4, 8, 16, 32), 128, "strang", ("lte", "strang"), 10_000, 128, 20_000
 )
 SIZES = {
-    "quick": Size(256, (1 / 4,), (4,), 4, "lte", ("lte",), 256, 4, 256),
+    "quick": Size(256, (1 / 4,), (4,), 4, "exp", ("exp",), 256, 4, 256),
     "default": _DEFAULT,
     # n = 3200 has dt = 0.98e-7, the nearest to the paper's 1e-7 in which the levels nest.
     "paper": _DEFAULT._replace(reference=3200, reference_scheme="lte", paths=2500),

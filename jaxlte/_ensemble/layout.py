@@ -106,21 +106,16 @@ class Layout:
     def run_round(self, batch: Callable[..., PyTree], job: Job, first: Index, *rest: Any) -> PyTree:
         """`batch(job, first, *rest)` for consecutive batches, stacked on a new first axis."""
 
-        def on_device(job: Job, first: Index, *rest: Any) -> PyTree:
-            if self.is_sharded:
-                first = first + jax.lax.axis_index("paths") * job.batch_size
+        if not self.is_sharded:
             return jax.tree.map(lambda x: jnp.asarray(x)[None], batch(job, first, *rest))
 
-        if not self.is_sharded:
-            return on_device(job, first, *rest)
-        sharded = jax.shard_map(
-            on_device,
-            mesh=self.replicated.mesh,
-            in_specs=PartitionSpec(),
-            out_specs=PartitionSpec("paths"),
-            check_vma=False,
-        )
-        return jax.lax.with_sharding_constraint(sharded(job, first, *rest), self.replicated)
+        def on_device(job: Job, first: Index, *rest: Any) -> PyTree:
+            own_first = first + jax.lax.axis_index("paths") * job.batch_size
+            return _gathered(batch(job, own_first, *rest))
+
+        everywhere = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec()}
+        sharded = jax.shard_map(on_device, mesh=self.replicated.mesh, check_vma=False, **everywhere)
+        return sharded(job, first, *rest)
 
     def place(self, tree: PyTree) -> PyTree:
         if not self.is_sharded:
@@ -131,3 +126,20 @@ class Layout:
             return jax.make_array_from_callback(array.shape, self.replicated, lambda _: array)
 
         return jax.tree.map(replicate, tree)
+
+
+def _gathered(tree: PyTree) -> PyTree:
+    """Every device's `tree`, in one message.
+
+    Processes may start independent collectives in different orders, and then wait for ever.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    wide = [x.astype(jnp.uint32) if x.dtype == bool else x for x in leaves]
+    words = [jax.lax.bitcast_convert_type(x, jnp.uint32) for x in wide]
+    message = jax.lax.all_gather(jnp.concatenate([x.ravel() for x in words]), "paths")
+    parts = jnp.split(message, np.cumsum([x.size for x in words])[:-1], axis=1)
+    restored = (
+        jax.lax.bitcast_convert_type(part.reshape(-1, *sent.shape), x.dtype).astype(leaf.dtype)
+        for part, sent, x, leaf in zip(parts, words, wide, leaves, strict=True)
+    )
+    return jax.tree.unflatten(structure, restored)

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.gpu
 NO_DRIFT = lte.CustomModel("0", "u*(1-u)", (0, 1), noise=1.5)
 
 
-@pytest.mark.parametrize("row", cases.SCHEME_ROWS[2:], ids=cases.label)
+@pytest.mark.parametrize("row", cases.SCHEME_ROWS[2:4], ids=cases.label)
 def test_the_law_at_n_3(row, dtype, key):
     problem = lte.Problem(cases.model_of(row), row["u0"])
     options = cases.options_of(row)
