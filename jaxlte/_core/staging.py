@@ -10,33 +10,26 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from .tracing import is_in_shard_map
+from .tracing import is_in_shard_map, is_traced
 
 _JUMPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _CALLS = {"jit", "pjit", "closed_call"}
 
 
 class _Program:
-    """A jaxpr that equals any other with the same lowering, so new lambdas compile nothing."""
+    """A jaxpr that equals any other with the same content, so new lambdas compile nothing."""
 
-    def __init__(self, jaxpr: Jaxpr, inputs: Sequence[Any], output: PyTree) -> None:
+    def __init__(self, jaxpr: Jaxpr, output: PyTree) -> None:
         self.jaxpr = jaxpr
         self.output = jax.tree.structure(output)
-        # Not lazily: JAX compares programs while it holds locks that lowering needs.
-        self._identity = self._identify(inputs)
+        text, values = str(jaxpr), list(_embedded_values(jaxpr))
+        is_opaque = is_in_shard_map() or "callback" in text or is_traced(values)
+        content = [object()] if is_opaque else [_to_bytes(value) for value in values]
+        self._identity = self.output, text, *content
 
     def run(self, *inputs: Array) -> list[Array]:
         split = len(self.jaxpr.constvars)
         return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:])
-
-    def _identify(self, inputs: Sequence[Any]) -> tuple[Any, ...]:
-        if is_in_shard_map() or "callback" in str(self.jaxpr):
-            return (object(),)
-        shapes = [
-            jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in inputs
-        ]
-        lowered = jax.jit(lambda *x: self.run(*x), keep_unused=True).lower(*shapes)
-        return self.output, lowered.as_text()
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -80,19 +73,41 @@ def stage(function: Callable[..., PyTree], like: jax.ShapeDtypeStruct, *bound: P
         x if isinstance(x, jax.Array) else np.asarray(x)
         for x in (*closed.consts, *jax.tree.leaves(bound))
     ]
-    traced = closed.jaxpr, [*constants, like], output
+    traced = closed.jaxpr, output
     if is_in_shard_map():
         return Staged(constants, _RetracedProgram(function, bound, *traced))
     return Staged(constants, _Program(*traced))
 
 
-def _inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
+def _parameters(equation: JaxprEqn) -> Iterator[Any]:
     for parameter in equation.params.values():
-        for value in parameter if isinstance(parameter, tuple) else (parameter,):
-            if isinstance(value, ClosedJaxpr):
-                yield value.jaxpr
-            elif isinstance(value, Jaxpr):
-                yield value
+        yield from parameter if isinstance(parameter, tuple) else (parameter,)
+
+
+def _inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    for value in _parameters(equation):
+        if isinstance(value, ClosedJaxpr):
+            yield value.jaxpr
+        elif isinstance(value, Jaxpr):
+            yield value
+
+
+def _embedded_values(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The numbers that a jaxpr's text rounds or leaves out."""
+    operands = [var for equation in jaxpr.eqns for var in equation.invars]
+    yield from (var.val for var in (*operands, *jaxpr.outvars) if isinstance(var, Literal))
+    for equation in jaxpr.eqns:
+        for value in _parameters(equation):
+            yield from value.consts if isinstance(value, ClosedJaxpr) else ()
+        for inner in _inner_jaxprs(equation):
+            yield from _embedded_values(inner)
+
+
+def _to_bytes(value: Any) -> bytes:
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()
 
 
 def polynomial_degree(function: Staged) -> float:

@@ -43,3 +43,13 @@ def test_programs_are_equal_only_if_they_compute_the_same():
 
     assert scaled(2.0) == scaled(2.0)
     assert scaled(2.0) != scaled(2.000001)
+
+
+def test_constants_inside_a_jit_tell_programs_apart():
+    def weighted(last):
+        weights = np.array([1, 1, 1, 1, last], "float32")
+        return stage(lambda u: jax.jit(lambda u: weights * u)(u), VECTOR)
+
+    first, second = weighted(1), weighted(2)
+    run = jax.jit(lambda function: function(jnp.ones(5))[-1])
+    assert (run(first), run(second)) == (1, 2)

@@ -83,8 +83,9 @@ def test_lowering_for_cuda(scheme, dt, monkeypatch, key):
     assert bool(products) == (dt is not None and scheme != "em")
     assert not imprecise
     assert "callback" not in re.sub(r"#loc.*", "", module)
-    # Rounds, merging, saves and steps; then the sampler's chunks and rounds, and the ODE.
-    assert module.count("stablehlo.while") <= (7 if scheme in ("lte", "strang") else 4)
+    # Loops whose end depends on data: the steps; the sampler's chunks and rounds; the ODE.
+    loops = str(jax.make_jaxpr(simulate)(0.25)).count("while[")
+    assert loops == (4 if scheme in ("lte", "strang") else 1)
 
 
 def test_lowering_a_gradient_through_tables_for_cuda(monkeypatch, key):
