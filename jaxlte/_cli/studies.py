@@ -113,6 +113,8 @@ def _join(detect: bool, coordinator: str | None, processes: int | None, own: int
     if any(given) and not (all(given) and (own or 0) < (processes or 0)):
         raise ValueError("give --coordinator, --processes and a --process-id below it, together.")
     if detect or any(given):
+        # Only process 0 fills the cache, and its cached programs can fail to meet fresh ones.
+        jax.config.update("jax_enable_compilation_cache", False)
         jax.distributed.initialize(
             coordinator, processes, own, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS
         )

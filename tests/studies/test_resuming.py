@@ -129,7 +129,7 @@ def test_two_processes_of_which_one_dies(original, tmp_path):
         assert "lost contact with another process" in message and "Traceback" not in message
 
         processes = launch()
-        outputs = [process.communicate(timeout=300) for process in processes]
+        outputs = [process.communicate(timeout=150) for process in processes]
         assert [process.returncode for process in processes] == [0, 0], outputs
         assert ["Wrote" in output for output, _ in outputs] == [True, False]
     finally:
