@@ -113,8 +113,10 @@ class Layout:
             own_first = first + jax.lax.axis_index("paths") * job.batch_size
             return _gathered(batch(job, own_first, *rest))
 
-        everywhere = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec()}
-        sharded = jax.shard_map(on_device, mesh=self.replicated.mesh, check_vma=False, **everywhere)
+        mesh, whole = self.replicated.mesh, PartitionSpec()
+        sharded = jax.shard_map(
+            on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+        )
         return sharded(job, first, *rest)
 
     def place(self, tree: PyTree) -> PyTree:
