@@ -89,7 +89,9 @@ class System(eqx.Module):
 
         def step(columns: Field) -> Field:
             nodes = jnp.arange(len(columns), dtype=jnp.uint32)[:, None]
-            high, low = bits.threefry(bits.key_words(_path_keys(key, u)), nodes, 0)
+            # Fused with the step counter, this kernel can fail XLA's overlap check and run scalar.
+            words = jax.tree.map(stored, bits.key_words(_path_keys(key, u)))
+            high, low = bits.threefry(words, nodes, 0)
             z = bits.normal(high, low, columns.dtype)
             f, g = (jnp.vectorize(c)(columns) for c in (self._drift, self._diffusion))
             change = f * self.dt + g * (self.noise * jnp.sqrt(self.dt))[:, None] * z
