@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -62,16 +63,23 @@ def in_flight(
 ) -> Iterator[Iterator[T]]:
     """Map `function` over `items` in worker threads, and fetch the results in order."""
     is_x64, pool = working_dtype() == np.float64, ThreadPoolExecutor(layout.threads)
+    first_started = threading.Event()
 
     def call(item: Any) -> T:
         # A precision set by a context manager does not reach other threads by itself.
         with enable_x64(is_x64), watching_hosts(layout.spans_hosts):
-            return jax.device_get(function(item))
+            try:
+                started = function(item)
+            finally:
+                first_started.set()
+            return jax.device_get(started)
 
     def results() -> Iterator[T]:
         pending: collections.deque[Future[T]] = collections.deque()
         for item in items:
             pending.append(pool.submit(call, item))
+            # Threads that all miss JAX's cache would each trace and compile the same program.
+            first_started.wait()
             if len(pending) > layout.threads:
                 yield pending.popleft().result()
         yield from (future.result() for future in pending)

@@ -1,6 +1,7 @@
 """Several devices for real, and what is lowered for CUDA."""
 
 import re
+import time
 from types import SimpleNamespace
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 
 import jaxlte as lte
 from jaxlte._ensemble import run
+from jaxlte._ensemble.eager import in_flight
 from jaxlte._ensemble.layout import preferred_batch
 from tests.support.processes import python
 
@@ -48,6 +50,20 @@ print("done")
 
 def test_four_cpu_devices():
     assert python(FOUR_DEVICES, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4").split() == ["done"]
+
+
+def test_other_threads_wait_for_the_first_to_compile():
+    events = []
+
+    def dispatch(item):
+        events.append(item)
+        time.sleep(0.05)
+        events.append(item)
+        return item
+
+    with in_flight(dispatch, range(3), SimpleNamespace(threads=3, spans_hosts=False)) as results:
+        assert list(results) == [0, 1, 2]
+    assert events[:2] == [0, 0]
 
 
 def fake_gpu(memory):
