@@ -42,7 +42,9 @@ def path_keys(key: Key[Array, ""], paths: Int[Array, "paths"]) -> Key[Array, "pa
     Paths count in the first word and steps in the second. Hashing `key` first keeps the
     ranges of nearby seeds apart.
     """
-    return _counted(jnp.stack(threefry(key_words(key), 0, 0)), paths[:, None], (1, 0))
+    first, second = threefry(key_words(key), 0, 0)
+    hashed = jnp.where(np.array([True, False]), first, second)  # `stack` would compile it twice
+    return _counted(hashed, paths[:, None], (1, 0))
 
 
 def step_keys(keys: Key[Array, "paths"], step: Int[Array, ""]) -> Key[Array, "paths"]:
@@ -55,7 +57,7 @@ def _counted(data: Words, number: Array, word: tuple[int, int]) -> Key[Array, "p
 
 
 def as_threefry(key: Key[Array, ""]) -> Key[Array, ""]:
-    if key.dtype == jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype:
+    if jax.random.key_impl(key) == "threefry2x32":
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 

@@ -40,10 +40,12 @@ def stored(x: Array) -> Array:
 
 def polynomial(coefficients: Sequence[float | Array], x: Values) -> Values:
     """Estrin's scheme, lowest power first: its short dependency chains pipeline well."""
-    terms = list(coefficients)
+    # `lax` traces several times faster than the operators, which shortens the first call.
+    terms = [np.asarray(c, x.dtype) if isinstance(c, float) else c for c in coefficients]
     while len(terms) > 1:
-        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        sums = [lax.add(low, lax.mul(high, x)) for low, high in pairs]
+        terms, x = sums + terms[2 * len(sums) :], lax.mul(x, x)
     return jnp.asarray(terms[0], x.dtype)
 
 

@@ -1,6 +1,5 @@
 """Finding the few marked lanes of a large array without a full prefix sum."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -28,25 +27,17 @@ class Marked(NamedTuple):
     def total(self) -> Int[Array, ""]:
         return self.running_count[-1]
 
-    def lanes(self, ranks: Int[Array, "buffer"]) -> Int[Array, "buffer"]:
+    def lanes(self, ranks: Int[Array, "buffer"], search: str = "scan") -> UInt32[Array, "buffer"]:
         """The flat index of each rank's lane; a rank past the last gets one out of range."""
-        word = self._search(ranks)
+        word = jnp.searchsorted(self.running_count, ranks, "right", method=search)
+        word = word.astype(jnp.uint32)
         bits = self.words.at[word].get(mode="clip")
         from_top = self.running_count.at[word].get(mode="clip") - ranks
         bit = jnp.zeros_like(bits)
         for step in np.array([16, 8, 4, 2, 1], np.uint32):
             bit = jnp.where(_count_bits(bits >> (bit + step)) >= from_top, bit + step, bit)
-        lane = bit.astype(jnp.int32) * len(self.words) + word
+        lane = bit * len(self.words) + word
         return jnp.where(ranks < self.total, lane, 32 * len(self.words))
-
-    def _search(self, ranks: Int[Array, "buffer"]) -> Int[Array, "buffer"]:
-        """`searchsorted` in two wide comparisons, since each step of a bisection is a kernel."""
-        width = math.isqrt(len(self.words))
-        counts = jnp.pad(self.running_count, (0, -len(self.words) % width), mode="edge")
-        rows = counts.reshape(-1, width)
-        row = (rows[:-1, -1:] <= ranks).sum(axis=0, dtype=jnp.int32)
-        within = rows.at[row].get(mode="clip") <= ranks[:, None]
-        return row * width + within.sum(axis=1, dtype=jnp.int32)
 
 
 def _count_bits(words: UInt32[Array, "*shape"]) -> Int[Array, "*shape"]:

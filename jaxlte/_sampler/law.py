@@ -10,7 +10,10 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, PyTree
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.tracing import Numeric, namespace
 from .interval import Shares
@@ -19,6 +22,8 @@ Values = Float[Array, "*shape"]
 Point = Any
 
 MAX_SUBSTEPS = 2**20
+# The noise level of a node or lane that does not move.
+FIXED = -1
 
 
 class Substep(NamedTuple):
@@ -30,6 +35,18 @@ class Substep(NamedTuple):
     bend: Numeric  # the line has bend * r**2 / 2 candidate points on average
     intensity: Numeric  # the bridge has this many
     specific: PyTree  # the law's own constants
+
+    def at(self, level: Int[Array, "*shape"]) -> "Substep":
+        """The constants of each entry's noise level, and zeros for `FIXED`.
+
+        There are few levels, and selecting fuses where a gather would be a kernel of its own.
+        """
+
+        def select(values: Array) -> Array:
+            cases = (jnp.zeros((), values.dtype), *values)
+            return lax.select_n(level - FIXED, *(lax.broadcast(c, level.shape) for c in cases))
+
+        return jax.tree.map(select, self)
 
 
 class Proposal(NamedTuple):

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Bool, Float, Key
 
 from .._core.fastmath import stored
 from .._core.tracing import Numeric, detached, is_traced, namespace, to_working, varying_like
@@ -15,7 +15,7 @@ from .._equation.models import Model, QuadraticForm
 from .flow import flow, flow_steps
 from .interval import Bounds, Shares, shift
 from .lamperti import tabulate
-from .law import MAX_SUBSTEPS, Law
+from .law import FIXED, MAX_SUBSTEPS, Law
 from .quadratic import QuadraticLaw
 from .rejection import Draw, Effort, draw
 from .tabulated import TabulatedLaw
@@ -29,8 +29,9 @@ class Reaction(eqx.Module):
 
     law: Law
     form: QuadraticForm | None  # unlike `law`, it carries derivatives
-    durations: Numeric  # t at each node, 0 where the node is fixed
-    flow_dt: Numeric
+    levels: Numeric  # each node's noise level in `law`, or `FIXED`
+    duration: Numeric
+    flow_dt: Numeric  # at each node
     flow_steps: Numeric
     is_noisy: Numeric
     accepted: Numeric  # trials that each path accepts in a step
@@ -39,6 +40,10 @@ class Reaction(eqx.Module):
     # The expected share of undecided lanes, from sizes alone: a new noise must compile nothing.
     undecided_share: float = eqx.field(static=True)
     platform: str = eqx.field(static=True)
+
+    @property
+    def is_free(self) -> Bool[Array, "nodes 1"]:
+        return (self.levels != FIXED)[:, None]
 
     def __call__(self, keys: Key[Array, "paths"], u: Lanes) -> tuple[Lanes, Tally]:
         def sample(u: Lanes) -> tuple[Lanes, Array, Array]:
@@ -59,15 +64,16 @@ class Reaction(eqx.Module):
     ) -> tuple[Lanes, Draw]:
         """The change of the logit, and the draw behind it."""
         start = self.law.locate(Shares.of(u, self.bounds))
-        result = draw(self.law, start, keys, self._effort(u.size), probing=probing)
+        result = draw(self.law, self.levels, start, keys, self._effort(u.size), probing=probing)
         return self.law.logit_change(start, result.increment), result
 
     def _effort(self, lanes: int) -> Effort:
         expected = max(lanes * self.undecided_share, 1)
         if self.platform == "cpu":
-            return Effort(int(np.clip(2 ** math.ceil(math.log2(1.5 * expected)), 32, 512)), 1)
+            buffer = int(np.clip(2 ** math.ceil(math.log2(1.5 * expected)), 32, 512))
+            return Effort(buffer, 1, "scan")
         # An accelerator has lanes to spare, and pays for each test of a loop's condition.
-        return Effort(max(2 ** math.ceil(math.log2(4 * expected)), 2**14), 2)
+        return Effort(max(2 ** math.ceil(math.log2(4 * expected)), 2**14), 2, "scan_unrolled")
 
 
 def build_reaction(
@@ -79,7 +85,7 @@ def build_reaction(
     nominal: tuple[float, float],
     platform: str,
 ) -> Reaction:
-    """Node i has the noise `noises[levels[i]]`, or is fixed if its level is -1.
+    """Node i has the noise `noises[levels[i]]`, unless its level is `FIXED`.
 
     `nominal` holds a typical step and cell size, known even when the true ones are traced.
     """
@@ -100,19 +106,19 @@ def build_reaction(
     if not is_traced(is_valid) and not is_valid:
         raise ValueError(_too_much_work(model, float(t), float(work), bool(is_noisy)))
 
-    is_sampled = (levels >= 0) & is_noisy & is_valid
-    substep = jax.tree.map(lambda x: xp.where(is_sampled, x[levels], 0), law.substep)
+    substep = jax.tree.map(lambda x: xp.where(is_noisy & is_valid, x, 0), law.substep)
     substep = substep._replace(count=substep.count.astype(np.int32))
     step, cell = nominal
     share = 1.2 * step + 2.0**-15 if form else 4 * step / cell
     reaction = Reaction(
         law=eqx.tree_at(lambda law: law.substep, law, substep),
         form=form,
-        durations=xp.where(levels >= 0, t, 0),
-        flow_dt=xp.where(levels >= 0, t / xp.maximum(steps, 1), 0),
+        levels=levels,
+        duration=t,
+        flow_dt=xp.where(levels != FIXED, t / xp.maximum(steps, 1), 0),
         flow_steps=xp.where(~is_noisy & is_valid, steps, 0).astype(np.int32),
         is_noisy=is_noisy,
-        accepted=substep.count.sum().astype(np.uint32),
+        accepted=substep.count[levels[levels != FIXED]].sum().astype(np.uint32),
         faults=fault(BAD_SETUP, ~is_valid),
         bounds=model.bounds,
         undecided_share=2.0 ** math.ceil(math.log2(min(share, 1))),

@@ -13,10 +13,13 @@ from .._core.fastmath import stored
 from .._core.tracing import varying_like
 from . import rounds
 from .compaction import Marked
-from .law import Law, Point, Substep
-from .rounds import Bracket, Stream
+from .law import FIXED, Law, Point, Substep
+from .rounds import Bracket
+from .streams import LEADING, Stream, probe_draws
 
 Lanes = Float[Array, "nodes paths"]
+# Unsigned, so that JAX adds no kernels to wrap negative indices.
+Indices = UInt32[Array, "buffer"]
 
 
 class Effort(NamedTuple):
@@ -24,6 +27,7 @@ class Effort(NamedTuple):
 
     buffer: int
     rounds_per_test: int
+    search: str  # a method of `jnp.searchsorted`
 
 
 class Probe(NamedTuple):
@@ -42,30 +46,34 @@ class Draw(NamedTuple):
 
 
 def draw(
-    law: Law, start: Point, keys: Key[Array, "paths"], effort: Effort, *, probing: bool = False
+    law: Law,
+    levels: Int[Array, "nodes"],
+    start: Point,
+    keys: Key[Array, "paths"],
+    effort: Effort,
+    *,
+    probing: bool = False,
 ) -> Draw:
-    """Exact increments from `start`. `law.substep` holds one entry for each node."""
-    nodes, paths = len(law.substep.tau), len(keys)
+    """Exact increments from `start`. `levels` index `law.substep`, or are `FIXED`."""
+    nodes, paths, substep = len(levels), len(keys), law.substep.at(levels)
     stream = Stream(bits.key_words(keys), jnp.arange(nodes, dtype=jnp.uint32))
     over_paths = jax.vmap(_first_trial, (None, None, 0, Stream(0, None)))  # type: ignore[arg-type]
     over_nodes = jax.vmap(over_paths, (None, 0, 0, Stream(None, 0)))  # type: ignore[arg-type]
-    increment = stored(over_nodes(law, law.substep, start, stream))
+    increment = stored(over_nodes(law, substep, start, stream))
     undecided = Marked.of(jnp.isnan(increment))
     buffer = min(effort.buffer, nodes * paths)
 
     def finish_some(carry: tuple[Array, Draw]) -> tuple[Array, Draw]:
         done, result = carry
-        lane = stored(undecided.lanes(done + jnp.arange(buffer, dtype=jnp.int32)))
-        is_real = lane < nodes * paths
-        node, path = lax.div(lane, np.int32(paths)), lax.rem(lane, np.int32(paths))
-        substep = _take(law.substep, node)
-        substep = substep._replace(count=jnp.where(is_real, substep.count, 0))
-        own = Stream(_take(stream.key, path), node.astype(jnp.uint32))
-        time = _probe_draws(own, increment.dtype)[0] if probing else None
-        outcome = rounds.finish(law, substep, _take(start, lane), own, time, effort.rounds_per_test)
+        lane = stored(undecided.lanes(done + jnp.arange(buffer, dtype=jnp.int32), effort.search))
+        node, path = _node_and_path(lane, paths)
+        level = jnp.where(lane < nodes * paths, _take(levels, node), FIXED)
+        own = Stream(_take(stream.key, path), node)
+        time = probe_draws(own, increment.dtype)[0] if probing else None
+        outcome = rounds.finish(law, level, _take(start, lane), own, time, effort.rounds_per_test)
         probe = result.probe
         if probe is not None and outcome.bracket is not None:
-            z = _probe_draws(own, increment.dtype)[1]
+            z = probe_draws(own, increment.dtype)[1]
             probe = probe._replace(increment=_put(probe.increment, lane, _at(outcome.bracket, z)))
         return done + buffer, Draw(
             _put(result.increment, lane, outcome.increment),
@@ -76,7 +84,7 @@ def draw(
         )
 
     counters = jnp.zeros(paths, jnp.uint32)
-    probe = _probe_bridge(law.substep, stream, increment) if probing else None
+    probe = _probe_bridge(substep, stream, increment) if probing else None
     carry = jnp.int32(0), Draw(increment, counters, counters, probe, jnp.int32(1))
     carry = varying_like(carry, increment)
     return lax.while_loop(lambda carry: carry[0] < undecided.total, finish_some, carry)[1]
@@ -84,9 +92,11 @@ def draw(
 
 def _first_trial(law: Law, substep: Substep, start: Point, stream: Stream) -> Float[Array, ""]:
     """One lane's increment if the leading bits of its uniforms settle the trial, else NaN."""
-    z, u_sign, u_gap = stream.first_trial(substep.tau.dtype)
+    dtype = substep.tau.dtype
+    words = stream.first_words(dtype)
+    z, (u_sign, u_gap) = bits.normal(words.high, words.low, dtype), words.uniforms(dtype)
     proposal = law.propose(substep, start)
-    is_up = u_sign + rounds.LEADING <= proposal.up
+    is_up = u_sign + LEADING <= proposal.up
     sign = jnp.where(is_up, 1, -1)
     increment = proposal.centre + sign * proposal.offset + jnp.sqrt(substep.variance) * z
     # The first Poisson arrival is -log(1 - U) >= U, so beyond this mass there is no point.
@@ -95,14 +105,9 @@ def _first_trial(law: Law, substep: Substep, start: Point, stream: Stream) -> Fl
     return jnp.where(substep.count == 0, 0, jnp.where(is_settled, increment, jnp.nan))
 
 
-def _probe_draws(stream: Stream, dtype: np.dtype) -> tuple[Array, Array]:
-    first, second = stream.block(rounds.PROBE)
-    return bits.uniform(first, second, dtype), bits.normal(second, first, dtype)
-
-
 def _probe_bridge(substep: Substep, stream: Stream, increment: Lanes) -> Probe:
     """The probe of a trial that was accepted without any Poisson point."""
-    time, z = _probe_draws(Stream(stream.key, stream.node[:, None]), increment.dtype)
+    time, z = probe_draws(Stream(stream.key, stream.node[:, None]), increment.dtype)
     return Probe(time, _at(Bracket(time * increment, substep.tau[:, None] * time * (1 - time)), z))
 
 
@@ -110,10 +115,13 @@ def _at(bracket: Bracket, z: Array) -> Array:
     return bracket.mean + jnp.sqrt(bracket.variance) * z
 
 
-def _take(tree: Point, index: Int[Array, "buffer"]) -> Point:
+def _node_and_path(lane: Indices, paths: int) -> tuple[Indices, Indices]:
+    return lax.div(lane, np.uint32(paths)), lax.rem(lane, np.uint32(paths))
+
+
+def _take(tree: Point, index: Indices) -> Point:
     return jax.tree.map(lambda x: x.ravel().at[index].get(mode="clip"), tree)
 
 
-def _put(array: Lanes, lane: Int[Array, "buffer"], values: Float[Array, "buffer"]) -> Lanes:
-    paths = np.int32(array.shape[1])
-    return array.at[lax.div(lane, paths), lax.rem(lane, paths)].set(values, mode="drop")
+def _put(array: Lanes, lane: Indices, values: Float[Array, "buffer"]) -> Lanes:
+    return array.at[_node_and_path(lane, array.shape[1])].set(values, mode="drop")

@@ -8,14 +8,12 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from .._core import bits
-from .._core.fastmath import stored
 from .._core.tracing import varying_like
 from .law import Law, Point, Substep
+from .streams import Draws, Stream, round_draws
 from .tally import BOUND_EXCEEDED, ROUND_CAP, fault
 
 Lanes = Float[Array, "buffer"]
@@ -23,35 +21,7 @@ T = TypeVar("T")
 
 # A substep is accepted with probability above 1e-2 or so, so honest runs never come near this.
 MAX_ROUNDS_PER_SUBSTEP = 20_000
-# Blocks of a lane's random stream. The first trial and the probe own those below `_ROUNDS`.
-FIRST_TRIAL, FIRST_TRIAL_LOW, PROBE, _ROUNDS = range(4)
-# The resolution of the first trial's uniforms. A lane that needs more bits is undecided.
-LEADING = 2.0**-16
 _HAZARD_SLACK = 1e-4
-
-FirstTrial = tuple[Array, Array, Array]
-
-
-class Stream(NamedTuple):
-    """The random numbers of some lanes."""
-
-    key: bits.KeyWords
-    node: UInt32[Array, "*shape"]
-
-    def block(self, number: Array | int) -> tuple[bits.Words, bits.Words]:
-        return bits.threefry(self.key, self.node, number)
-
-    def first_trial(self, dtype: np.dtype) -> FirstTrial:
-        """Its normal, and its uniforms for the sign and the first gap, rounded down."""
-        high, packed = self.block(FIRST_TRIAL)
-        halves = packed >> np.uint32(16), packed & np.uint32(0xFFFF)
-        sign, gap = (half.astype(jnp.int32).astype(dtype) * LEADING for half in halves)
-        return bits.normal(high, self.block(FIRST_TRIAL_LOW)[0], dtype), sign, gap
-
-
-class _Draws(NamedTuple):
-    normals: Float[Array, "2 buffer"]  # proposal, bridge
-    uniforms: Float[Array, "4 buffer"]  # sign, first gap, thinning, next gap
 
 
 class _Trial(NamedTuple):
@@ -80,62 +50,49 @@ class _State(NamedTuple):
     outcome: Outcome
     rounding: Lanes  # what summing the accepted increments has lost
     left: Int[Array, "buffer"]  # substeps still to accept
-    deadline: Int[Array, "buffer"]
+    stalled: UInt32[Array, "buffer"]  # rounds since the last acceptance
     is_fresh: Bool[Array, "buffer"]
     trial: _Trial
 
 
 def finish(
     law: Law,
-    substep: Substep,
+    level: Int[Array, "buffer"],
     start: Point,
     stream: Stream,
     probe_time: Lanes | None,
     rounds_per_test: int,
 ) -> Outcome:
     """Run every lane to the end of its last substep, beginning with its own first trial."""
-    zeros = jnp.zeros_like(substep.tau)
+    zeros = jnp.zeros(level.shape, law.substep.tau.dtype)
     counters = jnp.zeros(zeros.shape, jnp.uint32)
     bracket = None if probe_time is None else Bracket(zeros, zeros)
     state = _State(
         outcome=Outcome(zeros, counters, counters, bracket, jnp.int32(0)),
         rounding=zeros,
-        left=substep.count,
-        deadline=jnp.full(zeros.shape, MAX_ROUNDS_PER_SUBSTEP, jnp.int32),
+        left=law.substep.at(level).count,
+        stalled=counters,
         is_fresh=jnp.ones(zeros.shape, bool),
         trial=_Trial(zeros, zeros, zeros, zeros),
     )
-    first_trial = stream.first_trial(zeros.dtype)
+    first = stream.first_words(zeros.dtype)
 
     def several_rounds(state: _State) -> _State:
+        substep = law.substep.at(level)
         for _ in range(rounds_per_test):
-            draws = _draws(stream, state.outcome.rounds, first_trial)
+            draws = round_draws(stream, state.outcome.rounds, first, zeros.dtype)
             state = _round(law, substep, start, draws, probe_time, state)
         return state
 
-    state = varying_like(state, substep, start, stream)
+    state = varying_like(state, law.substep, level, start, stream)
     return lax.while_loop(lambda state: jnp.any(state.left > 0), several_rounds, state).outcome
-
-
-def _draws(stream: Stream, number: Int[Array, ""], first_trial: FirstTrial) -> _Draws:
-    """Round 0 continues the first trial: a lane that drew it afresh would bias the law."""
-    normal, sign, gap = first_trial
-    row = np.arange(6, dtype=np.uint32)[:, None]
-    blocks = number.astype(jnp.uint32) * np.uint32(6) + np.uint32(_ROUNDS) + row
-    normals = bits.normal(*stream.block(blocks[:2]), normal.dtype)
-    uniforms = bits.uniform(*stream.block(blocks[2:]), normal.dtype)
-    refined = jnp.where(row[:4] == 0, sign, gap) + uniforms * LEADING
-    return _Draws(
-        stored(jnp.where((number == 0) & (row[:2] == 0), normal, normals)),
-        stored(jnp.where((number == 0) & (row[:4] < 2), refined, uniforms)),
-    )
 
 
 def _round(
     law: Law,
     substep: Substep,
     start: Point,
-    draws: _Draws,
+    draws: Draws,
     probe_time: Lanes | None,
     state: _State,
 ) -> _State:
@@ -175,16 +132,17 @@ def _round(
             between = _between(early, late, time, substep.tau, outcome.increment)
             bracket = _where(passed, between, bracket)
 
-    rounds = outcome.rounds + 1
-    faults = outcome.faults | fault(ROUND_CAP, is_active & (rounds > state.deadline))
+    is_capped = state.stalled >= MAX_ROUNDS_PER_SUBSTEP
+    faults = outcome.faults | fault(ROUND_CAP, is_active & is_capped)
     faults |= fault(BOUND_EXCEEDED, is_active & ~(jnp.abs(hazard - 0.5) <= 0.5 + _HAZARD_SLACK))
     addend = jnp.where(accepted, trial.increment + state.rounding, 0)
     increment = outcome.increment + addend
+    rejections = outcome.rejections + rejected
     return _State(
-        outcome=Outcome(increment, outcome.rejections + rejected, faults, bracket, rounds),
+        outcome=Outcome(increment, rejections, faults, bracket, outcome.rounds + 1),
         rounding=jnp.where(accepted, addend - (increment - outcome.increment), state.rounding),
         left=jnp.where(faults > 0, 0, state.left - accepted),
-        deadline=jnp.where(accepted, rounds + MAX_ROUNDS_PER_SUBSTEP, state.deadline),
+        stalled=jnp.where(accepted, 0, state.stalled + 1),
         is_fresh=rejected | accepted,
         trial=after,
     )

@@ -74,9 +74,9 @@ def transported(
     The mixture is the step's law up to O(dt), so the log-weight that corrects it is small.
     """
     assert reaction.form is not None
-    is_free = (reaction.durations > 0)[:, None]
+    is_free = reaction.is_free
     variance = (reaction.form.scale * jnp.where(is_free, noise[:, None], 1)) ** 2
-    tau = variance * reaction.durations.max()
+    tau = variance * reaction.duration
     constants = reaction.form.slope / variance, reaction.form.constant / variance, tau
     d_kappa, d_c, d_tau = map(_tangent, constants)
     kappa, c, tau = lax.stop_gradient(constants)
@@ -150,11 +150,11 @@ def reweighted(
         return ratio, df - ratio * dg, dg
 
     r, time, middle = recorded
-    is_free = (reaction.durations > 0)[:, None]
+    is_free = reaction.is_free
     variance = jnp.where(is_free, noise[:, None], 1) ** 2
     # The potential's change is r times the mean of α on the line, here at one uniform point.
     on_line = profile(time * r)[0]
     ratio, ratio_dy, slope = profile(middle)
     phi = ((ratio / variance - slope / 2) ** 2 + ratio_dy / variance) / 2
-    log_weight = r / law.unit * on_line / variance - variance * reaction.durations[:, None] * phi
+    log_weight = r / law.unit * on_line / variance - variance * reaction.duration * phi
     return moved(r), jnp.where(is_free, log_weight, 0).sum(axis=0)

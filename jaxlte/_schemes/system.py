@@ -24,6 +24,7 @@ from .._equation.grid import Grid
 from .._equation.models import checked_noise, coefficient_witnesses
 from .._equation.problem import Problem, grid_of, initial_field
 from .._heat.propagator import Propagator, laplacian
+from .._sampler.law import FIXED
 from .._sampler.reaction import Reaction, build_reaction
 from .._sampler.sde import NO_GRADIENT
 from .._sampler.tally import BAD_SETUP, Tally, fault
@@ -150,7 +151,7 @@ def build_system(
     model, dx = problem.model, problem.length / grid.n
     u0 = initial_field(problem, grid)
     cells, levels = np.unique(grid.cells[grid.is_free], return_inverse=True)
-    level_of_node = np.full(grid.size, -1)
+    level_of_node = np.full(grid.size, FIXED)
     level_of_node[grid.is_free] = levels
     noises = checked_noise(model.noise) / namespace(dx).sqrt(dx * cells)
     rate = 1 / natural_step(problem, grid.n)

@@ -23,10 +23,11 @@ SINE = cases.model_of(cases.SDE_ROWS[9])
 
 
 def test_a_full_buffer_changes_no_draw(key):
-    law = lte.discretize(lte.presets.allen_cahn(), n=4, dt=0.3)._reaction.law
+    reaction = lte.discretize(lte.presets.allen_cahn(), n=4, dt=0.3)._reaction
     start, keys = Shares.of(jnp.full((5, 301), 0.3), (-1, 1)), jax.random.split(key, 301)
     small, large = (
-        eqx.filter_jit(draw)(law, start, keys, e) for e in (Effort(7, 1), Effort(4096, 2))
+        eqx.filter_jit(draw)(reaction.law, reaction.levels, start, keys, e)
+        for e in (Effort(7, 1, "scan"), Effort(4096, 2, "scan_unrolled"))
     )
     assert small.loop_tests > 10 * large.loop_tests
     np.testing.assert_allclose(small.increment, large.increment, atol=1e-5)
@@ -50,7 +51,7 @@ def test_many_poisson_points_leave_the_law_unchanged(monkeypatch, key):
 
 def test_thousands_of_substeps_give_the_small_noise_limit(key):
     model, f = lte.Nagumo(0.25, noise=0.005), cases.coefficients(cases.SDE_ROWS[4])[0]
-    assert lte.discretize(lte.Problem(model, 0.6), n=2, dt=1)._reaction.law.substep.count[1] > 2000
+    assert lte.discretize(lte.Problem(model, 0.6), n=2, dt=1)._reaction.law.substep.count[0] > 2000
 
     def mean_and_variance(t, state):
         u, slope = state[0], kolmogorov.derivative(f, state[0])
