@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, UInt32
 
-from .fastmath import half_normal_quantile
+from .fastmath import half_normal_quantile, stored
 
 Words = UInt32[Array, "*shape"]
 KeyWords = tuple[Words, Words]
@@ -43,7 +43,8 @@ def path_keys(key: Key[Array, ""], paths: Int[Array, "paths"]) -> Key[Array, "pa
     ranges of nearby seeds apart.
     """
     first, second = threefry(key_words(key), 0, 0)
-    hashed = jnp.where(np.array([True, False]), first, second)  # `stack` would compile it twice
+    # Fused into a loop over lanes, this hash hangs the vectoriser of JAX 0.7.2.
+    hashed = stored(jnp.where(np.array([True, False]), first, second))
     return _counted(hashed, paths[:, None], (1, 0))
 
 
