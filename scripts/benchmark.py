@@ -11,8 +11,9 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import jax
@@ -248,41 +249,70 @@ def loops() -> None:
         report(f"n = {n}, 2^22 lanes", float(np.mean([count(k, u) for k in keys])))
 
 
+class Contender(NamedTuple):
+    """A code's error and exits are taken from the scheme that it implements."""
+
+    scheme: str
+    cuts: int  # steps for each dx²
+    build: Callable[[int, int, int], Run]  # from n, paths, and steps of dx²
+    # The slow codes do a share of the work, and their time is scaled up.
+    paths: int = PATHS
+    most_steps: int = STEPS
+
+
+# Explicit Euler gets dx² / 4: at dx² / 2, its limit of stability, it does not converge.
+CONTENDERS = {
+    "LTE": Contender("lte", 1, functools.partial(ours, ALLEN_CAHN), 10 * PATHS),
+    "sem": Contender("sem", 1, functools.partial(ours, ALLEN_CAHN, scheme="sem"), 10 * PATHS),
+    "plain scan": Contender("exp", 1, functools.partial(peers.plain_scan, ALLEN_CAHN)),
+    "Diffrax": Contender("em", 4, functools.partial(peers.diffrax_euler, ALLEN_CAHN, cuts=4)),
+    "py-pde": Contender("em", 4, functools.partial(peers.py_pde_euler, cuts=4), PATHS // 10),
+    "the paper's sampler": Contender("lte", 1, peers.paper_sampler, PATHS // 5, 1),
+}
+
+
 @section
 def accuracy() -> None:
-    """Time to reach Strang's weak error at n = 16 (F1, final time 1/16), over Strang's"""
-    t1, key, levels = 1 / 16, jax.random.key(0), (16, 32)
-    study = functools.partial(
-        lte.weak_convergence,
-        ALLEN_CAHN,
-        reference=64,
-        t1=t1,
-        samples=40_000,
-        key=key,
-        test_functions="F1",
+    """Time to reach Strang's weak error at n = 16 (F1 at t = 1/16, 100,000 paths), over Strang's"""
+    paths, levels, reference = 100_000, (8, 16, 32, 64), 128
+
+    def settings(scheme: str, cuts: int, n: int) -> dict[str, Any]:
+        key = jax.random.key(zlib.crc32(f"{scheme} {cuts} {n}".encode()))
+        return {"n": n, "dt": n**-2 / cuts, "t1": 1 / 16, "key": key}
+
+    @functools.cache
+    def mean(scheme: str, cuts: int, n: int) -> np.ndarray:
+        options = settings(scheme, cuts, n) | {"scheme": scheme, "samples": paths}
+        return np.asarray(lte.expectation(ALLEN_CAHN, lambda u: jnp.exp(-abs(u)), **options).mean)
+
+    def error(*run: Any) -> float:
+        truth = mean("strang", 1, reference)[:, :: reference // run[-1]]
+        return float(abs(mean(*run) - truth)[0, 1:-1].mean())
+
+    def slowdown(code: Contender, n: int) -> float:
+        steps = n * n // 16
+        timed_steps = min(steps, code.most_steps)
+        strang = ours(n=16, paths=paths, steps=16, scheme="strang")
+        t = race({"strang": strang, "code": code.build(n, code.paths, timed_steps)}, 3)
+        return t["code"] * (paths / code.paths) * (steps / timed_steps) / t["strang"]
+
+    wanted = error("strang", 1, 16)
+    print(
+        f"  Strang's error is {wanted:.4f}; explicit Euler's at dx²/2 and n = 16 and 32 is", end=""
     )
-    rows = study(levels=levels, schemes=("strang", "lte", "exp")).rows
-    rows += study(levels=levels, schemes="em", dt_factor=0.5).rows
-    errors = {(row["scheme"], row["n"]): row["final_error"] for row in rows}
-    print("  errors:", ", ".join(f"{name} {n}: {error:.4f}" for (name, n), error in errors.items()))
-    # Each peer's error and exits are those of the scheme that it implements.
-    contenders = {
-        "LTE": ("lte", lambda n: ours(n=n, steps=n * n // 16), 1),
-        "plain scan": ("exp", lambda n: peers.plain_scan(ALLEN_CAHN, n, PATHS, n * n // 16), 1),
-        "Diffrax": ("em", lambda n: peers.diffrax_euler(ALLEN_CAHN, n, PATHS, n * n // 16), 1),
-        "py-pde": ("em", lambda n: peers.py_pde_euler(n, PATHS // 10, n * n // 16), 10),
-    }
-    for name, (scheme, build, scale) in contenders.items():
-        n = next((n for n in levels if errors[scheme, n] <= errors["strang", 16]), levels[-1])
-        t = race({"strang": ours(n=16, steps=16, scheme="strang"), "peer": build(n)}, 3)
-        dt = (0.5 if scheme == "em" else 1) / n**2
-        table = lte.boundary_table(
-            ALLEN_CAHN, noises=(1, 3), schemes=scheme, n=n, dt=dt, t1=t1, samples=10_000, key=key
-        )
-        left = " and ".join(f"{1 - row['share']:.1%}" for row in table.rows)
-        reached = "" if errors[scheme, n] <= errors["strang", 16] else ", not yet there"
-        detail = f"left the bounds at noise 1 and 3: {left}"
-        report(f"{name} (n = {n}{reached})", scale * t["peer"] / t["strang"], detail=detail)
+    print(f" {error('em', 2, 16):.4f} and {error('em', 2, 32):.4f}", flush=True)
+    for name, code in CONTENDERS.items():
+        fine = next((n for n in levels[1:] if error(*code[:2], n) <= wanted), levels[-1])
+        grids = fine // 2, fine
+        errors = [error(*code[:2], n) for n in grids]
+        # A power law through the grids on both sides of the wanted error, or the last two.
+        law = np.polyfit(np.log(errors), np.log([slowdown(code, n) for n in grids]), 1)
+        options = settings(*code[:2], fine) | {"schemes": code.scheme, "samples": 10_000}
+        table = lte.boundary_table(ALLEN_CAHN, noises=(1, 3), **options)
+        exits = " and ".join(f"{1 - row['share']:.2%}" for row in table.rows)
+        detail = f"errors {errors[0]:.4f} and {errors[1]:.4f} at n = {grids[0]} and {fine}; "
+        detail += f"at noise 1 and 3, {exits} leave the bounds"
+        report(name, float(np.exp(np.polyval(law, np.log(wanted)))), detail=detail)
 
 
 @click.command(help=__doc__)

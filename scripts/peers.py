@@ -43,8 +43,8 @@ def plain_scan(problem: lte.Problem, n: int, paths: int, steps: int) -> Run:
     return lambda: run(u0, jax.random.key(0))
 
 
-def diffrax_euler(problem: lte.Problem, n: int, paths: int, steps: int) -> Run:
-    """Euler–Maruyama with two steps of dx² / 2 for each of `steps`, and Diffrax's fastest path."""
+def diffrax_euler(problem: lte.Problem, n: int, paths: int, steps: int, cuts: int = 2) -> Run:
+    """Euler–Maruyama with each of the `steps` of dx² cut into `cuts`, on Diffrax's fastest path."""
     import diffrax
     import lineax
 
@@ -60,16 +60,16 @@ def diffrax_euler(problem: lte.Problem, n: int, paths: int, steps: int) -> Run:
     def solve(u0: Array, key: Array) -> Array:
         path = diffrax.UnsafeBrownianPath((n - 1,), key)
         terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
-        span = 0, steps / n**2, 0.5 / n**2
-        options = {"adjoint": diffrax.ForwardMode(), "max_steps": 2 * steps + 1}
+        span = 0, steps / n**2, n**-2 / cuts
+        options = {"adjoint": diffrax.ForwardMode(), "max_steps": cuts * steps + 1}
         return diffrax.diffeqsolve(terms, diffrax.Euler(), *span, u0, **options).ys
 
     run, keys = jax.jit(jax.vmap(solve)), jax.random.split(jax.random.key(0), paths)
     return lambda: run(u0, keys)
 
 
-def py_pde_euler(n: int, paths: int, steps: int) -> Run:
-    """Allen–Cahn with py-pde's Numba Euler at dx² / 2, on one core, the stepper built once."""
+def py_pde_euler(n: int, paths: int, steps: int, cuts: int = 2) -> Run:
+    """Allen–Cahn with py-pde's Numba Euler at dx² / `cuts`, on one core, the stepper built once."""
     import pde
 
     class AllenCahn(pde.SDEBase):
@@ -84,7 +84,8 @@ def py_pde_euler(n: int, paths: int, steps: int) -> Run:
             return lambda u, t: (1 - u**2) ** 2
 
     start = pde.ScalarField.from_expression(pde.CartesianGrid([(0, 1)], n), "sin(2*pi*x)")
-    stepper = pde.EulerSolver(AllenCahn(noise=1), backend="numba").make_stepper(start, 0.5 / n**2)
+    solver = pde.EulerSolver(AllenCahn(noise=1), backend="numba")
+    stepper = solver.make_stepper(start, n**-2 / cuts)
 
     def run() -> np.ndarray:
         fields = [start.copy() for _ in range(paths)]
