@@ -18,6 +18,9 @@ from jaxlte._io.plots import save_figure
 from jaxlte._studies.rows import write_csv
 
 
+SCHEMES = ("em", "sem", "exp", "lte", "strang")
+
+
 class Size(NamedTuple):
     table_paths: int
     table_steps: tuple[float, ...]
@@ -29,13 +32,14 @@ class Size(NamedTuple):
     # The comparison of run times stops at t = 1/16, where more paths are affordable.
     timed_reference: int
     timed_paths: int
+    schemes: tuple[str, ...] = SCHEMES  # in the tables and the comparison; "em" comes first
 
 
 _DEFAULT = Size(
     50_000, (1 / 4, 1 / 16), (4, 8, 16, 32), 128, "strang", ("lte", "strang"), 10_000, 128, 20_000
 )
 SIZES = {
-    "quick": Size(256, (1 / 4,), (4,), 4, "exp", ("exp",), 256, 4, 256),
+    "quick": Size(256, (1 / 4,), (4,), 4, "exp", ("exp",), 256, 4, 256, ("em", "exp")),
     "default": _DEFAULT,
     # n = 3200 has dt = 0.98e-7, the nearest to the paper's 1e-7 in which the levels nest.
     "paper": _DEFAULT._replace(reference=3200, reference_scheme="lte", paths=2500),
@@ -51,7 +55,6 @@ PRINTED = {
     "nagumo": {2: (0, 100, 100, 100), 3: (0, 91, 98, 100), 4: (0, 51, 76, 100)},
     "sis": {2: (0, 100, 100, 100), 3: (0, 89, 98, 100), 4: (0, 78, 43, 100)},
 }
-SCHEMES = ("em", "sem", "exp", "lte", "strang")
 KEY = jax.random.key(2412)
 
 
@@ -62,7 +65,7 @@ def tables(size: Size, out: Path) -> None:
         cells = {noise: [printed] for noise, printed in PRINTED[name].items()}
         rows = []
         for dt in size.table_steps:
-            options = {"dt": dt, "samples": size.table_paths, "key": KEY, "schemes": SCHEMES}
+            options = {"dt": dt, "samples": size.table_paths, "key": KEY, "schemes": size.schemes}
             table = lte.boundary_table(problem, noises=list(cells), n=16, t1=1, **options)
             rows += table.rows
             for noise, cell in cells.items():
@@ -72,7 +75,7 @@ def tables(size: Size, out: Path) -> None:
         for noise, cell in cells.items():
             lines.append([name, noise, *(" / ".join(map(str, counts)) for counts in cell)])
     text = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
-    text = f"Per cent of paths inside: {' / '.join(SCHEMES)}\n\n{text}"
+    text = f"Per cent of paths inside: {' / '.join(size.schemes)}\n\n{text}"
     (out / "tables.md").write_text(text, encoding="utf-8")
     print(text, flush=True)
 
@@ -120,7 +123,7 @@ def error_against_time(size: Size, out: Path) -> None:
     )
     # Explicit Euler is unstable at dx², so it gets half the step.
     studies = [
-        sweep(schemes=SCHEMES[1:], out=out / "timed"),
+        sweep(schemes=size.schemes[1:], out=out / "timed"),
         sweep(schemes="em", dt_factor=0.5, out=out / "timed-em"),
     ]
     figure, ax = plt.subplots(figsize=(6.5, 4.4), layout="constrained")

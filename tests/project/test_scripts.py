@@ -26,7 +26,7 @@ def test_the_papers_experiments_at_the_quick_size(tmp_path):
     script["main"].main(["--size", "quick", "--out", str(tmp_path)], standalone_mode=False)
     assert len(list(tmp_path.glob("table-*.csv"))) == 3
     assert all((tmp_path / name / "errors.png").exists() for name in script["PROBLEMS"])
-    assert (tmp_path / "error-against-time.csv").read_text().count("\n") == 1 + 5
+    assert (tmp_path / "error-against-time.csv").read_text().count("\n") == 1 + 2
 
 
 @pytest.mark.parametrize(("peer", "scheme"), [("plain_scan", "exp"), ("paper_sampler", "lte")])

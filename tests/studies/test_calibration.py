@@ -14,11 +14,12 @@ from jaxlte._studies import calibration
 from jaxlte._studies.ranges import constrain, unconstrain
 
 TRUTH = {"gamma": 0.3, "noise": 0.8}
-GRID = {"n": 3, "t1": 1.0, "dt": 0.25}
+# The notebook's quick size, so that the two share their compilations.
+GRID = {"n": 4, "t1": 1.0, "dt": 0.25}
 
 
 def nagumo(gamma, noise):
-    return lte.Problem(lte.Nagumo(gamma, noise), 0.5, lte.Periodic(), length=3.0)
+    return lte.Problem(lte.Nagumo(gamma, noise), 0.5, lte.Periodic(), length=4.0)
 
 
 def statistics(u):
@@ -81,9 +82,9 @@ def test_coordinates_stay_in_range_and_invert(z, low, high):
     ("change", "message"),
     [
         ({}, "either snapshots"),
-        ({"snapshots": np.zeros((5, 7))}, r"give \(paths, 1, 3\)"),
-        ({"snapshots": np.full((5, 3), np.nan)}, "NaN"),
-        ({"snapshots": np.full((5, 3), 0.5)}, "0 varying statistics"),
+        ({"snapshots": np.zeros((5, 7))}, r"give \(paths, 1, 4\)"),
+        ({"snapshots": np.full((5, 4), np.nan)}, "NaN"),
+        ({"snapshots": np.full((5, 4), 0.5)}, "0 varying statistics"),
         ({"observed": [1.0], "observed_stderr": 1}, "observed has shape"),
         ({"wrt": "beta"}, "must name some of gamma, noise"),
         (

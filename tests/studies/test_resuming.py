@@ -13,7 +13,7 @@ from jaxlte._cli.main import run
 from tests.support.cases import DATA
 from tests.support.processes import loopback_address, start_command, wait_for_checkpoints
 
-PATHS, CHUNK = 40 * 8192, 8192
+PATHS, CHUNK = 20 * 8192, 8192
 SWEEP = ["converge", "sis", "--levels=4", "--reference=16", "--t1=0.0625", "--scheme=exp"]
 SWEEP += ["--quiet", "--seed=5", f"--samples={PATHS}"]
 
