@@ -13,5 +13,6 @@ prepare() {
     [ -f "$venv/bin/activate" ] || "$python" -m venv "$venv"
     source "$venv/bin/activate"
     echo "Installing into $venv"
-    python -m pip install --quiet --editable ".${extras:+[$extras]}" "$@"
+    # Python compiles what it imports; compiling everything takes most of the installation.
+    python -m pip install --quiet --no-compile --editable ".${extras:+[$extras]}" "$@"
 }

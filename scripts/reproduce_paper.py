@@ -17,7 +17,6 @@ import jaxlte as lte
 from jaxlte._io.plots import save_figure
 from jaxlte._studies.rows import write_csv
 
-
 SCHEMES = ("em", "sem", "exp", "lte", "strang")
 
 
