@@ -23,9 +23,9 @@ import peers
 from peers import Run
 
 import jaxlte as lte
+from jaxlte._core.compiler import cpu_cores
 from jaxlte._core.tracing import enable_x64
 from jaxlte._ensemble.collectors import KeepFields
-from jaxlte._ensemble.layout import cpu_cores
 from jaxlte._ensemble.run import prepare
 
 N, PATHS, STEPS = 64, 2500, 256

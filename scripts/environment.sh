@@ -13,6 +13,7 @@ prepare() {
     [ -f "$venv/bin/activate" ] || "$python" -m venv "$venv"
     source "$venv/bin/activate"
     echo "Installing into $venv"
-    # Python compiles what it imports; compiling everything takes most of the installation.
+    # Compiling every module takes most of an installation, so Python keeps just those it imports.
+    unset PYTHONDONTWRITEBYTECODE
     python -m pip install --quiet --no-compile --editable ".${extras:+[$extras]}" "$@"
 }

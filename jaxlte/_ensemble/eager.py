@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
+from .._core.compiler import compiler_options
 from .._core.tracing import enable_x64, working_dtype
 from .._sampler.tally import fault_flags, raise_faults
 from .hosts import watching_hosts
-from .layout import Layout, cpu_cores
+from .layout import Layout
 from .loop import Batch, run_batch
 from .moments import Moments, map_moments
 from .run import Run
@@ -24,32 +25,12 @@ from .run import Run
 T = TypeVar("T")
 
 
-def compiler_options(layout: Layout) -> dict[str, Any]:
-    return _cpu_options() if layout.devices[0].platform == "cpu" else {}
-
-
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    options = {
-        # XLA keeps to 256-bit vectors by default, even where 512-bit ones are twice as fast.
-        "xla_cpu_prefer_vector_width": 512,
-        # These two shorten compilation: hoisting only adds small kernels here.
-        "xla_cpu_parallel_codegen_split_count": cpu_cores(),
-        "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
-    }
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}  # another version of XLA may not know them
-    return options
-
-
 @functools.cache
 def _compiled_round(layout: Layout) -> Callable[..., Batch]:
     def run_round(*arguments: Any) -> Batch:
         return layout.run_round(run_batch, *arguments)
 
-    return jax.jit(run_round, compiler_options=compiler_options(layout))
+    return jax.jit(run_round, compiler_options=compiler_options(layout.platform))
 
 
 def progress_bar(total: float | None, is_shown: bool, **options: Any) -> Any:

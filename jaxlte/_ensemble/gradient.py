@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core import checks
+from .._core.compiler import compiler_options
 from .._core.tracing import Numeric, to_working
 from .._equation import parameters
 from .._equation.parameters import Values
@@ -19,7 +20,7 @@ from .._equation.problem import Problem, grid_of
 from .._sampler.tally import raise_faults
 from .._schemes.scheme import Scheme
 from .collectors import KeepMoments
-from .eager import compiler_options, in_flight, progress_bar
+from .eager import in_flight, progress_bar
 from .layout import Devices, Layout
 from .loop import Index
 from .moments import Moments
@@ -99,7 +100,7 @@ class Experiment(eqx.Module):
 
 @functools.cache
 def compiled(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
-    return eqx.filter_jit(function, compiler_options=compiler_options(layout))  # type: ignore[call-overload]
+    return eqx.filter_jit(function, compiler_options=compiler_options(layout.platform))  # type: ignore[call-overload]
 
 
 def _jacobian(experiment: Experiment, values: Values, *arguments: Any) -> PyTree:

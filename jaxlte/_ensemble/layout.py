@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._core import checks
+from .._core.compiler import cpu_cores
 from .._core.tracing import working_dtype
 from .hosts import from_first_host
 from .loop import Index, Job
@@ -48,10 +48,6 @@ def resolve_devices(devices: Devices) -> tuple[Any, ...]:
     return chosen
 
 
-def cpu_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def preferred_batch(device: Any, nodes: int, values_per_path: int, is_short: bool = False) -> int:
     """A run of a few steps gets larger CPU batches, or the host's work on each would dominate."""
     itemsize = working_dtype().itemsize
@@ -72,6 +68,10 @@ class Layout:
     is_sharded: bool
 
     @property
+    def platform(self) -> str:
+        return self.devices[0].platform
+
+    @property
     def width(self) -> int:
         return len(self.devices) if self.is_sharded else 1
 
@@ -82,8 +82,7 @@ class Layout:
     @property
     def threads(self) -> int:
         """Rounds in flight: one CPU batch cannot keep several cores busy."""
-        is_one_cpu = self.devices[0].platform == "cpu" and not self.is_sharded
-        return cpu_cores() if is_one_cpu else 1
+        return cpu_cores() if self.platform == "cpu" and not self.is_sharded else 1
 
     @property
     def replicated(self) -> NamedSharding:

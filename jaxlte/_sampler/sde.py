@@ -1,13 +1,17 @@
 """Exact draws of the scalar SDE."""
 
-import equinox as eqx
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Key, PRNGKeyArray, ScalarLike
 
 from .._core import bits, checks
-from .._core.tracing import refuse_gradient, to_working
+from .._core.compiler import compiler_options
+from .._core.tracing import is_staging, is_traced, refuse_gradient, to_working
 from .._equation.models import Model, check_model, checked_noise, coefficient_witnesses
 from .reaction import Reaction, build_reaction
 from .tally import BAD_SETUP, fault, fault_flags, raise_faults
@@ -39,11 +43,16 @@ def sample_sde(
     )
     if start.size == 0:
         return jnp.asarray(to_working(start))
-    draws, flags = _sample(reaction, to_working(start), key)
-    return raise_faults(draws, flags)
+    is_outermost = not (is_traced(reaction, start, key) or is_staging())
+    sample = _compiled_sample(reaction.platform if is_outermost else None)
+    return raise_faults(*sample(reaction, to_working(start), key))
 
 
-@eqx.filter_jit
+@functools.cache
+def _compiled_sample(platform: str | None) -> Callable[..., Any]:
+    return jax.jit(_sample, compiler_options=compiler_options(platform) if platform else None)
+
+
 def _sample(
     reaction: Reaction, start: Float[Array, "*shape"], key: Key[Array, ""]
 ) -> tuple[Float[Array, "*shape"], Bool[Array, "faults"]]:
