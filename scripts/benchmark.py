@@ -285,9 +285,9 @@ def accuracy() -> None:
         options = settings(scheme, cuts, n) | {"scheme": scheme, "samples": paths}
         return np.asarray(lte.expectation(ALLEN_CAHN, lambda u: jnp.exp(-abs(u)), **options).mean)
 
-    def error(*run: Any) -> float:
-        truth = mean("strang", 1, reference)[:, :: reference // run[-1]]
-        return float(abs(mean(*run) - truth)[0, 1:-1].mean())
+    def error(scheme: str, cuts: int, n: int) -> float:
+        truth = mean("strang", 1, reference)[:, :: reference // n]
+        return float(abs(mean(scheme, cuts, n) - truth)[0, 1:-1].mean())
 
     def slowdown(code: Contender, n: int) -> float:
         steps = n * n // 16
@@ -297,17 +297,20 @@ def accuracy() -> None:
         return t["code"] * (paths / code.paths) * (steps / timed_steps) / t["strang"]
 
     wanted = error("strang", 1, 16)
-    print(
-        f"  Strang's error is {wanted:.4f}; explicit Euler's at dx²/2 and n = 16 and 32 is", end=""
-    )
-    print(f" {error('em', 2, 16):.4f} and {error('em', 2, 32):.4f}", flush=True)
+    stalled = " and ".join(f"{error('em', 2, n):.4f}" for n in (16, 32))
+    print(f"  Strang's error is {wanted:.4f}; explicit Euler's at dx²/2, n = 16 and 32: {stalled}")
     for name, code in CONTENDERS.items():
-        fine = next((n for n in levels[1:] if error(*code[:2], n) <= wanted), levels[-1])
+        fine = next(
+            (n for n in levels[1:] if error(code.scheme, code.cuts, n) <= wanted), levels[-1]
+        )
         grids = fine // 2, fine
-        errors = [error(*code[:2], n) for n in grids]
+        errors = [error(code.scheme, code.cuts, n) for n in grids]
         # A power law through the grids on both sides of the wanted error, or the last two.
         law = np.polyfit(np.log(errors), np.log([slowdown(code, n) for n in grids]), 1)
-        options = settings(*code[:2], fine) | {"schemes": code.scheme, "samples": 10_000}
+        options = settings(code.scheme, code.cuts, fine) | {
+            "schemes": code.scheme,
+            "samples": 10_000,
+        }
         table = lte.boundary_table(ALLEN_CAHN, noises=(1, 3), **options)
         exits = " and ".join(f"{1 - row['share']:.2%}" for row in table.rows)
         detail = f"errors {errors[0]:.4f} and {errors[1]:.4f} at n = {grids[0]} and {fine}; "

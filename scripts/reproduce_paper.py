@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import click
 import jax
 import matplotlib.pyplot as plt
+from matplotlib.ticker import LogLocator
 
 import jaxlte as lte
 from jaxlte._io.plots import save_figure
@@ -140,6 +141,9 @@ def error_against_time(size: Size, out: Path) -> None:
                 style = {"color": bars[0].get_color(), "markerfacecolor": "white", "zorder": 3}
                 ax.plot(row["seconds"], row["final_error"], "o", **style)
     ax.set(xscale="log", yscale="log", xlabel=f"seconds for {size.timed_paths:,} paths")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        axis.set_minor_formatter("")
     ax.set(ylabel="weak error of F1 at t = 1/16, mean over nodes")
     ax.set_title(f"Allen–Cahn, n = {', '.join(map(str, size.levels))}; hollow: unresolved")
     ax.legend(frameon=False)
