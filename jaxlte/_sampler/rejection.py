@@ -66,17 +66,21 @@ def draw(
     def finish_some(carry: tuple[Array, Draw]) -> tuple[Array, Draw]:
         done, result = carry
         lane = stored(undecided.lanes(done + jnp.arange(buffer, dtype=jnp.int32), effort.search))
-        node, path = _node_and_path(lane, paths)
+        node, path = lax.div(lane, np.uint32(paths)), lax.rem(lane, np.uint32(paths))
         level = jnp.where(lane < nodes * paths, _take(levels, node), FIXED)
         own = Stream(_take(stream.key, path), node)
-        time = probe_draws(own, increment.dtype)[0] if probing else None
+        time, z = probe_draws(own, increment.dtype) if probing else (None, None)
         outcome = rounds.finish(law, level, _take(start, lane), own, time, effort.rounds_per_test)
+
+        def put(array: Lanes, values: Float[Array, "buffer"]) -> Lanes:
+            return array.at[node, path].set(values, mode="drop")
+
         probe = result.probe
-        if probe is not None and outcome.bracket is not None:
-            z = probe_draws(own, increment.dtype)[1]
-            probe = probe._replace(increment=_put(probe.increment, lane, _at(outcome.bracket, z)))
+        if probe is not None:
+            assert outcome.bracket is not None and z is not None
+            probe = probe._replace(increment=put(probe.increment, _at(outcome.bracket, z)))
         return done + buffer, Draw(
-            _put(result.increment, lane, outcome.increment),
+            put(result.increment, outcome.increment),
             result.rejections.at[path].add(outcome.rejections, mode="promise_in_bounds"),
             result.faults.at[path].max(outcome.faults, mode="promise_in_bounds"),
             probe,
@@ -115,13 +119,5 @@ def _at(bracket: Bracket, z: Array) -> Array:
     return bracket.mean + jnp.sqrt(bracket.variance) * z
 
 
-def _node_and_path(lane: Indices, paths: int) -> tuple[Indices, Indices]:
-    return lax.div(lane, np.uint32(paths)), lax.rem(lane, np.uint32(paths))
-
-
 def _take(tree: Point, index: Indices) -> Point:
     return jax.tree.map(lambda x: x.ravel().at[index].get(mode="clip"), tree)
-
-
-def _put(array: Lanes, lane: Indices, values: Float[Array, "buffer"]) -> Lanes:
-    return array.at[_node_and_path(lane, array.shape[1])].set(values, mode="drop")
