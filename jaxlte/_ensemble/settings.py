@@ -1,5 +1,6 @@
 """A run's settings as plain data, and back."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -68,9 +69,12 @@ def describe_run(problem: Problem, key: PRNGKeyArray, **options: Any) -> Setting
 
 
 def rebuild_problem(settings: Settings, u0: np.ndarray) -> Problem:
-    boundary: Boundary = Neumann() if settings["boundary"] == "neumann" else Periodic()
-    if settings["boundary"] == "dirichlet":
-        boundary = Dirichlet(*settings["boundary_values"])
+    boundaries: dict[str, Callable[[], Boundary]] = {
+        "dirichlet": lambda: Dirichlet(*settings["boundary_values"]),
+        "neumann": Neumann,
+        "periodic": Periodic,
+    }
+    boundary = boundaries[settings["boundary"]]()
     start = u0 if settings["u0"] is None else settings["u0"]
     model = _rebuild_model(settings)
     return Problem(model, start, boundary, settings["length"], settings["diffusivity"])
