@@ -2,8 +2,10 @@
 
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 
 
@@ -13,6 +15,11 @@ def cpu_cores() -> int:
 
 def compiler_options(platform: str) -> dict[str, Any]:
     return _cpu_options() if platform == "cpu" else {}
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+    return eqx.filter_jit(function, compiler_options=compiler_options(platform))  # type: ignore[call-overload]
 
 
 @functools.cache

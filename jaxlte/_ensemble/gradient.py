@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core import checks
-from .._core.compiler import compiler_options
+from .._core.compiler import compiled
 from .._core.tracing import Numeric, to_working
 from .._equation import parameters
 from .._equation.parameters import Values
@@ -98,11 +98,6 @@ class Experiment(eqx.Module):
         return result.summary[0], (result.summary[1], result.flags)
 
 
-@functools.cache
-def compiled(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
-    return eqx.filter_jit(function, compiler_options=compiler_options(layout.platform))  # type: ignore[call-overload]
-
-
 def _jacobian(experiment: Experiment, values: Values, *arguments: Any) -> PyTree:
     mean, pull, rest = jax.vjp(lambda v: experiment.mean(v, *arguments), values, has_aux=True)
     basis = jnp.eye(mean.size, dtype=mean.dtype).reshape(-1, *mean.shape)
@@ -115,7 +110,7 @@ def estimate_gradient(
 ) -> Gradient:
     groups = min(_GROUPS, samples // 2)
     edges = np.linspace(0, samples, groups + 1).astype(np.int32)
-    sizes, jacobian = np.diff(edges), compiled(_jacobian, experiment.layout)
+    sizes, jacobian = np.diff(edges), compiled(_jacobian, experiment.layout.platform)
 
     def run_group(span: tuple[int, int]) -> PyTree:
         return jacobian(experiment, values, key, int(sizes.max()), tuple(map(np.asarray, span)))

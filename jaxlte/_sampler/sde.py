@@ -1,16 +1,13 @@
 """Exact draws of the scalar SDE."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Key, PRNGKeyArray, ScalarLike
 
 from .._core import bits, checks
-from .._core.compiler import compiler_options
+from .._core.compiler import compiled
 from .._core.tracing import is_staging, is_traced, refuse_gradient, to_working
 from .._equation.models import Model, check_model, checked_noise, coefficient_witnesses
 from .reaction import Reaction, build_reaction
@@ -44,13 +41,8 @@ def sample_sde(
     if start.size == 0:
         return jnp.asarray(to_working(start))
     is_outermost = not (is_traced(reaction, start, key) or is_staging())
-    sample = _compiled_sample(reaction.platform if is_outermost else None)
+    sample = compiled(_sample, reaction.platform) if is_outermost else eqx.filter_jit(_sample)
     return raise_faults(*sample(reaction, to_working(start), key))
-
-
-@functools.cache
-def _compiled_sample(platform: str | None) -> Callable[..., Any]:
-    return jax.jit(_sample, compiler_options=compiler_options(platform) if platform else None)
 
 
 def _sample(

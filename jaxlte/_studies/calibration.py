@@ -12,9 +12,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core import checks
+from .._core.compiler import compiled
 from .._core.tracing import to_working
 from .._ensemble.eager import progress_bar
-from .._ensemble.gradient import Experiment, compiled, estimate_gradient
+from .._ensemble.gradient import Experiment, estimate_gradient
 from .._ensemble.layout import Devices
 from .._ensemble.schedule import Times
 from .._equation import parameters
@@ -154,7 +155,7 @@ def calibrate(
     free = unconstrain(start, limits)
     state, values = method.init(free), constrain(free, limits)
     closing_key, *keys = jax.random.split(checks.random_key(key), steps + 1)
-    evaluate, iterates = compiled(_loss_and_gradient, experiment.layout), []
+    evaluate, iterates = compiled(_loss_and_gradient, experiment.layout.platform), []
     losses: list[float] = []
     with progress_bar(steps, progress, unit="step") as bar:
         for step_key in keys:
