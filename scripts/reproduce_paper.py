@@ -16,7 +16,7 @@ from matplotlib.ticker import LogLocator
 
 import jaxlte as lte
 from jaxlte._io.plots import save_figure
-from jaxlte._studies.rows import write_csv
+from jaxlte._io.rows import write_csv
 
 SCHEMES = ("em", "sem", "exp", "lte", "strang")
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -27,7 +28,10 @@ for command in (simulate_command, repeat_command, converge_command, boundary_com
 def run(arguments: Sequence[str]) -> int:
     """Run the command and return its exit status."""
     try:
-        return cli.main(list(arguments) or ["--help"], "jaxlte", standalone_mode=False) or 0
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *place, **more: _say("warning", str(message))
+            return cli.main(list(arguments) or ["--help"], "jaxlte", standalone_mode=False) or 0
     except click.ClickException as error:
         return _report(error.format_message(), 2)
     except click.Abort:
@@ -40,8 +44,12 @@ def run(arguments: Sequence[str]) -> int:
         return _report(str(error) or type(error).__name__, 1)
 
 
+def _say(kind: str, message: str) -> None:
+    click.echo(f"jaxlte: {kind}: " + " ".join(message.split()), err=True)
+
+
 def _report(message: str, status: int) -> int:
-    click.echo("jaxlte: error: " + " ".join(message.split()), err=True)
+    _say("error", message)
     return status
 
 

@@ -9,15 +9,16 @@ from typing import Any, TypeVar
 import click
 import jax
 import platformdirs
+from jaxtyping import PRNGKeyArray
 
 from .. import presets
-from .._core import checks
+from .._core import bits, checks
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula
 from .._equation.grid import Boundary, Dirichlet, Grid, Neumann, Periodic
 from .._equation.models import Model
 from .._equation.problem import Problem
-from .._io.initial_field import read_initial_field
+from .outputs import force_option
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -58,7 +59,7 @@ problem_options = _stacked(
     click.option("--bounds", type=Listed(click.FLOAT), metavar="A,B", help="Its interval."),
     click.option("--param", multiple=True, metavar="NAME=VALUE", help="A parameter; repeatable."),
     click.option("--boundary", help="dirichlet, dirichlet:V, dirichlet:L,R, neumann or periodic."),
-    click.option("--u0", help="A number, a formula in x, a .npy file, a result or a text table."),
+    click.option("--u0", help="A number, a formula in x, an earlier result or a data file."),
     click.option("--length", default=1.0, help="The length of the domain."),
     click.option("--diffusivity", default=1.0, help="The factor of the Laplacian."),
 )
@@ -74,6 +75,7 @@ run_options = _stacked(
     click.option("--batch-size", type=int, help="Paths computed together."),
     click.option("--devices", type=int, help="How many devices to use.  [default: all]"),
     click.option("--quiet", is_flag=True, help="Show no progress bar."),
+    force_option,
 )
 
 
@@ -117,6 +119,12 @@ def build_problem(
         grid = Grid(n, "dirichlet" if ends is None else ends.kind)
         start = _initial_field(u0, grid, checks.positive("length", length))
     return Problem(model, start, ends, length, diffusivity)
+
+
+def fresh_key(problem: Problem, key: PRNGKeyArray) -> PRNGKeyArray:
+    """A run that continues a result must not repeat its noise, whatever the seed."""
+    earlier = getattr(problem.u0, "earlier_key", None)
+    return key if earlier is None else bits.continued(key, earlier)
 
 
 def _model(
@@ -165,7 +173,11 @@ def _boundary(text: str | None) -> Boundary | None:
 
 def _initial_field(text: str, grid: Grid, length: float) -> Any:
     if os.path.exists(os.path.expanduser(text)):
+        from .._io.initial_field import read_initial_field
+
         return read_initial_field(Path(text).expanduser(), grid, length)
-    if re.search(r"\.[A-Za-z]{2,4}$", text):
+    if re.search(
+        r"(?<!np)(?<!numpy)(?<!math)\.[A-Za-z]{2,4}$|^[\w/~-]+\.(?!pi$)[A-Za-z]{2,4}$", text
+    ):
         raise ValueError(f"--u0: there is no file {text!r:.200}.")
     return Formula("--u0", text, "x")

@@ -7,14 +7,21 @@ from typing import Any
 import click
 import numpy as np
 
-from .._core.atomic import check_writable
-from .._ensemble.results import Solution
-from .._ensemble.simulate import repeat, simulate
+from .._calls.simulate import repeat, simulate
 from .._equation import parameters
 from .._equation.problem import Problem, grid_of, initial_field
-from .._io.load import load
+from .._results.load import load
+from .._results.runs import Solution
 from .._schemes.names import SCHEMES
-from .options import Listed, build_problem, problem_options, run_options, take_run_options
+from . import outputs
+from .options import (
+    Listed,
+    build_problem,
+    fresh_key,
+    problem_options,
+    run_options,
+    take_run_options,
+)
 
 _PICTURE_TIMES = 257
 
@@ -44,21 +51,24 @@ def simulate_command(
     ts: str | None,
     out: str | None,
     plot: str | None,
+    force: bool,
     **options: Any,
 ) -> None:
     """Simulate sample paths of a preset or a custom model."""
     arguments = take_run_options(options, n=n, dt=dt, scheme=scheme)
     if out is not None:
-        check_writable(out)
+        outputs.check_output(out, outputs.result("solution"), force)
     if plot is not None:
         from .._io import plots
 
         plot = plot or str(Path(out or "run").with_suffix(".png"))
         plots.check_picture_path(plot)
+        outputs.check_output(plot, outputs.picture, force)
         if out is not None and Path(plot).resolve() == Path(out).resolve():
             raise ValueError(f"--out and --plot are both {out}; give two files.")
     times: Any = ts if ts in (None, "all") else Listed(click.FLOAT).convert(ts, None, None)
     problem = build_problem(n, **options)
+    arguments["key"] = fresh_key(problem, arguments["key"])
     fields = initial_field(problem, grid_of(problem, n))
     if samples is None:
         samples = len(fields) if fields.ndim == 2 else 2500
@@ -74,7 +84,7 @@ def simulate_command(
         times = np.linspace(0, arguments["t1"], _PICTURE_TIMES)
         arguments["progress"] = False
         path = simulate(first_paths(1), samples=1, ts=times, **arguments)
-        plots.save_figure(plots.plot_overview(path, solution), plot)
+        plots.save_figure(plots.plot_overview(path.to_xarray(), solution.to_xarray()), plot)
         click.echo(f"Wrote {plot}")
 
 
@@ -82,10 +92,11 @@ def simulate_command(
 @click.argument("result")
 @click.option("--out", metavar="FILE", help="The NetCDF file to write.")
 @click.option("--quiet", is_flag=True, help="Show no progress bar.")
-def repeat_command(result: str, out: str | None, quiet: bool) -> None:
+@outputs.force_option
+def repeat_command(result: str, out: str | None, quiet: bool, force: bool) -> None:
     """Run the simulation in the file RESULT again, from its stored settings."""
     if out is not None:
-        check_writable(out)
+        outputs.check_output(out, outputs.result("solution"), force)
     earlier: Any = load(result)
     began = time.perf_counter()
     solution = repeat(earlier, progress=not quiet)

@@ -1,18 +1,25 @@
 """`jaxlte converge` and `jaxlte boundary-table`."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 import click
 import jax
 
-from .._core.atomic import check_writable
+from .._results.convergence import RESULT_FILES, Convergence
 from .._schemes.names import SCHEMES
 from .._studies.boundary import boundary_table
-from .._studies.checkpoints import RESULT_FILES
 from .._studies.convergence import weak_convergence
-from .._studies.report import Convergence
-from .options import Listed, build_problem, problem_options, run_options, take_run_options
+from . import outputs
+from .options import (
+    Listed,
+    build_problem,
+    fresh_key,
+    problem_options,
+    run_options,
+    take_run_options,
+)
 
 _PAPER_NOISES = {"allen-cahn": [1, 2, 3], "nagumo": [2, 3, 4], "sis": [2, 3, 4]}
 # How long a process waits for a silent one before it gives up.
@@ -48,14 +55,17 @@ def boundary_command(
     dt: float,
     samples: int,
     out: str | None,
+    force: bool,
     **options: Any,
 ) -> None:
     """Count the paths that stay inside the bounds, for each noise and scheme."""
     arguments = take_run_options(options, n=n, dt=dt, samples=samples)
     if out is not None:
-        check_writable(out)
+        outputs.check_output(out, outputs.table("inside"), force)
     noises = noise or _PAPER_NOISES.get(options["model"])
-    table = boundary_table(build_problem(n, **options), noises=noises, schemes=schemes, **arguments)
+    problem = build_problem(n, **options)
+    arguments["key"] = fresh_key(problem, arguments["key"])
+    table = boundary_table(problem, noises=noises, schemes=schemes, **arguments)
     click.echo(table)
     if out is not None:
         table.save(out)
@@ -85,12 +95,17 @@ def boundary_command(
 @click.option("--processes", type=click.IntRange(1), help="With --coordinator: how many.")
 @click.option("--process-id", type=click.IntRange(0), help="With --coordinator: which this is.")
 @run_options
-def converge_command(test_function: tuple[str, ...], distributed: bool, **options: Any) -> None:
+def converge_command(
+    test_function: tuple[str, ...], distributed: bool, force: bool, **options: Any
+) -> None:
     """Measure weak errors and their order. The same command resumes an interrupted sweep."""
     _join(distributed, *map(options.pop, ("coordinator", "processes", "process_id")))
     names = "levels reference fixed_n dt_factor schemes reference_scheme samples out dry_run"
     arguments = take_run_options(options) | {name: options.pop(name) for name in names.split()}
     problem = build_problem(arguments["fixed_n"] or arguments["reference"], **options)
+    arguments["key"] = fresh_key(problem, arguments["key"])
+    if arguments["out"] is not None and not arguments["dry_run"]:
+        _check_results(Path(arguments["out"]).expanduser(), force)
     functions = dict(pair for text in test_function for pair in _test_functions(text))
     result = weak_convergence(problem, test_functions=functions, **arguments)
     if jax.process_index() != 0:
@@ -101,11 +116,19 @@ def converge_command(test_function: tuple[str, ...], distributed: bool, **option
         click.echo(f"Wrote {', '.join(RESULT_FILES)} in {arguments['out']}")
 
 
+def _check_results(folder: Path, force: bool) -> None:
+    """A folder without sweep.json is refused whole, by the sweep."""
+    kinds = outputs.table("error"), outputs.result("convergence"), outputs.picture
+    if (folder / "sweep.json").exists():
+        for name, kind in zip(RESULT_FILES, kinds, strict=True):
+            outputs.check_output(folder / name, kind, force)
+
+
 def _test_functions(text: str) -> list[tuple[str, str]]:
     if re.fullmatch(r"F[12](,F[12])*", text):
         return [(name, name) for name in text.split(",")]
-    name, _, formula = text.partition("=")
-    return [(name.strip(), formula or name)]
+    name, *formula = re.split(r"(?<![<>=!~])=(?!=)", text, maxsplit=1)
+    return [(name.strip(), "".join(formula) or name)]
 
 
 def _join(detect: bool, coordinator: str | None, processes: int | None, own: int | None) -> None:
@@ -116,5 +139,10 @@ def _join(detect: bool, coordinator: str | None, processes: int | None, own: int
         # Only process 0 fills the cache, and its cached programs can fail to meet fresh ones.
         jax.config.update("jax_enable_compilation_cache", False)
         jax.distributed.initialize(
-            coordinator, processes, own, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS
+            coordinator,
+            processes,
+            own,
+            # Even with all three given, JAX would probe for a cluster and take devices from it.
+            cluster_detection_method="deactivate" if any(given) else None,
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         )

@@ -1,5 +1,7 @@
 """Counter-based random numbers: each is a function of a key, a node and a block number."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +20,9 @@ _PARITY = np.uint32(0x1BD11BDA)
 @jax.jit
 def threefry(key: KeyWords, first: Words | int, second: Words | int) -> tuple[Words, Words]:
     """Threefry-2x32 with 20 rounds, JAX's generator, unrolled so that it fuses on CPU."""
+    a, b, *key = jnp.broadcast_arrays(jnp.uint32(first), jnp.uint32(second), *key)  # type: ignore[assignment]
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)
-    a, b = jnp.broadcast_arrays(jnp.uint32(first) + key[0], jnp.uint32(second) + key[1])
+    a, b = a + key[0], b + key[1]
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             a = lax.add(a, b)
@@ -53,7 +56,7 @@ def step_keys(keys: Key[Array, "paths"], step: Int[Array, ""]) -> Key[Array, "pa
 
 
 def _counted(data: Words, number: Array, word: tuple[int, int]) -> Key[Array, "paths"]:
-    data += number.astype(jnp.uint32) * np.array(word, np.uint32)
+    data = jnp.atleast_2d(data) + number.astype(jnp.uint32) * np.array([word], np.uint32)
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
@@ -73,4 +76,11 @@ def normal(high: Words, low: Words, dtype: np.dtype) -> Float[Array, "*shape"]:
     magnitude = (high >> np.uint32(1)).astype(jnp.int32).astype(dtype)
     fraction = (low.astype(dtype) + 0.5) * 2.0**-32 if dtype == np.float64 else 0.5
     z = half_normal_quantile((magnitude + fraction) * 2.0**-31)
-    return jnp.where(high & np.uint32(1), -z, z)
+    return jnp.where(high & np.uint32(1) == 1, -z, z)
+
+
+def continued(key: Key[Array, ""], earlier: Sequence[int]) -> Key[Array, ""]:
+    """A key whose noise is independent of that of the `earlier` key's words, even if equal."""
+    for word in (len(earlier), *earlier):
+        key = jax.random.fold_in(key, np.uint32(word))
+    return key

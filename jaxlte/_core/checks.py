@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jaxtyping import Array
 
 from .tracing import Numeric, is_traced, working_dtype
@@ -98,12 +97,3 @@ def random_key(key: Any) -> Array:
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
     raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {key!r:.80}.")
-
-
-def fits_in_memory(what: str, size: float, remedy: str) -> None:
-    available = psutil.virtual_memory().available
-    if size > available:
-        raise ValueError(
-            f"{what} needs {size / 2**30:,.1f} GiB of memory, but {available / 2**30:,.1f} GiB "
-            f"is available; {remedy}."
-        )

@@ -1,6 +1,7 @@
 """Code that serves both concrete and traced values."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -39,6 +40,13 @@ def is_in_shard_map() -> bool:
 def namespace(*trees: PyTree) -> Any:
     """NumPy if every value is known: set-up then runs in float64 and compiles nothing."""
     return jnp if is_traced(*trees) else np
+
+
+@contextlib.contextmanager
+def numpy_rules() -> Iterator[None]:
+    """For set-up code that runs on either library, and so promotes and broadcasts as NumPy does."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def detached(tree: T) -> T:

@@ -1,1 +1,1 @@
-"""Many paths: the time loop, batching, statistics, devices and gradients."""
+"""The time loop, and how batches of paths are run."""

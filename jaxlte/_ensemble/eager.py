@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from .._core.compiler import compiler_options
 from .._core.tracing import enable_x64, working_dtype
-from .._sampler.tally import fault_flags, raise_faults
+from .._reaction.tally import fault_flags, raise_faults
 from .hosts import watching_hosts
 from .layout import Layout
 from .loop import Batch, run_batch

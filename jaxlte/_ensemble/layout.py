@@ -11,7 +11,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._core import checks
 from .._core.compiler import cpu_cores
 from .._core.tracing import working_dtype
 from .hosts import from_first_host
@@ -91,7 +90,7 @@ class Layout:
     def batch_size(self, samples: int, asked: int | None, **sizes: Any) -> int:
         """Paths for each device in a round. `sizes` are the arguments of `preferred_batch`."""
         if asked is not None:
-            return math.ceil(min(checks.count("batch_size", asked), samples) / self.width)
+            return math.ceil(min(asked, samples) / self.width)
         local = next(d for d in self.devices if d.process_index == jax.process_index())
         preferred = preferred_batch(local, **sizes)
         if self.spans_hosts:

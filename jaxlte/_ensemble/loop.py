@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, Key, PyTree, UInt32
+from jaxtyping import Array, Float, Int, Key, PyTree, UInt32
 
 from .._core import bits
 from .._core.tracing import Numeric, varying_like
-from .._sampler.tally import Tally
-from .._schemes.scheme import Scheme
-from .._schemes.system import System
+from .._reaction.tally import Tally
+from .._schemes.scheme import BatchedScheme, Stage
 from .collectors import Collector, Fields
 
 Index = Int[Array, ""]
@@ -22,8 +21,10 @@ Index = Int[Array, ""]
 class Job(eqx.Module):
     """Everything that a batch needs. Path i depends on `key_data` and i alone."""
 
-    system: System
-    scheme: Scheme
+    scheme: BatchedScheme
+    parts: PyTree  # what the scheme built
+    u0: Float[Array, "*samples nodes"]
+    faults: UInt32[Array, ""]
     collector: Collector
     saves: Int[Array, "saves"]
     key_data: UInt32[Array, "2"]
@@ -40,19 +41,19 @@ class Job(eqx.Module):
         return first + jnp.arange(self.batch_size, dtype=jnp.int32)
 
     def initial_state(self, first: Index) -> Fields:
-        u0 = jnp.atleast_2d(self.system.u0)
+        u0 = jnp.atleast_2d(self.u0)
         return u0[jnp.minimum(self.paths(first), len(u0) - 1)].T
 
     def advance(
         self, keys: Key[Array, "paths"], step: Index, state: Fields
     ) -> tuple[Fields, Tally]:
-        state, tally = self.scheme._advance(
-            self.system, bits.step_keys(keys, step), state, step == 0
+        state, tally = self.scheme.advance(
+            self.parts, bits.step_keys(keys, step), state, Stage(step == 0)
         )
         return state, Tally.zero(keys.shape) if tally is None else tally
 
     def read(self, step: Index, state: Fields) -> Fields:
-        return jnp.where(step == 0, state, self.scheme._read(self.system, state))
+        return jnp.where(step == 0, state, self.scheme.read(self.parts, state))
 
 
 class Totals(NamedTuple):
@@ -64,12 +65,16 @@ class Totals(NamedTuple):
 
     def plus(self, tally: Tally) -> "Totals":
         low = self.low + jnp.stack([tally.trials, tally.rejections])
-        return Totals(low, self.high + (low < self.low), self.faults | tally.faults)
+        return Totals(
+            low, self.high + (low < self.low).astype(jnp.uint32), self.faults | tally.faults
+        )
 
     def counts(self, paths: Numeric, dtype: type) -> Numeric:
         """The sums over the first `paths` paths."""
         counts = self.low.astype(dtype) + self.high.astype(dtype) * dtype(2**32)
-        return (counts * (np.arange(len(self.faults)) < paths)).sum(axis=-1)
+        return (
+            counts * (np.arange(len(self.faults), dtype=np.int32) < paths).astype(dtype)[None]
+        ).sum(axis=-1)
 
 
 class Batch(NamedTuple):
@@ -92,7 +97,7 @@ def run_batch(job: Job, first: Index, stop: Index) -> Batch:
         return (save, running, memory), record
 
     zeros = jnp.zeros((2, job.batch_size), jnp.uint32)
-    running = job.initial_state(first), Totals(zeros, zeros, zeros[0] | job.system._faults)
+    running = job.initial_state(first), Totals(zeros, zeros, zeros[0] | job.faults)
     running, memory = varying_like((running, job.collector.start(is_real)), job, first)
     start = varying_like(jnp.int32(0), job.saves), running, memory
     (_, (_, totals), memory), records = lax.scan(run_to_save, start, job.saves)

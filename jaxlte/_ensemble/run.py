@@ -9,19 +9,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
-from .._core import bits, checks
+from .._core import bits
 from .._core.staging import stage
-from .._core.tracing import is_staging, is_traced, to_working, working_dtype
+from .._core.tracing import is_staging, is_traced, numpy_rules, to_working, working_dtype
 from .._equation.problem import Problem, grid_of
-from .._schemes.names import resolve_scheme
-from .._schemes.scheme import Scheme
-from .._schemes.system import build_system, natural_step
+from .._schemes.lattice import Lattice, natural_step
+from .._schemes.scheme import BatchedScheme, batched
 from .collectors import Collector, KeepMoments
-from .layout import Devices, Layout, resolve_devices
+from .layout import Layout, resolve_devices
 from .loop import Job
-from .schedule import Schedule, Times, plan_schedule
+from .options import Options
+from .schedule import Schedule, plan_schedule
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,71 +29,62 @@ class Run:
     job: Job
     layout: Layout
     schedule: Schedule
+    lattice: Lattice
+    options: Options
     is_traced: bool
 
 
+@numpy_rules()
 def prepare(
-    problem: Problem,
-    collector: Collector,
-    *,
-    n: int,
-    t1: float,
-    samples: int,
-    key: PRNGKeyArray,
-    dt: float | None = None,
-    scheme: str | Scheme = "lte",
-    ts: Times = None,
-    batch_size: int | None = None,
-    devices: Devices = None,
-    samples_at_once: int | None = None,
+    problem: Problem, collector: Collector, options: Options, samples_at_once: int | None = None
 ) -> Run:
-    """Check every argument, and build what the time loop needs. Nothing is simulated."""
-    grid, method = grid_of(problem, n), resolve_scheme(scheme)
-    samples, key = checks.count("samples", samples), checks.random_key(key)
-    step = natural_step(problem, grid.n) if dt is None else checks.positive("dt", dt)
-    schedule = plan_schedule(checks.positive("t1", t1), step, ts)
-    chosen = resolve_devices(devices)
-    is_open = is_traced(problem, method, collector, key) or not problem.model._is_concrete()
-    system = build_system(
+    """Check the problem against the options, and build what the time loop needs."""
+    grid, scheme = grid_of(problem, options.n), _with_array_leaves(batched(options.scheme))
+    schedule = plan_schedule(options.t1, options.dt or natural_step(problem, grid.n), options.ts)
+    devices = resolve_devices(options.devices)
+    is_open = is_traced(problem, collector, options) or not problem.model._is_concrete()
+    lattice = Lattice(
         problem,
         grid,
         schedule.dt,
-        is_natural=dt is None,
-        # The estimator of a gradient reads f and g.
-        parts=(*method._parts, "coefficients") if is_open else method._parts,
-        platform=chosen[0].platform,
+        is_natural=options.dt is None,
+        platform=devices[0].platform,
+        is_open=is_open,
     )
-    if system.u0.ndim == 2 and len(system.u0) != samples:
+    if lattice.u0.ndim == 2 and len(lattice.u0) != options.samples:
         raise ValueError(
-            f"u0 holds {len(system.u0)} initial fields, but samples is {samples}; "
+            f"u0 holds {len(lattice.u0)} initial fields, but samples is {options.samples}; "
             "give one field for each path, or a single field."
         )
-    traced = is_open or is_traced(system) or is_staging()
+    parts, u0 = to_working((scheme.build(lattice), lattice.u0))
+    traced = is_open or is_traced(parts, u0) or is_staging()
     # Inside the user's own transformation, the user decides on sharding unless told otherwise.
-    layout = Layout(chosen, len(chosen) > 1 and not (traced and devices is None))
-    steps = t1 * grid.n**2 if is_traced(schedule.steps) else schedule.steps
+    layout = Layout(devices, len(devices) > 1 and not (traced and options.devices is None))
+    steps = options.t1 * grid.n**2 if is_traced(schedule.steps) else schedule.steps
     expected_steps = 2 ** math.ceil(math.log2(max(steps, 1))) if traced else 1
     # A gradient keeps five fields for each of sqrt(steps) steps.
     tape = 5 * math.isqrt(expected_steps) * grid.size
     job = Job(
-        system,
-        _with_array_leaves(method),
+        scheme,
+        parts,
+        u0,
+        lattice.faults,
         collector,
         schedule.saves,
-        jax.random.key_data(bits.as_threefry(key)),
+        jax.random.key_data(bits.as_threefry(options.key)),
         layout.batch_size(
-            samples_at_once or samples,
-            batch_size,
+            samples_at_once or options.samples,
+            options.batch_size,
             nodes=grid.size,
             values_per_path=collector.values_per_path(grid.size, len(schedule.saves)) + tape,
             is_short=bool(steps <= 8),
         ),
         expected_steps,
     )
-    return Run(job, layout, schedule, traced)
+    return Run(job, layout, schedule, lattice, options, traced)
 
 
-def _with_array_leaves(scheme: Scheme) -> Scheme:
+def _with_array_leaves(scheme: BatchedScheme) -> BatchedScheme:
     for leaf in jax.tree.leaves(scheme):
         if not eqx.is_array_like(leaf):
             raise ValueError(

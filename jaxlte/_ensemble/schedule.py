@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._core import checks
+from .._core.memory import fits_in_memory
 from .._core.tracing import Numeric, detached, is_traced, namespace
 
 Times = ArrayLike | Sequence[float] | Literal["all"] | None
@@ -34,32 +35,34 @@ def step_count(t1: float, dt: Numeric) -> Numeric:
     return xp.maximum(steps, 1).astype(np.int32)
 
 
-def plan_schedule(t1: float, dt: Numeric, ts: Times) -> Schedule:
+def plan_schedule(t1: float, dt: Numeric, ts: tuple[float, ...] | str | None) -> Schedule:
     steps = step_count(t1, dt)
-    xp = namespace(steps)
+    xp, count = namespace(steps), steps.astype(float)
     if ts is None:
         saves = steps[None]
     elif isinstance(ts, str):
-        saves = _every_step(ts, steps)
+        saves = _every_step(steps)
     else:
-        saves = xp.round(_checked_times(ts, t1) / t1 * steps).astype(np.int32)
+        saves = xp.round(np.array(ts) / t1 * count).astype(np.int32)
         saves = xp.minimum(saves, steps)
-    return Schedule(steps, t1 / steps, saves, t1 * (saves / steps))
+    return Schedule(steps, t1 / count, saves, t1 * (saves.astype(float) / count))
 
 
-def _every_step(ts: str, steps: Numeric) -> np.ndarray:
-    if ts != "all":
-        raise ValueError(f"ts must be None, 'all' or a list of times, got {ts!r}.")
+def _every_step(steps: Numeric) -> np.ndarray:
     if is_traced(steps):
         raise ValueError(
             "ts='all' needs a known number of steps, but the default dt depends on a traced "
             "length or diffusivity; pass dt."
         )
-    checks.fits_in_memory(f"ts='all' for {steps:,} steps", 64.0 * steps, "save fewer times")
+    fits_in_memory(f"ts='all' for {steps:,} steps", 64.0 * steps, "save fewer times")
     return np.arange(steps + 1, dtype=np.int32)
 
 
-def _checked_times(ts: Times, t1: float) -> np.ndarray:
+def checked_times(ts: Times, t1: float) -> tuple[float, ...] | str | None:
+    if isinstance(ts, str) and ts != "all":
+        raise ValueError(f"ts must be None, 'all' or a list of times, got {ts!r}.")
+    if ts is None or isinstance(ts, str):
+        return ts
     if is_traced(ts):
         raise ValueError("ts is traced; inside jit, build it with NumPy or pass a list.")
     times = np.atleast_1d(checks.real_array("ts", ts))
@@ -70,4 +73,4 @@ def _checked_times(ts: Times, t1: float) -> np.ndarray:
         raise ValueError(f"ts holds {times[outside][0]:g}; give times from 0 to t1 = {t1:g}.")
     if (np.diff(times) < 0).any():
         raise ValueError(f"ts must be in increasing order, got {ts!r:.80}; sort it.")
-    return times
+    return tuple(times.tolist())

@@ -1,7 +1,9 @@
 """A model made from the user's own coefficients."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,6 +18,8 @@ from .assumptions import check_assumptions, check_traceable, checked_bounds
 from .coefficients import Coefficient, Jets, depends_on_tracers, jets
 from .formula import Formula
 from .models import Model, QuadraticForm, Values, checked_noise
+
+T = TypeVar("T")
 
 
 class CustomModel(Model):
@@ -49,7 +53,7 @@ class CustomModel(Model):
 
     def __check_init__(self) -> None:
         if self._is_concrete():
-            check_assumptions(self._jets, self.bounds)
+            checked(self)
 
     def drift(self, u: Values) -> Values:
         return self.f.elementwise(self.params, u)
@@ -76,8 +80,7 @@ class CustomModel(Model):
         half = (upper - lower) / 2
         u: Numeric = np.array([lower + half / 2, upper - half / 2, lower, upper])
         if self._is_concrete():
-            # Parameters may have been replaced since the model was built.
-            check_assumptions(self._jets, self.bounds)
+            checked(self)
             f, _, g, _, _ = self._jets(u)
         else:
             f, g = self.drift(u), self.diffusion(u)
@@ -85,6 +88,30 @@ class CustomModel(Model):
             g = g * jnp.where(f_vanishes & g_vanishes & (g[0] > 0), 1, jnp.nan)
         unit = 0.75 * half
         return QuadraticForm((f[0] + f[1]) / (2 * unit), (f[1] - f[0]) / unit, g[0] / unit)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Keyed:
+    key: tuple[Any, ...]
+    model: CustomModel = dataclasses.field(compare=False)
+
+
+def cached_by_coefficients(function: Callable[[CustomModel], T]) -> Callable[[CustomModel], T]:
+    """Remember a function of a concrete model's f, g and bounds."""
+    cached = functools.lru_cache(maxsize=8)(lambda keyed: function(keyed.model))
+
+    def lookup(model: CustomModel) -> T:
+        leaves, structure = jax.tree.flatten((model.f, model.g, model.params))
+        values = tuple((np.shape(x), np.asarray(x).tobytes()) for x in leaves)
+        return cached(_Keyed((structure, values, model.bounds, working_dtype()), model))
+
+    return lookup
+
+
+@cached_by_coefficients
+def checked(model: CustomModel) -> None:
+    """Called on each use, since parameters may have been replaced after the model was built."""
+    check_assumptions(model._jets, model.bounds)
 
 
 def _checked_parameter(path: tuple[Any, ...], value: Any) -> Numeric:

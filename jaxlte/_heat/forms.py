@@ -45,7 +45,7 @@ class Band(eqx.Module):
         columns = np.arange(grid.size)[:, None] + self.offsets
         exists = self.wraps | ((columns >= 0) & (columns < grid.size))
         weights = entries(kernel, grid, ratio / repeats, columns % grid.size, reach)
-        self.weights = (weights * exists).T
+        self.weights = namespace(weights).where(exists, weights, 0).T
 
     def __call__(self, u: Fields) -> Fields:
         return self._repeat(self._once, u)
@@ -92,20 +92,21 @@ class Dense(eqx.Module):
     """
 
     matrix: Float[Array, "nodes nodes"]
-    is_free: Numeric
+    grid: Grid = eqx.field(static=True)
 
     def __init__(self, kernel: Kernel, grid: Grid, ratio: Numeric) -> None:
         matrix = entries(kernel, grid, ratio, np.arange(grid.size, dtype=np.int32)[None], None)
         # Subnormal entries would slow the product and add nothing.
         matrix = namespace(matrix).where(matrix < np.finfo(working_dtype()).tiny, 0, matrix)
         self.matrix = matrix / matrix.sum(axis=1, keepdims=True)
-        self.is_free = grid.is_free[:, None]
+        self.grid = grid
 
     def __call__(self, u: Fields) -> Fields:
-        least, greatest = u.min(axis=0), u.max(axis=0)
+        least, greatest = u.min(axis=0, keepdims=True), u.max(axis=0, keepdims=True)
         above = jnp.matmul(self.matrix, u - least, precision="highest")
         below = jnp.matmul(self.matrix, greatest - u, precision="highest")
-        return jnp.where(self.is_free, jnp.where(above < below, least + above, greatest - below), u)
+        new = jnp.where(above < below, least + above, greatest - below)
+        return jnp.where(self.grid.is_free[:, None], new, u)
 
     def transposed(self, u: Fields) -> Fields:
         return jnp.matmul(self.matrix.T, u, precision="highest")

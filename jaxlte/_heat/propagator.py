@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core import checks
-from .._core.tracing import Numeric, detached, to_working, working_dtype
+from .._core.memory import fits_in_memory
+from .._core.tracing import Numeric, detached, numpy_rules, to_working, working_dtype
 from .._equation.grid import Grid
 from .forms import Band, Dense, Fields, with_ghosts
 from .kernels import Exponential, Kernel, Resolvent
@@ -29,6 +29,16 @@ def laplacian(grid: Grid, u: Fields) -> Fields:
     return jnp.where(grid.is_free[:, None], (padded[:-2] - u) + (padded[2:] - u), 0)
 
 
+class Laplacian(eqx.Module):
+    """diffusivity Δ."""
+
+    rate: Numeric
+    grid: Grid = eqx.field(static=True)
+
+    def __call__(self, u: Fields) -> Fields:
+        return self.rate * laplacian(self.grid, u)
+
+
 class Propagator(eqx.Module):
     """exp(ratio Δ), or (1 - ratio Δ)^-1 if `implicit`, where ratio = diffusivity dt / dx²."""
 
@@ -38,6 +48,7 @@ class Propagator(eqx.Module):
     grid: Grid = eqx.field(static=True)
     implicit: bool = eqx.field(static=True)
 
+    @numpy_rules()
     def __init__(
         self,
         grid: Grid,
@@ -59,7 +70,7 @@ class Propagator(eqx.Module):
             reach = kernel.reach(widest, float(np.finfo(working_dtype()).eps) / 4)
             self.band = to_working(Band(kernel, grid, detached(ratio), reach, repeats))
         if at_most is None or not is_banded:
-            checks.fits_in_memory(
+            fits_in_memory(
                 f"the heat propagator for n = {grid.n}", 48.0 * grid.size**2, "shorten dt"
             )
             self.dense = to_working(Dense(kernel, grid, detached(ratio)))

@@ -1,1 +1,1 @@
-"""Files and plots. Imported lazily."""
+"""Files and plots. They take arrays or datasets, and are imported lazily."""

@@ -1,25 +1,22 @@
-"""Results as xarray datasets and NetCDF files. The format is in docs/files.md."""
+"""NetCDF files. The format is in docs/files.md."""
 
+import contextlib
 import json
-import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
 import xarray
-from jaxtyping import PyTree
 
-from .._core import checks
 from .._core.atomic import PathLike, replacing
-from .._ensemble.results import Estimate, Result, Solution
-from .._studies.report import Convergence
+from .rows import Row
 
 FORMAT_VERSION = 1
+SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 
 
-def _attributes(kind: str, settings: dict[str, Any]) -> dict[str, Any]:
-    # The plain copies are for other programs; `read` uses the JSON.
+def attributes(kind: str, settings: dict[str, Any]) -> dict[str, Any]:
+    # The plain copies are for other programs; `load` uses the JSON.
     plain = {name: v for name, v in settings.items() if isinstance(v, str | int | float)}
     return plain | {
         "format_version": FORMAT_VERSION,
@@ -29,65 +26,14 @@ def _attributes(kind: str, settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def to_dataset(result: Result) -> xarray.Dataset:
-    checks.require_concrete("the result", result)
-    if np.ndim(result.ts) != 1:
-        raise ValueError("this result is a stack made by vmap; index it with jax.tree.map first.")
-    variables = {"u0": (("sample", "x")[-np.ndim(result.u0) :], np.asarray(result.u0))}
-    attributes = _attributes(type(result).__name__.lower(), result.settings)
-    attributes["stats"] = json.dumps({name: int(value) for name, value in result.stats.items()})
-    if isinstance(result, Solution):
-        variables["u"] = ("sample", "t", "x"), np.asarray(result.us)
-    elif isinstance(result, Estimate):
-        leaves, structure = jax.tree.flatten_with_path(result.mean)
-        suffixes = [_suffix(path) for path, _ in leaves]
-        if len(set(suffixes)) < len(suffixes):
-            suffixes = [f"_{index}" for index in range(len(suffixes))]
-        attributes["structure"] = json.dumps(_outline(jax.tree.unflatten(structure, suffixes)))
-        pairs = zip(leaves, jax.tree.leaves(result.stderr), strict=True)
-        for suffix, ((_, mean), stderr) in zip(suffixes, pairs, strict=True):
-            axes = [f"axis{k}{suffix}" for k in range(mean.ndim - 1)]
-            dims = ("t", *(["x"] if mean.shape[1:] == np.shape(result.xs) else axes))
-            variables["mean" + suffix] = dims, np.asarray(mean)
-            variables["stderr" + suffix] = dims, np.asarray(stderr)
-    coordinates = {"t": np.asarray(result.ts), "x": np.asarray(result.xs)}
-    return xarray.Dataset(variables, coordinates, attributes)
+def table_to_dataset(kind: str, rows: list[Row], settings: dict[str, Any]) -> xarray.Dataset:
+    columns = {name: ("row", [row[name] for row in rows]) for name in rows[0]}
+    return xarray.Dataset(columns, attrs=attributes(kind, settings))
 
 
-def _suffix(path: tuple[Any, ...]) -> str:
-    names = (jax.tree_util.keystr((key,), simple=True) for key in path)
-    return "".join("_" + re.sub(r"\W", "_", name, flags=re.ASCII) for name in names)
-
-
-def _outline(tree: PyTree) -> Any:
-    """A pytree of names as JSON. Containers other than lists and tuples become dicts."""
-    if tree is None or isinstance(tree, str):
-        return tree
-    if type(tree) in (list, tuple):
-        return {type(tree).__name__: [_outline(child) for child in tree]}
-    if isinstance(tree, dict):
-        items = list(tree.items())
-    else:
-        children = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)[0]
-        items = [(jax.tree_util.keystr(path, simple=True), child) for path, child in children]
-    return {"dict": [[name, _outline(child)] for name, child in items]}
-
-
-def _fill(outline: Any, dataset: xarray.Dataset, prefix: str) -> PyTree:
-    if outline is None or isinstance(outline, str):
-        return outline if outline is None else dataset[prefix + outline].values
-    ((kind, children),) = outline.items()
-    if kind == "dict":
-        return {
-            tuple(name) if isinstance(name, list) else name: _fill(child, dataset, prefix)
-            for name, child in children
-        }
-    return (list if kind == "list" else tuple)(_fill(child, dataset, prefix) for child in children)
-
-
-def study_to_dataset(study: Convergence) -> xarray.Dataset:
-    columns = {name: ("row", [row[name] for row in study.rows]) for name in study.rows[0]}
-    return xarray.Dataset(columns, attrs=_attributes("convergence", study.settings))
+def table_of(dataset: xarray.Dataset) -> list[Row]:
+    columns = {str(name): column.values.tolist() for name, column in dataset.items()}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def write(dataset: xarray.Dataset, path: PathLike) -> None:
@@ -95,39 +41,53 @@ def write(dataset: xarray.Dataset, path: PathLike) -> None:
         dataset.to_netcdf(temporary, engine="h5netcdf")
 
 
-def read(path: PathLike) -> Solution | Estimate | Convergence:
+def open_any(path: PathLike) -> xarray.Dataset:
+    """Any NetCDF 3 or 4 file, with its values not yet read."""
     file = Path(path).expanduser()
     if not file.is_file():
         raise FileNotFoundError(f"there is no file {path}.")
+    with file.open("rb") as stream:
+        start = stream.read(4)
+    if not start:
+        raise ValueError(f"{path} is empty, so it is damaged or was never written.")
+    if start not in SIGNATURES:
+        raise ValueError(f"{path} is not a NetCDF file, so it is not a result that jaxlte saved.")
+    is_hdf = start == SIGNATURES[0]
+    options: Any = {"engine": "h5netcdf", "phony_dims": "sort"} if is_hdf else {"engine": "scipy"}
+    with reading(path):
+        return xarray.open_dataset(file, decode_times=False, decode_timedelta=False, **options)
+
+
+def is_ours(dataset: xarray.Dataset) -> bool:
+    return "jaxlte_version" in dataset.attrs or {"kind", "settings"} <= set(dataset.attrs)
+
+
+def open_result(path: PathLike) -> xarray.Dataset:
+    """A file of ours, in a format that this version knows."""
+    dataset = open_any(path)
     try:
-        dataset = xarray.load_dataset(file, engine="h5netcdf")
-        version = int(dataset.attrs["format_version"])
-        if version <= FORMAT_VERSION:
-            return _from_dataset(dataset)
-    except (OSError, KeyError, ValueError) as error:
-        raise ValueError(f"{path} is damaged, or is not a result that jaxlte saved.") from error
-    raise ValueError(
-        f"{path} has format version {version}, and this jaxlte reads up to {FORMAT_VERSION}; "
-        "upgrade jaxlte."
-    )
+        if not is_ours(dataset):
+            raise ValueError(f"{path} is another program's file, not a result that jaxlte saved.")
+        with reading(path):
+            version = int(dataset.attrs["format_version"])
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{path} is newer: it has format version {version}, and this jaxlte reads up to "
+                f"{FORMAT_VERSION}; upgrade jaxlte."
+            )
+    except ValueError:
+        dataset.close()
+        raise
+    return dataset
 
 
-def _from_dataset(dataset: xarray.Dataset) -> Solution | Estimate | Convergence:
-    attributes = dataset.attrs
-    if attributes["kind"] == "convergence":
-        columns = {str(name): column.values.tolist() for name, column in dataset.items()}
-        rows = zip(*columns.values(), strict=True)
-        settings = json.loads(attributes["settings"])
-        return Convergence([dict(zip(columns, row, strict=True)) for row in rows], settings)
-    # NumPy arrays, because JAX would cut float64 data down unless x64 is on.
-    shared: dict[str, Any] = {
-        "ts": dataset["t"].values,
-        "xs": dataset["x"].values,
-        "u0": dataset["u0"].values,
-        "stats": json.loads(attributes["stats"]),
-        "_settings": attributes["settings"],
-    }
-    if attributes["kind"] == "solution":
-        return Solution(**shared, us=dataset["u"].data)
-    outline = json.loads(attributes["structure"])
-    return Estimate(**shared | {name: _fill(outline, dataset, name) for name in ("mean", "stderr")})
+@contextlib.contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Turn whatever a reader makes of broken content into one message."""
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"{path} is damaged: {cause:.200}.") from error

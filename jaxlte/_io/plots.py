@@ -1,16 +1,17 @@
 """Pictures of sample paths."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from .._core.atomic import PathLike, check_writable, replacing
-from .._ensemble.results import Solution
 
 
 def check_picture_path(path: PathLike) -> str:
@@ -27,6 +28,15 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     plt.close(figure)
 
 
+def literal(text: object) -> str:
+    """A user's text, which Matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _bounds(solution: xarray.Dataset) -> list[float]:
+    return json.loads(solution.attrs["settings"])["bounds"]
+
+
 def _canvas(ax: Axes | None) -> tuple[Any, Axes]:
     if ax is None:
         return plt.subplots(figsize=(6, 3.8), layout="constrained")
@@ -39,49 +49,49 @@ def _index(name: str, index: int, size: int) -> int:
     return index % size
 
 
-def plot_path(solution: Solution, path: int, ax: Axes | None) -> Figure:
-    path = _index("path", path, len(solution.us))
-    ts, distinct = np.unique(np.asarray(solution.ts), return_index=True)
+def plot_path(solution: xarray.Dataset, path: int, ax: Axes | None) -> Figure:
+    path = _index("path", path, len(solution.u))
+    ts, distinct = np.unique(np.asarray(solution.t), return_index=True)
     if len(ts) < 2:
         raise ValueError("a space-time picture needs several saved times; pass ts='all' or a list.")
     figure, ax = _canvas(ax)
-    lower, upper = solution.settings["bounds"]
+    lower, upper = _bounds(solution)
     mesh = ax.pcolormesh(
         ts,
-        np.asarray(solution.xs),
-        np.asarray(solution.us[path])[distinct].T,
+        np.asarray(solution.x),
+        np.asarray(solution.u[path])[distinct].T,
         cmap="RdBu_r",
         vmin=lower,
         vmax=upper,
         rasterized=True,
     )
     figure.colorbar(mesh, ax=ax, label="u")
-    ax.set(xlabel="t", ylabel="x", title=f"{solution.settings['model']}, path {path}")
-    ax.set(xlim=(ts[0], ts[-1]), ylim=(float(solution.xs[0]), float(solution.xs[-1])))
+    ax.set(xlabel="t", ylabel="x", title=f"{literal(solution.attrs['model'])}, path {path}")
+    ax.set(xlim=(ts[0], ts[-1]), ylim=(float(solution.x[0]), float(solution.x[-1])))
     return figure
 
 
-def plot_band(solution: Solution, time: int, coverage: float, ax: Axes | None) -> Figure:
-    time = _index("time", time, len(solution.ts))
+def plot_band(solution: xarray.Dataset, time: int, coverage: float, ax: Axes | None) -> Figure:
+    time = _index("time", time, len(solution.t))
     if not 0 < coverage <= 1:
         raise ValueError(f"coverage must be a share in (0, 1], got {coverage}.")
     figure, ax = _canvas(ax)
-    xs, us = np.asarray(solution.xs), np.asarray(solution.us[:, time], np.float64)
+    xs, us = np.asarray(solution.x), np.asarray(solution.u[:, time], np.float64)
     with np.errstate(invalid="ignore"):
         low, high = np.quantile(us, [(1 - coverage) / 2, (1 + coverage) / 2], axis=0)
         mean = us.mean(axis=0)
     ax.fill_between(xs, low, high, alpha=0.25, linewidth=0, label=f"central {coverage:.0%}")
     ax.plot(xs, mean, label="mean")
-    for bound in solution.settings["bounds"]:
+    for bound in _bounds(solution):
         ax.axhline(bound, color="0.4", linestyle=":", linewidth=1)
-    ax.set(xlabel="x", ylabel="u", title=f"{len(us):,} paths at t = {float(solution.ts[time]):.4g}")
+    ax.set(xlabel="x", ylabel="u", title=f"{len(us):,} paths at t = {float(solution.t[time]):.4g}")
     ax.margins(x=0)
     ax.legend(frameon=False, borderaxespad=1.5)
     return figure
 
 
-def plot_overview(path: Solution, ensemble: Solution) -> Figure:
+def plot_overview(path: xarray.Dataset, ensemble: xarray.Dataset) -> Figure:
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-    path.plot_path(ax=left)
-    ensemble.plot_band(ax=right)
+    plot_path(path, 0, left)
+    plot_band(ensemble, -1, 0.9, right)
     return figure

@@ -1,8 +1,8 @@
 """Pictures of convergence studies and calibrations."""
 
 import math
+from typing import Any
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,24 +10,27 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from .._studies.calibration import Calibration
-from .._studies.report import MEASURES, Convergence
-from .._studies.rows import Row
+from .plots import literal
+from .rows import MEASURES, Row
 
 
-def plot_convergence(study: Convergence) -> Figure:
-    settings = study.settings
+def plot_convergence(table: list[Row], settings: dict[str, Any]) -> Figure:
     functions, schemes = settings["test_functions"], settings["schemes"]
     size = 10, 0.5 + 3.7 * len(functions)
     figure, axes = plt.subplots(
         len(functions), 2, figsize=size, squeeze=False, layout="constrained"
     )
     for function, panels in zip(functions, axes, strict=True):
-        series = {name: rows for (name, f), rows in study.series() if f == function}
+        series = {
+            name: [
+                row for row in table if (row["scheme"], row["test_function"]) == (name, function)
+            ]
+            for name in schemes
+        }
         for (prefix, measure), ax in zip(MEASURES.items(), panels, strict=True):
             ax.set_xscale("log", base=2)
             ax.set(yscale="log", xlabel="time step", ylabel="weak error")
-            ax.set_title(f"{function}: {measure}")
+            ax.set_title(f"{literal(function)}: {measure}")
             for name, rows in series.items():
                 _draw_errors(ax, name, rows, prefix, f"C{schemes.index(name)}")
             _draw_slopes(ax, [row for rows in series.values() for row in rows], prefix)
@@ -46,13 +49,15 @@ def plot_convergence(study: Convergence) -> Figure:
     figure.legend(handles=key, loc="outside lower center", ncols=4, frameon=False)
     n, steps = settings["reference"]
     figure.suptitle(
-        f"{settings['model']} to t = {settings['t1']:g}, {settings['samples']:,} paths; "
-        f"reference: {settings['reference_scheme']}, n = {n}, {steps:,} steps"
+        f"{literal(settings['model'])} to t = {settings['t1']:g}, {settings['samples']:,} paths; "
+        f"reference: {literal(settings['reference_scheme'])}, n = {n}, {steps:,} steps"
     )
     return figure
 
 
 def _draw_errors(ax: Axes, name: str, rows: list[Row], prefix: str, colour: str) -> None:
+    # A legend leaves out labels that start with an underscore.
+    name = " " * name.startswith("_") + literal(name)
     dt = np.array([row["dt"] for row in rows])
     error, stderr, floor, resolved = (
         np.array([row[prefix + column] for row in rows])
@@ -85,22 +90,22 @@ def _draw_slopes(ax: Axes, rows: list[Row], prefix: str) -> None:
         ax.set(xlim=(dts[1] / 1.7, dts[0] * 1.3), ylim=(None, 2.2 * max(errors)))
 
 
-def plot_calibration(fit: Calibration) -> Figure:
-    names = list(fit.values)
+def plot_calibration(losses: np.ndarray, leaves: dict[str, list[list[np.ndarray]]]) -> Figure:
+    """`leaves` holds each parameter's histories, values and standard errors."""
+    names = list(leaves)
     size = 3.6 * (len(names) + 1), 3.2
     figure, (first, *others) = plt.subplots(1, len(names) + 1, figsize=size, layout="constrained")
-    first.plot(fit.losses)
+    first.plot(losses)
     # The unbiased estimate of the loss can be negative.
     first.set_yscale("symlog", linthresh=1)
     first.set(xlabel="step", title="loss")
     for name, ax in zip(names, others, strict=True):
-        parts = (jax.tree.leaves(tree[name]) for tree in (fit.history, fit.values, fit.stderr))
-        for history, value, stderr in zip(*parts, strict=True):
+        for history, value, stderr in zip(*leaves[name], strict=True):
             lines = ax.plot(history.reshape(len(history), -1))
             for line, mean, error in zip(lines, np.ravel(value), np.ravel(stderr), strict=True):
                 if np.isfinite(error):
                     band = mean - 2 * error, mean + 2 * error
                     ax.axhspan(*band, color=line.get_color(), alpha=0.2, linewidth=0)
-        ax.set(xlabel="step", title=f"{name}, with the fit ± 2 standard errors")
+        ax.set(xlabel="step", title=f"{literal(name)}, with the fit ± 2 standard errors")
         ax.title.set_fontsize("medium")
     return figure

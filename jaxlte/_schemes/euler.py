@@ -1,33 +1,54 @@
 """The classical schemes, for comparison. They are not clipped, and do leave the bounds."""
 
-from typing import ClassVar
+from typing import NamedTuple
 
-from .scheme import BatchedScheme
-from .system import Field, Keys, Part, System
+from jaxtyping import Array, Float
+
+from .._heat.propagator import Laplacian, Propagator
+from .._reaction.euler import EulerStep
+from .._reaction.reaction import Fields, Keys
+from .lattice import Lattice
+from .scheme import BatchedScheme, Stage
+from .system import System
+
+
+class _ExplicitParts(NamedTuple):
+    react: EulerStep
+    laplacian: Laplacian
+    dt: Float[Array, ""]
 
 
 class EulerMaruyama(BatchedScheme):
     """Explicit in every term, and unstable once dt exceeds dx² / (2 diffusivity)."""
 
-    _parts: ClassVar[tuple[Part, ...]] = ("coefficients",)
+    def build(self, lattice: Lattice | System) -> _ExplicitParts:
+        return _ExplicitParts(lattice.euler(), lattice.generator(), lattice.dt)
 
-    def step(self, system: System, key: Keys, u: Field) -> tuple[Field, None]:
-        return system.euler_step(key, u) + system.dt * system.laplacian(u), None
+    def advance(
+        self, parts: _ExplicitParts, keys: Keys, state: Fields, stage: Stage
+    ) -> tuple[Fields, None]:
+        return parts.react(keys, state) + parts.dt * parts.laplacian(state), None
 
 
-class SemiImplicitEuler(BatchedScheme):
-    """Implicit in the Laplacian."""
-
-    _parts: ClassVar[tuple[Part, ...]] = ("coefficients", "implicit_heat")
-
-    def step(self, system: System, key: Keys, u: Field) -> tuple[Field, None]:
-        return system.diffuse_implicitly(system.euler_step(key, u)), None
+class _Parts(NamedTuple):
+    react: EulerStep
+    diffuse: Propagator
 
 
 class ExponentialEuler(BatchedScheme):
     """Exact in the Laplacian."""
 
-    _parts: ClassVar[tuple[Part, ...]] = ("coefficients", "heat")
+    def build(self, lattice: Lattice | System) -> _Parts:
+        return _Parts(lattice.euler(), lattice.heat())
 
-    def step(self, system: System, key: Keys, u: Field) -> tuple[Field, None]:
-        return system.diffuse(system.euler_step(key, u)), None
+    def advance(
+        self, parts: _Parts, keys: Keys, state: Fields, stage: Stage
+    ) -> tuple[Fields, None]:
+        return parts.diffuse(parts.react(keys, state)), None
+
+
+class SemiImplicitEuler(ExponentialEuler):
+    """Implicit in the Laplacian."""
+
+    def build(self, lattice: Lattice | System) -> _Parts:
+        return _Parts(lattice.euler(), lattice.implicit_heat())

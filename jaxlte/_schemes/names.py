@@ -30,10 +30,6 @@ def scheme_name(scheme: str | Scheme) -> str:
     return next((name for name, known in SCHEMES.items() if type(known) is kind), kind.__name__)
 
 
-def is_exact(scheme: Scheme) -> bool:
-    return type(scheme) in (LTE, Strang)
-
-
 def named_schemes(schemes: str | Scheme | Sequence[str | Scheme]) -> dict[str, Scheme]:
     listed = [schemes] if isinstance(schemes, str | Scheme) else list(schemes)
     named = {scheme_name(scheme): resolve_scheme(scheme) for scheme in listed}

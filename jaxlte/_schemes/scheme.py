@@ -1,39 +1,87 @@
 """The interface between a scheme and the time loop."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, PRNGKeyArray
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from .._sampler.tally import Tally
-from .system import ALL_PARTS, Field, Keys, Part, System
+from .._reaction.reaction import Fields, Keys
+from .._reaction.tally import Tally
+from .lattice import Lattice
+from .system import Field, System
+
+T = TypeVar("T")
+
+
+class Stage(NamedTuple):
+    """Where a call of `advance` lies in the run."""
+
+    is_first: Bool[Array, ""]  # the state is a plain field
 
 
 class Scheme(eqx.Module):
     """A time-stepping method. Subclass it and write `step` to add one."""
 
-    _parts: ClassVar[tuple[Part, ...]] = ALL_PARTS
-
     @abc.abstractmethod
     def step(self, system: System, key: PRNGKeyArray, u: Field) -> tuple[Field, Tally | None]:
         """Advance one path by `system.dt`. Also return the tally of `system.react`, or None."""
 
-    def _advance(
-        self, system: System, keys: Keys, state: Field, is_first: Bool[Array, ""]
-    ) -> tuple[Field, Tally | None]:
-        """Step a batch. The state starts as the field, and `_read` recovers the field later."""
-        return jax.vmap(lambda key, u: self.step(system, key, u), (0, 1), (1, 0))(keys, state)
-
-    def _read(self, system: System, state: Field) -> Field:
-        return state
-
 
 class BatchedScheme(Scheme):
-    """A scheme whose `step` takes a whole batch, so that all paths share one buffer."""
+    """A scheme that steps all paths together, as the built-in ones do.
 
-    def _advance(
-        self, system: System, keys: Keys, state: Field, is_first: Bool[Array, ""]
-    ) -> tuple[Field, Tally | None]:
-        return self.step(system, keys, state)
+    Write `build` and `advance`, or else a `step` that takes paths along the last axis.
+    """
+
+    # Whether `advance` calls one reaction and returns its tally, which gives it `LTE`'s gradients.
+    reacts_once: ClassVar[bool] = False
+
+    def build(self, lattice: Lattice | System) -> PyTree:
+        """The parts that `advance` needs, made once for a run."""
+        return System.of(lattice)
+
+    def advance(
+        self, parts: PyTree, keys: Keys, state: Fields, stage: Stage
+    ) -> tuple[Fields, Tally | None]:
+        """One step of a batch. The state starts as the field, and `read` recovers the field."""
+        raise ValueError(f"{type(self).__name__} must define `advance` or `step`.")
+
+    def read(self, parts: PyTree, state: Fields) -> Fields:
+        return state
+
+    def step(self, system: System, key: PRNGKeyArray, u: Field) -> tuple[Field, Tally | None]:
+        parts = self.build(system)
+
+        def whole_step(keys: Keys, u: Fields) -> tuple[Fields, Tally | None]:
+            state, tally = self.advance(parts, keys, u, Stage(jnp.array(True)))
+            return self.read(parts, state), tally
+
+        return system._with_keys(whole_step, key, u)
+
+
+class _Stepwise(BatchedScheme):
+    """Runs a scheme through its own `step`."""
+
+    scheme: Scheme
+
+    def advance(
+        self, parts: System, keys: Keys, state: Fields, stage: Stage
+    ) -> tuple[Fields, Tally | None]:
+        if isinstance(self.scheme, BatchedScheme):
+            return self.scheme.step(parts, keys, state)
+        one_path = jax.vmap(lambda key, u: self.scheme.step(parts, key, u), (0, -1), (-1, 0))
+        return one_path(keys, state)
+
+
+def batched(scheme: Scheme) -> BatchedScheme:
+    if isinstance(scheme, BatchedScheme) and type(scheme).step is BatchedScheme.step:
+        return scheme
+    return _Stepwise(scheme)
+
+
+def either(condition: Bool[Array, ""], chosen: T, other: T) -> T:
+    """One of two parts of the same form. Unlike a branch, it makes no device wait for its host."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

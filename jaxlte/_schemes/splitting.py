@@ -1,40 +1,55 @@
-"""The boundary-preserving schemes."""
+"""The boundary-preserving schemes with an exact heat step."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
-from jax import lax
-from jaxtyping import Array, Bool
+from .._heat.propagator import Propagator
+from .._reaction.reaction import Fields, Keys, Reaction
+from .._reaction.tally import Tally
+from .lattice import Lattice
+from .scheme import BatchedScheme, Stage, either
+from .system import System
 
-from .._sampler.tally import Tally
-from .scheme import BatchedScheme
-from .system import Field, Keys, Part, System
+
+class _LieParts(NamedTuple):
+    react: Reaction
+    diffuse: Propagator
 
 
 class LTE(BatchedScheme):
-    """Lie–Trotter-Exact: react exactly, then diffuse exactly."""
+    """Lie–Trotter-Exact: react, then diffuse exactly."""
 
-    _parts: ClassVar[tuple[Part, ...]] = ("reaction", "heat")
+    reacts_once: ClassVar[bool] = True
 
-    def step(self, system: System, key: Keys, u: Field) -> tuple[Field, Tally]:
-        u, tally = system.react(key, u)
-        return system.diffuse(u), tally
+    def build(self, lattice: Lattice | System) -> _LieParts:
+        return _LieParts(lattice.reaction(), lattice.heat())
+
+    def advance(
+        self, parts: _LieParts, keys: Keys, state: Fields, stage: Stage
+    ) -> tuple[Fields, Tally]:
+        u, tally = parts.react(keys, state)
+        return parts.diffuse(u), tally
+
+
+class _StrangParts(NamedTuple):
+    react: Reaction
+    diffuse: Propagator
+    diffuse_half: Propagator
 
 
 class Strang(BatchedScheme):
-    """Half a heat step, the exact reaction, and half a heat step."""
+    """Half a heat step, the reaction, and half a heat step."""
 
-    _parts: ClassVar[tuple[Part, ...]] = ("reaction", "heat", "half_heat")
+    reacts_once: ClassVar[bool] = True
 
-    def step(self, system: System, key: Keys, u: Field) -> tuple[Field, Tally]:
-        u, tally = system.react(key, system.diffuse_half(u))
-        return system.diffuse_half(u), tally
+    def build(self, lattice: Lattice | System) -> _StrangParts:
+        return _StrangParts(lattice.reaction(), lattice.heat(), lattice.heat(half=True))
 
-    # In the time loop adjacent halves merge, and the last is applied only to what is saved.
-    def _advance(
-        self, system: System, keys: Keys, state: Field, is_first: Bool[Array, ""]
-    ) -> tuple[Field, Tally]:
-        diffused = lax.cond(is_first, System.diffuse_half, System.diffuse, system, state)
-        return system.react(keys, diffused)
+    # Adjacent halves merge, and the last is applied only to what is saved.
+    def advance(
+        self, parts: _StrangParts, keys: Keys, state: Fields, stage: Stage
+    ) -> tuple[Fields, Tally]:
+        diffuse = either(stage.is_first, parts.diffuse_half, parts.diffuse)
+        return parts.react(keys, diffuse(state))
 
-    def _read(self, system: System, state: Field) -> Field:
-        return system.diffuse_half(state)
+    def read(self, parts: _StrangParts, state: Fields) -> Fields:
+        return parts.diffuse_half(state)

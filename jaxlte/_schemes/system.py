@@ -1,46 +1,31 @@
-"""A problem on a grid with a fixed step: the operations that schemes are made of."""
+"""Every part of a discretised problem, for those who write their own step."""
 
-from collections.abc import Callable, Collection
-from typing import Any, Literal, get_args
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Key, PRNGKeyArray
 
 from .._core import bits, checks
-from .._core.fastmath import stored
-from .._core.staging import Staged, stage
-from .._core.tracing import (
-    Numeric,
-    is_traced,
-    namespace,
-    refuse_gradient,
-    to_working,
-    working_dtype,
-)
-from .._equation.grid import Grid
-from .._equation.models import checked_noise, coefficient_witnesses
-from .._equation.problem import Problem, grid_of, initial_field
-from .._heat.propagator import Propagator, laplacian
-from .._sampler.law import FIXED
-from .._sampler.reaction import Reaction, build_reaction
-from .._sampler.sde import NO_GRADIENT
-from .._sampler.tally import BAD_SETUP, Tally, fault
+from .._core.tracing import numpy_rules, to_working
+from .._equation.problem import Problem, grid_of
+from .._heat.propagator import Laplacian, Propagator
+from .._reaction.euler import EulerStep
+from .._reaction.reaction import Fields, Keys, Reaction
+from .._reaction.tally import Tally
+from .lattice import Lattice, natural_step
 
-# One path, or one path in each column.
-Field = Float[Array, "nodes *paths"]
-Keys = Key[Array, "*paths"]
-Part = Literal["reaction", "heat", "half_heat", "implicit_heat", "coefficients"]
-ALL_PARTS: tuple[Part, ...] = get_args(Part)
+# One path, or one path for each entry of an extra last axis.
+Field = Float[Array, "*nodes"]
 
 
 class System(eqx.Module):
     """What `discretize` returns and a scheme's `step` receives.
 
-    Each method takes a field of shape `(nodes,)` with one key, or `(nodes, paths)` with one key
-    for each path, and leaves Dirichlet ends as they are.
+    Each operation takes one field with one key, or paths along a last axis with one key for
+    each, and leaves Dirichlet nodes as they are.
     """
 
     xs: Float[Array, "nodes"]
@@ -48,155 +33,95 @@ class System(eqx.Module):
     dt: Float[Array, ""]
     noise: Float[Array, "nodes"]  # noise / sqrt(cell size); 0 at Dirichlet ends
     bounds: tuple[float, float] = eqx.field(static=True)
-    _grid: Grid = eqx.field(static=True)
-    _rate: Float[Array, ""]  # diffusivity / dx²
-    _witnesses: tuple[Array, Array]
-    _faults: Numeric  # of traced arguments, which could not be refused
-    # A run builds only the parts that its scheme names; the others are None.
-    _reaction: Any
-    _heat: Any
-    _half_heat: Any
-    _implicit_heat: Any
-    _drift: Any
-    _diffusion: Any
+    _reaction: Reaction
+    _heat: tuple[Propagator, Propagator]
+    _implicit_heat: Propagator
+    _generator: Laplacian
+    _euler: EulerStep
 
-    def react(self, key: Keys, u: Field) -> tuple[Field, Tally]:
-        """An exact draw of du = f dt + noise g dW over `dt`, independently at each node."""
-        if isinstance(self._reaction, Reaction):
-            refuse_gradient((u, self.noise, self._witnesses), NO_GRADIENT)
-        if jnp.ndim(u) == 2:
-            return self._reaction(_path_keys(key, u), u)
-        new, tally = self._reaction(_path_keys(key, u), jnp.asarray(u)[:, None])
-        return new[:, 0], jax.tree.map(lambda x: x[0], tally)
+    @classmethod
+    def of(cls, lattice: "Lattice | System") -> "System":
+        if isinstance(lattice, System):
+            return lattice
+        return cls(
+            xs=lattice.xs,
+            u0=lattice.u0,
+            dt=lattice.dt,
+            noise=lattice.noise,
+            bounds=lattice.bounds,
+            _reaction=lattice.reaction(),
+            _heat=(lattice.heat(), lattice.heat(half=True)),
+            _implicit_heat=lattice.implicit_heat(),
+            _generator=lattice.generator(),
+            _euler=lattice.euler(),
+        )
+
+    def react(self, key: PRNGKeyArray, u: Field) -> tuple[Field, Tally]:
+        """A draw of du = f dt + noise g dW over `dt`."""
+        return self._with_keys(self._reaction, key, u)
 
     def diffuse(self, u: Field) -> Field:
         """The exact solution of du = diffusivity Δu dt after `dt`."""
-        return _by_columns(self._heat, u)
+        return self._by_paths(self.heat(), u)
 
     def diffuse_half(self, u: Field) -> Field:
         """The same after `dt / 2`."""
-        return _by_columns(self._half_heat, u)
+        return self._by_paths(self.heat(half=True), u)
 
     def diffuse_implicitly(self, u: Field) -> Field:
         """The solution v of v - dt diffusivity Δv = u."""
-        return _by_columns(self._implicit_heat, u)
+        return self._by_paths(self._implicit_heat, u)
 
     def laplacian(self, u: Field) -> Field:
         """diffusivity Δu."""
-        return self._rate * _by_columns(lambda u: laplacian(self._grid, u), u)
+        return self._by_paths(self._generator, u)
 
-    def euler_step(self, key: Keys, u: Field) -> Field:
+    def euler_step(self, key: PRNGKeyArray, u: Field) -> Field:
         """u + f(u) dt + noise g(u) ΔW: the inexact counterpart of `react`."""
+        return self._with_keys(self._euler, key, u)
 
-        def step(columns: Field) -> Field:
-            nodes = jnp.arange(len(columns), dtype=jnp.uint32)[:, None]
-            # Fused with the step counter, this kernel can fail XLA's overlap check and run scalar.
-            words = jax.tree.map(stored, bits.key_words(_path_keys(key, u)))
-            high, low = bits.threefry(words, nodes, 0)
-            z = bits.normal(high, low, columns.dtype)
-            f, g = (jnp.vectorize(c)(columns) for c in (self._drift, self._diffusion))
-            change = f * self.dt + g * (self.noise * jnp.sqrt(self.dt))[:, None] * z
-            return stored(columns + jnp.where(self._grid.is_free[:, None], change, 0))
+    # A system hands out its parts as a lattice builds them, so a scheme can step on either.
+    def reaction(self) -> Reaction:
+        return self._reaction
 
-        return _by_columns(step, u)
+    def heat(self, *, half: bool = False) -> Propagator:
+        return self._heat[half]
+
+    def implicit_heat(self) -> Propagator:
+        return self._implicit_heat
+
+    def generator(self) -> Laplacian:
+        return self._generator
+
+    def euler(self) -> EulerStep:
+        return self._euler
+
+    def _by_paths(self, part: Callable[[Fields], Any], u: Field) -> Any:
+        u = jnp.asarray(u)
+        if u.ndim > self.noise.ndim:
+            return part(u)
+        return jax.tree.map(lambda x: x[..., 0], part(u[..., None]))
+
+    def _with_keys(self, part: Callable[[Keys, Fields], Any], key: PRNGKeyArray, u: Field) -> Any:
+        keys = _path_keys(key, jnp.shape(u)[self.noise.ndim :])
+        return self._by_paths(lambda u: part(keys, u), u)
 
 
-def _by_columns(function: Callable[[Field], Field], u: Field) -> Field:
-    u = jnp.asarray(u)
-    return function(u) if u.ndim == 2 else function(u[:, None])[:, 0]
-
-
-def _path_keys(key: PRNGKeyArray, u: Field) -> Key[Array, "paths"]:
-    if jnp.ndim(u) == 1:
+def _path_keys(key: PRNGKeyArray, paths: tuple[int, ...]) -> Key[Array, "paths"]:
+    if not paths:
         return bits.as_threefry(checks.random_key(key))[None]
-    if key.shape != u.shape[1:] or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if key.shape != paths or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         raise ValueError(
-            f"u of shape {u.shape} holds one path in each column, so key must be "
-            f"{u.shape[1]} typed keys, got shape {key.shape}; use jax.random.split."
+            f"u holds {paths[0]} paths along its last axis, so key must be as many typed keys, "
+            f"got shape {key.shape}; use jax.random.split."
         )
     return jax.vmap(bits.as_threefry)(key)
 
 
-def natural_step(problem: Problem, n: int) -> Numeric:
-    """dx² / diffusivity."""
-    length = checks.number("length", problem.length, minimum=0, strict=True)
-    diffusivity = checks.number("diffusivity", problem.diffusivity, minimum=0, strict=True)
-    return (length / n) ** 2 / diffusivity
-
-
+@numpy_rules()
 def discretize(problem: Problem, *, n: int, dt: float | None = None) -> System:
     """Put `problem` on `n` intervals with the step `dt` (default dx² / diffusivity)."""
     grid = grid_of(problem, n)
-    system = build_system(
-        problem,
-        grid,
-        natural_step(problem, n) if dt is None else checks.positive("dt", dt),
-        is_natural=dt is None,
-        parts=ALL_PARTS,
-        platform=jax.default_backend(),
-    )
-    return jax.tree.map(jnp.asarray, system)
-
-
-def build_system(
-    problem: Problem,
-    grid: Grid,
-    dt: Numeric,
-    *,
-    is_natural: bool,
-    parts: Collection[Part],
-    platform: str,
-) -> System:
-    """`is_natural` promises that `dt` is at most dx² / diffusivity, even if that is traced."""
-    model, dx = problem.model, problem.length / grid.n
-    u0 = initial_field(problem, grid)
-    cells, levels = np.unique(grid.cells[grid.is_free], return_inverse=True)
-    level_of_node = np.full(grid.size, FIXED)
-    level_of_node[grid.is_free] = levels
-    noises = checked_noise(model.noise) / namespace(dx).sqrt(dx * cells)
-    rate = 1 / natural_step(problem, grid.n)
-    ratio = dt * rate
-    at_most = 1.0 if is_natural else None if is_traced(ratio) else float(ratio)
-
-    def propagator(part: Part, share: float) -> Propagator | None:
-        if part not in parts:
-            return None
-        return Propagator(
-            grid,
-            share * ratio,
-            at_most=at_most and share * at_most,
-            platform=platform,
-            implicit=part == "implicit_heat",
-        )
-
-    def coefficient(name: str) -> Staged | None:
-        if "coefficients" not in parts:
-            return None
-        like = jax.ShapeDtypeStruct((), working_dtype())
-        return stage(lambda model, u: getattr(model, name)(u), like, to_working(model))
-
-    reaction = None
-    if "reaction" in parts:
-        nominal = grid.n**-2 if is_traced(dt) else float(dt), 1 / grid.n
-        reaction = build_reaction(
-            model, noises, level_of_node, dt, nominal=nominal, platform=platform
-        )
-    is_valid = checks.is_within(u0, model.bounds).all() & (rate > 0) & (noises >= 0).all()
-    system = System(
-        xs=problem.length * grid.positions,
-        u0=u0,
-        dt=dt,
-        noise=noises[level_of_node] * grid.is_free,
-        bounds=model.bounds,
-        _grid=grid,
-        _rate=rate,
-        _witnesses=coefficient_witnesses(model),
-        _faults=fault(BAD_SETUP, ~is_valid),
-        _reaction=reaction,
-        _heat=propagator("heat", 1),
-        _half_heat=propagator("half_heat", 0.5),
-        _implicit_heat=propagator("implicit_heat", 1),
-        _drift=coefficient("drift"),
-        _diffusion=coefficient("diffusion"),
-    )
-    return to_working(system)
+    step = natural_step(problem, n) if dt is None else checks.positive("dt", dt)
+    lattice = Lattice(problem, grid, step, is_natural=dt is None, platform=jax.default_backend())
+    return jax.tree.map(jnp.asarray, to_working(System.of(lattice)))

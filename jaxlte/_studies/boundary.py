@@ -1,6 +1,5 @@
 """How many paths each scheme keeps inside the bounds."""
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
 
@@ -8,41 +7,16 @@ from jaxtyping import PRNGKeyArray
 from scipy import special
 
 from .._core import checks
-from .._core.atomic import PathLike
 from .._ensemble.collectors import CountInside
 from .._ensemble.eager import Runner, progress_bar
 from .._ensemble.layout import Devices
+from .._ensemble.options import Options
 from .._ensemble.run import prepare
 from .._equation import parameters
 from .._equation.problem import Problem, grid_of
+from .._results.boundary import BoundaryTable
 from .._schemes.names import SCHEMES, named_schemes
 from .._schemes.scheme import Scheme
-from .rows import Row, aligned, write_csv
-
-
-@dataclasses.dataclass(frozen=True)
-class BoundaryTable:
-    """One row for each noise and scheme. `low` and `high` are a 95% interval for `share`."""
-
-    rows: list[Row]
-
-    def save(self, path: PathLike) -> None:
-        """Write the rows as CSV, atomically."""
-        write_csv(self.rows, path)
-
-    def __str__(self) -> str:
-        header = "noise", "scheme", "inside", "per cent", "95% interval"
-        lines = [
-            (
-                f"{row['noise']:g}",
-                row["scheme"],
-                f"{row['inside']}/{row['samples']}",
-                f"{100 * row['share']:.1f}",
-                f"{100 * row['low']:.2f} to {100 * row['high']:.2f}",
-            )
-            for row in self.rows
-        ]
-        return aligned([header, *lines])
 
 
 def clopper_pearson(inside: int, samples: int) -> tuple[float, float]:
@@ -71,6 +45,7 @@ def boundary_table(
     `noises` defaults to the problem's own. No path is stored. The other arguments are those of
     `simulate`.
     """
+    options = Options(n, t1, samples, key, dt, "lte", "all", batch_size, devices, progress)
     grid_of(problem, n)
     checks.require_concrete("problem", problem)
     levels = checks.real_array("noises", problem.model.noise if noises is None else noises).ravel()
@@ -81,15 +56,7 @@ def boundary_table(
         prepare(
             parameters.write(problem, {"noise": checks.number("noise", noise, minimum=0)}),
             CountInside(problem.model.bounds),
-            n=n,
-            t1=t1,
-            samples=samples,
-            key=key,
-            dt=dt,
-            scheme=scheme,
-            ts="all",
-            batch_size=batch_size,
-            devices=devices,
+            options.replace(scheme=scheme),
         )
         for noise, (_, scheme) in cases
     ]

@@ -1,6 +1,5 @@
 """Fitting parameters to data: the simulated method of moments, by stochastic gradients."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,51 +10,28 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from .._calls.gradient import Experiment, estimate_gradient
 from .._core import checks
 from .._core.compiler import compiled
 from .._core.tracing import to_working
 from .._ensemble.eager import progress_bar
-from .._ensemble.gradient import Experiment, estimate_gradient
 from .._ensemble.layout import Devices
+from .._ensemble.options import Options
 from .._ensemble.schedule import Times
 from .._equation import parameters
 from .._equation.parameters import Values
 from .._equation.problem import Problem, grid_of
-from .._sampler.tally import raise_faults
+from .._reaction.tally import raise_faults
+from .._results.fits import Calibration
 from .._schemes.scheme import Scheme
 from .observations import Observations, gather_observations
 from .ranges import Range, constrain, resolve_ranges, unconstrain
-from .rows import aligned
 
 if TYPE_CHECKING:
     import optax
-    from matplotlib.figure import Figure
 
 # The closing run, which measures the fit's sensitivity, is this many times an iteration's size.
 _CLOSING_RUN = 16
-
-
-@dataclasses.dataclass(frozen=True)
-class Calibration:
-    """Fitted `values` with their `stderr`; `covariance` follows their flattened, sorted order."""
-
-    problem: Problem
-    values: Values
-    stderr: Values
-    covariance: Float[np.ndarray, "numbers numbers"]
-    losses: Float[np.ndarray, "steps"]
-    history: Values  # each parameter after each step
-
-    def plot(self) -> "Figure":
-        """The loss and the parameters by step, with the fit and two standard errors."""
-        from .._io.study_plots import plot_calibration
-
-        return plot_calibration(self)
-
-    def __str__(self) -> str:
-        with np.printoptions(precision=4):
-            lines = [(n, f"{v!s:.200}", f"{self.stderr[n]!s:.200}") for n, v in self.values.items()]
-        return aligned([("parameter", "value", "standard error"), *lines])
 
 
 def _loss(
@@ -120,10 +96,8 @@ def calibrate(
     import optax
 
     steps, samples = checks.count("steps", steps), checks.count("samples", samples, minimum=2)
-    options = {"n": n, "t1": t1, "dt": dt, "scheme": scheme, "ts": ts, "devices": devices}
-    experiment, start = Experiment.checked(
-        problem, fn, wrt, samples=samples, key=key, batch_size=batch_size, **options
-    )
+    options = Options(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)
+    experiment, start = Experiment.checked(problem, fn, wrt, options)
     if np.ndim(problem.u0) == 2:
         raise ValueError("calibrate needs one initial field for all paths.")
     data = gather_observations(
@@ -154,7 +128,7 @@ def calibrate(
 
     free = unconstrain(start, limits)
     state, values = method.init(free), constrain(free, limits)
-    closing_key, *keys = jax.random.split(checks.random_key(key), steps + 1)
+    closing_key, *keys = jax.random.split(options.key, steps + 1)
     evaluate, iterates = compiled(_loss_and_gradient, experiment.layout.platform), []
     losses: list[float] = []
     with progress_bar(steps, progress, unit="step") as bar:

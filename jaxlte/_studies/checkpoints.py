@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from .._core.atomic import PARTIAL_FILES, PathLike, check_writable, replacing
+from .._core.lock import InUseError, claimed
 from .._ensemble.moments import Moments
+from .._results.convergence import RESULT_FILES
 
 FORMAT_VERSION = 1
-RESULT_FILES = ("errors.csv", "errors.nc", "errors.png")
 
 Span = tuple[int, int]
 
@@ -57,10 +57,12 @@ class Folder:
             return
         try:
             stored = json.loads(self._manifest.read_text(encoding="utf-8"))
-            version, settings = stored["format_version"], dict(stored["settings"])
+            version, settings = int(stored["format_version"]), dict(stored["settings"])
         except (ValueError, KeyError, TypeError, OSError):
-            raise ValueError(f"{self._manifest} is damaged. {elsewhere}") from None
-        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"{self._manifest} is damaged, or is not jaxlte's. {elsewhere}"
+            ) from None
+        if version > FORMAT_VERSION:
             raise ValueError(f"{self.path} has format version {version}; upgrade jaxlte.")
         for name, value in self._settings.items():
             if not _agree(settings.get(name), value):
@@ -74,11 +76,12 @@ class Folder:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Claim the folder. The system drops the lock if the process dies."""
+        """Claim the folder."""
+        claim = contextlib.ExitStack()
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            claim = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
-        except filelock.Timeout:
+            claim.enter_context(claimed(self.path))
+        except InUseError:
             raise ValueError(
                 f"{self.path} is in use by another run; wait for it, or choose another folder."
             ) from None

@@ -14,17 +14,18 @@ from .._core import checks
 from .._core.atomic import PathLike
 from .._core.tracing import working_dtype
 from .._ensemble.layout import Devices
-from .._ensemble.settings import describe_run
+from .._ensemble.options import Options
 from .._equation.problem import Problem, grid_of, initial_field
+from .._io.rows import Row
+from .._results.convergence import Convergence
+from .._results.settings import describe_run
 from .._schemes.names import named_schemes, resolve_scheme, scheme_name
 from .._schemes.scheme import Scheme
 from .checkpoints import Folder, Memory
-from .errors import final_error, sup_error
+from .errors import final_error, sup_error, tabulate_errors
 from .levels import Level, plan_levels
 from .observables import Pointwise, TestFunctions, resolve_test_functions
-from .report import Convergence, tabulate_errors
-from .rows import Row
-from .sweep import Store, Workload, estimate_work, on_first_host, plan_task, run_tasks
+from .sweep import Store, Task, Workload, estimate_work, on_first_host, plan_task, run_tasks
 
 
 def weak_convergence(
@@ -60,7 +61,8 @@ def weak_convergence(
 
     The other arguments are those of `simulate`. All runs are independent.
     """
-    t1, key = checks.positive("t1", t1), checks.random_key(key)
+    options = Options(2, t1, samples, key, batch_size=batch_size, devices=devices)
+    t1, key = options.t1, options.key
     samples, dt_factor = (
         checks.count("samples", samples, minimum=2),
         checks.positive("dt_factor", dt_factor),
@@ -78,16 +80,11 @@ def weak_convergence(
     # The reference is observed only where some level needs it.
     times = np.unique(np.concatenate([level.times_in(fine) for level in coarse]))
     nodes = np.unique(np.concatenate([level.nodes_in(fine, problem) for level in coarse]))
-    plan = functools.partial(
-        plan_task,
-        problem=problem,
-        functions=list(functions.values()),
-        t1=t1,
-        samples=samples,
-        key=key,
-        batch_size=batch_size,
-        devices=devices,
-    )
+
+    def plan(name: str, scheme: Scheme, level: Level, points: Any) -> Task:
+        own = options.replace(scheme=scheme)
+        return plan_task(name, problem, level, points, list(functions.values()), own)
+
     exact = resolve_scheme(reference_scheme)
     tasks = [plan("reference", scheme=exact, level=fine, points=(times, nodes))]
     for name, method in methods.items():

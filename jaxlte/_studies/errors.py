@@ -8,6 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from .._io.rows import MEASURES, Row
+from .levels import Level
+
 Points = Float[np.ndarray, "times nodes"]
 
 # The chance that pure noise rises above the floor.
@@ -86,3 +89,34 @@ def samples_to_resolve(level: WeakError, dt: float, fit: Fit, samples: int) -> f
     if not (expected > 0 and math.isfinite(level.noise_floor)):
         return math.nan
     return math.ceil(samples * (2 * level.noise_floor / expected) ** 2)
+
+
+def tabulate_errors(
+    levels: Sequence[Level],
+    reference: Level,
+    errors: Sequence[tuple[WeakError, WeakError]],
+    t1: float,
+    samples: int,
+) -> list[Row]:
+    """The rows of one scheme and test function, from each level's two measures."""
+    rows: list[Row] = [
+        {"n": level.n, "dt": t1 / level.steps, "steps": level.steps, "samples": samples}
+        for level in levels
+    ]
+    for prefix, measured in zip(MEASURES, zip(*errors, strict=True), strict=True):
+        used = [
+            (row["dt"], error)
+            for row, level, error in zip(rows, levels, measured, strict=True)
+            if error.is_resolved and level != reference
+        ]
+        fit = fit_order([dt for dt, _ in used], [error for _, error in used])
+        for row, error in zip(rows, measured, strict=True):
+            columns = error._asdict() | {
+                "resolved": error.is_resolved,
+                "samples_needed": samples_to_resolve(error, row["dt"], fit, samples),
+                "order": fit.order,
+                "order_low": fit.low,
+                "order_high": fit.high,
+            }
+            row.update({prefix + name: value for name, value in columns.items()})
+    return rows

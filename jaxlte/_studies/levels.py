@@ -10,7 +10,7 @@ from jaxtyping import Int
 from .._core import checks
 from .._ensemble.schedule import step_count
 from .._equation.problem import Problem, grid_of
-from .._schemes.system import natural_step
+from .._schemes.lattice import natural_step
 
 Indices = Int[np.ndarray, "points"]
 

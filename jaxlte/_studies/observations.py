@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .._calls.gradient import Experiment
 from .._core import checks
 from .._core.tracing import to_working, working_dtype
-from .._ensemble.gradient import Experiment
 
 
 class Observations(NamedTuple):

@@ -11,18 +11,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from .._ensemble.eager import Runner, progress_bar
 from .._ensemble.hosts import decided_by_first_host
 from .._ensemble.layout import Layout, preferred_batch, resolve_devices
+from .._ensemble.options import Options
 from .._ensemble.run import Run, moments_of, prepare
 from .._equation.problem import Problem
-from .._schemes.scheme import Scheme
+from .._io.rows import aligned
 from .checkpoints import Folder, Memory, Span
 from .levels import Indices, Level
 from .observables import Pointwise
-from .rows import aligned
 
 Store = Folder | Memory
 
@@ -54,39 +53,27 @@ class Task:
 def plan_task(
     name: str,
     problem: Problem,
-    scheme: Scheme,
     level: Level,
     points: tuple[Indices, Indices],
     functions: Sequence[Pointwise],
-    *,
-    t1: float,
-    samples: int,
-    key: PRNGKeyArray,
-    batch_size: int | None,
-    devices: Any,
+    options: Options,
 ) -> Task:
     steps, nodes = points
-    chosen, work = resolve_devices(devices), level.n * level.steps
+    chosen, work = resolve_devices(options.devices), level.n * level.steps
     chunk = 2 ** int(np.clip(np.log2(_CHUNK_WORK / work), 9, 13))
     chunk = max(min(chunk, 2 ** int(np.log2(max(_MOST_CHUNK_WORK / work, 1)))), 32)
     if chosen[0].platform != "cpu":
         local = next(device for device in chosen if device in jax.local_devices())
         chunk = max(chunk, preferred_batch(local, level.n + 1, 0))
     chunk *= len(chosen)
-    run = prepare(
-        problem,
-        moments_of(lambda u: jnp.stack([f(u[nodes]) for f in functions]), problem, level.n),
+    own = options.replace(
         n=level.n,
-        t1=t1,
-        samples=samples,
-        key=jax.random.fold_in(key, np.uint32(zlib.crc32(name.encode()))),
-        dt=t1 / level.steps,
-        scheme=scheme,
-        ts=t1 * steps / level.steps,
-        batch_size=batch_size,
-        devices=devices,
-        samples_at_once=min(chunk, samples),
+        key=jax.random.fold_in(options.key, np.uint32(zlib.crc32(name.encode()))),
+        dt=options.t1 / level.steps,
+        ts=options.t1 * steps / level.steps,
     )
+    collector = moments_of(lambda u: jnp.stack([f(u[nodes]) for f in functions]), problem, level.n)
+    run = prepare(problem, collector, own, min(chunk, options.samples))
     return Task(name, level, run, chunk)
 
 

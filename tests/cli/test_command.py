@@ -1,6 +1,7 @@
 import csv
 import os
 import shlex
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import jaxlte as lte
 from jaxlte._cli.main import run
+from jaxlte._io.rows import write_csv
 from tests.support.processes import start_command
 
 SMALL = "--n 4 --t1 0.125 --scheme exp --quiet"
@@ -89,3 +91,58 @@ def test_a_real_process_in_float64_fills_its_compilation_cache(tmp_path, monkeyp
     assert process.returncode == 0, error
     assert "float64" in output and lte.load("run.nc").us.dtype == "float64"
     assert list(tmp_path.glob("**/jaxlte/*run_round*"))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"simulate sis {SMALL} --u0 in.png --out in.png",
+        f"simulate sis {SMALL} --plot in.png",
+        "boundary-table sis --scheme em --noise 1 --samples 50 --quiet --out in.png",
+    ],
+)
+def test_an_output_replaces_only_its_own_kind(line, capsys):
+    path = Path("in.png")
+    path.write_text("0.1\n0.2\n0.3\n")
+    assert command(line) == 2 and "--force" in capsys.readouterr().err
+    assert path.read_text() == "0.1\n0.2\n0.3\n"
+    assert command(line + " --force") == 0 and not path.read_bytes().startswith(b"0.1")
+    assert command(line) == 0
+
+
+def test_a_continuation_has_fresh_noise_and_can_be_repeated():
+    line = "simulate sis --n 4 --t1 0.001 --noise 0.1 --diffusivity 1e-6 --boundary neumann"
+    for start, out in (("0.5", "a.nc"), ("a.nc", "b.nc"), ("b.nc", "c.nc")):
+        assert command(f"{line} --scheme exp --quiet --u0 {start} --out {out}") == 0
+    steps = np.diff([np.full(2500, 0.5), *(lte.load(f"{n}.nc").us[:, 0, 2] for n in "abc")], axis=0)
+    assert np.abs(np.corrcoef(steps) - np.eye(3)).max() < 4.5 / 50
+    np.testing.assert_array_equal(lte.repeat(lte.load("c.nc")).us, lte.load("c.nc").us)
+
+
+def test_users_text_stays_text():
+    names = "--test-function=-u*u --test-function 'a$_$=u' --test-function 'u>=0.6'"
+    line = "converge sis --levels 4 --reference 4 --t1 0.0625 --scheme exp --samples 8 --quiet"
+    assert command(f"{line} {names} --out o") == 0
+    with open("o/errors.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["test_function"] for row in rows] == ["'-u*u", "a$_$", "u>=0.6"]
+    assert lte.load("o/errors.nc").rows[0]["test_function"] == "-u*u"
+    write_csv([{"order": -0.5, "name": "a;=1"}], "t.csv")
+    assert Path("t.csv").read_text().splitlines()[1] == "-0.5,a;'=1,1"
+
+
+@pytest.mark.parametrize(
+    ("flags", "method"),
+    [
+        ("--coordinator 127.0.0.1:1 --processes 2 --process-id 0", "deactivate"),
+        ("--distributed", None),
+    ],
+)
+def test_a_given_coordinator_turns_detection_off(flags, method, monkeypatch, capsys):
+    def initialize(*arguments, cluster_detection_method, **options):
+        raise ValueError(f"detection: {cluster_detection_method}")
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    monkeypatch.setattr(jax.config, "update", lambda name, value: None)
+    assert command(f"converge sis {flags}") == 2
+    assert f"detection: {method}" in capsys.readouterr().err

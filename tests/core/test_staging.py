@@ -16,7 +16,7 @@ SCALAR, VECTOR = jax.ShapeDtypeStruct((), "float32"), jax.ShapeDtypeStruct((5,),
         (lambda u: jnp.square(u) * u**2.0, 4),
         (lambda u: u / (1 + u), np.inf),
         (lambda u: jnp.where(u > 0, u, 0), np.inf),
-        (lambda u: u.astype(int) * u, np.inf),
+        (lambda u: u.astype(int).astype(float) * u, np.inf),
     ],
 )
 def test_polynomial_degree(function, degree):

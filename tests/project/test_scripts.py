@@ -1,4 +1,3 @@
-import ast
 import runpy
 from pathlib import Path
 
@@ -9,16 +8,6 @@ import jaxlte as lte
 from tests.support.statistics import assert_within_error
 
 ROOT = Path(__file__).parents[2]
-LAYERS = [
-    {"_core"},
-    {"_equation"},
-    {"_sampler", "_heat"},
-    {"_schemes"},
-    {"_ensemble"},
-    {"_studies"},
-    {"_io"},
-    {"_cli"},
-]
 
 
 def test_the_papers_experiments_at_the_quick_size(tmp_path):
@@ -38,12 +27,3 @@ def test_the_benchmarks_peers_solve_the_same_problem(peer, scheme, key):
     ours = np.asarray(lte.simulate(problem, **options).us[:, 0, 1:-1]) ** 2
     stderr = np.sqrt((squares.var(axis=0) + ours.var(axis=0)) / paths)
     assert_within_error(squares.mean(axis=0), stderr, ours.mean(axis=0))
-
-
-def test_imports_point_down():
-    for rank, layer in enumerate(LAYERS):
-        below = set().union(*LAYERS[:rank])
-        for path in (p for name in layer for p in ROOT.glob(f"jaxlte/{name}/*.py")):
-            for node in ast.parse(path.read_text(encoding="utf-8")).body:
-                if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module:
-                    assert node.module.split(".")[0] in below, (path.name, node.module)

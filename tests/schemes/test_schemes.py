@@ -1,3 +1,5 @@
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -130,3 +132,36 @@ def test_a_step_can_be_called_directly(key):
     assert (tally.trials - tally.rejections == 7).all()
     with pytest.raises(ValueError, match="expectation"):
         jax.grad(lambda u: lte.LTE().step(system, key, u)[0][3])(system.u0)
+
+
+class OwnLie(lte.BatchedScheme):
+    reacts_once = True
+
+    def build(self, lattice):
+        return lattice.reaction(), lattice.heat()
+
+    def advance(self, parts, keys, state, stage):
+        u, tally = parts[0](keys, state)
+        return parts[1](u), tally
+
+
+def test_a_users_batched_scheme_is_the_same_program_as_ours(key):
+    def program(scheme):
+        options = {"n": 4, "samples": 8, "key": key, "scheme": scheme}
+        slope = jax.grad(lambda x: lte.expectation(lte.presets.sis(x), jnp.mean, **options).mean[0])
+        return re.findall(r"= ([a-z_]+)", str(jax.make_jaxpr(slope)(1.0)))
+
+    assert program(OwnLie()) == program("lte")
+
+
+def test_a_subclass_keeps_its_own_fields_and_step(key):
+    class Damped(lte.LTE):
+        factor: float
+
+        def step(self, system, key, u):
+            u, tally = super().step(system, key, u)
+            return self.factor * u, tally
+
+    options = {"n": 4, "t1": 1 / 16, "samples": 8, "key": key}
+    own, ours = (lte.simulate(lte.presets.sis(), scheme=s, **options) for s in (Damped(0.5), "lte"))
+    np.testing.assert_allclose(own.us, ours.us / 2, atol=1e-6)

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxlte as lte
+from jaxlte._calls.gradient import Experiment
 from jaxlte._core.compiler import compiled
-from jaxlte._ensemble.gradient import Experiment
+from jaxlte._ensemble.options import Options
 from jaxlte._studies import calibration
 from jaxlte._studies.ranges import constrain, unconstrain
 
@@ -55,7 +56,9 @@ def test_the_loss_and_its_gradient_vanish_on_average_at_the_truth(key):
     problem, options = nagumo(**TRUTH), GRID | {"samples": 512, "batch_size": None, "key": key}
     truth = lte.expectation(problem, statistics, samples=10**6, key=key, **GRID)
     target = truth.mean[0], 512e-6 / truth.stderr[0] ** 2
-    experiment, values = Experiment.checked(problem, statistics, ("gamma", "noise"), **options)
+    experiment, values = Experiment.checked(
+        problem, statistics, ("gamma", "noise"), Options(**options)
+    )
     evaluate = compiled(calibration._loss_and_gradient, experiment.layout.platform)
     results = [evaluate(values, experiment, target, k, 512) for k in jax.random.split(key, 300)]
     columns = np.array([[loss, *slope.values()] for (loss, _), slope in results])

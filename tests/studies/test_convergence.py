@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import jaxlte as lte
-from jaxlte._studies.errors import WeakError, final_error, fit_order, sup_error
+from jaxlte._studies.errors import WeakError, final_error, fit_order, sup_error, tabulate_errors
 from jaxlte._studies.levels import Level
-from jaxlte._studies.report import tabulate_errors
 
 ALLEN_CAHN = lte.presets.allen_cahn()
 # F1 at t1 = 1/16 against Strang at n = 128, good to 0.002: sup and final error at n = 4 and 16.

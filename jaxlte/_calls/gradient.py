@@ -1,0 +1,151 @@
+"""`gradient`: the derivative of an expectation, with its own standard error."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from .._core import checks
+from .._core.compiler import compiled
+from .._core.tracing import Numeric, to_working
+from .._ensemble.collectors import KeepMoments
+from .._ensemble.eager import in_flight, progress_bar
+from .._ensemble.layout import Devices, Layout
+from .._ensemble.loop import Index
+from .._ensemble.moments import Moments
+from .._ensemble.options import Options
+from .._ensemble.run import moments_of, prepare
+from .._ensemble.schedule import Times
+from .._equation import parameters
+from .._equation.parameters import Values
+from .._equation.problem import Problem
+from .._gradients.traced import run_span
+from .._reaction.tally import raise_faults
+from .._results.fits import Gradient
+from .._schemes.scheme import Scheme
+
+# Independent groups of paths. Their scatter gives the standard error, to about 13%.
+_GROUPS = 32
+
+
+class Experiment(eqx.Module):
+    """The mean of a function as a map from named parameters, compiled once for all values."""
+
+    problem: Problem
+    collector: KeepMoments
+    options: Options
+    layout: Layout = eqx.field(static=True)
+
+    @classmethod
+    def checked(
+        cls,
+        problem: Problem,
+        fn: Callable[[Array], Array],
+        wrt: str | Sequence[str],
+        options: Options,
+    ) -> tuple["Experiment", Values]:
+        """The experiment, and the current values of the parameters `wrt`."""
+        collector = moments_of(fn, problem, options.n)
+        if not isinstance(collector.function.shapes, jax.ShapeDtypeStruct):
+            raise ValueError("fn must return one array here; join its parts with jnp.concatenate.")
+        run = prepare(problem, collector, options)
+        if run.is_traced:
+            raise ValueError("inside jit, vmap or grad, use jax.grad of expectation(...).mean.")
+        values = parameters.read(problem, run.lattice.grid, wrt)
+        # The step is fixed here, so that it does not follow a changing diffusivity.
+        fixed = options.replace(
+            dt=float(run.schedule.dt),
+            ts=run.schedule.ts,
+            devices=run.layout.devices,
+            progress=False,
+        )
+        experiment = cls(parameters.with_static_scales(problem), collector, fixed, run.layout)
+        return experiment, to_working(values)
+
+    @property
+    def ts(self) -> Numeric:
+        return np.array(self.options.ts)
+
+    def mean(
+        self, values: Values, key: PRNGKeyArray, most: int, span: tuple[Index, Index]
+    ) -> tuple[Array, tuple[Array, Bool[Array, "faults"]]]:
+        """The mean over the paths in `span`, at most `most`, with its standard error and faults."""
+        problem = parameters.write(self.problem, values)
+        run = prepare(problem, self.collector, self.options.replace(key=key), most)
+        result = run_span(run.job, run.layout, most, span)
+        return result.summary[0], (result.summary[1], result.flags)
+
+
+def _jacobian(experiment: Experiment, values: Values, *arguments: Any) -> PyTree:
+    mean, pull, rest = jax.vjp(lambda v: experiment.mean(v, *arguments), values, has_aux=True)
+    basis = jnp.eye(mean.size, dtype=mean.dtype).reshape(-1, *mean.shape)
+    rows = jax.lax.map(pull, basis)[0]
+    return mean, *rest, jax.tree.map(lambda x: x.reshape(*mean.shape, *x.shape[1:]), rows)
+
+
+def estimate_gradient(
+    experiment: Experiment, values: Values, key: PRNGKeyArray, samples: int, progress: bool
+) -> Gradient:
+    groups = min(_GROUPS, samples // 2)
+    edges = np.linspace(0, samples, groups + 1).astype(np.int32)
+    sizes, jacobian = np.diff(edges), compiled(_jacobian, experiment.layout.platform)
+
+    def run_group(span: tuple[int, int]) -> PyTree:
+        return jacobian(experiment, values, key, int(sizes.max()), tuple(map(np.asarray, span)))
+
+    moments, slopes = [], []
+    spans = itertools.pairwise(edges)
+    with (
+        progress_bar(samples, progress) as bar,
+        in_flight(run_group, spans, experiment.layout) as done,
+    ):
+        for size, (mean, stderr, flags, slope) in zip(sizes.astype(float), done, strict=True):
+            slopes.append(raise_faults(slope, flags))
+            spread = np.float64(stderr) * np.sqrt(size * (size - 1))
+            moments.append(Moments(size, np.float64(mean), 0.0, spread))
+            bar.update(int(size))
+
+    def average(*parts: np.ndarray) -> np.ndarray:
+        return np.average(np.float64(parts), axis=0, weights=sizes)  # type: ignore[arg-type]
+
+    def scatter(*parts: np.ndarray) -> np.ndarray:
+        return np.sqrt(average(*(np.stack(parts) - average(*parts)) ** 2) / (groups - 1))
+
+    total = functools.reduce(Moments.merged, moments)
+    derivatives = jax.tree.map(average, *slopes), jax.tree.map(scatter, *slopes)
+    result = Gradient(experiment.ts, total.mean, total.stderr, *derivatives)
+    return jax.device_put(to_working(result))
+
+
+def gradient(
+    problem: Problem,
+    fn: Callable[[Float[Array, "nodes"]], Array],
+    *,
+    wrt: str | Sequence[str],
+    n: int = 64,
+    t1: float = 1.0,
+    samples: int = 2500,
+    key: PRNGKeyArray,
+    dt: float | None = None,
+    scheme: str | Scheme = "lte",
+    ts: Times = None,
+    batch_size: int | None = None,
+    devices: Devices = None,
+    progress: bool = False,
+) -> Gradient:
+    """Estimate E[fn(u)] and its unbiased derivative, each with a standard error.
+
+    `wrt` names parameters: "noise", "gamma", "u0", "diffusivity", "params", or keys of a custom
+    model's `params`. Each number that `fn` returns, at each saved time, costs a backward sweep.
+    The other arguments are those of `simulate`.
+    """
+    samples = checks.count("samples", samples, minimum=4)
+    options = Options(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)
+    experiment, values = Experiment.checked(problem, fn, wrt, options)
+    return estimate_gradient(experiment, values, options.key, samples, progress)

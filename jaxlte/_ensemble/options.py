@@ -1,0 +1,55 @@
+"""The options of a run, checked once."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Key, PRNGKeyArray
+
+from .._core import checks
+from .._schemes.names import resolve_scheme
+from .._schemes.scheme import Scheme
+from .layout import Devices, resolve_devices
+from .schedule import Times, checked_times
+
+
+class Options(eqx.Module):
+    """What every public call passes down. `simulate` documents each entry."""
+
+    key: Key[Array, ""]
+    scheme: Scheme
+    n: int = eqx.field(static=True)
+    t1: float = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+    dt: float | None = eqx.field(static=True)
+    ts: tuple[float, ...] | str | None = eqx.field(static=True)
+    batch_size: int | None = eqx.field(static=True)
+    devices: tuple[Any, ...] | None = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        n: int,
+        t1: float,
+        samples: int,
+        key: PRNGKeyArray,
+        dt: float | None = None,
+        scheme: str | Scheme = "lte",
+        ts: Times = None,
+        batch_size: int | None = None,
+        devices: Devices = None,
+        progress: bool = False,
+    ) -> None:
+        self.n = checks.count("n", n, minimum=2)
+        self.scheme = resolve_scheme(scheme)
+        self.samples = checks.count("samples", samples)
+        self.key = checks.random_key(key)
+        self.dt = None if dt is None else checks.positive("dt", dt)
+        self.t1 = checks.positive("t1", t1)
+        self.ts = checked_times(ts, self.t1)
+        self.batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
+        self.devices = None if devices is None else resolve_devices(devices)
+        self.progress = bool(progress)
+
+    def replace(self, **changes: Any) -> "Options":
+        return dataclasses.replace(self, **changes)

@@ -1,0 +1,44 @@
+"""The tokens of a formula, however it was typed or pasted."""
+
+import re
+from typing import NamedTuple
+
+_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
+_SPELLINGS = {
+    **dict.fromkeys("−–‐‑", "-"),
+    **dict.fromkeys([*"·×⋅∙∗", ".*"], "*"),
+    **dict.fromkeys([*"÷∕⁄", "./"], "/"),
+    **dict.fromkeys(["**", ".^"], "^"),
+    **dict.fromkeys(["≠", "~="], "!="),
+    **{"≤": "<=", "≥": ">=", "⩽": "<=", "⩾": ">="},
+}
+_SYMBOLS = sorted([*_SPELLINGS, "<=", ">=", "==", "!=", *"-+*/^(),<>&|√"], key=len, reverse=True)
+_TOKEN = re.compile(
+    r"(?P<space>[\s\u200b\u2060\ufeff]+)"
+    r"|(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+−–]?[0-9]+)?)"
+    r"|(?P<library>(np|numpy|jnp|math|jax\.numpy)\.[A-Za-z][A-Za-z0-9_]*)"
+    r"|(?P<name>[A-Za-z][A-Za-z0-9_]*|[Α-Ωα-ω][0-9]*)"
+    r"|(?P<raised>[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)"
+    rf"|(?P<symbol>{'|'.join(map(re.escape, _SYMBOLS))})|(?P<other>.)"
+)
+
+
+class Token(NamedTuple):
+    kind: str | None
+    text: str
+    position: int
+    is_spaced: bool = False  # a space stands before it
+
+
+def tokenize(text: str) -> list[Token]:
+    tokens, is_spaced = [], False
+    for match in _TOKEN.finditer(text):
+        kind, found = match.lastgroup, match.group()
+        if kind == "number":
+            found = re.sub("[−–]", "-", found)
+        elif kind == "raised":
+            found = found.translate(_RAISED)
+        if kind != "space":
+            tokens.append(Token(kind, _SPELLINGS.get(found, found), match.start(), is_spaced))
+        is_spaced = kind == "space"
+    return [*tokens, Token("end", "", len(text))]

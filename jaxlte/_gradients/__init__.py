@@ -1,0 +1,1 @@
+"""Estimators of derivatives, and the backward pass."""

@@ -1,0 +1,153 @@
+"""The derivative of one batch: a backward sweep from checkpoints about sqrt(steps) apart."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._core.tracing import varying_like
+from .._ensemble.collectors import Fields, KeepMoments
+from .._ensemble.loop import Index, Job
+from .estimators import Estimator, choose_estimator, recording, replaying
+
+PerPath = Float[Array, "paths"]
+
+
+class Objective(NamedTuple):
+    """The cotangent of a run's result; None stands for zeros."""
+
+    weights: PyTree
+    means: PyTree
+    first: Index
+    stop: Index
+
+    def at(self, job: Job, first: Index, save: Index, u: Fields) -> tuple[Array, PerPath]:
+        """One saved time's term of the objective, and each path's factor for its log-weight."""
+        is_real = job.paths(first) < self.stop
+        if not isinstance(job.collector, KeepMoments):
+            weights = self.weights.at[job.paths(first), save].get(mode="fill", fill_value=0)
+            return jnp.sum(weights.T * u), jnp.zeros_like(u[0])
+
+        def weigh(weights: Array | None, means: Array, values: Array) -> PerPath:
+            if weights is None:
+                return jnp.zeros_like(u[0])
+            terms = weights[save][..., None] * (values - means[save][..., None])
+            return terms.reshape(-1, job.batch_size).sum(axis=0)
+
+        values = job.collector.values(u)
+        terms = jax.tree.map(weigh, self.weights, self.means, values, is_leaf=lambda x: x is None)
+        centred = jnp.where(is_real, sum(jax.tree.leaves(terms)), 0)
+        count = (self.stop - self.first).astype(u.dtype)
+        # Dividing by count - 1 leaves each path out of its own baseline, which removes the bias.
+        return centred.sum() / count, centred / (count - 1)
+
+
+class _Adjoint(NamedTuple):
+    save: Index  # the latest saved time not yet accounted for
+    state: Fields
+    log_weight: PerPath
+    inputs: Job
+
+
+def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -> Job:
+    """The cotangent of the perturbed leaves of `job`, from the batch that starts at `first`."""
+    estimator = choose_estimator(job, perturbed)
+    inputs, constants = eqx.partition(job, perturbed)
+    keys = job.path_keys(first, objective.stop)
+    steps, stride = job.saves[-1], math.isqrt(job.expected_steps - 1) + 1
+
+    def varying(tree: PyTree) -> PyTree:
+        return varying_like(tree, job, objective, first)
+
+    def plus(adjoint: _Adjoint, cotangent: Job) -> Job:
+        return jax.tree.map(jnp.add, adjoint.inputs, cotangent)
+
+    def undo_saves(step: Index, state: Fields, adjoint: _Adjoint) -> _Adjoint:
+        def undo(adjoint: _Adjoint) -> _Adjoint:
+            def term(inputs: Job, state: Fields) -> tuple[Array, PerPath]:
+                job = eqx.combine(inputs, constants)
+                return objective.at(job, first, adjoint.save, job.read(step, state))
+
+            (by_inputs, by_state), factor = jax.grad(term, (0, 1), has_aux=True)(inputs, state)
+            return _Adjoint(
+                adjoint.save - 1,
+                adjoint.state + by_state,
+                adjoint.log_weight + factor,
+                plus(adjoint, by_inputs),
+            )
+
+        return lax.while_loop(lambda a: (a.save >= 0) & (job.saves[a.save] == step), undo, adjoint)
+
+    def undo_step(step: Index, state: Fields, record: Any, adjoint: _Adjoint) -> _Adjoint:
+        def replay(inputs: Job, state: Fields) -> tuple[Fields, Any]:
+            job = eqx.combine(inputs, constants)
+            if estimator is Estimator.PATHWISE:
+                return job.advance(keys, step, state)[0], adjoint.log_weight
+            return replaying(job, estimator, record).advance(keys, step, state)
+
+        by_inputs, by_state = jax.vjp(replay, inputs, state)[1]((adjoint.state, adjoint.log_weight))
+        return adjoint._replace(state=by_state, inputs=plus(adjoint, by_inputs))
+
+    def store(buffers: PyTree, index: Index | int, values: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda b, x: lax.dynamic_update_index_in_dim(b, x, index, 0), buffers, values
+        )
+
+    def buffers_for(tree: PyTree) -> PyTree:
+        return varying(jax.tree.map(lambda x: jnp.zeros((stride, *x.shape), x.dtype), tree))
+
+    @jax.jit
+    def record_step(step: Index, state: Fields) -> tuple[Fields, Any]:
+        return recording(job, estimator).advance(keys, step, state)
+
+    def undo_segment(begin: Index, state: Fields, tape: PyTree, adjoint: _Adjoint) -> PyTree:
+        length = jnp.minimum(steps - begin, stride)
+
+        def write(index: Index, carry: PyTree) -> PyTree:
+            new, record = record_step(begin + index, carry[0])
+            return new, store(carry[1], index, (carry[0], record))
+
+        def undo(count: Index, carry: PyTree) -> PyTree:
+            index = length - 1 - count
+            state, record = jax.tree.map(lambda buffer: buffer[index], tape)
+            adjoint = undo_saves(begin + index + 1, *carry)
+            return state, undo_step(begin + index, state, record, adjoint)
+
+        state, tape = lax.fori_loop(jnp.int32(0), length, write, (state, tape))
+        return tape, lax.fori_loop(jnp.int32(0), length, undo, (state, adjoint))[1]
+
+    # One block covers the run unless a traced diffusivity raised the number of steps.
+    def undo_block(count: Index, adjoint: _Adjoint) -> _Adjoint:
+        base = (blocks - 1 - count) * stride
+        last = jnp.minimum(base + stride - 1, (steps - 1) // stride)
+
+        def run_segment(segment: Index, carry: PyTree) -> PyTree:
+            begin = segment * stride
+            state = lax.fori_loop(
+                begin, begin + stride, lambda step, u: job.advance(keys, step, u)[0], carry[0]
+            )
+            return state, store(carry[1], (segment + 1) % stride, state)
+
+        def undo(count: Index, carry: PyTree) -> PyTree:
+            segment = last - count
+            return undo_segment(segment * stride, checkpoints[segment % stride], *carry)
+
+        begun = initial, store(buffers_for(initial), 0, initial)
+        checkpoints = lax.fori_loop(jnp.int32(0), last, run_segment, begun)[1]
+        tape = buffers_for((initial, jax.eval_shape(record_step, steps, initial)[1]))
+        return lax.fori_loop(jnp.int32(0), last - base + 1, undo, (tape, adjoint))[1]
+
+    def start(inputs: Job) -> Fields:
+        return varying(eqx.combine(inputs, constants).initial_state(first))
+
+    initial, undo_start = jax.vjp(start, inputs)
+    zeros = jax.tree.map(jnp.zeros_like, (initial, initial[0], inputs))
+    adjoint = varying(_Adjoint(jnp.int32(len(job.saves) - 1), *zeros))
+    blocks = (steps + stride**2 - 1) // stride**2
+    adjoint = lax.fori_loop(jnp.int32(0), blocks, undo_block, adjoint)
+    adjoint = undo_saves(jnp.int32(0), initial, adjoint)
+    return plus(adjoint, undo_start(adjoint.state)[0])

@@ -1,0 +1,98 @@
+"""Which estimator is unbiased for a derivative, and the reactions that stand in for it."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from .._core.staging import may_jump
+from .._ensemble.collectors import KeepMoments
+from .._ensemble.loop import Job
+from .._reaction.exact import ExactReaction
+from .._reaction.reaction import NO_GRADIENT, Reaction
+from . import sensitivity
+
+_SMOOTH_IT = "Write it without comparisons or rounding (jnp.maximum and jnp.abs are fine)"
+
+
+class Estimator(enum.Enum):
+    PATHWISE = enum.auto()
+    TRANSPORT = enum.auto()
+    SCORE = enum.auto()
+
+
+def _is_reaction(node: Any) -> bool:
+    return isinstance(node, Reaction)
+
+
+def reactions(job: Job) -> list[Any]:
+    return list(filter(_is_reaction, jax.tree.leaves(job.parts, is_leaf=_is_reaction)))
+
+
+def _with_reactions(job: Job, change: Callable[[Any], Any]) -> Job:
+    parts = jax.tree.map(
+        lambda part: change(part) if _is_reaction(part) else part, job.parts, is_leaf=_is_reaction
+    )
+    return dataclasses.replace(job, parts=parts)
+
+
+def _moves(*parts: PyTree) -> bool:
+    return any(jax.tree.leaves(parts))
+
+
+def choose_estimator(job: Job, perturbed: Job) -> Estimator:
+    """The estimator that is unbiased for the perturbed leaves, or an error if none is."""
+    reaction = reactions(job)[0] if job.scheme.reacts_once else None
+    is_exact = isinstance(reaction, ExactReaction)
+    jumps = isinstance(job.collector, KeepMoments) and may_jump(job.collector.function)
+    if jumps and (_moves(perturbed.collector) or not is_exact):
+        raise ValueError(
+            f"fn may be discontinuous, so its pathwise derivative would be biased. {_SMOOTH_IT}, "
+            "or use the exact reaction and differentiate by drift parameters alone."
+        )
+    if not isinstance(reaction, ExactReaction):
+        return Estimator.PATHWISE
+    if not isinstance(job.collector, KeepMoments):
+        raise ValueError(NO_GRADIENT)
+    if reaction.form is not None and not jumps:
+        return Estimator.TRANSPORT
+    moving = reactions(perturbed)[0]
+    others = {
+        "noise or length": moving.noise,
+        "u0 or the boundary values": perturbed.u0,
+        "diffusivity": _with_reactions(perturbed, lambda _: None).parts,
+        "parameters of the diffusion": moving.witnesses[1],
+    }
+    uncovered = ", ".join(name for name, part in others.items() if _moves(part))
+    if uncovered and jumps:
+        raise ValueError(
+            f"fn may be discontinuous, so its derivative by {uncovered} would be biased. "
+            f"{_SMOOTH_IT}, or differentiate by drift parameters alone."
+        )
+    if uncovered:
+        raise ValueError(
+            f"the exact reaction has no unbiased derivative by {uncovered} for a model outside "
+            "the built-in family. Differentiate by drift parameters alone (jaxlte.gradient's "
+            "`wrt` selects them), or use scheme='matched' or reaction='split', which have all."
+        )
+    return Estimator.SCORE
+
+
+def recording(job: Job, estimator: Estimator) -> Job:
+    """Its step returns, in place of the tally, what the derivative needs."""
+    if estimator is Estimator.PATHWISE:
+        return job
+    return _with_reactions(job, lambda own: jax.tree_util.Partial(sensitivity.record, own))
+
+
+def replaying(job: Job, estimator: Estimator, record: PyTree) -> Job:
+    """Its step repeats a recorded one, and returns a log-weight in place of the tally."""
+    replay = sensitivity.transported if estimator is Estimator.TRANSPORT else sensitivity.reweighted
+
+    def step(reaction: Any, keys: Any, u: Any) -> Any:
+        return replay(reaction, record, u)
+
+    return _with_reactions(job, lambda own: jax.tree_util.Partial(step, own))

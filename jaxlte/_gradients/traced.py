@@ -1,0 +1,128 @@
+"""Runs inside `jit`, `vmap`, `shard_map` or `grad`: the batches become one `scan`."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._core.tracing import Numeric, varying_like, working_dtype
+from .._ensemble.collectors import KeepFields
+from .._ensemble.layout import Layout
+from .._ensemble.loop import Index, Job, run_batch
+from .._ensemble.moments import Moments, map_moments
+from .._ensemble.run import Run
+from .._reaction.tally import NO_NOISE, fault, fault_flags, raise_faults
+from .adjoint import Objective, pull_back
+from .estimators import Estimator, choose_estimator, reactions
+
+_NO_STDERR_GRADIENT = (
+    "the standard error has no derivative here. Differentiate .mean, or call jaxlte.gradient "
+    "for the standard error of a gradient."
+)
+
+
+class Outcome(NamedTuple):
+    summary: PyTree
+    counts: Float[Array, "2"]  # trials and rejections
+    flags: Bool[Array, "faults"]
+
+
+def run_traced(run: Run) -> tuple[PyTree, Numeric]:
+    """The fields, or the means and standard errors, and the counts of trials and rejections."""
+    samples = run.options.samples
+    result = run_span(run.job, run.layout, samples, (jnp.int32(0), jnp.int32(samples)))
+    return raise_faults(result.summary, result.flags), result.counts
+
+
+def _starts(job: Job, layout: Layout, samples: int, first: Index) -> Array:
+    stride = job.batch_size * layout.width
+    return first + stride * jnp.arange(math.ceil(samples / stride), dtype=jnp.int32)
+
+
+def _run_batch(job: Job, first: Index, stop: Index) -> Outcome:
+    summary, totals = run_batch(job, first, stop)
+    counts = totals.counts(stop - first, working_dtype().type)
+    return Outcome(summary, counts, fault_flags(totals.faults))
+
+
+def _forward(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Outcome:
+    keeps_fields = isinstance(job.collector, KeepFields)
+
+    @jax.jit  # so that finding its shapes does not trace it twice
+    def run_round(first: Index) -> Outcome:
+        return layout.run_round(_run_batch, job, first, span[1])
+
+    def merge(total: Outcome, part: Outcome) -> tuple[Outcome, None]:
+        moments = None if keeps_fields else map_moments(Moments.merged, total.summary, part.summary)
+        return Outcome(moments, total.counts + part.counts, total.flags | part.flags), None
+
+    def add_round(total: Outcome, first: Index) -> tuple[Outcome, PyTree]:
+        parts = run_round(first)
+        return lax.scan(merge, total, parts)[0], parts.summary if keeps_fields else None
+
+    shapes = jax.eval_shape(run_round, span[0])
+    shapes = shapes._replace(summary=None) if keeps_fields else shapes
+    empty = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), shapes)
+    starts = _starts(job, layout, samples, span[0])
+    total, fields = lax.scan(add_round, varying_like(empty, job, span), starts)
+    if keeps_fields:
+        return total._replace(summary=fields.reshape(-1, *fields.shape[3:])[:samples])
+    means = map_moments(lambda moments: moments.mean, total.summary)
+    return total._replace(summary=(means, map_moments(lambda m: m.stderr, total.summary)))
+
+
+_differentiable = eqx.filter_custom_vjp(_forward)
+
+
+@_differentiable.def_fwd
+def _save(perturbed: Job, job: Job, *rest: Any) -> tuple[Outcome, PyTree]:
+    estimator = choose_estimator(job, perturbed)
+    result = _forward(job, *rest)
+    if estimator is not Estimator.PATHWISE:
+        if rest[1] < 2:
+            raise ValueError("a gradient needs samples of at least 2, for its baseline.")
+        flags = result.flags | fault_flags(fault(NO_NOISE, ~reactions(job)[0].is_noisy)[None])
+        result = result._replace(flags=flags)
+    return result, None if isinstance(job.collector, KeepFields) else result.summary[0]
+
+
+@_differentiable.def_bwd
+def _backward(
+    means: PyTree,
+    cotangent: Outcome,
+    perturbed: Job,
+    job: Job,
+    layout: Layout,
+    samples: int,
+    span: tuple[Index, Index],
+) -> Job:
+    """Run the batches again, one round at a time, so that memory does not grow with paths."""
+    weights = cotangent.summary
+    if not isinstance(job.collector, KeepFields):
+        weights, of_stderr = weights
+        if jax.tree.leaves(of_stderr):
+            raise ValueError(_NO_STDERR_GRADIENT)
+    total = jax.tree.map(jnp.zeros_like, eqx.filter(job, perturbed))
+    if not jax.tree.leaves(weights):
+        return total
+    objective = Objective(weights, means, *span)
+    batch = functools.partial(pull_back, perturbed=perturbed)
+
+    def add_round(total: Job, first: Index) -> tuple[Job, None]:
+        parts = layout.run_round(batch, job, first, objective)
+        return jax.tree.map(lambda a, b: a + b.sum(axis=0), total, parts), None
+
+    starts = _starts(job, layout, samples, span[0])
+    return lax.scan(add_round, varying_like(total, job, objective), starts)[0]
+
+
+@eqx.filter_jit
+def run_span(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Outcome:
+    """Run the paths from `span[0]` to `span[1]`, at most `samples`. Faults are only flagged."""
+    # Make every leaf depend on the mesh axes alike, which their cotangents will.
+    return _differentiable(varying_like(job, job), layout, samples, span)

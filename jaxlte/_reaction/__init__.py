@@ -1,0 +1,1 @@
+"""The pointwise step: noise laws, the flow of the drift, and their compositions."""

@@ -1,0 +1,167 @@
+"""Masked rejection rounds for a small buffer of lanes.
+
+Poisson points arrive one at a time, by exponential gaps, and the bridge is drawn at each given
+the last. No skeleton is stored, so none can overflow.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from .._core.tracing import varying_like
+from .law import Law, Point, Substep
+from .streams import Draws, Stream, round_draws
+from .tally import BOUND_EXCEEDED, ROUND_CAP, fault
+
+Lanes = Float[Array, "buffer"]
+T = TypeVar("T")
+
+# A substep is accepted with probability above 1e-2 or so, so honest runs never come near this.
+MAX_ROUNDS_PER_SUBSTEP = 20_000
+_HAZARD_SLACK = 1e-4
+
+
+class _Trial(NamedTuple):
+    increment: Lanes
+    clock: Lanes  # the next Poisson arrival, as accumulated intensity
+    time: Lanes  # of the last point on the bridge, as a share of the substep
+    wobble: Lanes  # the bridge less the straight line, at that time
+
+
+class Bracket(NamedTuple):
+    """The normal law of the accepted path at the probe's time, given its skeleton."""
+
+    mean: Lanes
+    variance: Lanes
+
+
+class Outcome(NamedTuple):
+    increment: Lanes
+    rejections: UInt32[Array, "buffer"]
+    faults: UInt32[Array, "buffer"]
+    bracket: Bracket | None
+    rounds: Int[Array, ""]
+
+
+class _State(NamedTuple):
+    outcome: Outcome
+    rounding: Lanes  # what summing the accepted increments has lost
+    left: Int[Array, "buffer"]  # substeps still to accept
+    stalled: UInt32[Array, "buffer"]  # rounds since the last acceptance
+    is_fresh: Bool[Array, "buffer"]
+    trial: _Trial
+
+
+def finish(
+    law: Law,
+    level: Int[Array, "buffer"],
+    start: Point,
+    stream: Stream,
+    probe_time: Lanes | None,
+    rounds_per_test: int,
+) -> Outcome:
+    """Run every lane to the end of its last substep, beginning with its own first trial."""
+    zeros = jnp.zeros(level.shape, law.substep.tau.dtype)
+    counters = jnp.zeros(zeros.shape, jnp.uint32)
+    bracket = None if probe_time is None else Bracket(zeros, zeros)
+    state = _State(
+        outcome=Outcome(zeros, counters, counters, bracket, jnp.int32(0)),
+        rounding=zeros,
+        left=law.substep.at(level).count,
+        stalled=counters,
+        is_fresh=jnp.ones(zeros.shape, bool),
+        trial=_Trial(zeros, zeros, zeros, zeros),
+    )
+    first = stream.first_words(zeros.dtype)
+
+    def several_rounds(state: _State) -> _State:
+        substep = law.substep.at(level)
+        for _ in range(rounds_per_test):
+            draws = round_draws(stream, state.outcome.rounds, first, zeros.dtype)
+            state = _round(law, substep, start, draws, probe_time, state)
+        return state
+
+    state = varying_like(state, law.substep, level, start, stream)
+    return lax.while_loop(lambda state: jnp.any(state.left > 0), several_rounds, state).outcome
+
+
+def _round(
+    law: Law,
+    substep: Substep,
+    start: Point,
+    draws: Draws,
+    probe_time: Lanes | None,
+    state: _State,
+) -> _State:
+    """Start a trial where one is due, test one Poisson point, and accept if none is left."""
+    outcome, is_active = state.outcome, state.left > 0
+    (z_proposal, z_bridge), (u_sign, u_first, u_thin, u_next) = draws
+
+    proposal = law.propose(substep, law.moved(start, outcome.increment))
+    sign = jnp.where(u_sign <= proposal.up, 1, -1)
+    proposed = proposal.centre + sign * proposal.offset + jnp.sqrt(substep.variance) * z_proposal
+    fresh = _Trial(proposed, -jnp.log1p(-u_first), *[jnp.zeros_like(proposed)] * 2)
+    trial = _where(state.is_fresh, fresh, state.trial)
+
+    line_mass = substep.bend * trial.increment**2 / 2
+    mass = line_mass + substep.intensity
+    has_point = trial.clock < mass
+    on_bridge = has_point & (trial.clock >= line_mass)
+    after = _next_point(trial, (trial.clock - line_mass) / substep.intensity, substep, z_bridge)
+    after = _where(on_bridge, after, trial)._replace(clock=trial.clock - jnp.log1p(-u_next))
+    offset = jnp.where(
+        on_bridge,
+        after.time * trial.increment + after.wobble,
+        (1 - jnp.sqrt(trial.clock / line_mass)) * trial.increment,
+    )
+    point = law.moved(start, outcome.increment + jnp.where(has_point, offset, 0))
+    hazard = law.hazard(substep, point, on_bridge)
+    rejected = is_active & has_point & (u_thin <= hazard)
+    accepted = is_active & ~rejected & (after.clock >= mass)
+
+    bracket = outcome.bracket
+    if probe_time is not None:
+        time = probe_time * substep.count.astype(z_bridge.dtype) - (
+            substep.count - state.left
+        ).astype(z_bridge.dtype)
+        end = trial._replace(time=jnp.ones_like(time), wobble=jnp.zeros_like(time))
+        for reached, early, late in ((is_active & on_bridge, trial, after), (accepted, after, end)):
+            # The accepted trial passes the probe last, so it overwrites the rejected ones.
+            passed = reached & (early.time < time) & (time <= late.time)
+            between = _between(early, late, time, substep.tau, outcome.increment)
+            bracket = _where(passed, between, bracket)
+
+    is_capped = state.stalled >= MAX_ROUNDS_PER_SUBSTEP
+    faults = outcome.faults | fault(ROUND_CAP, is_active & is_capped)
+    faults |= fault(BOUND_EXCEEDED, is_active & ~(jnp.abs(hazard - 0.5) <= 0.5 + _HAZARD_SLACK))
+    addend = jnp.where(accepted, trial.increment + state.rounding, 0)
+    increment = outcome.increment + addend
+    rejections = outcome.rejections + rejected.astype(jnp.uint32)
+    return _State(
+        outcome=Outcome(increment, rejections, faults, bracket, outcome.rounds + 1),
+        rounding=jnp.where(accepted, addend - (increment - outcome.increment), state.rounding),
+        left=jnp.where(faults > 0, 0, state.left - accepted.astype(jnp.int32)),
+        stalled=jnp.where(accepted, 0, state.stalled + 1),
+        is_fresh=rejected | accepted,
+        trial=after,
+    )
+
+
+def _next_point(trial: _Trial, time: Lanes, substep: Substep, z: Lanes) -> _Trial:
+    time = jnp.clip(time, trial.time, 1)
+    shrink = jnp.where(time < 1, (1 - time) / (1 - trial.time), 0)
+    spread = jnp.sqrt(substep.tau * (time - trial.time) * shrink)
+    return trial._replace(time=time, wobble=trial.wobble * shrink + spread * z)
+
+
+def _between(early: _Trial, late: _Trial, time: Lanes, tau: Lanes, base: Lanes) -> Bracket:
+    share = (time - early.time) / (late.time - early.time)
+    wobble = early.wobble + share * (late.wobble - early.wobble)
+    return Bracket(base + time * early.increment + wobble, tau * share * (late.time - time))
+
+
+def _where(condition: Array, chosen: T, other: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

@@ -1,0 +1,83 @@
+"""The law of any admissible model, read from tables of its Lamperti transform.
+
+The proposal is one normal, from A(y + r) <= A(y) + α(y) r + sup α' r² / 2.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._core import fastmath
+from .._core.tracing import Numeric, namespace
+from . import piecewise
+from .interval import Shares
+from .lamperti import Tables, Transform
+from .law import Law, Proposal, Substep, Values, split_step
+from .piecewise import CELLS, Place, lookup
+
+
+class TabulatedLaw(Law):
+    transform: Transform
+    drift: Numeric  # α, for each noise level in turn
+    hazards: Numeric  # the line's, then the bridge's, for each noise level in turn
+    substep: Substep  # its specific constant is the index of the noise level
+    stiffness: Numeric
+    unit: Numeric
+
+    def __init__(self, tables: Tables, noise: Numeric, t: Numeric) -> None:
+        xp = namespace(tables, noise, t)
+        profiles, variance = tables.profiles, noise[:, None, None] ** 2
+        alpha = profiles.ratio / variance - profiles.slope / 2
+        alpha_dy = profiles.ratio_dy / variance - profiles.slope_dy / 2
+        phi = (alpha**2 + alpha_dy) / 2
+        flattest, steepest = piecewise.extent(alpha_dy)
+        least, greatest = piecewise.extent(phi)
+        bend, rate = steepest - flattest, greatest - least
+        line = (steepest[:, None, None] - alpha_dy) / bend[:, None, None]
+        bridge = (phi - least[:, None, None]) / rate[:, None, None]
+
+        self.transform = tables.transform
+        self.drift = piecewise.powers(alpha)
+        self.hazards = piecewise.powers(xp.stack([line, bridge], axis=1))
+        self.stiffness = tables.stiffness
+        self.unit = np.float64(1)
+        speed = abs(alpha).max(axis=(1, 2))
+        level = np.arange(len(noise))
+        self.substep = split_step(noise**2 * t, steepest, bend, rate, speed, level)
+
+    def locate(self, shares: Shares) -> Values:
+        axis, logit = self.transform.logit_axis, shares.logit
+        beyond = logit - jnp.clip(logit, axis.low, axis.high)
+        return lookup(self.transform.forward, axis.place(logit)) + beyond * self._end_slope(beyond)
+
+    def moved(self, point: Values, increment: Values) -> Values:
+        return point + increment
+
+    def logit_change(self, point: Values, increment: Values) -> Values:
+        # A difference, so that the round trip's rounding cannot act as a drift.
+        return self._logit(point + increment) - self._logit(point)
+
+    def propose(self, substep: Substep, point: Values) -> Proposal:
+        alpha = lookup(self.drift, self._place(point, substep.specific))
+        return Proposal(alpha * substep.variance, 0.0, 2.0)
+
+    def hazard(self, substep: Substep, point: Values, on_bridge: Array) -> Values:
+        return lookup(
+            self.hazards, self._place(point, 2 * substep.specific + on_bridge.astype(jnp.int32))
+        )
+
+    def logit_rate(self, logit: Values) -> Values:
+        return lookup(self.transform.rate, self.transform.logit_axis.place(logit))
+
+    def _place(self, y: Values, table: Array | int = 0) -> Place:
+        z = fastmath.log(1 + jnp.abs(y) * (1 / self.transform.scale))
+        cell, offset = self.transform.axis.place(jnp.where(y < 0, -z, z))
+        return Place(cell + CELLS * table, offset)
+
+    def _end_slope(self, beyond: Values, power: int = 1) -> Values:
+        below, above = self.transform.end_slopes**power
+        return jnp.where(beyond < 0, below, above)
+
+    def _logit(self, y: Values) -> Values:
+        beyond = y - jnp.clip(y, *self.transform.ends)
+        return lookup(self.transform.inverse, self._place(y)) + beyond * self._end_slope(beyond, -1)

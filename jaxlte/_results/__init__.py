@@ -1,0 +1,1 @@
+"""What runs and studies return. Nothing here knows how they are run."""

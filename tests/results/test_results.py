@@ -1,0 +1,109 @@
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray
+
+import jaxlte as lte
+from jaxlte._core.tracing import enable_x64
+from tests.support.cases import DATA
+
+MODEL = lte.CustomModel("k*sin(pi*u)", "u*(1-u)", (0, 1), 0.5, {"k": 0.3})
+PROBLEM = lte.Problem(MODEL, lambda x: x / 4, lte.Dirichlet(0, 1), length=2, diffusivity=0.5)
+OPTIONS = {"n": 4, "t1": 1.0, "dt": 0.1, "samples": 6, "ts": [0, 0.3, 1], "scheme": "exp"}
+
+
+@pytest.fixture(scope="module")
+def solution():
+    with enable_x64(True):
+        return jax.device_get(lte.simulate(PROBLEM, key=jax.random.key(7), **OPTIONS))
+
+
+def test_a_solution_comes_back_whole_and_can_be_repeated(solution, tmp_path):
+    solution.save(tmp_path / "run.nc")
+    loaded = lte.load(tmp_path / "run.nc")
+    assert loaded.us.dtype == "float64"
+    assert jax.tree.structure(loaded) == jax.tree.structure(solution)
+    np.testing.assert_equal(jax.tree.leaves(loaded), jax.tree.leaves(solution))
+    np.testing.assert_array_equal(lte.repeat(loaded).us, solution.us)
+    dataset = xarray.load_dataset(tmp_path / "run.nc")
+    assert dataset["u"].dims == ("sample", "t", "x")
+    expected = {"seed": 7, "format_version": 1, "jaxlte_version": lte.__version__}
+    assert (expected | {"drift": "k*sin(pi*u)"}).items() <= dataset.attrs.items()
+
+
+def test_an_estimate_keeps_its_structure(key, tmp_path):
+    def fn(u):
+        return {"a/b": u, "pair": (u[0], [u[:2, None] * u[None, :3]])}
+
+    estimate = lte.expectation(PROBLEM, fn, key=key, **OPTIONS)
+    estimate.save(tmp_path / "mean.nc")
+    loaded = lte.load(tmp_path / "mean.nc")
+    assert jax.tree.structure(loaded) == jax.tree.structure(estimate)
+    np.testing.assert_equal(jax.tree.leaves(loaded), jax.device_get(jax.tree.leaves(estimate)))
+
+
+def test_format_1_files_open():
+    solution, estimate = (lte.load(DATA / "format-1" / f"{n}.nc") for n in ("solution", "estimate"))
+    assert solution.us.shape == (6, 3, 5) and solution.settings["seed"] == 7
+    assert solution.problem.model.params == {"k": 0.3}
+    np.testing.assert_allclose(estimate.mean["field"], solution.us.mean(axis=0), atol=1e-6)
+
+
+def test_a_failed_write_leaves_the_old_file(solution, tmp_path, monkeypatch):
+    def fail(dataset, path, **options):
+        path.write_bytes(b"half")
+        raise OSError("disk full")
+
+    (tmp_path / "run.nc").write_bytes(b"old")
+    monkeypatch.setattr(xarray.Dataset, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        solution.save(tmp_path / "run.nc")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_unreadable_files(solution, tmp_path):
+    path = tmp_path / "run.nc"
+    solution.to_xarray().assign_attrs(format_version=2).to_netcdf(path)
+    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+        lte.load(path)
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(ValueError, match="damaged"):
+        lte.load(path)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (
+            lambda d: d.assign_attrs(settings=d.settings.replace("dirichlet", "odd")),
+            "damaged.*'odd'",
+        ),
+        (lambda d: d.assign_attrs(settings="[]"), "damaged"),
+        (lambda d: d.assign_attrs(kind="poem"), "damaged.*poem"),
+        (lambda d: d.drop_vars("u"), "damaged"),
+        (lambda d: d.drop_attrs(), "another program's"),
+    ],
+)
+def test_spoiled_files_say_what_they_are(spoil, message, solution, tmp_path):
+    spoil(solution.to_xarray()).to_netcdf(tmp_path / "run.nc")
+    with pytest.raises(ValueError, match=message):
+        lte.load(tmp_path / "run.nc")
+
+
+def test_python_coefficients_cannot_be_repeated(key):
+    model = lte.CustomModel(lambda u: u * (1 - u), "u*(1-u)", (0, 1))
+    with pytest.raises(ValueError, match="Python function"):
+        lte.repeat(lte.simulate(lte.Problem(model, 0.5), key=key, **OPTIONS))
+
+
+def test_plots_show_the_data(solution):
+    mesh = solution.plot_path(2).axes[0].collections[0]
+    np.testing.assert_array_equal(mesh.get_array(), solution.us[2].T)
+    axes = solution.plot_band(coverage=1).axes[0]
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), solution.us[:, -1].mean(axis=0))
+    band = axes.collections[0].get_paths()[0].vertices
+    assert band[band[:, 0] == 1, 1].max() == solution.us[:, -1, 2].max()
+    plt.close("all")
+    with pytest.raises(ValueError, match="path is 6"):
+        solution.plot_path(6)
