@@ -12,6 +12,7 @@ from ._equation.models import SIS, AllenCahn, Nagumo
 from ._equation.problem import Problem
 from ._results.load import load
 from ._results.runs import Estimate, Solution
+from ._schemes.matched import Matched
 from ._schemes.scheme import BatchedScheme, Scheme
 from ._schemes.splitting import LTE, Strang
 from ._schemes.system import discretize
@@ -27,6 +28,7 @@ __all__ = [
     "CustomModel",
     "Dirichlet",
     "Estimate",
+    "Matched",
     "Nagumo",
     "Neumann",
     "Periodic",

@@ -203,7 +203,7 @@ def variance() -> None:
         detail = f"{coarse[name]:.2g} and {fine[name]:.2g}"
         report(f"by {name}, n = 64 over n = 16", fine[name] / coarse[name], "<= 3", detail)
     # A comparison that is never true selects the score estimator, and changes nothing else.
-    score = spreads(16, lambda u: energy(u) + (u[0] > 2), ("gamma",))["gamma"]
+    score = spreads(16, lambda u: energy(u) + jnp.where(u[0] > 2, 1.0, 0.0), ("gamma",))["gamma"]
     report("by gamma, score over transport, n = 16", score / coarse["gamma"], detail=f"{score:.2g}")
 
 

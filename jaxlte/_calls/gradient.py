@@ -28,7 +28,9 @@ from .._equation.problem import Problem
 from .._gradients.traced import run_span
 from .._reaction.tally import raise_faults
 from .._results.fits import Gradient
+from .._schemes.names import with_reaction
 from .._schemes.scheme import Scheme
+from .._schemes.splitting import LTE, Strang
 
 # Independent groups of paths. Their scatter gives the standard error, to about 13%.
 _GROUPS = 32
@@ -58,8 +60,12 @@ class Experiment(eqx.Module):
         if run.is_traced:
             raise ValueError("inside jit, vmap or grad, use jax.grad of expectation(...).mean.")
         values = parameters.read(problem, run.lattice.grid, wrt)
-        # The step is fixed here, so that it does not follow a changing diffusivity.
+        # The step and the reaction are fixed here, so that they do not follow the parameters.
+        scheme = options.scheme
+        if run.reaction == "split" and type(scheme) in (LTE, Strang):
+            scheme = with_reaction(scheme, "split")
         fixed = options.replace(
+            scheme=scheme,
             dt=float(run.schedule.dt),
             ts=run.schedule.ts,
             devices=run.layout.devices,
@@ -94,7 +100,7 @@ def estimate_gradient(
 ) -> Gradient:
     groups = min(_GROUPS, samples // 2)
     edges = np.linspace(0, samples, groups + 1).astype(np.int32)
-    sizes, jacobian = np.diff(edges), compiled(_jacobian, experiment.layout.platform)
+    sizes, jacobian = np.diff(edges), compiled(_jacobian, experiment.layout.platform, False)
 
     def run_group(span: tuple[int, int]) -> PyTree:
         return jacobian(experiment, values, key, int(sizes.max()), tuple(map(np.asarray, span)))

@@ -1,48 +1,85 @@
-"""Exact draws of the scalar SDE."""
+"""Draws of the scalar SDE."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Key, PRNGKeyArray, ScalarLike
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PRNGKeyArray, ScalarLike
 
 from .._core import bits, checks
 from .._core.compiler import compiled
-from .._core.tracing import is_staging, is_traced, refuse_gradient, to_working
+from .._core.tracing import (
+    Numeric,
+    is_staging,
+    is_traced,
+    refuse_gradient,
+    to_working,
+    varying_like,
+)
+from .._ensemble.schedule import step_count
+from .._equation.bounds import Bounds
 from .._equation.models import Model, check_model, checked_noise
-from .._reaction.exact import ExactReaction, build_reaction
-from .._reaction.reaction import NO_GRADIENT
-from .._reaction.tally import BAD_SETUP, fault, fault_flags, raise_faults
+from .._reaction.choice import Kind, build_reaction
+from .._reaction.exact import ExactReaction
+from .._reaction.reaction import NO_GRADIENT, Reaction
+from .._reaction.setting import Setting, one_node
+from .._reaction.tally import BAD_SETUP, BLOW_UP, FAULTS, fault, fault_flags, raise_faults
 
 
 def sample_sde(
-    model: Model, x0: ArrayLike, t: ScalarLike, *, key: PRNGKeyArray
+    model: Model, x0: ArrayLike, t: ScalarLike, *, key: PRNGKeyArray, dt: float | None = None
 ) -> Float[Array, "*shape"]:
-    """Independent exact draws of X(t), where dX = f(X) dt + noise g(X) dB and X(0) = `x0`.
+    """Independent draws of X(t), where dX = f(X) dt + noise g(X) dB and X(0) = `x0`.
 
-    The result has the shape of `x0`. With `noise = 0` it solves the ODE.
+    They are exact, or the model is refused. With `dt` they come from split steps of at most that
+    length instead, which any model can take. The result has the shape of `x0`.
     """
     check_model(model)
     key = checks.random_key(key)
     t = checks.number("t", t, minimum=0)
     start = checks.real_array("x0", x0)
     checks.within("x0", start, model.bounds)
-    noises = checked_noise(model.noise)[None]
-    refuse_gradient(t, NO_GRADIENT)
-    reaction = build_reaction(
-        model, noises, np.zeros(1, int), t, nominal=(1, 1), platform=jax.default_backend()
-    )
+    kind: Kind = "exact" if dt is None else "split"
+    steps = np.int32(1) if dt is None else step_count(t, checks.positive("dt", dt))
+    is_open = is_traced(model, t, start, key) or is_staging() or not model._is_concrete()
+    step, platform = t / steps.astype(float), jax.default_backend()
+    amplitude = one_node(checked_noise(model.noise))
+    setting = Setting(model, amplitude, step, (1, 1), platform, is_open, is_static=False)
+    reaction = build_reaction(setting, kind, remedy="Pass dt to take split steps")
+    if isinstance(reaction, ExactReaction):
+        refuse_gradient(t, NO_GRADIENT)
     if start.size == 0:
         return jnp.asarray(to_working(start))
-    is_outermost = not (is_traced(reaction, start, key) or is_staging())
-    sample = compiled(_sample, reaction.platform) if is_outermost else eqx.filter_jit(_sample)
-    return raise_faults(*sample(reaction, to_working(start), key))
+    sample = eqx.filter_jit(_sample) if is_open else compiled(_sample, platform)
+    # Reverse-mode derivatives need a fixed number of steps.
+    count = int(steps) if dt is None or (is_open and not is_traced(steps)) else jnp.asarray(steps)
+    draws, flags, survived = sample(reaction, to_working(start), key, count, model.bounds)
+    if not is_traced(flags) and flags[FAULTS.index(BLOW_UP)]:
+        raise RuntimeError(
+            f"a path blew up: by t = {(int(survived) + 1) * step:.6g} it was infinite or NaN. "
+            "Check that the drift holds large values back, or stop before that time."
+        )
+    return raise_faults(draws, flags)
 
 
 def _sample(
-    reaction: ExactReaction, start: Float[Array, "*shape"], key: Key[Array, ""]
-) -> tuple[Float[Array, "*shape"], Bool[Array, "faults"]]:
+    reaction: Reaction,
+    start: Float[Array, "*shape"],
+    key: Key[Array, ""],
+    steps: Numeric,
+    bounds: Bounds,
+) -> tuple[Float[Array, "*shape"], Bool[Array, "faults"], Int[Array, ""]]:
+    """The draws, their faults, and the steps before the first fault."""
     keys = bits.path_keys(bits.as_threefry(key), jnp.arange(start.size))
-    draws, tally = reaction(keys, start.reshape(1, -1))
-    is_inside = checks.is_within(start, reaction.bounds).all()
-    return draws.reshape(start.shape), fault_flags(tally.faults | fault(BAD_SETUP, ~is_inside))
+
+    def step(number: Numeric, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        u, tally = reaction(bits.step_keys(keys, jnp.asarray(number)), carry[0])
+        faults = jnp.where(carry[1] == 0, tally.noting_blow_up(u).faults, carry[1])
+        return u, faults, carry[2] + (~faults.any()).astype(jnp.int32)
+
+    faults = fault(BAD_SETUP, ~checks.is_within(start, bounds)).ravel()
+    carry = varying_like((start.reshape(1, -1), faults, jnp.int32(0)), reaction, key, start)
+    is_single = isinstance(steps, int) and steps == 1
+    draws, faults, survived = step(0, carry) if is_single else lax.fori_loop(0, steps, step, carry)
+    return draws.reshape(start.shape), fault_flags(faults), survived

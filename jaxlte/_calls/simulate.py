@@ -19,8 +19,8 @@ from .._ensemble.schedule import Times
 from .._equation.problem import Problem
 from .._gradients.traced import run_traced
 from .._results.runs import Solution
-from .._results.settings import describe_run
-from .._schemes.names import scheme_name
+from .._results.settings import Settings, describe_run
+from .._schemes.names import resolve_scheme, scheme_name, with_reaction
 from .._schemes.scheme import Scheme
 
 
@@ -42,8 +42,9 @@ def simulate(
 
     Args:
         key: path i depends on it and on i alone, up to rounding.
-        dt: default dx² / diffusivity. It is shortened if needed to divide `t1`.
-        scheme: "lte", "strang", "em", "sem", "exp", or a `Scheme`.
+        dt: default dx² / diffusivity, and 3/8 of that for "matched".
+            It is shortened if needed to divide `t1`.
+        scheme: "lte", "strang", "matched", "em", "sem", "exp", or a `Scheme`.
         ts: None saves the final time, "all" every step, and a list the nearest steps.
         batch_size: paths computed together; by default chosen for the device.
         devices: a list or a count of devices to share the paths; by default all.
@@ -92,6 +93,8 @@ def result_fields(run: Run, samples: int, counts: Numeric) -> dict[str, Any]:
         dt=schedule.dt,
         samples=samples,
         scheme=scheme_name(options.scheme),
+        reaction=run.reaction,
+        noise_law=str(run.lattice.problem.model._noise_kind()),
     )
     steps = schedule.steps if is_traced(schedule.steps) else int(schedule.steps)
     return {
@@ -101,6 +104,10 @@ def result_fields(run: Run, samples: int, counts: Numeric) -> dict[str, Any]:
         "stats": {"samples": samples, "steps": steps, "trials": counts[0], "rejections": counts[1]},
         "_settings": json.dumps(settings),
     }
+
+
+def stored_scheme(settings: Settings) -> Scheme:
+    return with_reaction(resolve_scheme(settings["scheme"]), settings.get("reaction"))
 
 
 def repeat(solution: Solution, *, progress: bool = False) -> Solution:
@@ -115,5 +122,6 @@ def repeat(solution: Solution, *, progress: bool = False) -> Solution:
             key=jax.random.wrap_key_data(key_data, impl=settings["generator"]),
             ts=np.asarray(solution.ts),
             progress=progress,
-            **{name: settings[name] for name in ("n", "t1", "dt", "samples", "scheme")},
+            **{name: settings[name] for name in ("n", "t1", "dt", "samples")},
+            scheme=stored_scheme(settings),
         )

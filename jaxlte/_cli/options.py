@@ -18,6 +18,8 @@ from .._equation.formula import Formula
 from .._equation.grid import Boundary, Dirichlet, Grid, Neumann, Periodic
 from .._equation.models import Model
 from .._equation.problem import Problem
+from .._schemes.names import SCHEMES
+from .._schemes.splitting import Splitting
 from .outputs import force_option
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -56,7 +58,9 @@ problem_options = _stacked(
     click.option("--gamma", type=float, help="Nagumo's threshold.  [default: 0.25]"),
     click.option("--drift", help="A custom model's f, as a formula in u."),
     click.option("--diffusion", help="A custom model's g, as a formula in u."),
-    click.option("--bounds", type=Listed(click.FLOAT), metavar="A,B", help="Its interval."),
+    click.option(
+        "--bounds", type=Listed(click.FLOAT), metavar="A,B", help="Its interval; inf is allowed."
+    ),
     click.option("--param", multiple=True, metavar="NAME=VALUE", help="A parameter; repeatable."),
     click.option("--boundary", help="dirichlet, dirichlet:V, dirichlet:L,R, neumann or periodic."),
     click.option("--u0", help="A number, a formula in x, an earlier result or a data file."),
@@ -71,6 +75,11 @@ run_options = _stacked(
         "--precision",
         type=click.Choice(["float32", "float64"]),
         help="[default: float32, unless JAX_ENABLE_X64 is set]",
+    ),
+    click.option(
+        "--reaction",
+        type=click.Choice(["exact", "split"]),
+        help="[default: split for matched, else exact where it exists]",
     ),
     click.option("--batch-size", type=int, help="Paths computed together."),
     click.option("--devices", type=int, help="How many devices to use.  [default: all]"),
@@ -119,6 +128,14 @@ def build_problem(
         grid = Grid(n, "dirichlet" if ends is None else ends.kind)
         start = _initial_field(u0, grid, checks.positive("length", length))
     return Problem(model, start, ends, length, diffusivity)
+
+
+def with_reactions(schemes: list[str], reaction: str | None) -> list[str]:
+    """`--reaction` applies to those of the schemes that have one."""
+    chosen = [name for name in schemes if isinstance(SCHEMES.get(name), Splitting)]
+    if reaction is not None and not chosen:
+        raise ValueError("--reaction needs the scheme lte, strang or matched.")
+    return [f"{name}-{reaction}" if reaction and name in chosen else name for name in schemes]
 
 
 def fresh_key(problem: Problem, key: PRNGKeyArray) -> PRNGKeyArray:

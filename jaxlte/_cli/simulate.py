@@ -21,6 +21,7 @@ from .options import (
     problem_options,
     run_options,
     take_run_options,
+    with_reactions,
 )
 
 _PICTURE_TIMES = 257
@@ -31,7 +32,9 @@ _PICTURE_TIMES = 257
 @click.option("--noise", default=1.0, help="The factor of g.")
 @click.option("--n", default=64, help="The number of grid intervals.")
 @click.option("--samples", type=int, help="Paths.  [default: 2500, or the fields in --u0]")
-@click.option("--dt", type=float, help="The time step.  [default: dx^2 / diffusivity]")
+@click.option(
+    "--dt", type=float, help="The time step.  [default: dx^2 / diffusivity; 3/8 of it for matched]"
+)
 @click.option("--scheme", default="lte", help=f"One of {', '.join(SCHEMES)}.")
 @click.option("--ts", metavar="all|T,T,...", help="The times to save.  [default: t1]")
 @click.option("--out", metavar="FILE", help="The NetCDF file to write.")
@@ -55,6 +58,7 @@ def simulate_command(
     **options: Any,
 ) -> None:
     """Simulate sample paths of a preset or a custom model."""
+    (scheme,) = with_reactions([scheme], options.pop("reaction"))
     arguments = take_run_options(options, n=n, dt=dt, scheme=scheme)
     if out is not None:
         outputs.check_output(out, outputs.result("solution"), force)
@@ -118,6 +122,8 @@ def _finish(solution: Solution, seconds: float, out: str | None) -> None:
         f"Saved values run from {us.min():.4g} to {us.max():.4g}; "
         f"{inside:,} of {len(us):,} paths are inside [{lower:g}, {upper:g}]"
     )
+    if settings["reaction"]:
+        click.echo(f"Reaction: {settings['reaction']}, with {settings['noise_law']} noise")
     if stats["trials"]:
         click.echo(f"Exact sampler: {stats['trials']:,} trials, {stats['rejections']:,} rejected")
     if out is not None:

@@ -9,7 +9,7 @@ import jax
 
 from .._results.convergence import RESULT_FILES, Convergence
 from .._schemes.names import SCHEMES
-from .._studies.boundary import boundary_table
+from .._studies.boundary import DEFAULT_SCHEMES, boundary_table
 from .._studies.convergence import weak_convergence
 from . import outputs
 from .options import (
@@ -19,6 +19,7 @@ from .options import (
     problem_options,
     run_options,
     take_run_options,
+    with_reactions,
 )
 
 _PAPER_NOISES = {"allen-cahn": [1, 2, 3], "nagumo": [2, 3, 4], "sis": [2, 3, 4]}
@@ -42,9 +43,9 @@ def _schemes_option(default: str) -> Any:
 @click.command("boundary-table")
 @problem_options
 @click.option("--noise", "--noises", type=Listed(click.FLOAT), help="[default: the paper's]")
-@_schemes_option(",".join(SCHEMES))
+@_schemes_option(",".join(DEFAULT_SCHEMES))
 @click.option("--n", default=16, help="The number of grid intervals.")
-@click.option("--dt", default=0.25, help="The time step.")
+@click.option("--dt", type=float, help="[default: 0.25; with matched, each scheme's own]")
 @click.option("--samples", default=2500, help="Paths for each noise and scheme.")
 @click.option("--out", metavar="FILE", help="The CSV file to write.")
 @run_options
@@ -52,14 +53,17 @@ def boundary_command(
     noise: list[float] | None,
     schemes: list[str],
     n: int,
-    dt: float,
+    dt: float | None,
     samples: int,
     out: str | None,
     force: bool,
     **options: Any,
 ) -> None:
     """Count the paths that stay inside the bounds, for each noise and scheme."""
+    if dt is None and not any(name.startswith("matched") for name in schemes):
+        dt = 0.25
     arguments = take_run_options(options, n=n, dt=dt, samples=samples)
+    schemes = with_reactions(schemes, options.pop("reaction"))
     if out is not None:
         outputs.check_output(out, outputs.table("inside"), force)
     noises = noise or _PAPER_NOISES.get(options["model"])
@@ -78,9 +82,9 @@ def boundary_command(
 @click.option("--levels", type=Listed(click.INT), default="4,8,16", help="Grid intervals.")
 @click.option("--reference", default=64, help="The reference's grid intervals.")
 @click.option("--fixed-n", type=int, help="Refine time alone here; levels then count steps.")
-@click.option("--dt-factor", default=1.0, help="dt in units of dx^2 / diffusivity.")
+@click.option("--dt-factor", default=1.0, help="dt in units of each scheme's default.")
 @_schemes_option("lte")
-@click.option("--reference-scheme", help="[default: strang]")
+@click.option("--reference-scheme", help="[default: matched if it is studied, else strang]")
 @click.option(
     "--test-function",
     multiple=True,
@@ -102,6 +106,7 @@ def converge_command(
     _join(distributed, *map(options.pop, ("coordinator", "processes", "process_id")))
     names = "levels reference fixed_n dt_factor schemes reference_scheme samples out dry_run"
     arguments = take_run_options(options) | {name: options.pop(name) for name in names.split()}
+    arguments["schemes"] = with_reactions(arguments["schemes"], options.pop("reaction"))
     problem = build_problem(arguments["fixed_n"] or arguments["reference"], **options)
     arguments["key"] = fresh_key(problem, arguments["key"])
     if arguments["out"] is not None and not arguments["dry_run"]:

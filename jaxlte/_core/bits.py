@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, UInt32
 
-from .fastmath import half_normal_quantile, stored
+from .fastmath import half_normal_quantile, log, polynomial, stored
 
 Words = UInt32[Array, "*shape"]
 KeyWords = tuple[Words, Words]
@@ -84,3 +84,10 @@ def continued(key: Key[Array, ""], earlier: Sequence[int]) -> Key[Array, ""]:
     for word in (len(earlier), *earlier):
         key = jax.random.fold_in(key, np.uint32(word))
     return key
+
+
+def exponential(high: Words, low: Words, dtype: np.dtype) -> Float[Array, "*shape"]:
+    """Standard exponential, with 64 bits of resolution both near 0 and in the tail."""
+    is_large, v = high & np.uint32(1) == 1, uniform(high >> np.uint32(1), low, dtype)
+    series = v * polynomial([1 / (k + 1) for k in range(18 if dtype == np.float64 else 8)], v)
+    return jnp.where(~is_large & (v < 0.125), series, -log(jnp.where(is_large, v, 1 - v)))

@@ -71,7 +71,7 @@ def is_within(values: Numeric, bounds: tuple[float, float]) -> Numeric:
     lower, upper = np.asarray(bounds, working_dtype())
     with np.errstate(over="ignore"):
         rounded = values.astype(working_dtype())
-    return (rounded >= lower) & (rounded <= upper)
+    return (rounded >= lower) & (rounded <= upper) & (abs(rounded) < np.inf)
 
 
 def within(name: str, values: Numeric, bounds: tuple[float, float]) -> None:

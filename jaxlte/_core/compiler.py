@@ -13,26 +13,35 @@ def cpu_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compiler_options(platform: str) -> dict[str, Any]:
-    return _cpu_options() if platform == "cpu" else {}
+def compiler_options(platform: str, splits_kernels: bool = True) -> dict[str, Any]:
+    """`splits_kernels` lets a CPU kernel use several cores, which is no gain beside other batches.
+
+    A split loop with a remainder is not vectorised along the axis that was split.
+    """
+    return _cpu_options(splits_kernels) if platform == "cpu" else {}
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
-    return eqx.filter_jit(function, compiler_options=compiler_options(platform))  # type: ignore[call-overload]
+def compiled(
+    function: Callable[..., Any], platform: str, splits_kernels: bool = True
+) -> Callable[..., Any]:
+    return eqx.filter_jit(function, compiler_options=compiler_options(platform, splits_kernels))  # type: ignore[call-overload]
 
 
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
+def _cpu_options(splits_kernels: bool) -> dict[str, Any]:
+    # Hoisting only adds small kernels here, and the second pass would remove `apart`.
+    skipped = ["while-loop-invariant-code-motion", "cse_barrier_expander"]
+    skipped += [] if splits_kernels else ["cpu-parallel-task-assigner"]
     options = {
         # XLA keeps to 256-bit vectors by default, even where 512-bit ones are twice as fast.
         "xla_cpu_prefer_vector_width": 512,
-        # These two shorten compilation: hoisting only adds small kernels here.
         "xla_cpu_parallel_codegen_split_count": cpu_cores(),
-        "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+        "xla_disable_hlo_passes": ",".join(skipped),
     }
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        probe = jax.jit(lambda x: jax.lax.optimization_barrier(x * x) * x, compiler_options=options)
+        probe.lower(1.0).compile()
     except jax.errors.JaxRuntimeError:
         return {}  # another version of XLA may not know them
     return options

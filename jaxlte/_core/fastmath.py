@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev as cheb
 from scipy import special
 
 Values = Float[Array, "*shape"]
@@ -32,10 +32,18 @@ def fusible(x: Values) -> Values:
 def stored(x: Array) -> Array:
     """The identity, computed once: XLA repeats cheap work for every reader, but no division.
 
-    Its CPU back end removes `optimization_barrier` before it decides on fusion.
+    Unlike `apart`, this also works inside a caller's `jit`.
     """
     unused = jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else jnp.iinfo(x.dtype).min
     return lax.div(x, jnp.where(x == unused, 2, 1).astype(x.dtype))
+
+
+def apart(x: Array) -> Array:
+    """The identity, between two kernels. On a CPU that takes our compiler options.
+
+    Short kernels overlap their lanes, where one long chain of operations waits on itself.
+    """
+    return lax.optimization_barrier(x)
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Values) -> Values:
@@ -47,6 +55,21 @@ def polynomial(coefficients: Sequence[float | Array], x: Values) -> Values:
         sums = [lax.add(low, lax.mul(high, x)) for low, high in pairs]
         terms, x = sums + terms[2 * len(sums) :], lax.mul(x, x)
     return jnp.asarray(terms[0], x.dtype)
+
+
+def chebyshev(coefficients: Sequence[Array], x: Values) -> Values:
+    """Clenshaw's recurrence, for a series too long to expand in powers."""
+    twice, after, last = 2 * x, jnp.zeros_like(x), jnp.zeros_like(x)
+    for coefficient in coefficients[:0:-1]:
+        after, last = twice * after + (coefficient - last), after
+    return x * after + (coefficients[0] - last)
+
+
+def quarter_sine(x: Values) -> Values:
+    """sin(π x / 2) on [0, 1]."""
+    angle = x * (math.pi / 2)
+    terms = range(12 if x.dtype == jnp.float64 else 7)
+    return angle * polynomial([1 / math.factorial(2 * k + 1) for k in terms], -angle * angle)
 
 
 def log(x: Values) -> Values:
@@ -75,14 +98,14 @@ def _quantile_fit(bits: int) -> tuple[list[float], float, float]:
     degree, largest_w = (35, 44.0) if bits == 64 else (14, 22.0)
     domain = 1 / (largest_w + _QUANTILE_SHIFT), 1 / _QUANTILE_SHIFT
     offset, scale = np.polynomial.polyutils.mapparms(domain, (-1, 1))
-    nodes = chebyshev.chebpts1(400)
+    nodes = cheb.chebpts1(400)
     w = scale / (nodes - offset) - _QUANTILE_SHIFT
     x = np.sqrt(-np.expm1(-w))
     z = math.sqrt(2) * np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x)))
-    series = chebyshev.chebfit(nodes, z / x, degree)
+    series = cheb.chebfit(nodes, z / x, degree)
     # Fitting the residual again removes the rounding error of the first solve.
-    series += chebyshev.chebfit(nodes, z / x - chebyshev.chebval(nodes, series), degree)
-    return chebyshev.cheb2poly(series).tolist(), float(offset), float(scale)
+    series += cheb.chebfit(nodes, z / x - cheb.chebval(nodes, series), degree)
+    return cheb.cheb2poly(series).tolist(), float(offset), float(scale)
 
 
 def half_normal_quantile(tail: Values) -> Values:

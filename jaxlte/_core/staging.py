@@ -66,6 +66,15 @@ class Staged(eqx.Module):
         return jax.tree.unflatten(self.program.output, shapes)
 
 
+class Pointwise(eqx.Module):
+    """A function of one number, applied to every entry of an array."""
+
+    function: Staged
+
+    def __call__(self, u: Array) -> Array:
+        return jnp.vectorize(self.function)(u)
+
+
 def stage(function: Callable[..., PyTree], like: jax.ShapeDtypeStruct, *bound: PyTree) -> Staged:
     """Trace `x -> function(*bound, x)`."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*bound, like)

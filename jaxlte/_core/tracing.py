@@ -129,3 +129,12 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
     is_module = isinstance(function, eqx.Module)
     return StaticFunction(function) if is_leaf and not is_module else function
+
+
+@jax.custom_jvp
+def tangent(x: Array) -> Array:
+    """Zero, with the derivative of `x`."""
+    return jnp.zeros_like(x)
+
+
+tangent.defjvp(lambda primals, tangents: (tangent(*primals), tangents[0]))

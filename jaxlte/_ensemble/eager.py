@@ -15,10 +15,10 @@ from tqdm.auto import tqdm
 
 from .._core.compiler import compiler_options
 from .._core.tracing import enable_x64, working_dtype
-from .._reaction.tally import fault_flags, raise_faults
+from .._reaction.tally import BLOW_UP, fault, fault_flags, raise_faults
 from .hosts import watching_hosts
 from .layout import Layout
-from .loop import Batch, run_batch
+from .loop import Batch, Totals, run_batch
 from .moments import Moments, map_moments
 from .run import Run
 
@@ -30,7 +30,9 @@ def _compiled_round(layout: Layout) -> Callable[..., Batch]:
     def run_round(*arguments: Any) -> Batch:
         return layout.run_round(run_batch, *arguments)
 
-    return jax.jit(run_round, compiler_options=compiler_options(layout.platform))
+    return jax.jit(
+        run_round, compiler_options=compiler_options(layout.platform, layout.splits_kernels)
+    )
 
 
 def progress_bar(total: float | None, is_shown: bool, **options: Any) -> Any:
@@ -75,7 +77,7 @@ class Runner:
     """Runs ranges of a job's paths, and adds up the sampler's counts."""
 
     def __init__(self, run: Run, advanced: Callable[[int], Any] = lambda paths: None) -> None:
-        self._layout, self._advanced = run.layout, advanced
+        self._run, self._layout, self._advanced = run, run.layout, advanced
         self._job = run.layout.place(run.job)
         self.trials = self.rejections = 0
 
@@ -88,7 +90,7 @@ class Runner:
                 for device, begin in enumerate(range(start, stop, size)[: self._layout.width]):
                     batch = jax.tree.map(lambda x, device=device: x[device], result)
                     paths = min(size, stop - begin)
-                    raise_faults(None, fault_flags(batch.totals.faults))
+                    self._check(batch.totals, begin)
                     trials, rejections = batch.totals.counts(paths, np.int64).tolist()
                     self.trials += trials
                     self.rejections += rejections
@@ -100,6 +102,17 @@ class Runner:
             part = jax.tree.map(lambda x: x.astype(np.float64), summary)
             total = part if total is None else map_moments(Moments.merged, total, part)
         return total
+
+    def _check(self, totals: Totals, first: int) -> None:
+        blown = np.flatnonzero(totals.faults == fault(BLOW_UP, np.True_))
+        if blown.size:
+            path = blown[totals.failed_at[blown].argmin()]
+            time = self._run.schedule.time_after(totals.failed_at[path], self._job.scheme.closes)
+            raise RuntimeError(
+                f"path {first + path} blew up: by t = {time:.6g} it was infinite or NaN. Check "
+                "that the drift holds large values back, or stop before that time."
+            )
+        raise_faults(None, fault_flags(totals.faults))
 
     def _round(self, start: int, stop: int) -> tuple[int, Batch]:
         return start, _compiled_round(self._layout)(self._job, np.int32(start), np.int32(stop))

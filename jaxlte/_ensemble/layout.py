@@ -65,6 +65,7 @@ class Layout:
 
     devices: tuple[Any, ...]
     is_sharded: bool
+    splits_kernels: bool = False  # see `compiler_options`
 
     @property
     def platform(self) -> str:

@@ -21,10 +21,40 @@ class Schedule(NamedTuple):
     saves: Numeric  # step numbers, in order
     ts: Numeric
 
+    def stages(self, closes: bool) -> Numeric:
+        """The saves in calls of the scheme, which may need one more for each distinct save."""
+        if not closes:
+            return self.saves
+        xp = namespace(self.saves)
+        is_new = xp.diff(self.saves, prepend=0) > 0
+        return (self.saves + xp.cumsum(is_new)).astype(np.int32)
 
-def step_count(t1: float, dt: Numeric) -> Numeric:
+    def time_after(self, stage: int, closes: bool) -> float:
+        """The end of the step to which a stage belongs."""
+        closings = int((np.unique(self.stages(closes)[self.saves > 0]) <= stage + 1).sum())
+        return float(self.dt) * (stage + 1 - closes * closings)
+
+
+class Cadence(NamedTuple):
+    """Saves so regular that the loop between them can have a fixed length."""
+
+    idle: int  # saves of the initial field
+    gap: int  # the most stages between two others
+    is_even: bool
+
+    @classmethod
+    def of(cls, stages: np.ndarray) -> "Cadence | None":
+        idle = int((stages == 0).sum())
+        gaps = np.diff(stages[idle:], prepend=0)
+        gap = int(gaps.max(initial=0))
+        # Shorter gaps are filled with masked stages, which must stay few.
+        is_regular = gap * len(gaps) <= 1.25 * gaps.sum()
+        return cls(idle, gap, bool((gaps == gap).all())) if is_regular else None
+
+
+def step_count(t1: Numeric, dt: Numeric) -> Numeric:
     """The nearest integer if t1 / dt is one up to float32 rounding, else the next above."""
-    xp, quotient = namespace(dt), t1 / detached(dt)
+    xp, quotient = namespace(t1, dt), detached(t1 / dt)
     nearest = xp.round(quotient)
     steps = xp.where(abs(quotient - nearest) <= _ROUNDING * quotient, nearest, xp.ceil(quotient))
     if not is_traced(steps) and steps >= 2**31:

@@ -1,15 +1,16 @@
 """Checks that f and g meet the method's assumptions, with explanations in plain words."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._core import checks
 from .._core.tracing import working_dtype
+from .bounds import Bounds, extent, finite_ends, is_finite, sample_points
 from .coefficients import Coefficient, Jets
+from .noise_laws import NoiseKind, classical_kind
 
 Samples = Float[np.ndarray, "points"]
 Evaluate = Callable[[np.ndarray], Jets]
@@ -19,22 +20,6 @@ Evaluate = Callable[[np.ndarray], Jets]
 ZERO = 1e-6
 # Orders of vanishing are read off between two distances from a bound, so they are not exact.
 _ORDER_SLACK = 0.02
-
-
-def checked_bounds(bounds: Any) -> tuple[float, float]:
-    checks.require_concrete("bounds", bounds)
-    pair = checks.real_array("bounds", bounds)
-    if pair.shape != (2,) or not np.isfinite(pair).all():
-        raise ValueError(f"bounds must be two finite numbers (a, b), got {bounds!r}.")
-    lower, upper = pair.tolist()
-    if lower == upper:
-        raise ValueError(f"bounds ({lower:g}, {upper:g}) are equal; give an interval with a < b.")
-    if lower > upper:
-        raise ValueError(
-            f"bounds ({lower:g}, {upper:g}) are in the wrong order; "
-            f"write the lower one first: ({upper:g}, {lower:g})."
-        )
-    return lower, upper
 
 
 def check_traceable(name: str, coefficient: Coefficient, params: PyTree) -> None:
@@ -56,43 +41,78 @@ def check_traceable(name: str, coefficient: Coefficient, params: PyTree) -> None
         raise ValueError(f"{name} must return one number for each u, got shape {result.shape}.")
 
 
-def check_assumptions(evaluate: Evaluate, bounds: tuple[float, float]) -> None:
-    u = np.linspace(*bounds, 8193)
+class Findings(NamedTuple):
+    """What the samples of a valid model show."""
+
+    kind: NoiseKind | None  # if g is one of the classical ones
+    steepness: float  # the Lipschitz constant of f; inf on an infinite interval
+    obstacle: str  # why the paper's sampler cannot take this drift, if so
+
+
+def check_assumptions(evaluate: Evaluate, bounds: Bounds) -> Findings:
+    u, ends, span = sample_points(bounds), finite_ends(bounds), extent(bounds)
     values = evaluate(u)
     f, g = values.f.copy(), values.g.copy()
+    indices = [0 if inward > 0 else -1 for _, inward in ends]
     # A removable singularity on a bound, as in sin(u)**2 / u, is judged from next to it.
-    nearby = evaluate(np.array(bounds) + np.array([1e-12, -1e-12]) * (bounds[1] - bounds[0]))
-    for name, samples, limits in (("drift", f, nearby.f), ("diffusion", g, nearby.g)):
-        samples[[0, -1]] = np.where(np.isnan(samples[[0, -1]]), limits, samples[[0, -1]])
-        if not np.isfinite(samples).all():
+    for index, (bound, inward) in zip(indices, ends, strict=True):
+        nearby = evaluate(np.array([bound + inward * 1e-12 * span]))
+        for samples, limit in ((f, nearby.f), (g, nearby.g)):
+            samples[index] = limit[0] if np.isnan(samples[index]) else samples[index]
+    # Far out on an infinite interval a drift may overflow, which no path need see.
+    is_near = is_finite(bounds) | (np.abs(u - u[indices[0] if ends else len(u) // 2]) < 4 * span)
+    for name, bad in (("drift", ~np.isfinite(f) & is_near), ("diffusion", ~np.isfinite(g))):
+        if bad.any():
             raise ValueError(
-                f"{name} is not finite at u = {u[~np.isfinite(samples)][0]:.6g}; it must be "
-                "smooth on the whole interval. Change it, or narrow the bounds."
+                f"{name} is not finite at u = {u[bad][0]:.6g}; it must be defined on the whole "
+                "interval. Change it, or narrow the bounds."
             )
-    _check_diffusion_at_bounds(u, g)
-    _check_diffusion_inside(evaluate, u, g, values.dg)
-    for end, inward in ((0, 1), (-1, -1)):
-        _check_drift_at_bound(u[end], inward, f[end], np.abs(f).max())
-        _check_orders(evaluate, u[end], inward * (bounds[1] - bounds[0]), np.abs(f).max(), g.max())
+    kind = classical_kind(lambda u: evaluate(u).g, bounds)
+    f_size, g_size = np.abs(f[is_near]).max(), np.abs(g[is_near]).max()
+    if kind is None:
+        _check_diffusion_at_bounds(u, g, indices, g_size)
+        _check_growth(u, g, bounds)
+    if kind is None or g.max() <= 0:
+        _check_diffusion_inside(evaluate, u, g, values.dg, g_size)
+    obstacles = []
+    for index, (bound, inward) in zip(indices, ends, strict=True):
+        near = evaluate(bound + inward * span * np.append(2.0 ** -np.arange(2, 30), 0))
+        if kind is None:
+            _check_diffusion_order(near, bound, g_size)
+        check_inward(bound, inward, f[index], f_size)
+        _check_lipschitz(near.f * inward, bound, f_size)
+        obstacles.append(_obstacle(near, bound, f[index], f_size, g_size))
+    steepness = np.abs(np.diff(f) / np.diff(u)).max() if is_finite(bounds) else np.inf
+    return Findings(kind, float(steepness), next(filter(None, obstacles), ""))
 
 
-def _check_diffusion_at_bounds(u: Samples, g: Samples) -> None:
+def _check_diffusion_at_bounds(u: Samples, g: Samples, ends: list[int], size: float) -> None:
     if not g.any():
         raise ValueError(
             "diffusion is zero everywhere; for a deterministic run keep a diffusion such as "
             "(u - a)*(b - u) and set noise=0."
         )
-    for end in (0, -1):
-        if abs(g[end]) > ZERO * np.abs(g).max():
+    for end in ends:
+        if abs(g[end]) > ZERO * size:
             raise ValueError(
                 f"diffusion does not vanish at the bound u = {u[end]:g}, where it is {g[end]:.3g}. "
                 "Such noise, like additive noise, pushes paths out of the interval. "
-                "Multiply it by (u - a)*(b - u), or move the bounds to its zeros."
+                "Multiply it by (u - a)*(b - u), or move the bounds to its zeros or to infinity."
             )
 
 
-def _check_diffusion_inside(evaluate: Evaluate, u: Samples, g: Samples, dg: Samples) -> None:
-    size = np.abs(g).max()
+def _check_growth(u: Samples, g: Samples, bounds: Bounds) -> None:
+    for bound, (far, less) in zip(bounds, ((0, 400), (-1, -401)), strict=True):
+        if np.isinf(bound) and abs(g[far] / u[far]) > 1.05 * abs(g[less] / u[less]):
+            raise ValueError(
+                f"diffusion grows faster than linearly towards {bound:g}, where no exact law is "
+                "known. Let it saturate, or make that bound finite."
+            )
+
+
+def _check_diffusion_inside(
+    evaluate: Evaluate, u: Samples, g: Samples, dg: Samples, size: float
+) -> None:
     if g.max() <= ZERO * size:
         raise ValueError(
             "diffusion is negative inside the bounds; it must be positive. "
@@ -118,46 +138,57 @@ def _check_diffusion_inside(evaluate: Evaluate, u: Samples, g: Samples, dg: Samp
         )
 
 
-def _check_drift_at_bound(bound: float, inward: int, value: float, size: float) -> None:
-    if abs(value) <= ZERO * size:
-        return
-    effect = (
-        "pushes paths out through the bound"
-        if value * inward < 0
-        else "vanishes more slowly than the diffusion, in fact not at all, at the bound"
-    )
-    raise ValueError(
-        f"drift {effect} u = {bound:g}, where it is {value:.3g}. It must be zero there: "
-        "write it as the diffusion times a bounded function, or move the bounds to its zeros."
-    )
+def check_inward(bound: float, inward: int, value: float, size: float, place: str = "") -> None:
+    if value * inward < -ZERO * size:
+        raise ValueError(
+            f"drift pushes paths out through the bound u = {bound:g}{place}, where it is "
+            f"{value:.3g}. It must be zero there or point inward; change it, or move the bound."
+        )
 
 
-def _check_orders(
-    evaluate: Evaluate, bound: float, span: float, f_size: float, g_size: float
-) -> None:
-    """Compare how fast f and g vanish, as near the bound as rounding lets g be trusted."""
-    values = evaluate(bound + span * np.append(2.0 ** -np.arange(2, 30), 0))
-    f_left, g_left = np.abs(np.nan_to_num([values.f[-1], values.g[-1]]))
-    trusted = np.flatnonzero(values.g[:-1] > max(1e-11 * g_size, 1e3 * g_left))
-    if trusted.size < 2:
-        return
-    far, near = trusted[-2:]
-    g_order = np.log2(values.g[far] / values.g[near])
-    if g_order < 1 - _ORDER_SLACK:
+def _check_lipschitz(inward_drift: Samples, bound: float, size: float) -> None:
+    """A pull towards the bound that fades more slowly than the distance would carry paths there."""
+    far, near = (inward_drift[-1] - inward_drift[[-8, -7]]).tolist()
+    is_pulled = min(far, near) > 1e-12 * size and inward_drift[-1] <= ZERO * size
+    if is_pulled and np.log2(far / near) < 1 - _ORDER_SLACK:
+        raise ValueError(
+            f"drift is infinitely steep at the bound u = {bound:g}, and pulls paths onto it. "
+            "It must be Lipschitz: let it vanish at least linearly there."
+        )
+
+
+def _trusted(near: Jets, g_size: float) -> np.ndarray:
+    """Of points that halve their distance to a bound, those where g stands clear of rounding."""
+    return np.flatnonzero(near.g[:-1] > max(1e-11 * g_size, 1e3 * abs(np.nan_to_num(near.g[-1]))))
+
+
+def _order(values: Samples, trusted: np.ndarray) -> float:
+    return np.log2(abs(values[trusted[-2]] / values[trusted[-1]]))
+
+
+def _check_diffusion_order(near: Jets, bound: float, g_size: float) -> None:
+    trusted = _trusted(near, g_size)
+    if trusted.size > 1 and (order := _order(near.g, trusted)) < 1 - _ORDER_SLACK:
         raise ValueError(
             f"diffusion vanishes too slowly at the bound u = {bound:g}, like the distance to the "
-            f"power {g_order:.2g}. With such noise, as with sqrt(u*(1-u)) (Wright-Fisher), paths "
-            "reach the bound and the method does not apply. Use a diffusion that vanishes at "
-            "least linearly, such as (u - a)*(b - u)."
+            f"power {order:.2g}. Such noise has an exact law only if it is a constant times "
+            "sqrt(u - a) on a half-line, or sqrt((u - a)*(b - u)) (Wright-Fisher). Use one of "
+            "those, or a diffusion that vanishes at least linearly."
         )
-    f_far, f_near = np.abs(values.f[[far, near]])
-    if min(f_far, f_near) <= max(1e-12 * f_size, 1e3 * f_left):
-        return
-    f_order = np.log2(f_far / f_near)
-    ratio = np.abs(values.f[trusted] / values.g[trusted])
+
+
+def _obstacle(near: Jets, bound: float, value: float, f_size: float, g_size: float) -> str:
+    if abs(value) > ZERO * f_size:
+        return f"the drift does not vanish at the bound u = {bound:g}, where it is {value:.3g}"
+    trusted = _trusted(near, g_size)
+    floor = max(1e-12 * f_size, 1e3 * abs(np.nan_to_num(near.f[-1])))
+    if trusted.size < 2 or np.abs(near.f[trusted[-2:]]).min() <= floor:
+        return ""
+    f_order, g_order = _order(near.f, trusted), _order(near.g, trusted)
+    ratio = np.abs(near.f[trusted] / near.g[trusted])
     if f_order < g_order - _ORDER_SLACK and ratio[-1] == ratio.max() > 1.5 * np.median(ratio):
-        raise ValueError(
-            f"drift vanishes more slowly than the diffusion at the bound u = {bound:g} (order "
-            f"{f_order:.2g} against {g_order:.2g}), so f/g is unbounded. Give the drift a zero of "
-            "at least the diffusion's order there."
+        return (
+            f"the drift vanishes more slowly than the diffusion at the bound u = {bound:g} (order "
+            f"{f_order:.2g} against {g_order:.2g}), so f/g is unbounded"
         )
+    return ""

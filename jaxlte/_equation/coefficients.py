@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._core.staging import Staged
 from .._core.tracing import Numeric, as_pytree, enable_x64, is_traced, working_dtype
+from .formula import Formula
 
 # Points go through the compiled function in blocks, so that it is compiled for one shape.
 _BLOCK = 2**14
@@ -67,5 +69,7 @@ def depends_on_tracers(coefficient: Coefficient, params: PyTree) -> bool:
     """Whether traced values enter, as parameters or through the function's closure."""
     if is_traced(coefficient, params):
         return True
+    if isinstance(coefficient.function, Formula | Staged):
+        return False  # these close over nothing
     like = jax.ShapeDtypeStruct((), working_dtype())
     return is_traced(jax.make_jaxpr(lambda p, u: coefficient(p, u))(params, like).consts)

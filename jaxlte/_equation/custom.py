@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -12,23 +13,34 @@ import numpy as np
 from jaxtyping import PyTree, ScalarLike
 
 from .._core import checks
-from .._core.staging import polynomial_degree, stage
-from .._core.tracing import Numeric, is_traced, working_dtype
-from .assumptions import check_assumptions, check_traceable, checked_bounds
+from .._core.staging import Staged, polynomial_degree, stage
+from .._core.tracing import (
+    Numeric,
+    enable_x64,
+    is_in_shard_map,
+    is_traced,
+    numpy_rules,
+    refuse_gradient,
+    working_dtype,
+)
+from .assumptions import Findings, check_assumptions, check_traceable
+from .bounds import anchor, checked_bounds, extent, is_finite
 from .coefficients import Coefficient, Jets, depends_on_tracers, jets
 from .formula import Formula
 from .models import Model, QuadraticForm, Values, checked_noise
+from .noise_laws import NoiseKind, classical_kind
 
 T = TypeVar("T")
 
 
 class CustomModel(Model):
-    """Any f and g that meet the method's assumptions, on `bounds = (a, b)`.
+    """Your own f and g, on `bounds = (a, b)`, which may be infinite.
 
     `drift` and `diffusion` are JAX functions `f(u)`, or `f(u, params)` when `params` is given,
-    or formulas in `u` and the keys of `params`. g must be positive inside the bounds and vanish
-    at least linearly on them, f / g must stay bounded, and both must be smooth. Concrete input
-    that breaks an assumption raises a `ValueError` that explains which.
+    or formulas in `u` and the keys of `params`. f must be Lipschitz and must not point outward
+    at a bound. g is a constant times 1, u, √u or √(u (1 - u)), moved to the bounds, or any smooth
+    function that is positive inside and vanishes at least linearly on each finite bound. Concrete
+    input that breaks an assumption raises a `ValueError` that explains which.
     """
 
     f: Coefficient
@@ -36,6 +48,8 @@ class CustomModel(Model):
     params: PyTree
     noise: Numeric
     bounds: tuple[float, float] = eqx.field(static=True)
+    # Recognised when the model was built, for when its parameters are traced later.
+    _classical: NoiseKind | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -50,10 +64,8 @@ class CustomModel(Model):
         self.params = jax.tree.map_with_path(_checked_parameter, params)
         self.f = _coefficient("drift", drift, self.params)
         self.g = _coefficient("diffusion", diffusion, self.params)
-
-    def __check_init__(self) -> None:
-        if self._is_concrete():
-            checked(self)
+        self._classical = None
+        self._classical = checked(self).kind if self._is_concrete() else None
 
     def drift(self, u: Values) -> Values:
         return self.f.elementwise(self.params, u)
@@ -67,20 +79,84 @@ class CustomModel(Model):
     def _jets(self, u: Numeric) -> Jets:
         return jets(self.f, self.g, self.params, u)
 
+    def _degree(self, coefficient: Coefficient) -> float:
+        """Read off the program's structure, so it holds for all parameters."""
+        return polynomial_degree(_staged(coefficient, self.params))
+
+    def _noise_kind(self) -> NoiseKind:
+        if self._is_concrete():
+            kind = checked(self).kind
+        else:
+            kind = self._classical or self._generic_kind()
+        is_quadratic = kind is None and is_finite(self.bounds) and self._degree(self.g) <= 2
+        return kind or (NoiseKind.QUADRATIC if is_quadratic else NoiseKind.TABULATED)
+
+    def _generic_kind(self) -> NoiseKind | None:
+        if is_finite(self.bounds) and self._degree(self.g) <= 2:
+            return None
+        models = self._stand_ins()[:1]
+        return classical_kind(lambda u: models[0]._jets(u).g, self.bounds) if models else None
+
+    def _noise_scale(self) -> Numeric:
+        kind, (origin, inward) = self._noise_kind(), anchor(self.bounds)
+        u = origin + inward * extent(self.bounds) * np.array([0.5, 0.125, 0.875])
+        if self._is_concrete():
+            return (self._jets(u).g / kind.shape(u, self.bounds))[0]
+        ratios = self.diffusion(u) / kind.shape(u, self.bounds)
+        if kind is not NoiseKind.QUADRATIC and self._generic_kind() is not kind:
+            refuse_gradient(
+                ratios,
+                f"the diffusion is {kind} only for some values of its parameters, so it has "
+                "no derivative by them. Put a plain factor into `noise`.",
+            )
+        is_of_kind = (jnp.abs(ratios - ratios[0]) <= 1e-4 * ratios[0]).all()
+        return ratios[0] * jnp.where(is_of_kind, 1, jnp.nan)
+
+    def _steepness(self) -> float:
+        return checked(self).steepness if self._is_concrete() else np.inf
+
+    def _driftless(self) -> "CustomModel":
+        return eqx.tree_at(lambda model: model.f, self, Coefficient(_zero))
+
+    def _drift_vanishes(self, *distances: float) -> bool:
+        """Whether f is 0 at these distances from the anchor, whatever traced numbers it has."""
+        origin, inward = anchor(self.bounds)
+        u = origin + inward * extent(self.bounds) * np.array([*distances, 0.75])
+        drifts = [np.abs(model._jets(u).f) for model in self._stand_ins()]
+        return bool(drifts) and all(f[:-1].max() <= 1e-14 * f[-1] for f in drifts)
+
+    def _stand_ins(self) -> list["CustomModel"]:
+        """The model itself, or copies with a small and a large value for each traced number.
+
+        The form of a reaction must be chosen before traced numbers are known.
+        """
+        if self._is_concrete():
+            return [self]
+        if is_in_shard_map():
+            return []
+        with enable_x64(True), numpy_rules():
+            staged = [_staged(coefficient, self.params) for coefficient in (self.f, self.g)]
+        random = np.random.default_rng(0)
+
+        def stand_in(size: float) -> CustomModel:
+            def known(x: Numeric) -> Numeric:
+                if not is_traced(x):
+                    return x
+                return np.asarray(size * random.uniform(1, 1.2, x.shape), x.dtype)
+
+            f, g = (Coefficient(jax.tree.map(known, function)) for function in staged)
+            places = operator.attrgetter("f", "g", "params")
+            return eqx.tree_at(places, self, (f, g, None), is_leaf=lambda x: x is None)
+
+        return [stand_in(0.35), stand_in(2.3)]
+
     def _quadratic_form(self) -> QuadraticForm | None:
-        # Read off the program's structure, so the choice of sampler holds for all parameters.
-        like = jax.ShapeDtypeStruct((), working_dtype())
-        f_degree, g_degree = (
-            polynomial_degree(stage(lambda p, u, c=c: c(p, u), like, self.params))
-            for c in (self.f, self.g)
-        )
-        if f_degree > 3 or g_degree > 2:
+        if self._noise_kind() is not NoiseKind.QUADRATIC or self._degree(self.f) > 3:
             return None
         lower, upper = self.bounds
         half = (upper - lower) / 2
         u: Numeric = np.array([lower + half / 2, upper - half / 2, lower, upper])
         if self._is_concrete():
-            checked(self)
             f, _, g, _, _ = self._jets(u)
         else:
             f, g = self.drift(u), self.diffusion(u)
@@ -88,6 +164,15 @@ class CustomModel(Model):
             g = g * jnp.where(f_vanishes & g_vanishes & (g[0] > 0), 1, jnp.nan)
         unit = 0.75 * half
         return QuadraticForm((f[0] + f[1]) / (2 * unit), (f[1] - f[0]) / unit, g[0] / unit)
+
+
+def _zero(u: Values, params: PyTree = None) -> Values:
+    return jnp.zeros_like(u)
+
+
+def _staged(coefficient: Coefficient, params: PyTree) -> Staged:
+    like = jax.ShapeDtypeStruct((), working_dtype())
+    return stage(lambda params, u: coefficient(params, u), like, params)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,9 +194,9 @@ def cached_by_coefficients(function: Callable[[CustomModel], T]) -> Callable[[Cu
 
 
 @cached_by_coefficients
-def checked(model: CustomModel) -> None:
+def checked(model: CustomModel) -> Findings:
     """Called on each use, since parameters may have been replaced after the model was built."""
-    check_assumptions(model._jets, model.bounds)
+    return check_assumptions(model._jets, model.bounds)
 
 
 def _checked_parameter(path: tuple[Any, ...], value: Any) -> Numeric:

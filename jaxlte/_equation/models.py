@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, ScalarLike
 
 from .._core import checks
 from .._core.tracing import Numeric, is_traced
+from .bounds import middle
+from .noise_laws import NoiseKind
 
 Values = Float[Array, "*shape"]
 
@@ -43,6 +45,20 @@ class Model(eqx.Module):
     def _is_concrete(self) -> bool:
         return not is_traced(self)
 
+    # The defaults below describe the built-in models.
+    def _noise_kind(self) -> NoiseKind:
+        return NoiseKind.QUADRATIC
+
+    def _noise_scale(self) -> Numeric:
+        """g over the standard shape of its kind."""
+        form = self._quadratic_form()
+        assert form is not None
+        return form.scale
+
+    def _steepness(self) -> float:
+        """A Lipschitz constant of f, or inf if none is known."""
+        return 2.0
+
 
 def checked_noise(noise: ScalarLike) -> Numeric:
     return checks.number("noise", noise, minimum=0)
@@ -57,8 +73,8 @@ def coefficient_witnesses(model: Model) -> tuple[Numeric, Numeric]:
     """f and g at one point: they carry a derivative exactly if f's or g's parameters do."""
     if model._is_concrete():
         return np.zeros(()), np.zeros(())
-    middle = jnp.asarray(sum(model.bounds) / 2)
-    return model.drift(middle), model.diffusion(middle)
+    u = jnp.asarray(middle(model.bounds))
+    return model.drift(u), model.diffusion(u)
 
 
 class AllenCahn(Model):
@@ -101,6 +117,10 @@ class Nagumo(Model):
 
     def _quadratic_form(self) -> QuadraticForm:
         return QuadraticForm((1 - 2 * self.gamma) / 4, 0.25, 0.5)
+
+    def _steepness(self) -> float:
+        # A traced gamma is given the substeps that suffice from -1 to 2.
+        return 2.0 if is_traced(self.gamma) else max(2.0, abs(float(self.gamma) - 0.5) + 0.5)
 
 
 class SIS(Model):

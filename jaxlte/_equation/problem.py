@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, ScalarLike
 
 from .._core import checks
 from .._core.tracing import Numeric, as_pytree, is_traced, namespace, working_dtype
+from .bounds import extent, is_finite, middle
 from .formula import Formula
 from .grid import Boundary, Dirichlet, Grid
 from .models import Model, check_model
@@ -56,12 +57,17 @@ class Problem(eqx.Module):
             if not is_traced(values):
                 if values.ndim and isinstance(self.boundary, Dirichlet):
                     is_end = np.isin(np.arange(values.shape[-1]), (0, values.shape[-1] - 1))
-                    values = np.where(is_end & np.isfinite(values), model.bounds[0], values)
+                    values = np.where(is_end & np.isfinite(values), middle(model.bounds), values)
                 checks.within("u0", values, model.bounds)
 
 
 def _checked_boundary(boundary: Boundary | None, bounds: tuple[float, float]) -> Boundary:
     if boundary is None:
+        if not is_finite(bounds):
+            raise ValueError(
+                "boundary must be given when a bound is infinite, as there is no middle value; "
+                "use Neumann(), Periodic() or Dirichlet(value)."
+            )
         return Dirichlet(sum(bounds) / 2)
     if not isinstance(boundary, Boundary):
         raise ValueError(
@@ -106,7 +112,8 @@ def _evaluated_u0(problem: Problem, grid: Grid) -> Numeric:
     values = checks.real_array("u0", result)
     # sin(pi) is -9e-8 in float32: forgive a function that misses a bound by a few ulps.
     lower, upper = problem.model.bounds
-    slack = 4 * np.finfo(working_dtype()).eps * max(abs(lower), abs(upper))
+    size = max(abs(lower), abs(upper)) if is_finite((lower, upper)) else extent((lower, upper))
+    slack = 4 * np.finfo(working_dtype()).eps * size
     xp = namespace(values)
     values = xp.where((values < lower) & (values >= lower - slack), lower, values)
     return xp.where((values > upper) & (values <= upper + slack), upper, values)

@@ -12,8 +12,10 @@ from .._core.staging import may_jump
 from .._ensemble.collectors import KeepMoments
 from .._ensemble.loop import Job
 from .._reaction.exact import ExactReaction
-from .._reaction.reaction import NO_GRADIENT, Reaction
-from . import sensitivity
+from .._reaction.laws.tabulated import Tabulated
+from .._reaction.reaction import NO_GRADIENT, Fields, Keys, Reaction
+from .._reaction.split import SplitReaction
+from . import sensitivity, tabulated
 
 _SMOOTH_IT = "Write it without comparisons or rounding (jnp.maximum and jnp.abs are fine)"
 
@@ -22,6 +24,7 @@ class Estimator(enum.Enum):
     PATHWISE = enum.auto()
     TRANSPORT = enum.auto()
     SCORE = enum.auto()
+    TABULATED = enum.auto()
 
 
 def _is_reaction(node: Any) -> bool:
@@ -53,10 +56,13 @@ def choose_estimator(job: Job, perturbed: Job) -> Estimator:
             f"fn may be discontinuous, so its pathwise derivative would be biased. {_SMOOTH_IT}, "
             "or use the exact reaction and differentiate by drift parameters alone."
         )
-    if not isinstance(reaction, ExactReaction):
+    is_tabulated = isinstance(reaction, SplitReaction) and isinstance(reaction.noise, Tabulated)
+    if not (is_exact or is_tabulated):
         return Estimator.PATHWISE
     if not isinstance(job.collector, KeepMoments):
         raise ValueError(NO_GRADIENT)
+    if not isinstance(reaction, ExactReaction):
+        return Estimator.TABULATED
     if reaction.form is not None and not jumps:
         return Estimator.TRANSPORT
     moving = reactions(perturbed)[0]
@@ -81,18 +87,27 @@ def choose_estimator(job: Job, perturbed: Job) -> Estimator:
     return Estimator.SCORE
 
 
+def _record_lanes(reaction: ExactReaction, keys: Keys, u: Fields) -> tuple[Fields, PyTree]:
+    new, record = sensitivity.record(reaction, keys, u.reshape(-1, len(keys)))
+    return new.reshape(u.shape), record
+
+
 def recording(job: Job, estimator: Estimator) -> Job:
     """Its step returns, in place of the tally, what the derivative needs."""
     if estimator is Estimator.PATHWISE:
         return job
-    return _with_reactions(job, lambda own: jax.tree_util.Partial(sensitivity.record, own))
+    record = tabulated.record if estimator is Estimator.TABULATED else _record_lanes
+    return _with_reactions(job, lambda own: jax.tree_util.Partial(record, own))
 
 
 def replaying(job: Job, estimator: Estimator, record: PyTree) -> Job:
     """Its step repeats a recorded one, and returns a log-weight in place of the tally."""
     replay = sensitivity.transported if estimator is Estimator.TRANSPORT else sensitivity.reweighted
 
-    def step(reaction: Any, keys: Any, u: Any) -> Any:
-        return replay(reaction, record, u)
+    def step(reaction: Any, keys: Keys, u: Fields) -> tuple[Fields, PyTree]:
+        if estimator is Estimator.TABULATED:
+            return tabulated.transported(reaction, record, u)
+        new, log_weight = replay(reaction, record, u.reshape(-1, len(keys)))
+        return new.reshape(u.shape), log_weight
 
     return _with_reactions(job, lambda own: jax.tree_util.Partial(step, own))

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.scipy.special import erfc
 from jaxtyping import Array, Float, Key
 
-from .._core.fastmath import decay, fusible
+from .._core.tracing import tangent
 from .._reaction.exact import ExactReaction, Lanes
 from .._reaction.interval import Shares, shift
+from .._reaction.mixture import Move, quantile_slope
 
 LogWeight = Float[Array, "paths"]
 
@@ -36,33 +35,6 @@ def record(reaction: ExactReaction, keys: Key[Array, "paths"], u: Lanes) -> tupl
     return shift(u, change, reaction.bounds), Record(draw.increment, *draw.probe)
 
 
-def _tangent(x: Array) -> Array:
-    """Zero, with the derivative of `x`."""
-    return x - lax.stop_gradient(x)
-
-
-class _Move(NamedTuple):
-    """x' = tanh(atanh x + r), and derivatives that stay finite on the bounds."""
-
-    x: Lanes
-    by_start: Lanes
-    log_cosh_by_start: Lanes  # of log(cosh r + x sinh r); by r it is x'
-
-    @classmethod
-    def of(cls, start: Shares, r: Lanes) -> "_Move":
-        up = r > 0
-        kept, lost = decay(2 * jnp.abs(r))
-        kept = jnp.maximum(kept, np.sqrt(jnp.finfo(r.dtype).tiny))
-        ahead = jnp.where(up, start.above, start.below) * kept
-        behind = jnp.where(up, start.below, start.above)
-        scale, sign = fusible(1 / (ahead + behind)), jnp.where(up, 1.0, -1.0)
-        return cls(sign * (behind - ahead) * scale, kept * scale * scale, sign * lost * scale / 2)
-
-    @property
-    def by_increment(self) -> Lanes:
-        return 1 - self.x * self.x
-
-
 def transported(reaction: ExactReaction, recorded: Record, u: Lanes) -> tuple[Lanes, LogWeight]:
     """For the quadratic family: move the draw with the quantiles of a two-normal mixture.
 
@@ -73,26 +45,22 @@ def transported(reaction: ExactReaction, recorded: Record, u: Lanes) -> tuple[La
     variance = (reaction.form.scale * reaction.noise[reaction.levels, None]) ** 2
     tau = variance * reaction.duration
     constants = reaction.form.slope / variance, reaction.form.constant / variance, tau
-    d_kappa, d_c, d_tau = map(_tangent, constants)
+    d_kappa, d_c, d_tau = map(tangent, constants)
     kappa, c, tau = lax.stop_gradient(constants)
     half_width = (reaction.bounds[1] - reaction.bounds[0]) / 2
-    d_x, u = _tangent(u) / half_width, lax.stop_gradient(u)
+    d_x, u = tangent(u) / half_width, lax.stop_gradient(u)
 
     r, time, middle = recorded
     start = Shares.of(u, reaction.bounds)
     x, root, d_log_root = start.centred, jnp.sqrt(tau), d_tau / (2 * tau)
     m, d_m = c + kappa * x, d_c + d_kappa * x + kappa * d_x
     d_centre = d_m * tau + m * d_tau
-    end, probe, tilt = _Move.of(start, r), _Move.of(start, middle), _Move.of(start, m * tau)
+    end, probe, tilt = Move.of(start, r), Move.of(start, middle), Move.of(start, m * tau)
 
     # The mixture gives its upper normal the weight (1 + tilt.x) / 2.
-    z = (r - m * tau) / root
-    between = (erfc((abs(z) - root) / np.sqrt(2)) - erfc((abs(z) + root) / np.sqrt(2))) / 2
-    upper, lower = jnp.exp(-((z - root) ** 2) / 2), jnp.exp(-((z + root) ** 2) / 2)
-    density = ((1 + tilt.x) * upper + (1 - tilt.x) * lower) / (2 * np.sqrt(2 * np.pi) * root)
     d_weight = (tilt.by_start * d_x + tilt.by_increment * d_centre) / 2
     d_r = d_centre + end.x * d_tau + (r - (m + end.x) * tau) * d_log_root
-    d_r += fusible(between / density) * d_weight
+    d_r += quantile_slope((r - m * tau) / root, root, tilt.x) * d_weight
 
     d_middle = time * d_r + (middle - time * r) * d_log_root
     d_probe = probe.by_start * d_x + probe.by_increment * d_middle
@@ -112,7 +80,7 @@ def transported(reaction: ExactReaction, recorded: Record, u: Lanes) -> tuple[La
     return new, jnp.where(is_free, log_weight, 0).sum(axis=0)
 
 
-def _log_cosh_excess(x: Lanes, r: Lanes, end: _Move) -> Lanes:
+def _log_cosh_excess(x: Lanes, r: Lanes, end: Move) -> Lanes:
     """log(cosh r + x sinh r) - x r."""
     sign = jnp.where(r > 0, 1.0, -1.0)
     # cosh r + x sinh r = exp(|r|) / (1 + (1 - sign x) |log_cosh_by_start|)
@@ -129,7 +97,7 @@ def reweighted(
     drift, diffusion = reaction.coefficients
     law, u = lax.stop_gradient((reaction.law, u))
     lower, upper = reaction.bounds
-    start = law.locate(Shares.of(u, reaction.bounds))
+    start = law.locate(u)
 
     def moved(increment: Lanes) -> Lanes:
         return shift(u, law.logit_change(start, increment), reaction.bounds)
@@ -138,8 +106,8 @@ def reweighted(
         """f / g, its derivative by y, and g', taken where rounding leaves them meaningful."""
         margin = (upper - lower) * jnp.finfo(u.dtype).eps ** 0.5
         at = jnp.clip(moved(increment), lower + margin, upper - margin)
-        f, df = jax.jvp(jnp.vectorize(drift), (at,), (jnp.ones_like(at),))
-        g, dg = lax.stop_gradient(jax.jvp(jnp.vectorize(diffusion), (at,), (jnp.ones_like(at),)))
+        f, df = jax.jvp(drift, (at,), (jnp.ones_like(at),))
+        g, dg = lax.stop_gradient(jax.jvp(diffusion, (at,), (jnp.ones_like(at),)))
         ratio = f * jnp.where(g > 0, 1 / g, 0)
         return ratio, df - ratio * dg, dg
 

@@ -83,9 +83,9 @@ _differentiable = eqx.filter_custom_vjp(_forward)
 def _save(perturbed: Job, job: Job, *rest: Any) -> tuple[Outcome, PyTree]:
     estimator = choose_estimator(job, perturbed)
     result = _forward(job, *rest)
-    if estimator is not Estimator.PATHWISE:
-        if rest[1] < 2:
-            raise ValueError("a gradient needs samples of at least 2, for its baseline.")
+    if estimator is not Estimator.PATHWISE and rest[1] < 2:
+        raise ValueError("a gradient needs samples of at least 2, for its baseline.")
+    if estimator in (Estimator.TRANSPORT, Estimator.SCORE):
         flags = result.flags | fault_flags(fault(NO_NOISE, ~reactions(job)[0].is_noisy)[None])
         result = result._replace(flags=flags)
     return result, None if isinstance(job.collector, KeepFields) else result.summary[0]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.fastmath import apart
 from .._core.tracing import Numeric, namespace, working_dtype
 from .._equation.grid import Grid
 from .images import entries
@@ -17,10 +18,8 @@ Fields = Float[Array, "nodes paths"]
 
 
 def with_ghosts(u: Fields, before: Fields, after: Fields) -> Fields:
-    """Concatenation, written so that XLA does not fuse it into the stencil as branches."""
-    padded = jnp.pad(u, ((len(before), len(after)), (0, 0)))
-    padded = lax.dynamic_update_slice_in_dim(padded, before, 0, axis=0)
-    return lax.dynamic_update_slice_in_dim(padded, after, len(before) + len(u), axis=0)
+    """A plain copy. Fused into a stencil it would be branches, and XLA's `pad` is slow."""
+    return apart(jnp.concatenate([apart(part) for part in (before, u, after)]))
 
 
 class Band(eqx.Module):
@@ -63,7 +62,7 @@ class Band(eqx.Module):
         if self.wraps:
             padded = with_ghosts(u, u[-width:], u[:width])
         else:
-            padded = jnp.pad(u, ((width, width), (0, 0)))
+            padded = with_ghosts(u, *[jnp.zeros_like(u, shape=(width, u.shape[1]))] * 2)
         return [padded[width + sign * k : width + sign * k + len(u)] for k in self.offsets]
 
     def _once(self, u: Fields) -> Fields:

@@ -55,7 +55,7 @@ def plot_path(solution: xarray.Dataset, path: int, ax: Axes | None) -> Figure:
     if len(ts) < 2:
         raise ValueError("a space-time picture needs several saved times; pass ts='all' or a list.")
     figure, ax = _canvas(ax)
-    lower, upper = _bounds(solution)
+    lower, upper = (bound if np.isfinite(bound) else None for bound in _bounds(solution))
     mesh = ax.pcolormesh(
         ts,
         np.asarray(solution.x),
@@ -82,7 +82,7 @@ def plot_band(solution: xarray.Dataset, time: int, coverage: float, ax: Axes | N
         mean = us.mean(axis=0)
     ax.fill_between(xs, low, high, alpha=0.25, linewidth=0, label=f"central {coverage:.0%}")
     ax.plot(xs, mean, label="mean")
-    for bound in _bounds(solution):
+    for bound in filter(np.isfinite, _bounds(solution)):
         ax.axhline(bound, color="0.4", linestyle=":", linewidth=1)
     ax.set(xlabel="x", ylabel="u", title=f"{len(us):,} paths at t = {float(solution.t[time]):.4g}")
     ax.margins(x=0)

@@ -1,32 +1,38 @@
 """The inexact counterpart of a reaction."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from .._core import bits
 from .._core.fastmath import stored
-from .._core.staging import Staged
-from .._core.tracing import Numeric
+from .._core.staging import Pointwise
+from .._core.tracing import Numeric, refuse_gradient
+from .._equation.bounds import Bounds
+from .laws.square_root import NO_ROOT_GRADIENT
 from .reaction import Fields, Keys
+from .setting import Amplitude, Setting
+from .streams import Stream
 
 
 class EulerStep(eqx.Module):
     """u + f(u) dt + noise g(u) ΔW."""
 
-    drift: Staged
-    diffusion: Staged
-    noise: Float[Array, "nodes 1"]
-    is_free: Numeric
-    dt: Float[Array, ""]
+    drift: Pointwise
+    diffusion: Pointwise
+    amplitude: Amplitude
+    dt: Numeric
+    # A square root has no value outside these, so its noise is zero there.
+    support: Bounds | None = eqx.field(static=True)
+
+    def __init__(self, setting: Setting) -> None:
+        self.drift, self.diffusion = map(setting.coefficient, ("drift", "diffusion"))
+        self.amplitude, self.dt, model = setting.amplitude, setting.step, setting.model
+        self.support = model.bounds if model._noise_kind().reaches_bounds else None
 
     def __call__(self, keys: Keys, u: Fields) -> Fields:
-        nodes = jnp.arange(len(u), dtype=jnp.uint32)[:, None]
-        # Fused with the step counter, this kernel can fail XLA's overlap check and run scalar.
-        first, second = (stored(word)[None] for word in bits.key_words(keys))
-        high, low = bits.threefry((first, second), nodes, 0)
-        z = bits.normal(high, low, u.dtype)
-        f, g = (jax.vmap(jax.vmap(c))(u) for c in (self.drift, self.diffusion))
-        change = f * self.dt + g * (self.noise * jnp.sqrt(self.dt)) * z
-        return stored(u + jnp.where(self.is_free, change, 0))
+        g = self.diffusion(u)
+        if self.support is not None:
+            refuse_gradient((u, self), NO_ROOT_GRADIENT.format("square-root"))
+            g = jnp.where((self.support[0] < u) & (u < self.support[1]), g, 0)
+        root = self.amplitude.spread(self.amplitude.values * jnp.sqrt(self.dt))
+        change = self.drift(u) * self.dt + g * root * Stream.over(keys, u).normal(0, u.dtype)
+        return stored(u + jnp.where(self.amplitude.is_free, change, 0))

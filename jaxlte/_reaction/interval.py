@@ -1,14 +1,15 @@
 """Positions in an interval, kept as distances to both ends so that neither loses digits."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import fastmath
+from .._equation.bounds import Bounds, anchor, extent, finite_ends, is_finite
 
 Values = Float[Array, "*shape"]
-Bounds = tuple[float, float]
 
 
 class Shares(NamedTuple):
@@ -50,12 +51,37 @@ def _remaining(start: Shares, up: Array, change: Values) -> tuple[Values, Values
     return scale * kept, scale * behind * lost
 
 
+def logit(u: Values, bounds: Bounds) -> Values:
+    """The coordinate that maps the interval to the line: a logit, a logarithm or asinh."""
+    if is_finite(bounds):
+        return Shares.of(u, bounds).logit
+    if not finite_ends(bounds):
+        return jnp.arcsinh(u)
+    origin, inward = anchor(bounds)
+    distance = (u - origin) * (inward / extent(bounds))
+    return inward * fastmath.log(jnp.maximum(distance, jnp.finfo(u.dtype).tiny))
+
+
+def _shift_unbounded(u: Values, change: Values, bounds: Bounds) -> Values:
+    if not finite_ends(bounds):
+        return u + 2 * jnp.cosh(jnp.arcsinh(u) + change / 2) * jnp.sinh(change / 2)
+    origin, inward = anchor(bounds)
+    exponent = inward * change
+    is_short = jnp.abs(exponent) < 0.5
+    terms = [1 / math.factorial(k + 1) for k in range(14 if u.dtype == jnp.float64 else 8)]
+    short = jnp.where(is_short, exponent, 0)
+    factor = jnp.where(is_short, short * fastmath.polynomial(terms, short), jnp.exp(exponent))
+    return jnp.where(is_short, u, origin) + (u - origin) * factor
+
+
 def shift(u: Values, change: Values, bounds: Bounds) -> Values:
     """Add `change` to the logit of `u`. The result is inside `bounds` by construction.
 
     A short move is added to `u`, so it is not rounded to the precision of the logit. A move
     over half the way to a bound is measured from that bound, so it cannot overshoot.
     """
+    if not is_finite(bounds):
+        return _shift_unbounded(u, change, bounds)
     lower, upper = bounds
     up = change > 0
     remaining, travelled = _remaining(Shares.of(u, bounds), up, change)

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._core.tracing import Numeric, detached, namespace
 from .._equation.assumptions import ZERO
+from .._equation.bounds import anchor, extent, finite_ends, is_finite
 from .._equation.coefficients import Jets
 from .._equation.custom import CustomModel, cached_by_coefficients, checked
 from . import piecewise
@@ -21,6 +22,10 @@ from .piecewise import CELLS, Axis
 # Values within this factor of rounding error are not trusted.
 _MARGIN = 64
 _TOLERANCE = 1e-4
+
+
+class NotSmoothError(ValueError):
+    """The coefficients have a kink, or a feature finer than the tables."""
 
 
 class Transform(NamedTuple):
@@ -70,7 +75,7 @@ def _build(model: CustomModel, xp: Any) -> Tables:
     dy_ds = du_ds / values.g
     within, widths = piecewise.integrals(dy_ds * dlogit)
     # Summing outwards from the peak of g keeps the huge outer cells from swamping the rest.
-    peak = xp.argmax(values.g[:, 0])
+    peak = xp.argmax(values.g[:, 0]) if is_finite(model.bounds) else CELLS // 2
     is_right = np.arange(CELLS) >= peak
     right = xp.cumsum(xp.where(is_right, widths, 0))
     left = xp.cumsum(xp.where(is_right, 0, widths)[::-1])[::-1]
@@ -85,10 +90,14 @@ def _build(model: CustomModel, xp: Any) -> Tables:
     profiles = Profiles(ratio, at.dg, at.df - ratio * at.dg, at.g * at.ddg)
 
     if xp is np:
-        _check_resolved(u, values.g, [(dy_ds / dy_ds[:, :1], 1)])
+        _check_resolved(u, _matters(model, logits, values.g), [(dy_ds / dy_ds[:, :1], 1)])
         ratio_size, slope_size = abs(ratio).max(), abs(at.dg).max()
         sizes = ratio_size, slope_size, ratio_size * slope_size, slope_size**2
-        _check_resolved(inverse_u, at.g, [(inverse, 1), *zip(profiles, sizes, strict=True)])
+        _check_resolved(
+            inverse_u,
+            _matters(model, inverse, at.g),
+            [(inverse, 1), *zip(profiles, sizes, strict=True)],
+        )
 
     rate = values.f / du_ds
     steepness = abs((rate[:, -1] - rate[:, 0]) / (logits[:, -1] - logits[:, 0]))
@@ -110,6 +119,12 @@ def _build(model: CustomModel, xp: Any) -> Tables:
 def _evaluate(model: CustomModel, logits: Numeric) -> tuple[Numeric, Numeric, Jets]:
     """u, du/ds and the coefficients at the given logits."""
     xp = np if isinstance(logits, np.ndarray) else jax.numpy
+    if not is_finite(model.bounds):
+        origin, inward = anchor(model.bounds)
+        if not finite_ends(model.bounds):
+            return xp.sinh(logits), xp.cosh(logits), detached(model._jets(xp.sinh(logits)))
+        u = origin + inward * extent(model.bounds) * xp.exp(inward * logits)
+        return u, inward * (u - origin), detached(model._jets(u))
     lower, upper = model.bounds
     gap = (upper - lower) / (1 + xp.exp(abs(logits)))
     u = xp.where(logits < 0, lower + gap, upper - gap)
@@ -119,14 +134,16 @@ def _evaluate(model: CustomModel, logits: Numeric) -> tuple[Numeric, Numeric, Je
 
 def _trusted_axis(model: CustomModel, xp: Any) -> tuple[Axis, Numeric]:
     """The logits between which g stands clear of rounding error, and whether f and g vanish."""
-    logits = xp.concatenate([xp.array([-np.inf]), xp.linspace(-40, 40, 8001), xp.array([np.inf])])
+    is_bound = np.isfinite(model.bounds)
+    first, last = np.where(is_bound, np.inf, 40) * [-1, 1]
+    logits = xp.concatenate([xp.array([first]), xp.linspace(-40, 40, 8001), xp.array([last])])
     u, _, values = _evaluate(model, logits)
     f, g = abs(xp.nan_to_num(values.f)), abs(xp.nan_to_num(values.g))
-    eps, tiny = xp.finfo(u.dtype).eps, xp.finfo(u.dtype).tiny
-    residue = xp.maximum(f / (f.max() + tiny), g / g.max())[np.array([0, -1])]
+    eps, tiny, size = xp.finfo(u.dtype).eps, xp.finfo(u.dtype).tiny, _size(model, logits, g)
+    residue = xp.maximum(f / (f.max() + tiny), g / size)[np.array([0, -1])] * is_bound
     side = (logits > 0).astype(int)
-    bound = xp.asarray(model.bounds)[side]
-    trusted = values.g > _MARGIN * xp.maximum(eps, residue[side]) * g.max()
+    bound = xp.asarray(np.where(is_bound, model.bounds, 0))[side]
+    trusted = values.g > _MARGIN * xp.maximum(eps, residue[side]) * size
     trusted &= abs(u - bound) > _MARGIN * eps * abs(bound)
     axis = Axis(xp.where(trusted, logits, -1).min(), xp.where(trusted, logits, 1).max())
     return axis, residue.max() <= max(ZERO, _MARGIN * eps)
@@ -147,14 +164,25 @@ def _solve(edges: Numeric, within: Numeric, widths: Numeric, y: Numeric) -> tupl
     return cell, offset
 
 
-def _check_resolved(u: np.ndarray, g: np.ndarray, tables: list[tuple[np.ndarray, float]]) -> None:
-    matters = g[:, 0] > 1e-6 * g.max()
+def _size(model: CustomModel, logits: Numeric, g: Numeric) -> Numeric:
+    """The largest g, far reaches of an infinite interval aside."""
+    return namespace(g).where(is_finite(model.bounds) | (abs(logits) <= 1), g, 0).max()
+
+
+def _matters(model: CustomModel, logits: np.ndarray, g: np.ndarray) -> np.ndarray:
+    is_near = is_finite(model.bounds) | (abs(logits[:, 0]) < 16)
+    return is_near & (g[:, 0] > 1e-6 * _size(model, logits, g))
+
+
+def _check_resolved(
+    u: np.ndarray, matters: np.ndarray, tables: list[tuple[np.ndarray, float]]
+) -> None:
     for samples, size in tables:
         error = piecewise.error(samples)
         allowed = _TOLERANCE * max(size, np.ptp(samples[matters]))
         failed = (matters & (error > allowed)) | ~np.isfinite(error)
         if failed.any():
-            raise ValueError(
+            raise NotSmoothError(
                 f"drift or diffusion is not smooth, or changes too sharply to tabulate, near "
                 f"u = {u[failed][0, 0]:.4g}. The drift needs two continuous derivatives and the "
                 "diffusion three: widen the feature, or run in float64, which resolves finer ones."

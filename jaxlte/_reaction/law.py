@@ -16,7 +16,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.tracing import Numeric, namespace
-from .interval import Shares
 
 Values = Float[Array, "*shape"]
 Point = Any
@@ -24,6 +23,7 @@ Point = Any
 MAX_SUBSTEPS = 2**20
 # The noise level of a node or lane that does not move.
 FIXED = -1
+_FEW_LEVELS = 4
 
 
 class Substep(NamedTuple):
@@ -39,10 +39,12 @@ class Substep(NamedTuple):
     def at(self, level: Int[Array, "*shape"]) -> "Substep":
         """The constants of each entry's noise level, and zeros for `FIXED`.
 
-        There are few levels, and selecting fuses where a gather would be a kernel of its own.
+        Among few levels, selecting fuses where a gather would be a kernel of its own.
         """
 
         def select(values: Array) -> Array:
+            if len(values) > _FEW_LEVELS:
+                return jnp.where(level == FIXED, 0, jnp.asarray(values)[jnp.maximum(level, 0)])
             cases = (jnp.zeros((), values.dtype), *values)
             return lax.select_n(level - FIXED, *(lax.broadcast(c, level.shape) for c in cases))
 
@@ -65,7 +67,7 @@ class Law(eqx.Module):
     unit: eqx.AbstractVar[Numeric]
 
     @abc.abstractmethod
-    def locate(self, shares: Shares) -> Point:
+    def locate(self, u: Values) -> Point:
         """The law's own description of a position."""
 
     @abc.abstractmethod

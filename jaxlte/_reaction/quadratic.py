@@ -6,11 +6,13 @@ With x in [-1, 1] and y = atanh x the drift is α = (1 + κ) x + c. The proposal
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.fastmath import fusible
 from .._core.tracing import Numeric, namespace
+from .._equation.bounds import Bounds
 from .._equation.models import QuadraticForm
 from .interval import Shares
 from .law import Law, Proposal, Substep, Values, split_step
@@ -30,8 +32,10 @@ class QuadraticLaw(Law):
     substep: Substep
     stiffness: Numeric
     unit: Numeric
+    bounds: Bounds = eqx.field(static=True)
 
-    def __init__(self, form: QuadraticForm, noise: Numeric, t: Numeric) -> None:
+    def __init__(self, form: QuadraticForm, noise: Numeric, t: Numeric, bounds: Bounds) -> None:
+        self.bounds = bounds
         xp = namespace(form, noise, t)
         variance = (form.scale * noise) ** 2
         kappa, c = form.slope / variance, form.constant / variance
@@ -52,8 +56,8 @@ class QuadraticLaw(Law):
             specific=_Constants(kappa, c, square * scale, linear * scale, -least * scale),
         )
 
-    def locate(self, shares: Shares) -> Shares:
-        return shares
+    def locate(self, u: Values) -> Shares:
+        return Shares.of(u, self.bounds)
 
     def moved(self, point: Shares, increment: Values) -> Shares:
         return point.shifted(2 * increment)

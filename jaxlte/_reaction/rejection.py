@@ -1,6 +1,8 @@
 """Beskos–Roberts sampling of every lane: one vmapped trial, then rounds for the undecided."""
 
-from typing import NamedTuple
+import functools
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +13,9 @@ from jaxtyping import Array, Float, Int, Key, UInt32
 from .._core import bits
 from .._core.fastmath import stored
 from .._core.tracing import varying_like
-from . import rounds
 from .compaction import Marked
 from .law import FIXED, Law, Point, Substep
-from .rounds import Bracket
+from .rounds import Bracket, Outcome, Rounds, State
 from .streams import LEADING, Stream, probe_draws
 
 Lanes = Float[Array, "nodes paths"]
@@ -28,6 +29,28 @@ class Effort(NamedTuple):
     buffer: int
     rounds_per_test: int
     search: str  # a method of `jnp.searchsorted`
+    # One loop over both buffers and rounds: fewer tests of a condition, but more kernels.
+    is_flat: bool = False
+
+
+class Workers(NamedTuple):
+    # The expected share of undecided lanes, from sizes alone: a new noise must compile nothing.
+    undecided_share: float
+    platform: str
+
+    @classmethod
+    def expecting(cls, share: float, platform: str) -> "Workers":
+        return cls(2.0 ** math.ceil(math.log2(min(share, 1))), platform)
+
+    def effort(self, lanes: int) -> Effort:
+        expected = max(lanes * self.undecided_share, 1)
+        if self.platform == "cpu":
+            return Effort(
+                int(np.clip(2 ** math.ceil(math.log2(1.5 * expected)), 32, 512)), 1, "scan"
+            )
+        # An accelerator has lanes to spare, and pays for each test of a loop's condition.
+        buffer = max(2 ** math.ceil(math.log2(4 * expected)), 2**14)
+        return Effort(buffer, 4, "scan_unrolled", is_flat=True)
 
 
 class Probe(NamedTuple):
@@ -63,15 +86,18 @@ def draw(
     undecided = Marked.of(jnp.isnan(increment))
     buffer = min(effort.buffer, nodes * paths)
 
-    def finish_some(carry: tuple[Array, Draw]) -> tuple[Array, Draw]:
-        done, result = carry
+    def load(done: Array) -> tuple[Rounds, Indices, Array | None]:
         lane = stored(undecided.lanes(done + jnp.arange(buffer, dtype=jnp.int32), effort.search))
         node, path = lax.div(lane, np.uint32(paths)), lax.rem(lane, np.uint32(paths))
         level = jnp.where(lane < nodes * paths, _take(levels, node), FIXED)
         own = Stream(_take(stream.key, path), node)
         time, z = probe_draws(own, increment.dtype) if probing else (None, None)
-        outcome = rounds.finish(law, level, _take(start, lane), own, time, effort.rounds_per_test)
+        first = own.first_words(increment.dtype)
+        return Rounds(law, level, _take(start, lane), own, time, first), path, z
 
+    def store(
+        result: Draw, outcome: Outcome, node: Indices, path: Indices, z: Array | None
+    ) -> Draw:
         def put(array: Lanes, values: Float[Array, "buffer"]) -> Lanes:
             return array.at[node, path].set(values, mode="drop")
 
@@ -79,19 +105,43 @@ def draw(
         if probe is not None:
             assert outcome.bracket is not None and z is not None
             probe = probe._replace(increment=put(probe.increment, _at(outcome.bracket, z)))
-        return done + buffer, Draw(
+        return Draw(
             put(result.increment, outcome.increment),
             result.rejections.at[path].add(outcome.rejections, mode="promise_in_bounds"),
             result.faults.at[path].max(outcome.faults, mode="promise_in_bounds"),
             probe,
-            result.loop_tests + 2 + outcome.rounds // effort.rounds_per_test,
+            result.loop_tests + 1,
         )
+
+    def finish_buffer(carry: tuple[Array, Draw, None]) -> tuple[Array, Draw, None]:
+        done, result, _ = carry
+        rounds, path, z = load(done)
+        run = functools.partial(rounds.run, count=effort.rounds_per_test)
+        outcome = lax.while_loop(lambda state: state.is_open, run, rounds.begin()).outcome
+        tests = result.loop_tests + 1 + outcome.rounds // effort.rounds_per_test
+        return (
+            done + buffer,
+            store(result._replace(loop_tests=tests), outcome, rounds.stream.node, path, z),
+            None,
+        )
+
+    def continue_buffer(carry: tuple[Array, Draw, State]) -> tuple[Array, Draw, State]:
+        done, result, state = carry
+        rounds, path, z = load(done)
+        state = jax.tree.map(functools.partial(jnp.where, state.is_open), state, rounds.begin())
+        state = rounds.run(state, effort.rounds_per_test)
+        # An open buffer is stored again later, so its rejections must not count yet.
+        rejections = jnp.where(state.is_open, 0, state.outcome.rejections)
+        outcome = state.outcome._replace(rejections=rejections)
+        result = store(result, outcome, rounds.stream.node, path, z)
+        return jnp.where(state.is_open, done, done + buffer), result, state
 
     counters = jnp.zeros(paths, jnp.uint32)
     probe = _probe_bridge(substep, stream, increment) if probing else None
-    carry = jnp.int32(0), Draw(increment, counters, counters, probe, jnp.int32(1))
-    carry = varying_like(carry, increment)
-    return lax.while_loop(lambda carry: carry[0] < undecided.total, finish_some, carry)[1]
+    idle = load(undecided.total)[0].begin() if effort.is_flat else None
+    carry: Any = jnp.int32(0), Draw(increment, counters, counters, probe, jnp.int32(1)), idle
+    body: Any = continue_buffer if effort.is_flat else finish_buffer
+    return lax.while_loop(lambda c: c[0] < undecided.total, body, varying_like(carry, increment))[1]
 
 
 def _first_trial(law: Law, substep: Substep, start: Point, stream: Stream) -> Float[Array, ""]:

@@ -8,12 +8,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._core.tracing import varying_like
 from .law import Law, Point, Substep
-from .streams import Draws, Stream, round_draws
+from .streams import Draws, FirstWords, Stream, round_draws
 from .tally import BOUND_EXCEEDED, ROUND_CAP, fault
 
 Lanes = Float[Array, "buffer"]
@@ -46,7 +45,7 @@ class Outcome(NamedTuple):
     rounds: Int[Array, ""]
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     outcome: Outcome
     rounding: Lanes  # what summing the accepted increments has lost
     left: Int[Array, "buffer"]  # substeps still to accept
@@ -54,38 +53,41 @@ class _State(NamedTuple):
     is_fresh: Bool[Array, "buffer"]
     trial: _Trial
 
+    @property
+    def is_open(self) -> Bool[Array, ""]:
+        return jnp.any(self.left > 0)
 
-def finish(
-    law: Law,
-    level: Int[Array, "buffer"],
-    start: Point,
-    stream: Stream,
-    probe_time: Lanes | None,
-    rounds_per_test: int,
-) -> Outcome:
-    """Run every lane to the end of its last substep, beginning with its own first trial."""
-    zeros = jnp.zeros(level.shape, law.substep.tau.dtype)
-    counters = jnp.zeros(zeros.shape, jnp.uint32)
-    bracket = None if probe_time is None else Bracket(zeros, zeros)
-    state = _State(
-        outcome=Outcome(zeros, counters, counters, bracket, jnp.int32(0)),
-        rounding=zeros,
-        left=law.substep.at(level).count,
-        stalled=counters,
-        is_fresh=jnp.ones(zeros.shape, bool),
-        trial=_Trial(zeros, zeros, zeros, zeros),
-    )
-    first = stream.first_words(zeros.dtype)
 
-    def several_rounds(state: _State) -> _State:
-        substep = law.substep.at(level)
-        for _ in range(rounds_per_test):
-            draws = round_draws(stream, state.outcome.rounds, first, zeros.dtype)
-            state = _round(law, substep, start, draws, probe_time, state)
+class Rounds(NamedTuple):
+    """A buffer of lanes, each to be run from its own first trial to its last substep."""
+
+    law: Law
+    level: Int[Array, "buffer"]
+    start: Point
+    stream: Stream
+    probe_time: Lanes | None
+    first: FirstWords
+
+    def begin(self) -> State:
+        zeros = jnp.zeros(self.level.shape, self.law.substep.tau.dtype)
+        counters = jnp.zeros(zeros.shape, jnp.uint32)
+        bracket = None if self.probe_time is None else Bracket(zeros, zeros)
+        state = State(
+            outcome=Outcome(zeros, counters, counters, bracket, jnp.int32(0)),
+            rounding=zeros,
+            left=self.law.substep.at(self.level).count,
+            stalled=counters,
+            is_fresh=jnp.ones(zeros.shape, bool),
+            trial=_Trial(zeros, zeros, zeros, zeros),
+        )
+        return varying_like(state, self.law.substep, self.level, self.start, self.stream)
+
+    def run(self, state: State, count: int) -> State:
+        substep = self.law.substep.at(self.level)
+        for _ in range(count):
+            draws = round_draws(self.stream, state.outcome.rounds, self.first, state.rounding.dtype)
+            state = _round(self.law, substep, self.start, draws, self.probe_time, state)
         return state
-
-    state = varying_like(state, law.substep, level, start, stream)
-    return lax.while_loop(lambda state: jnp.any(state.left > 0), several_rounds, state).outcome
 
 
 def _round(
@@ -94,8 +96,8 @@ def _round(
     start: Point,
     draws: Draws,
     probe_time: Lanes | None,
-    state: _State,
-) -> _State:
+    state: State,
+) -> State:
     """Start a trial where one is due, test one Poisson point, and accept if none is left."""
     outcome, is_active = state.outcome, state.left > 0
     (z_proposal, z_bridge), (u_sign, u_first, u_thin, u_next) = draws
@@ -140,7 +142,7 @@ def _round(
     addend = jnp.where(accepted, trial.increment + state.rounding, 0)
     increment = outcome.increment + addend
     rejections = outcome.rejections + rejected.astype(jnp.uint32)
-    return _State(
+    return State(
         outcome=Outcome(increment, rejections, faults, bracket, outcome.rounds + 1),
         rounding=jnp.where(accepted, addend - (increment - outcome.increment), state.rounding),
         left=jnp.where(faults > 0, 0, state.left - accepted.astype(jnp.int32)),

@@ -3,14 +3,15 @@
 The proposal is one normal, from A(y + r) <= A(y) + α(y) r + sup α' r² / 2.
 """
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._core import fastmath
 from .._core.tracing import Numeric, namespace
-from . import piecewise
-from .interval import Shares
+from .._equation.bounds import Bounds
+from . import interval, piecewise
 from .lamperti import Tables, Transform
 from .law import Law, Proposal, Substep, Values, split_step
 from .piecewise import CELLS, Place, lookup
@@ -23,8 +24,11 @@ class TabulatedLaw(Law):
     substep: Substep  # its specific constant is the index of the noise level
     stiffness: Numeric
     unit: Numeric
+    limits: tuple[Numeric, ...]  # what `split_step` needs, for each noise level
+    bounds: Bounds = eqx.field(static=True)
 
-    def __init__(self, tables: Tables, noise: Numeric, t: Numeric) -> None:
+    def __init__(self, tables: Tables, noise: Numeric, t: Numeric, bounds: Bounds) -> None:
+        self.bounds = bounds
         xp = namespace(tables, noise, t)
         profiles, variance = tables.profiles, noise[:, None, None] ** 2
         alpha = profiles.ratio / variance - profiles.slope / 2
@@ -32,7 +36,11 @@ class TabulatedLaw(Law):
         phi = (alpha**2 + alpha_dy) / 2
         flattest, steepest = piecewise.extent(alpha_dy)
         least, greatest = piecewise.extent(phi)
-        bend, rate = steepest - flattest, greatest - least
+        # A floor, for a g so plain that α or φ is constant.
+        bend, rate = (
+            xp.maximum(x, 1e-12 * abs(alpha).max() ** 2 + 1e-30)
+            for x in (steepest - flattest, greatest - least)
+        )
         line = (steepest[:, None, None] - alpha_dy) / bend[:, None, None]
         bridge = (phi - least[:, None, None]) / rate[:, None, None]
 
@@ -43,10 +51,19 @@ class TabulatedLaw(Law):
         self.unit = np.float64(1)
         speed = abs(alpha).max(axis=(1, 2))
         level = np.arange(len(noise))
+        self.limits = steepest, bend, rate, speed
         self.substep = split_step(noise**2 * t, steepest, bend, rate, speed, level)
 
-    def locate(self, shares: Shares) -> Values:
-        axis, logit = self.transform.logit_axis, shares.logit
+    def over(self, tau: Numeric) -> "TabulatedLaw":
+        """Without drift the tables serve every noise, so each of these times can be a level."""
+        xp = namespace(self.limits, tau)
+        steepest, bend, rate, speed = (xp.broadcast_to(x, tau.shape) for x in self.limits)
+        substep = split_step(tau, steepest, bend, rate, speed, xp.zeros(tau.shape, np.int32))
+        substep = substep._replace(count=xp.where(tau == 0, 0, substep.count))
+        return eqx.tree_at(lambda law: law.substep, self, substep)
+
+    def locate(self, u: Values) -> Values:
+        axis, logit = self.transform.logit_axis, interval.logit(u, self.bounds)
         beyond = logit - jnp.clip(logit, axis.low, axis.high)
         return lookup(self.transform.forward, axis.place(logit)) + beyond * self._end_slope(beyond)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from .._core.tracing import fail_if, is_traced
 
@@ -24,11 +24,16 @@ BAD_SETUP = (
     "Repeat the call outside jit and vmap for the exact cause."
 )
 NO_NOISE = (
-    "a gradient through the exact sampler needs noise > 0. For noise = 0 use scheme='exp', "
-    "which differentiates pathwise."
+    "a gradient through the exact sampler needs noise > 0. For noise = 0 use "
+    "reaction='split' or scheme='matched'."
+)
+BLOW_UP = (
+    "a path blew up: it became infinite or NaN. Check that the drift holds large values back. "
+    "With traced arguments, the drift may also point outward at a bound, or dt may be too long "
+    "for the matched scheme; repeat the call outside jit and vmap for the exact cause."
 )
 # Bit k of `Tally.faults` stands for entry k.
-FAULTS = (BAD_SETUP, BOUND_EXCEEDED, ROUND_CAP, NO_NOISE)
+FAULTS = (BAD_SETUP, BOUND_EXCEEDED, ROUND_CAP, NO_NOISE, BLOW_UP)
 
 
 class Tally(NamedTuple):
@@ -41,6 +46,20 @@ class Tally(NamedTuple):
     @classmethod
     def zero(cls, shape: tuple[int, ...]) -> "Tally":
         return cls(*[jnp.zeros(shape, jnp.uint32)] * 3)
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.trials + other.trials,
+            self.rejections + other.rejections,
+            self.faults | other.faults,
+        )
+
+    def noting_blow_up(self, u: Float[Array, "*nodes paths"]) -> "Tally":
+        return self._replace(faults=self.faults | blow_up(u))
+
+
+def blow_up(u: Float[Array, "*nodes paths"]) -> UInt32[Array, "paths"]:
+    return fault(BLOW_UP, ~jnp.isfinite(u).all(axis=tuple(range(u.ndim - 1))))
 
 
 def fault(message: str, happened: Array) -> UInt32[Array, "*shape"]:

@@ -20,6 +20,7 @@ class Stage(NamedTuple):
     """Where a call of `advance` lies in the run."""
 
     is_first: Bool[Array, ""]  # the state is a plain field
+    is_closing: Bool[Array, ""]  # the extra call that ends in a plain field, if the scheme `closes`
 
 
 class Scheme(eqx.Module):
@@ -38,6 +39,10 @@ class BatchedScheme(Scheme):
 
     # Whether `advance` calls one reaction and returns its tally, which gives it `LTE`'s gradients.
     reacts_once: ClassVar[bool] = False
+    # Whether each saved time takes one more call of `advance`, after which the path starts anew.
+    closes: ClassVar[bool] = False
+    # The default diffusivity dt / dx².
+    default_ratio: ClassVar[float] = 1.0
 
     def build(self, lattice: Lattice | System) -> PyTree:
         """The parts that `advance` needs, made once for a run."""
@@ -56,7 +61,12 @@ class BatchedScheme(Scheme):
         parts = self.build(system)
 
         def whole_step(keys: Keys, u: Fields) -> tuple[Fields, Tally | None]:
-            state, tally = self.advance(parts, keys, u, Stage(jnp.array(True)))
+            yes, no = jnp.array(True), jnp.array(False)
+            state, tally = self.advance(parts, keys, u, Stage(yes, no))
+            if self.closes:
+                fresh = jax.vmap(lambda key: jax.random.fold_in(key, 1))(keys)
+                state, more = self.advance(parts, fresh, state, Stage(no, yes))
+                tally = more if tally is None or more is None else tally.plus(more)
             return self.read(parts, state), tally
 
         return system._with_keys(whole_step, key, u)
@@ -80,6 +90,10 @@ def batched(scheme: Scheme) -> BatchedScheme:
     if isinstance(scheme, BatchedScheme) and type(scheme).step is BatchedScheme.step:
         return scheme
     return _Stepwise(scheme)
+
+
+def default_ratio(scheme: Scheme) -> float:
+    return scheme.default_ratio if isinstance(scheme, BatchedScheme) else 1.0
 
 
 def either(condition: Bool[Array, ""], chosen: T, other: T) -> T:

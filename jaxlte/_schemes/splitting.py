@@ -1,13 +1,45 @@
 """The boundary-preserving schemes with an exact heat step."""
 
-from typing import ClassVar, NamedTuple
+import functools
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
 
 from .._heat.propagator import Propagator
+from .._reaction.choice import Kind, checked_kind
 from .._reaction.reaction import Fields, Keys, Reaction
 from .._reaction.tally import Tally
 from .lattice import Lattice
 from .scheme import BatchedScheme, Stage, either
 from .system import System
+
+T = TypeVar("T")
+
+
+class Splitting(BatchedScheme):
+    """A reaction and a heat step in turn, each of which keeps the bounds."""
+
+    # Keyword-only, so that a subclass's own fields come first.
+    reaction: Kind = eqx.field(static=True, default=None, kw_only=True)
+    reacts_once: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        checked_kind(self.reaction)
+
+
+def takes_reaction_first(scheme: type[T]) -> type[T]:
+    """Let this class, though not its subclasses, take `reaction` by position too."""
+    by_keyword = scheme.__init__
+
+    @functools.wraps(by_keyword)
+    def init(self: T, *values: Any, **named: Any) -> None:
+        if type(self) is scheme and len(values) == 1:
+            by_keyword(self, reaction=values[0], **named)  # type: ignore[call-arg]
+        else:
+            by_keyword(self, *values, **named)
+
+    scheme.__init__ = init  # type: ignore[method-assign, assignment]
+    return scheme
 
 
 class _LieParts(NamedTuple):
@@ -15,13 +47,15 @@ class _LieParts(NamedTuple):
     diffuse: Propagator
 
 
-class LTE(BatchedScheme):
-    """Lie–Trotter-Exact: react, then diffuse exactly."""
+@takes_reaction_first
+class LTE(Splitting):
+    """Lie–Trotter-Exact: react, then diffuse exactly.
 
-    reacts_once: ClassVar[bool] = True
+    `reaction` is "exact", "split", or None for the exact one where it exists.
+    """
 
     def build(self, lattice: Lattice | System) -> _LieParts:
-        return _LieParts(lattice.reaction(), lattice.heat())
+        return _LieParts(lattice.reaction(self.reaction), lattice.heat())
 
     def advance(
         self, parts: _LieParts, keys: Keys, state: Fields, stage: Stage
@@ -36,13 +70,14 @@ class _StrangParts(NamedTuple):
     diffuse_half: Propagator
 
 
-class Strang(BatchedScheme):
-    """Half a heat step, the reaction, and half a heat step."""
-
-    reacts_once: ClassVar[bool] = True
+@takes_reaction_first
+class Strang(Splitting):
+    """Half a heat step, the reaction, and half a heat step. `reaction` is as for `LTE`."""
 
     def build(self, lattice: Lattice | System) -> _StrangParts:
-        return _StrangParts(lattice.reaction(), lattice.heat(), lattice.heat(half=True))
+        return _StrangParts(
+            lattice.reaction(self.reaction), lattice.heat(), lattice.heat(half=True)
+        )
 
     # Adjacent halves merge, and the last is applied only to what is saved.
     def advance(

@@ -1,7 +1,7 @@
 """Every part of a discretised problem, for those who write their own step."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,8 @@ from .._core import bits, checks
 from .._core.tracing import numpy_rules, to_working
 from .._equation.problem import Problem, grid_of
 from .._heat.propagator import Laplacian, Propagator
+from .._heat.stencil import Stencil
+from .._reaction.choice import Kind, checked_kind
 from .._reaction.euler import EulerStep
 from .._reaction.reaction import Fields, Keys, Reaction
 from .._reaction.tally import Tally
@@ -19,6 +21,7 @@ from .lattice import Lattice, natural_step
 
 # One path, or one path for each entry of an extra last axis.
 Field = Float[Array, "*nodes"]
+_KINDS: tuple[Kind, ...] = None, "split"
 
 
 class System(eqx.Module):
@@ -33,11 +36,14 @@ class System(eqx.Module):
     dt: Float[Array, ""]
     noise: Float[Array, "nodes"]  # noise / sqrt(cell size); 0 at Dirichlet ends
     bounds: tuple[float, float] = eqx.field(static=True)
-    _reaction: Reaction
+    # Over a step and half of one: those that None chooses, and the split ones.
+    _reactions: dict[str, tuple[Reaction, Reaction]]
+    _stencil: Stencil
     _heat: tuple[Propagator, Propagator]
     _implicit_heat: Propagator
     _generator: Laplacian
     _euler: EulerStep
+    is_natural: ClassVar[bool] = True  # whoever steps by hand has chosen dt
 
     @classmethod
     def of(cls, lattice: "Lattice | System") -> "System":
@@ -49,7 +55,11 @@ class System(eqx.Module):
             dt=lattice.dt,
             noise=lattice.noise,
             bounds=lattice.bounds,
-            _reaction=lattice.reaction(),
+            _reactions={
+                kind or "default": (lattice.reaction(kind), lattice.reaction(kind, half=True))
+                for kind in _KINDS
+            },
+            _stencil=lattice.stencil(),
             _heat=(lattice.heat(), lattice.heat(half=True)),
             _implicit_heat=lattice.implicit_heat(),
             _generator=lattice.generator(),
@@ -58,7 +68,7 @@ class System(eqx.Module):
 
     def react(self, key: PRNGKeyArray, u: Field) -> tuple[Field, Tally]:
         """A draw of du = f dt + noise g dW over `dt`."""
-        return self._with_keys(self._reaction, key, u)
+        return self._with_keys(self.reaction(), key, u)
 
     def diffuse(self, u: Field) -> Field:
         """The exact solution of du = diffusivity Δu dt after `dt`."""
@@ -81,8 +91,14 @@ class System(eqx.Module):
         return self._with_keys(self._euler, key, u)
 
     # A system hands out its parts as a lattice builds them, so a scheme can step on either.
-    def reaction(self) -> Reaction:
-        return self._reaction
+    def reaction(self, kind: Kind = None, *, half: bool = False) -> Reaction:
+        reaction = self._reactions.get(kind or "default", self._reactions["default"])[half]
+        if checked_kind(kind) not in (None, reaction.kind):
+            raise ValueError(f"this model has no {kind} reaction here; use reaction=None.")
+        return reaction
+
+    def stencil(self) -> Stencil:
+        return self._stencil
 
     def heat(self, *, half: bool = False) -> Propagator:
         return self._heat[half]

@@ -15,8 +15,11 @@ from .._ensemble.run import prepare
 from .._equation import parameters
 from .._equation.problem import Problem, grid_of
 from .._results.boundary import BoundaryTable
-from .._schemes.names import SCHEMES, named_schemes
+from .._schemes.names import named_schemes
 from .._schemes.scheme import Scheme
+
+# "matched" is left out, as it refuses the long steps that such a table is about.
+DEFAULT_SCHEMES = ("lte", "strang", "em", "sem", "exp")
 
 
 def clopper_pearson(inside: int, samples: int) -> tuple[float, float]:
@@ -30,7 +33,7 @@ def boundary_table(
     problem: Problem,
     *,
     noises: Sequence[float] | None = None,
-    schemes: Sequence[str | Scheme] = tuple(SCHEMES),
+    schemes: Sequence[str | Scheme] = DEFAULT_SCHEMES,
     n: int = 16,
     t1: float = 1.0,
     samples: int = 2500,

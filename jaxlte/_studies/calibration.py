@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from .._calls.gradient import Experiment, estimate_gradient
 from .._core import checks
 from .._core.compiler import compiled
-from .._core.tracing import to_working
+from .._core.tracing import numpy_rules, to_working
 from .._ensemble.eager import progress_bar
 from .._ensemble.layout import Devices
 from .._ensemble.options import Options
@@ -117,6 +117,7 @@ def calibrate(
     target = jnp.asarray(data.mean), jnp.asarray(data.weights)
 
     @jax.jit
+    @numpy_rules()  # Optax needs them
     def update(free: Values, state: Any, loss: Array, slope: Values, key: Array) -> PyTree:
         def value_fn(free: Values) -> Array:
             return _loss(constrain(free, limits), experiment, target, key, samples)[0]

@@ -144,6 +144,6 @@ def _agree(stored: Any, current: Any) -> bool:
     """Values probed from functions may round differently on another machine."""
     if isinstance(current, dict) and "probe" in current:
         ours, theirs = np.array(current["probe"]), np.array((stored or {}).get("probe", []))
-        tolerance = 1e-6 * np.nanmax(np.abs(ours), initial=0)
-        return ours.shape == theirs.shape and np.allclose(ours, theirs, 0, tolerance, True)
+        tolerance = 1e-6 * min(np.nanmax(np.abs(ours), initial=0), 1e3)
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-6, tolerance, True)
     return stored == current

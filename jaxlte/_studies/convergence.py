@@ -15,12 +15,14 @@ from .._core.atomic import PathLike
 from .._core.tracing import working_dtype
 from .._ensemble.layout import Devices
 from .._ensemble.options import Options
+from .._equation.bounds import sample_points
 from .._equation.problem import Problem, grid_of, initial_field
 from .._io.rows import Row
 from .._results.convergence import Convergence
 from .._results.settings import describe_run
-from .._schemes.names import named_schemes, resolve_scheme, scheme_name
-from .._schemes.scheme import Scheme
+from .._schemes.matched import Matched
+from .._schemes.names import full_name, named_schemes, resolve_scheme
+from .._schemes.scheme import Scheme, default_ratio
 from .checkpoints import Folder, Memory
 from .errors import final_error, sup_error, tabulate_errors
 from .levels import Level, plan_levels
@@ -50,11 +52,11 @@ def weak_convergence(
     """Measure |E F(u) - E F(u_reference)| on coarse grids, and fit its order in dt.
 
     Args:
-        levels: numbers of grid intervals, each with dt = `dt_factor` dx² / diffusivity.
+        levels: numbers of grid intervals, each with `dt_factor` times its scheme's default dt.
         reference: the same for the reference run. Every level must divide it.
         test_functions: "F1", "F2", formulas in `u` or pointwise functions; or a dict of them.
-        reference_scheme: by default "strang", the most accurate. If a level equals the
-            reference, the first scheme instead, which makes that level a null check.
+        reference_scheme: by default "strang", or "matched" if that is among `schemes`. If a
+            level equals the reference, the first scheme instead: that level is a null check.
         fixed_n: refine time alone on this grid. `levels` and `reference` then count steps.
         out: a folder for checkpoints and results. The same call resumes from it.
         dry_run: return the remaining work and its estimated time, and write nothing.
@@ -71,35 +73,40 @@ def weak_convergence(
     checks.require_concrete("problem", problem)
     if np.ndim(problem.u0) > (0 if fixed_n is None else 1):
         raise ValueError("u0 must suit every level: give a function of x, a formula or a number.")
-    coarse, fine = plan_levels(problem, levels, reference, t1, fixed_n, dt_factor)
-    methods = named_schemes(schemes)
+    methods, levels = named_schemes(schemes), list(levels)
     if reference_scheme is None:
-        reference_scheme = next(iter(methods.values())) if fine in coarse else "strang"
+        is_matched = any(isinstance(method, Matched) for method in methods.values())
+        best = "matched" if is_matched and fixed_n is None else "strang"
+        reference_scheme = next(iter(methods.values())) if reference in levels else best
+    exact, grids = resolve_scheme(reference_scheme), {}
+    for name, method in methods.items():
+        ratios = default_ratio(method), default_ratio(exact)
+        grids[name], fine = plan_levels(problem, levels, reference, t1, fixed_n, dt_factor, ratios)
     functions = resolve_test_functions(test_functions, problem.model.bounds)
 
     # The reference is observed only where some level needs it.
-    times = np.unique(np.concatenate([level.times_in(fine) for level in coarse]))
-    nodes = np.unique(np.concatenate([level.nodes_in(fine, problem) for level in coarse]))
+    every = [level for own in grids.values() for level in own]
+    times = np.unique(np.concatenate([level.shared_steps(fine)[1] for level in every]))
+    nodes = np.unique(np.concatenate([level.nodes_in(fine, problem) for level in every]))
 
     def plan(name: str, scheme: Scheme, level: Level, points: Any) -> Task:
         own = options.replace(scheme=scheme)
         return plan_task(name, problem, level, points, list(functions.values()), own)
 
-    exact = resolve_scheme(reference_scheme)
     tasks = [plan("reference", scheme=exact, level=fine, points=(times, nodes))]
     for name, method in methods.items():
-        for level in coarse:
-            points = level.times_in(level), level.nodes_in(level, problem)
+        for level in grids[name]:
+            points = level.shared_steps(fine)[0], level.nodes_in(level, problem)
             tasks.append(plan(_task_name(name, level), scheme=method, level=level, points=points))
 
     settings = describe_run(
         problem,
         key,
         t1=t1,
-        levels=coarse,
+        levels=next(iter(grids.values())),
         reference=fine,
         schemes=list(methods),
-        reference_scheme=scheme_name(exact),
+        reference_scheme=full_name(exact),
         test_functions=list(functions),
     )
     identity = {name: value for name, value in settings.items() if name != "version"}
@@ -110,10 +117,10 @@ def weak_convergence(
         true_mean, true_stderr = truth.mean, truth.stderr
         for name in methods:
             errors: list[list[Any]] = [[] for _ in functions]
-            for level in coarse:
+            for level in grids[name]:
                 own = store.total(_task_name(name, level), samples)
                 at = np.ix_(
-                    np.searchsorted(times, level.times_in(fine)),
+                    np.searchsorted(times, level.shared_steps(fine)[1]),
                     np.arange(len(functions)),
                     np.searchsorted(nodes, level.nodes_in(fine, problem)),
                 )
@@ -126,7 +133,7 @@ def weak_convergence(
                     pair = difference[:, index], stderr[:, index]
                     series.append((sup_error(*pair), final_error(*pair)))
             for function, series in zip(functions, errors, strict=True):
-                table = tabulate_errors(coarse, fine, series, t1, samples)
+                table = tabulate_errors(grids[name], fine, series, t1, samples)
                 rows += [{"scheme": name, "test_function": function} | row for row in table]
         return rows
 
@@ -161,7 +168,7 @@ def _probes(
     problem: Problem, fine: Level, functions: dict[str, Pointwise], schemes: list[Scheme]
 ) -> dict[str, Any]:
     """Sampled values of what cannot be stored as text, so that a change to it is noticed."""
-    u = jnp.asarray(np.linspace(*problem.model.bounds, 103)[1:-1])
+    u = jnp.asarray(sample_points(problem.model.bounds, 103)[1:-1])
     values = {
         "drift": problem.model.drift(u),
         "diffusion": problem.model.diffusion(u),

@@ -100,7 +100,13 @@ def tabulate_errors(
 ) -> list[Row]:
     """The rows of one scheme and test function, from each level's two measures."""
     rows: list[Row] = [
-        {"n": level.n, "dt": t1 / level.steps, "steps": level.steps, "samples": samples}
+        {
+            "n": level.n,
+            "dt": t1 / level.steps,
+            "steps": level.steps,
+            "samples": samples,
+            "times": math.gcd(level.steps, reference.steps),
+        }
         for level in levels
     ]
     for prefix, measured in zip(MEASURES, zip(*errors, strict=True), strict=True):

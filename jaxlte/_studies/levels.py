@@ -19,8 +19,11 @@ class Level(NamedTuple):
     n: int
     steps: int
 
-    def times_in(self, reference: "Level") -> Indices:
-        return np.arange(1, self.steps + 1) * (reference.steps // self.steps)
+    def shared_steps(self, reference: "Level") -> tuple[Indices, Indices]:
+        """The times at which both end a step, as step numbers of each. The last is always one."""
+        shared = math.gcd(self.steps, reference.steps)
+        counts = np.arange(1, shared + 1)
+        return counts * (self.steps // shared), counts * (reference.steps // shared)
 
     def nodes_in(self, reference: "Level", problem: Problem) -> Indices:
         """The free nodes; Dirichlet ends have no error."""
@@ -34,8 +37,13 @@ def plan_levels(
     t1: float,
     fixed_n: int | None,
     dt_factor: float,
+    ratios: tuple[float, float] = (1, 1),
 ) -> tuple[list[Level], Level]:
-    """Levels count grid intervals, or steps if `fixed_n` is given. They must nest."""
+    """Levels count grid intervals, or steps if `fixed_n` is given. They must nest.
+
+    `ratios` are the default diffusivity dt / dx² of the scheme and of the reference's. Only where
+    both are 1 must the times nest too: forcing that would cost the matched scheme its order.
+    """
     least = 2 if fixed_n is None else 1
     sizes = sorted({checks.count("each level", size, minimum=least) for size in levels})
     reference = checks.count("reference", reference, minimum=least)
@@ -52,11 +60,11 @@ def plan_levels(
         n = grid_of(problem, fixed_n).n
         return [Level(n, steps) for steps in sizes], Level(n, reference)
 
-    def level(n: int) -> Level:
-        return Level(n, int(step_count(t1, dt_factor * natural_step(problem, n))))
+    def level(n: int, ratio: float) -> Level:
+        return Level(n, int(step_count(t1, ratio * dt_factor * natural_step(problem, n))))
 
-    coarse, fine = [level(n) for n in sizes], level(reference)
-    if any(fine.steps % level.steps for level in coarse):
+    coarse, fine = [level(n, ratios[0]) for n in sizes], level(reference, ratios[1])
+    if ratios == (1, 1) and any(fine.steps % level.steps for level in coarse):
         unit = dt_factor * float(natural_step(problem, math.gcd(*sizes)))
         raise ValueError(
             f"with t1 = {t1:g} the levels take {[level.steps for level in coarse]} steps, which "

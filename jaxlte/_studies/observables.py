@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._equation.bounds import anchor, is_finite
 from .._equation.formula import Formula
 
 Values = Float[Array, "*shape"]
@@ -37,6 +38,8 @@ def resolve_test_functions(
     if not functions:
         raise ValueError("test_functions is empty; give 'F1', 'F2', formulas or functions.")
     middle, half = (bounds[0] + bounds[1]) / 2, (bounds[1] - bounds[0]) / 2
+    if not is_finite(bounds):
+        middle, half = anchor(bounds)
 
     def resolve(name: str, source: str | Pointwise) -> Pointwise:
         if not isinstance(source, str):

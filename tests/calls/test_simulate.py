@@ -38,6 +38,7 @@ def test_paths_depend_on_the_key_and_their_number_alone(key):
     assert np.abs(other.us - whole.us).max() > 0.1
 
 
+@pytest.mark.filterwarnings("ignore:at this weak noise")
 def test_twenty_gammas_and_noises_compile_once(compilations, key):
     lte.simulate(NAGUMO, key=key, **SMALL)
     compilations.clear()
@@ -81,7 +82,7 @@ def test_a_rounded_step_keeps_its_count(steps, t1):
 def test_counts_pass_two_to_the_32():
     zeros, large = np.zeros((2, 1), np.uint32), np.array([3 * 10**9], np.uint32)
     tally = Tally(large, large, zeros[0])
-    totals = jax.device_get(Totals(zeros, zeros, zeros[0]).plus(tally).plus(tally))
+    totals = jax.device_get(Totals(zeros, zeros, zeros[0], None).plus(tally).plus(tally))
     assert totals.counts(1, np.int64).tolist() == [6 * 10**9] * 2
 
 

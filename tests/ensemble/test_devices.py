@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import jax
 import jax.export
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxlte as lte
@@ -99,9 +100,22 @@ def test_lowering_for_cuda(scheme, dt, monkeypatch, key):
     assert bool(products) == (dt is not None and scheme != "em")
     assert not imprecise
     assert "callback" not in re.sub(r"#loc.*", "", module)
-    # Loops whose end depends on data: the steps; the sampler's chunks and rounds; the ODE.
+    # Loops whose end depends on data: the sampler's one, and none over the steps.
     loops = str(jax.make_jaxpr(simulate)(0.25)).count("while[")
-    assert loops == (4 if scheme in ("lte", "strang") else 1)
+    assert loops == (scheme in ("lte", "strang"))
+
+
+@pytest.mark.parametrize("ts", [None, [0, 0.25], np.linspace(0, 0.25, 8)])
+def test_matched_has_no_loop_or_branch_that_depends_on_data(ts, key):
+    def simulate(gamma):
+        problem = lte.presets.nagumo(gamma)
+        return lte.simulate(problem, n=16, t1=0.25, ts=ts, samples=4, scheme="matched", key=key).us
+
+    program = str(jax.make_jaxpr(lambda gamma: simulate(gamma))(0.25))
+    # The branches that remain choose, once, how a fault is reported.
+    loop = program[: program.index("platform_index")]
+    assert "scan[" in loop and "while[" not in loop and "cond[" not in loop
+    np.testing.assert_allclose(jax.jit(simulate)(0.25), simulate(0.25), atol=1e-5)
 
 
 def test_lowering_a_gradient_through_tables_for_cuda(monkeypatch, key):

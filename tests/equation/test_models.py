@@ -23,16 +23,21 @@ def test_coefficients(row):
         (LOGISTIC, "1", (0, 1), "additive noise"),
         (LOGISTIC, "u", (0, 1), "does not vanish at the bound u = 1"),
         ("u", LOGISTIC, (0, 1), "out through the bound u = 1"),
-        ("0.5 - u", LOGISTIC, (0, 1), "not at all, at the bound u = 0"),
-        (LOGISTIC, "u^2*(1-u)", (0, 1), "more slowly than the diffusion at the bound u = 0"),
+        ("-sqrt(u)", LOGISTIC, (0, 1), "infinitely steep at the bound u = 0"),
+        ("u - 1", "sqrt(u)", (0, np.inf), "out through the bound u = 0"),
+        ("0", "u^2", (0, np.inf), "faster than linearly"),
+        ("0", "1", (0, np.inf), "additive noise"),
+        ("0", "-u", (0, np.inf), "Flip its sign"),
+        ("0", "u^0.5001", (0, np.inf), "too slowly"),
+        ("0", "sqrt(u + 1e-14)*(u > 0)", (0, np.inf), "too slowly"),
         (LOGISTIC, "u*(1-u)*(u-0.3)", (0, 1), "zero inside the bounds, near u = 0.3"),
         ("0", "u*(1-u)*(u-0.3141)^2", (0, 1), "zero inside the bounds, near u = 0.314"),
-        (LOGISTIC, "sqrt(u*(1-u))", (0, 1), "Wright-Fisher"),
+        (LOGISTIC, "sqrt(u*(1-u)*(1 + 1e-9*u))", (0, 1), "Wright-Fisher"),
         (LOGISTIC, "u*(u-1)", (0, 1), "Flip its sign"),
         (LOGISTIC, "0", (0, 1), "noise=0"),
         ("log(u-0.5)", LOGISTIC, (0, 1), "not finite at u = 0"),
         (LOGISTIC, LOGISTIC, (1, 0), "wrong order"),
-        (LOGISTIC, LOGISTIC, (0, np.inf), "two finite numbers"),
+        (LOGISTIC, LOGISTIC, (0, np.nan), "two numbers"),
         (LOGISTIC, lambda u: np.sin(np.pi * u), (0, 1), "diffusion cannot be traced.*jax.numpy"),
         (lambda u, p: u, LOGISTIC, (0, 1), r"drift\(u\) failed"),
         (3.0, LOGISTIC, (0, 1), "function of u or a formula"),
@@ -97,3 +102,27 @@ def test_initial_fields():
     ]
     assert u0(lte.Problem(lte.SIS(), "x/2", lte.Periodic(), 2)).tolist() == [0, 0.25, 0.5, 0.75]
     assert u0(lte.Problem(lte.SIS(), lambda x: jnp.sin(jnp.pi * x), lte.Neumann())).min() == 0
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "bounds", "kind"),
+    [
+        ("0.3", (-np.inf, np.inf), "additive"),
+        ("2 + 1e-9 tanh(u)", (-np.inf, np.inf), "tabulated"),
+        ("3(0.7 - u)", (-np.inf, 0.7), "linear"),
+        ("u/(1 + 1e-12 u)", (0, np.inf), "tabulated"),
+        ("(2u + 0.6)^0.5", (-0.3, np.inf), "square-root"),
+        (lambda u: jnp.exp(jnp.log(-u) / 2), (-np.inf, 0), "square-root"),
+        ("sqrt(0.25 - (u - 0.5)^2)", (0, 1), "wright-fisher"),
+        (lambda u: jnp.sqrt(u - 0.1) * jnp.sqrt(0.7 - u) / 3, (0.1, 0.7), "wright-fisher"),
+        ("sin(acos(u))", (-1, 1), "wright-fisher"),
+        ("u - u^2", (0, 1), "quadratic"),
+    ],
+)
+def test_the_noise_law_is_recognised_however_it_is_spelled(diffusion, bounds, kind):
+    assert lte.CustomModel("0", diffusion, bounds)._noise_kind() == kind
+
+
+def test_an_infinite_bound_needs_a_boundary():
+    with pytest.raises(ValueError, match="boundary must be given"):
+        lte.Problem(lte.CustomModel("0", "u", (0, np.inf)), 1.0)

@@ -80,7 +80,7 @@ def test_a_custom_drift_with_many_substeps_and_a_discontinuous_fn(key):
 
     def fn(u):
         # Zero, but only a score can know that.
-        return cases.observable(u) + (u[1] > 2)
+        return cases.observable(u) + jnp.where(u[1] > 2, 1.0, 0.0)
 
     def truth(k):
         f, g = (lambda u: np.sin(np.pi * u) * (k - u)), (lambda u: np.sin(np.pi * u))
@@ -167,7 +167,9 @@ REFUSED = {
     "sample_sde, tables": lambda x: lte.sample_sde(sine(k=x).model, 0.5, 1, key=jax.random.key(0)),
     "stderr": lambda x: mean(lte.presets.sis(x), scheme="exp").stderr,
     "a jump, by noise": lambda x: mean(lte.presets.sis(x), lambda u: u[2] > 0.5).mean,
-    "a jump, by its place": lambda x: mean(lte.presets.sis(), lambda u: x * (u[2] > x)).mean,
+    "a jump, by its place": lambda x: (
+        mean(lte.presets.sis(), lambda u: jnp.where(u[2] > x, x, 0)).mean
+    ),
     "a jump, Euler": lambda x: mean(lte.presets.nagumo(x), lambda u: u[2] > 0.5, scheme="em").mean,
     "tables, by noise": lambda x: mean(sine(noise=x)).mean,
     "tables, by u0": lambda x: mean(sine(u0=x)).mean,

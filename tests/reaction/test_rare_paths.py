@@ -22,12 +22,13 @@ pytestmark = pytest.mark.gpu
 SINE = cases.model_of(cases.SDE_ROWS[9])
 
 
-def test_a_full_buffer_changes_no_draw(key):
-    reaction = lte.discretize(lte.presets.allen_cahn(), n=4, dt=0.3)._reaction
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_a_full_buffer_changes_no_draw(is_flat, key):
+    reaction = lte.discretize(lte.presets.allen_cahn(), n=4, dt=0.3).reaction()
     start, keys = Shares.of(jnp.full((5, 301), 0.3), (-1, 1)), jax.random.split(key, 301)
     small, large = (
         eqx.filter_jit(draw)(reaction.law, reaction.levels, start, keys, e)
-        for e in (Effort(7, 1, "scan"), Effort(4096, 2, "scan_unrolled"))
+        for e in (Effort(7, 1, "scan", is_flat), Effort(4096, 2, "scan_unrolled"))
     )
     assert small.loop_tests > 10 * large.loop_tests
     np.testing.assert_allclose(small.increment, large.increment, atol=1e-5)
@@ -51,7 +52,9 @@ def test_many_poisson_points_leave_the_law_unchanged(monkeypatch, key):
 
 def test_thousands_of_substeps_give_the_small_noise_limit(key):
     model, f = lte.Nagumo(0.25, noise=0.005), cases.coefficients(cases.SDE_ROWS[4])[0]
-    assert lte.discretize(lte.Problem(model, 0.6), n=2, dt=1)._reaction.law.substep.count[0] > 2000
+    with pytest.warns(UserWarning, match="very slow.*reaction='split'"):
+        system = lte.discretize(lte.Problem(model, 0.6), n=2, dt=1)
+    assert system.reaction().law.substep.count[0] > 2000
 
     def mean_and_variance(t, state):
         u, slope = state[0], kolmogorov.derivative(f, state[0])
@@ -86,7 +89,7 @@ def test_no_move_leaves_the_interval(bounds, dtype):
     edges = [lower, upper, np.nextafter(lower, upper), np.nextafter(upper, lower)]
     u = np.append(rng.uniform(lower, upper, 200), edges).astype(dtype)[:, None]
     changes = np.outer([-1, 1], np.geomspace(1e-9, 1e4, 200)).ravel().astype(dtype)
-    moved = np.asarray(jax.jit(shift, static_argnums=2)(u, changes, bounds))
+    moved = np.asarray(jax.jit(shift, static_argnums=2)(u, changes[None], bounds))
     assert ((moved >= lower) & (moved <= upper)).all()
     assert (np.sign(moved - u) * np.sign(changes) >= 0).all()
 
@@ -114,12 +117,12 @@ def test_the_safety_cap_is_an_error(monkeypatch, key):
 
 def test_the_transform_is_exact_to_working_precision(dtype):
     """For g = sin(πu), u = 2 arctan(exp(πy)) / π."""
-    reaction = lte.discretize(lte.Problem(SINE, 0.5), n=2)._reaction
+    reaction = lte.discretize(lte.Problem(SINE, 0.5), n=2).reaction()
     u = np.append(np.geomspace(1e-25, 0.1, 50), np.linspace(0.1, 0.99, 50)).astype(dtype)
 
     @eqx.filter_jit
     def move(law):
-        start = law.locate(Shares.of(jnp.asarray(u), (0, 1)))
+        start = law.locate(jnp.asarray(u))
         return shift(u, law.logit_change(start, 0.3), (0, 1))
 
     truth = 2 / np.pi * np.arctan(np.tan(np.pi * u.astype(float) / 2) * np.exp(0.3 * np.pi))

@@ -1,7 +1,7 @@
 """Truth without sampling: the backward Kolmogorov equation, by Chebyshev collocation."""
 
 import numpy as np
-from scipy import linalg
+from scipy import integrate, linalg
 from scipy.interpolate import BarycentricInterpolator
 
 
@@ -41,6 +41,27 @@ def scheme_value(f, g, bounds, noise, u0, dt, steps, scheme, diffusivity=1.0, fn
     for _ in range(steps):
         values = heat(semigroup @ heat(values, dt - before) @ semigroup.T, before)
     return float(at(values, u0[1], u0[2]))
+
+
+def split_value(f, g, bounds, noise, u0, dt, steps, diffusivity=1.0):
+    """The same for the matched scheme, whose reaction is flow, noise, flow."""
+    u, _, basis = _semigroup(f, g, bounds, 0, 0, 40)
+    first, second = np.meshgrid(u, u, indexing="ij")
+    ratio = 9 * diffusivity * dt
+
+    def react(values, h):
+        flow = basis(
+            integrate.solve_ivp(lambda t, y: f(y), (0, h / 2), u, rtol=1e-12, atol=1e-14).y[:, -1]
+        )
+        step = flow @ _semigroup(np.zeros_like, g, bounds, noise * np.sqrt(3), h, 40)[1] @ flow
+        return step @ values @ step.T
+
+    a = basis(first + ratio * (u0[0] - 2 * first + second))
+    b = basis(second + ratio * (first - 2 * second + u0[3]))
+    values = react(first**2 + second, dt / 2)
+    for left in reversed(range(steps)):
+        values = react(np.einsum("...i,ij,...j->...", a, values, b), dt if left else dt / 2)
+    return float(basis(u0[1]) @ values @ basis(u0[2]))
 
 
 def derivative(function, x, h=1e-4):

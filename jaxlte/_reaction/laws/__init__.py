@@ -1,0 +1,1 @@
+"""The exact step of each driftless noise, one law to a file."""

@@ -1,0 +1,146 @@
+"""g = √(x (1 - x)) on [0, 1]: genetic drift, also with mutation.
+
+Of M lineages, L ~ Binomial(M, x) carry the allele, and the new share is Beta(L, M - L). Put the
+lineages on M uniform points. If x lies outside the two outermost, it is lost or fixed. Otherwise
+the others leave Beta(1 + L', M - 1 - L'), which is the squared first coordinate of a unit vector
+in C² at a Beta(M - 1, 1) overlap with the present one. So nothing is rejected.
+"""
+
+import math
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._core import bits
+from ..._core.fastmath import chebyshev, decay, fusible, quarter_sine, stored
+from ..._core.tracing import Numeric, detached, is_traced, namespace, refuse_gradient, working_dtype
+from .. import lineages
+from ..flow import AffineFlow
+from ..gamma import draw_gamma
+from ..interval import Shares
+from ..reaction import Fields, Keys, Reaction
+from ..setting import Amplitude, Setting
+from ..streams import Stream
+from ..tally import Tally
+from .base import NoiseLaw
+from .square_root import NO_ROOT_GRADIENT
+
+_NO_GRADIENT = NO_ROOT_GRADIENT.format("Wright-Fisher")
+# Weaker noise moves a value by less than its rounding, even next to a bound at 0.
+_FAINTEST = 1e-30
+
+
+class WrightFisher(NoiseLaw):
+    series: Numeric  # of the lineages, in a column for each level
+
+    @classmethod
+    def build(cls, setting: Setting, share: float) -> Self:
+        model, amplitude = setting.model, setting.amplitude
+        scale = model._noise_scale() * (share * setting.step) ** 0.5
+        return cls(amplitude, scale, model.bounds, _neutral(amplitude.values * scale))
+
+    def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
+        refuse_gradient((u, self.roots), _NO_GRADIENT)
+        stream = Stream.over(keys, u)
+        count = _count(stream, self.amplitude, self.series, 1.0)
+        start = Shares.of(u, self.bounds)
+        # Work with the rarer allele, whose share keeps its digits.
+        is_low, share = start.below <= 0.5, jnp.minimum(start.below, start.above)
+        change, new, is_lost, is_fixed = _resample(stream, share, count)
+        near, far = (jnp.where(is_low, *ends) for ends in (self.bounds, self.bounds[::-1]))
+        is_short = (change > -share / 2) & (change < 0.25)
+        moved = jnp.where(is_short, u + (far - near) * change, _placed(near, far, new, 1 - new))
+        moved = jnp.where(is_lost, near, jnp.where(is_fixed, far, moved))
+        return jnp.where(self.root**2 > _FAINTEST, moved, u), Tally.zero(keys.shape)
+
+    def with_affine_drift(self, flow: AffineFlow, setting: Setting) -> Reaction | str:
+        roots = self.amplitude.values * self.scale
+        if is_traced(roots) or not setting.model._is_concrete():
+            return "the law with mutation is tabulated, so its numbers cannot be traced"
+        lower, upper = self.bounds
+        pushes = setting.model._jets(np.array(self.bounds)).f * [1, -1]  # type: ignore[attr-defined]
+        taus = np.maximum(roots**2, _FAINTEST)
+        thetas = 2 * np.maximum(pushes, 0)[:, None] / (upper - lower) * flow.duration / taus
+        pairs = zip(taus.tolist(), thetas.sum(axis=0).tolist(), strict=True)
+        series = [lineages.series(*pair, 8 * working_dtype().itemsize) for pair in pairs]
+        return WithMutation(self, flow, np.transpose(series), thetas)
+
+
+def _neutral(roots: Numeric) -> Numeric:
+    xp, table = namespace(roots), lineages.neutral_table(8 * working_dtype().itemsize)
+    tau = xp.clip(detached(roots) ** 2, _FAINTEST, table.longest)
+
+    def piece(coefficients: np.ndarray, share: Numeric) -> Numeric:
+        angle = xp.arccos(xp.clip(2 * share - 1, -1, 1))
+        basis = xp.cos(xp.arange(coefficients.shape[1], dtype=tau.dtype)[:, None] * angle[None])
+        if xp is np:
+            return coefficients @ basis
+        return jnp.matmul(coefficients.astype(tau.dtype), basis, precision="highest")
+
+    short = piece(table.short, xp.sqrt(tau / table.knee))
+    long = piece(table.long, xp.log(tau / table.knee) / math.log(table.longest / table.knee))
+    rows = xp.where((tau < table.knee)[None], short, long)
+    return xp.concatenate([rows[:1], rows[1:] / tau[None]])
+
+
+def _count(stream: Stream, amplitude: Amplitude, series: Array, lowest: Numeric) -> Fields:
+    start, *rows = (amplitude.spread(row) for row in jnp.asarray(series))
+    z, reach = stream.normal(0, series.dtype), lineages.reach(8 * series.dtype.itemsize)
+    share = stored((z - start) * (2 / (reach - start)) - 1)
+    above = jnp.maximum(jnp.ceil(chebyshev(rows, jnp.maximum(share, -1))), lowest + 1)
+    return stored(jnp.where(share <= -1, lowest, above))
+
+
+def _resample(stream: Stream, x: Fields, count: Fields) -> tuple[Fields, Fields, Array, Array]:
+    """Beta(L, M - L) as a change and as a value, and whether L is 0 or M."""
+    others = jnp.maximum(count - 1, 1)
+    first = stored(decay(stream.exponential(1, x.dtype) / jnp.maximum(count, 1))[1])
+    last = stored(decay(stream.exponential(2, x.dtype) / others)[1] * (1 - first))  # from 1
+    high, low = stream.block(3)
+    more = stream.block(4) if x.dtype == jnp.float64 else (jnp.zeros_like(low),) * 2
+    turn = stored(decay(bits.exponential(high, more[0], x.dtype) / others)[1])
+    half_phase = stored(quarter_sine(bits.uniform(low, more[1], x.dtype)) ** 2)
+
+    is_lost, is_fixed = x <= first, (1 - x <= last) | (count == 1)
+    shifted = fusible((x * (first + last) - first) / jnp.maximum(1 - first - last, 1e-20))
+    y = jnp.clip(x + shifted, 0, 1)  # outside only where it is not used
+    kept, gained = (1 - turn) * y, turn * (1 - y)
+    cross = fusible(jnp.sqrt(kept * gained))
+    change = shifted + turn * (1 - 2 * y) + 2 * cross * (2 * half_phase - 1)
+    # (√kept - √gained)², without its cancellation.
+    gap = fusible((kept - gained) ** 2 / jnp.maximum(kept + gained + 2 * cross, 1e-37))
+    return change, jnp.minimum(gap + 4 * cross * half_phase, 1), is_lost, is_fixed
+
+
+def _placed(near: Numeric, far: Numeric, share: Fields, rest: Fields) -> Fields:
+    """From the closer end, so that rounding cannot pass the other."""
+    return jnp.where(share < rest, near + (far - near) * share, far - (far - near) * rest)
+
+
+class WithMutation(Reaction):
+    """Beta(θ₁ + L, θ₂ + M - L), as the lineages' gamma mass joined by two of mutants."""
+
+    noise: WrightFisher
+    flow: AffineFlow
+    series: Numeric
+    thetas: Numeric  # for each bound and level
+    kind: ClassVar[str] = "exact"
+
+    def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
+        refuse_gradient((u, self), _NO_GRADIENT)
+        stream, amplitude = Stream.over(keys, u), self.noise.amplitude
+        start, (lower, upper) = Shares.of(u, self.noise.bounds), self.noise.bounds
+        count = _count(stream, amplitude, self.series, jnp.where(self.thetas.any(), 0.0, 1.0))
+        is_low = start.below <= 0.5
+        _, share, is_lost, is_fixed = _resample(stream, jnp.minimum(*start), count)
+        share = jnp.where(is_lost, 0, jnp.where(is_fixed, 1, share))
+        up, down = (jnp.broadcast_to(amplitude.spread(row), u.shape) for row in self.thetas)
+        shapes = jnp.stack([count, jnp.where(is_low, up, down), jnp.where(is_low, down, up)])
+        gamma, tally = draw_gamma(Stream.over(keys, shapes), shapes)
+        old, rare, common = gamma.size * jnp.exp(gamma.shrink.min(axis=0)[None] - gamma.shrink)
+        rare, common = rare + old * share, common + old * (1 - share)
+        near, far = jnp.where(is_low, lower, upper), jnp.where(is_low, upper, lower)
+        new = _placed(near, far, rare / (rare + common), common / (rare + common))
+        return jnp.where(self.noise.root**2 > _FAINTEST, new, self.flow(u)), tally

@@ -1,0 +1,69 @@
+"""The matched scheme: second order, inside the bounds."""
+
+import warnings
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.tracing import is_traced
+from .._heat.stencil import Stencil
+from .._reaction.choice import Kind
+from .._reaction.reaction import Fields, Keys, Reaction
+from .._reaction.tally import Tally
+from .lattice import Lattice
+from .scheme import Stage, either
+from .splitting import Splitting, takes_reaction_first
+from .system import System
+
+# At this ratio the stencil gives the shortest waves the variance that white noise should.
+MATCHED_RATIO = 3 / 8
+
+
+class _Parts(NamedTuple):
+    react: Reaction
+    react_half: Reaction
+    stencil: Stencil
+
+
+@takes_reaction_first
+class Matched(Splitting):
+    """Half a reaction, an explicit heat stencil at diffusivity dt / dx² = 3/8, and half a reaction.
+
+    `reaction` is "split", "exact", or None for the exact one where it exists.
+    """
+
+    reaction: Kind = eqx.field(static=True, default="split", kw_only=True)
+    default_ratio: ClassVar[float] = MATCHED_RATIO
+    closes: ClassVar[bool] = True
+
+    def build(self, lattice: Lattice | System) -> _Parts:
+        stencil = lattice.stencil()
+        if not is_traced(stencil.ratio):
+            _check_ratio(float(stencil.ratio), float(lattice.dt), lattice.is_natural)
+        halves = (lattice.reaction(self.reaction, half=half) for half in (False, True))
+        return _Parts(next(halves), next(halves), stencil)
+
+    # Adjacent halves merge, so only a saved time costs a second reaction.
+    def advance(
+        self, parts: _Parts, keys: Keys, state: Fields, stage: Stage
+    ) -> tuple[Fields, Tally]:
+        react = either(stage.is_first | stage.is_closing, parts.react_half, parts.react)
+        u, tally = react(keys, state)
+        return parts.stencil(u, jnp.where(stage.is_closing, 0.0, 1.0)), tally
+
+
+def _check_ratio(ratio: float, dt: float, is_natural: bool) -> None:
+    best = f"{dt * MATCHED_RATIO / ratio:.6g}"
+    if ratio > Stencil.LARGEST_RATIO:
+        raise ValueError(
+            f"dt = {dt:.6g} gives diffusivity dt / dx² = {ratio:.4g}, and above 1/2 the matched "
+            f"scheme would leave the bounds. Leave dt out, which gives {best}, or use 'strang'."
+        )
+    if not (is_natural or np.isclose(ratio, MATCHED_RATIO, rtol=0.01)):
+        warnings.warn(
+            "the matched scheme is of second order only at diffusivity dt / dx² = 3/8, and of "
+            "first order at this dt. Leave dt out, and raise n for more accuracy.",
+            stacklevel=1,
+        )
