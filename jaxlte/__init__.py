@@ -1,16 +1,19 @@
-"""Boundary-preserving simulation of du = (Δu + f(u)) dt + g(u) dW, exact at every node."""
+"""Boundary-preserving simulation of du = (Δu + f(u)) dt + g(u) dW, with exact noise."""
 
 from . import presets
 from ._calls.expectation import expectation
 from ._calls.gradient import gradient
+from ._calls.passage import first_passage
 from ._calls.sde import sample_sde
-from ._calls.simulate import repeat, simulate
+from ._calls.simulate import extend, observe, repeat, simulate
 from ._core.version import __version__
+from ._equation.boundaries import Dirichlet, Neumann, Periodic, Robin
+from ._equation.correlation import Matern
 from ._equation.custom import CustomModel
-from ._equation.grid import Dirichlet, Neumann, Periodic
+from ._equation.gridded import Gridded
 from ._equation.models import SIS, AllenCahn, Nagumo
 from ._equation.problem import Problem
-from ._results.load import load
+from ._results.load import load, read_map
 from ._results.runs import Estimate, Solution
 from ._schemes.matched import Matched
 from ._schemes.scheme import BatchedScheme, Scheme
@@ -28,11 +31,14 @@ __all__ = [
     "CustomModel",
     "Dirichlet",
     "Estimate",
+    "Gridded",
     "Matched",
+    "Matern",
     "Nagumo",
     "Neumann",
     "Periodic",
     "Problem",
+    "Robin",
     "Scheme",
     "Solution",
     "Strang",
@@ -41,9 +47,13 @@ __all__ = [
     "calibrate",
     "discretize",
     "expectation",
+    "extend",
+    "first_passage",
     "gradient",
     "load",
+    "observe",
     "presets",
+    "read_map",
     "repeat",
     "sample_sde",
     "simulate",

@@ -3,26 +3,29 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._core import checks
+from .._core.atomic import PathLike
 from .._core.memory import fits_in_memory
 from .._core.tracing import to_working
-from .._ensemble.eager import Runner, progress_bar
+from .._ensemble.collectors import KeepMoments, statistic
+from .._ensemble.eager import Runner
 from .._ensemble.layout import Devices
 from .._ensemble.moments import Moments, map_moments
 from .._ensemble.options import Options
-from .._ensemble.run import moments_of, prepare
+from .._ensemble.progress import Progress
+from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
-from .._equation.problem import Problem
+from .._equation.problem import Intervals, Problem, grid_of
 from .._gradients.traced import run_traced
 from .._results.runs import Estimate
 from .._schemes.scheme import Scheme
-from .simulate import result_fields
+from .describe import result_fields
+from .long_runs import check_files, saved, watched
 
 _DEFAULT_SAMPLES = 2500
 _DEFAULT_CAP = 10**9
@@ -32,9 +35,9 @@ _PILOT = 1024
 
 def expectation(
     problem: Problem,
-    fn: Callable[[Float[Array, "nodes"]], PyTree],
+    fn: Callable[[Float[Array, "*nodes"]], PyTree],
     *,
-    n: int = 64,
+    n: Intervals = 64,
     t1: float = 1.0,
     samples: int | None = None,
     key: PRNGKeyArray,
@@ -45,11 +48,13 @@ def expectation(
     devices: Devices = None,
     progress: bool = False,
     target_stderr: float | None = None,
+    checkpoint: PathLike | None = None,
+    out: PathLike | None = None,
 ) -> Estimate:
     """Estimate E[fn(u)] at the saved times, without storing paths. `.mean` is differentiable.
 
     Args:
-        fn: maps one field, of shape `(len(xs),)`, to an array or a pytree of arrays.
+        fn: maps one field, of shape `(len(xs), len(ys), ...)`, to an array or a pytree of them.
         samples: the number of paths, by default 2,500. With `target_stderr`, the most to use.
         target_stderr: add paths until every standard error is at most this.
 
@@ -61,35 +66,42 @@ def expectation(
     options = Options(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)
     samples = options.samples
     target = checks.positive("target_stderr", target_stderr) if is_adaptive else None
-    collector = moments_of(fn, problem, n)
+    collector = KeepMoments(statistic(fn, grid_of(problem, n).shape))
     run = prepare(problem, collector, options)
     # Batches in flight, and float64 sums of four numbers for each value.
-    size = 64.0 * len(run.schedule.saves) * collector.values_per_path(0, 0)
+    size = 128.0 * len(run.schedule.saves) * collector.recorded(0)
     fits_in_memory("the estimate", size, "save fewer times (ts), or return less from fn")
+    check_files(run, checkpoint, out)
     if run.is_traced:
         if is_adaptive:
             raise ValueError("target_stderr cannot be used inside jit, vmap or grad; pass samples.")
         (mean, stderr), counts = run_traced(run)
     else:
-        with progress_bar(None if is_adaptive else samples, progress) as bar:
-            runner = Runner(run, bar.update)
+        with watched(run, checkpoint, target_stderr=target) as (bar, journal):
+            runner = Runner(run, bar, journal)
             if target is None:
                 moments = runner.moments(0, samples)
             else:
-                moments, samples = _run_to_target(runner, target, samples, bar)
+                moments, samples = _run_to_target(
+                    runner, target, samples, bar, problem.mask is not None
+                )
         mean = jax.device_put(to_working(map_moments(lambda m: m.mean, moments)))
         stderr = jax.device_put(to_working(map_moments(lambda m: m.stderr, moments)))
-        counts = runner.trials, runner.rejections
+        counts = runner.counts.tolist()
     shared = result_fields(run, samples, counts)
-    return Estimate(mean=mean, stderr=stderr, **shared)
+    return saved(Estimate(mean=mean, stderr=stderr, **shared), out)
 
 
-def _run_to_target(runner: Runner, target: float, cap: int, bar: Any) -> tuple[Moments, int]:
+def _run_to_target(
+    runner: Runner, target: float, cap: int, bar: Progress, is_masked: bool
+) -> tuple[Moments, int]:
     moments, done, goal = None, 0, min(_PILOT, cap)
     while True:
-        bar.total = goal
+        bar.expect(goal)
         moments, done = runner.moments(done, goal, moments), goal
-        worst = np.max(jax.tree.leaves(map_moments(lambda m: m.stderr.max(), moments)))
+        errors = np.concatenate(jax.tree.leaves(map_moments(lambda m: m.stderr.ravel(), moments)))
+        # Outside a mask, fields are NaN by design.
+        worst = np.fmax.reduce(errors) if is_masked else errors.max()
         if not np.isfinite(worst):
             raise ValueError(
                 "target_stderr cannot be reached, because fn gave NaN or infinite values; "

@@ -14,17 +14,18 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._core import checks
 from .._core.compiler import compiled
 from .._core.tracing import Numeric, to_working
-from .._ensemble.collectors import KeepMoments
-from .._ensemble.eager import in_flight, progress_bar
+from .._ensemble.collectors import KeepMoments, statistic
+from .._ensemble.flight import Gate, in_flight
 from .._ensemble.layout import Devices, Layout
 from .._ensemble.loop import Index
 from .._ensemble.moments import Moments
 from .._ensemble.options import Options
-from .._ensemble.run import moments_of, prepare
+from .._ensemble.progress import progress_bar
+from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
 from .._equation import parameters
 from .._equation.parameters import Values
-from .._equation.problem import Problem
+from .._equation.problem import Intervals, Problem, grid_of
 from .._gradients.traced import run_span
 from .._reaction.tally import raise_faults
 from .._results.fits import Gradient
@@ -53,13 +54,13 @@ class Experiment(eqx.Module):
         options: Options,
     ) -> tuple["Experiment", Values]:
         """The experiment, and the current values of the parameters `wrt`."""
-        collector = moments_of(fn, problem, options.n)
+        collector = KeepMoments(statistic(fn, grid_of(problem, options.n).shape))
         if not isinstance(collector.function.shapes, jax.ShapeDtypeStruct):
             raise ValueError("fn must return one array here; join its parts with jnp.concatenate.")
         run = prepare(problem, collector, options)
         if run.is_traced:
             raise ValueError("inside jit, vmap or grad, use jax.grad of expectation(...).mean.")
-        values = parameters.read(problem, run.lattice.grid, wrt)
+        values = parameters.read(run.lattice.domain, wrt)
         # The step and the reaction are fixed here, so that they do not follow the parameters.
         scheme = options.scheme
         if run.reaction == "split" and type(scheme) in (LTE, Strang):
@@ -102,8 +103,11 @@ def estimate_gradient(
     edges = np.linspace(0, samples, groups + 1).astype(np.int32)
     sizes, jacobian = np.diff(edges), compiled(_jacobian, experiment.layout.platform, False)
 
+    gate = Gate()
+
     def run_group(span: tuple[int, int]) -> PyTree:
-        return jacobian(experiment, values, key, int(sizes.max()), tuple(map(np.asarray, span)))
+        arguments = experiment, values, key, int(sizes.max()), tuple(map(np.asarray, span))
+        return gate.first_alone(None, lambda: jacobian(*arguments))
 
     moments, slopes = [], []
     spans = itertools.pairwise(edges)
@@ -134,7 +138,7 @@ def gradient(
     fn: Callable[[Float[Array, "nodes"]], Array],
     *,
     wrt: str | Sequence[str],
-    n: int = 64,
+    n: Intervals = 64,
     t1: float = 1.0,
     samples: int = 2500,
     key: PRNGKeyArray,
@@ -147,9 +151,10 @@ def gradient(
 ) -> Gradient:
     """Estimate E[fn(u)] and its unbiased derivative, each with a standard error.
 
-    `wrt` names parameters: "noise", "gamma", "u0", "diffusivity", "params", or keys of a custom
-    model's `params`. Each number that `fn` returns, at each saved time, costs a backward sweep.
-    The other arguments are those of `simulate`.
+    `wrt` names parameters: "noise", "gamma", "u0", "diffusivity", "correlation_length",
+    "smoothness", "params", or keys of a custom model's `params`; a `Gridded` one stands for its
+    values. Each number that `fn` returns, at each saved time, costs a backward sweep. The
+    other arguments are those of `simulate`.
     """
     samples = checks.count("samples", samples, minimum=4)
     options = Options(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)

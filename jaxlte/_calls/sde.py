@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PRNGKeyArray, Sca
 
 from .._core import bits, checks
 from .._core.compiler import compiled
+from .._core.timed import Timed, at_time
 from .._core.tracing import (
     Numeric,
     is_staging,
@@ -19,11 +20,14 @@ from .._core.tracing import (
 )
 from .._ensemble.schedule import step_count
 from .._equation.bounds import Bounds
-from .._equation.models import Model, check_model, checked_noise
+from .._equation.custom import CustomModel
+from .._equation.gridded import Gridded
+from .._equation.models import Model, check_model
+from .._equation.varying import Sites, coordinates_used
 from .._reaction.choice import Kind, build_reaction
 from .._reaction.exact import ExactReaction
 from .._reaction.reaction import NO_GRADIENT, Reaction
-from .._reaction.setting import Setting, one_node
+from .._reaction.setting import Amplitude, Setting
 from .._reaction.tally import BAD_SETUP, BLOW_UP, FAULTS, fault, fault_flags, raise_faults
 
 
@@ -44,8 +48,7 @@ def sample_sde(
     steps = np.int32(1) if dt is None else step_count(t, checks.positive("dt", dt))
     is_open = is_traced(model, t, start, key) or is_staging() or not model._is_concrete()
     step, platform = t / steps.astype(float), jax.default_backend()
-    amplitude = one_node(checked_noise(model.noise))
-    setting = Setting(model, amplitude, step, (1, 1), platform, is_open, is_static=False)
+    setting = _setting(model, step, platform, is_open)
     reaction = build_reaction(setting, kind, remedy="Pass dt to take split steps")
     if isinstance(reaction, ExactReaction):
         refuse_gradient(t, NO_GRADIENT)
@@ -54,7 +57,9 @@ def sample_sde(
     sample = eqx.filter_jit(_sample) if is_open else compiled(_sample, platform)
     # Reverse-mode derivatives need a fixed number of steps.
     count = int(steps) if dt is None or (is_open and not is_traced(steps)) else jnp.asarray(steps)
-    draws, flags, survived = sample(reaction, to_working(start), key, count, model.bounds)
+    draws, flags, survived = sample(
+        reaction, to_working(start), key, (count, to_working(step)), model.bounds
+    )
     if not is_traced(flags) and flags[FAULTS.index(BLOW_UP)]:
         raise RuntimeError(
             f"a path blew up: by t = {(int(survived) + 1) * step:.6g} it was infinite or NaN. "
@@ -63,18 +68,43 @@ def sample_sde(
     return raise_faults(draws, flags)
 
 
+def _setting(model: Model, step: Numeric, platform: str, is_open: bool) -> Setting:
+    """One node, which has no place."""
+    params, sites = model._named_params, Sites([np.zeros(1)], [1.0])
+    used = coordinates_used(model.noise, params) | (
+        model.f.used if isinstance(model, CustomModel) else set()
+    )
+    if used - {"t"} or any(
+        isinstance(x, Gridded)
+        for x in jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Gridded))
+    ):
+        raise ValueError("sample_sde has no space, but this model varies in space; use simulate.")
+
+    def noise_at(t: Numeric) -> Numeric:
+        return sites.evaluate("noise", model.noise, t, params)
+
+    noise = Timed.of(noise_at) if "t" in coordinates_used(model.noise, params) else noise_at(0.0)
+    if not isinstance(noise, Timed):
+        checks.number("noise", noise[0], minimum=0)
+    amplitude = Amplitude(noise, np.zeros((1, 1), np.int32))
+    local = model._local({}, sites.evaluate)
+    return Setting(model, local, amplitude, step, (1, 1), platform, is_open, noise=noise)
+
+
 def _sample(
     reaction: Reaction,
     start: Float[Array, "*shape"],
     key: Key[Array, ""],
-    steps: Numeric,
+    clock: tuple[Numeric, Numeric],
     bounds: Bounds,
 ) -> tuple[Float[Array, "*shape"], Bool[Array, "faults"], Int[Array, ""]]:
     """The draws, their faults, and the steps before the first fault."""
+    steps, dt = clock
     keys = bits.path_keys(bits.as_threefry(key), jnp.arange(start.size))
 
     def step(number: Numeric, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        u, tally = reaction(bits.step_keys(keys, jnp.asarray(number)), carry[0])
+        held = at_time(reaction, (jnp.asarray(number, dt.dtype) + 0.5) * dt)
+        u, tally = held(bits.step_keys(keys, jnp.asarray(number)), carry[0])
         faults = jnp.where(carry[1] == 0, tally.noting_blow_up(u).faults, carry[1])
         return u, faults, carry[2] + (~faults.any()).astype(jnp.int32)
 

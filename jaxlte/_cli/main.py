@@ -11,17 +11,31 @@ import click
 from .._core.version import __version__
 from .._ensemble.hosts import HostLostError
 from .options import use_compilation_cache
-from .simulate import repeat_command, simulate_command
+from .simulate import (
+    extend_command,
+    observe_command,
+    passage_command,
+    repeat_command,
+    simulate_command,
+)
 from .studies import boundary_command, converge_command
 
 
 @click.group(context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="jaxlte")
 def cli() -> None:
-    """Boundary-preserving simulation of du = (u_xx + f(u)) dt + g(u) dW."""
+    """Boundary-preserving simulation of du = (div(D grad u) + f(u)) dt + g(u) dW."""
 
 
-for command in (simulate_command, repeat_command, converge_command, boundary_command):
+for command in (
+    simulate_command,
+    observe_command,
+    passage_command,
+    repeat_command,
+    extend_command,
+    converge_command,
+    boundary_command,
+):
     cli.add_command(command)
 
 
@@ -35,7 +49,12 @@ def run(arguments: Sequence[str]) -> int:
     except click.ClickException as error:
         return _report(error.format_message(), 2)
     except click.Abort:
-        _leave(_report("interrupted. A sweep with --out resumes if you run it again.", 130))
+        _leave(
+            _report(
+                "interrupted. With --checkpoint, or a sweep with --out, running it again resumes.",
+                130,
+            )
+        )
     except HostLostError as error:
         _leave(_report(str(error), 1))
     except ValueError as error:

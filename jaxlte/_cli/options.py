@@ -1,9 +1,7 @@
 """Options that the commands share, and what they are turned into."""
 
 import os
-import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -11,24 +9,13 @@ import jax
 import platformdirs
 from jaxtyping import PRNGKeyArray
 
-from .. import presets
-from .._core import bits, checks
-from .._equation.custom import CustomModel
-from .._equation.formula import Formula
-from .._equation.grid import Boundary, Dirichlet, Grid, Neumann, Periodic
-from .._equation.models import Model
+from .._core import bits
 from .._equation.problem import Problem
 from .._schemes.names import SCHEMES
 from .._schemes.splitting import Splitting
 from .outputs import force_option
 
 Command = TypeVar("Command", bound=Callable[..., Any])
-
-PRESETS: dict[str, Callable[..., Problem]] = {
-    "allen-cahn": presets.allen_cahn,
-    "nagumo": presets.nagumo,
-    "sis": presets.sis,
-}
 
 
 class Listed(click.ParamType):
@@ -44,7 +31,20 @@ class Listed(click.ParamType):
         return [self.item.convert(str(part).strip(), param, ctx) for part in parts]
 
 
-def _stacked(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+class Counts(Listed):
+    """One integer, or one for each axis."""
+
+    name = "n[,n[,n]]"
+
+    def __init__(self) -> None:
+        super().__init__(click.INT)
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        counts = super().convert(value if isinstance(value, tuple) else str(value), param, ctx)
+        return counts[0] if len(counts) == 1 else tuple(counts)
+
+
+def stacked(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -53,22 +53,7 @@ def _stacked(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return decorate
 
 
-problem_options = _stacked(
-    click.argument("model", type=click.Choice([*PRESETS, "custom"]), required=False),
-    click.option("--gamma", type=float, help="Nagumo's threshold.  [default: 0.25]"),
-    click.option("--drift", help="A custom model's f, as a formula in u."),
-    click.option("--diffusion", help="A custom model's g, as a formula in u."),
-    click.option(
-        "--bounds", type=Listed(click.FLOAT), metavar="A,B", help="Its interval; inf is allowed."
-    ),
-    click.option("--param", multiple=True, metavar="NAME=VALUE", help="A parameter; repeatable."),
-    click.option("--boundary", help="dirichlet, dirichlet:V, dirichlet:L,R, neumann or periodic."),
-    click.option("--u0", help="A number, a formula in x, an earlier result or a data file."),
-    click.option("--length", default=1.0, help="The length of the domain."),
-    click.option("--diffusivity", default=1.0, help="The factor of the Laplacian."),
-)
-
-run_options = _stacked(
+run_options = stacked(
     click.option("--t1", default=1.0, help="The final time."),
     click.option("--seed", default=0, type=click.IntRange(0, 2**32 - 1), help="The random seed."),
     click.option(
@@ -111,25 +96,6 @@ def take_run_options(options: dict[str, Any], **others: Any) -> dict[str, Any]:
     }
 
 
-def build_problem(
-    n: int,
-    *,
-    boundary: str | None,
-    u0: str | None,
-    length: float,
-    diffusivity: float,
-    **model_options: Any,
-) -> Problem:
-    model, start = _model(**model_options)
-    if u0 is None and start is None:
-        raise ValueError("a custom model needs --u0: a number, a formula in x, or a file.")
-    ends = _boundary(boundary)
-    if u0 is not None:
-        grid = Grid(n, "dirichlet" if ends is None else ends.kind)
-        start = _initial_field(u0, grid, checks.positive("length", length))
-    return Problem(model, start, ends, length, diffusivity)
-
-
 def with_reactions(schemes: list[str], reaction: str | None) -> list[str]:
     """`--reaction` applies to those of the schemes that have one."""
     chosen = [name for name in schemes if isinstance(SCHEMES.get(name), Splitting)]
@@ -142,59 +108,3 @@ def fresh_key(problem: Problem, key: PRNGKeyArray) -> PRNGKeyArray:
     """A run that continues a result must not repeat its noise, whatever the seed."""
     earlier = getattr(problem.u0, "earlier_key", None)
     return key if earlier is None else bits.continued(key, earlier)
-
-
-def _model(
-    model: str | None,
-    gamma: float | None,
-    param: tuple[str, ...],
-    noise: float = 1.0,
-    **custom: Any,
-) -> tuple[Model, Any]:
-    """The model, and a preset's initial field."""
-    params = dict(map(_parameter, param)) | ({} if gamma is None else {"gamma": gamma})
-    if model in PRESETS:
-        stray = [f"--{name}" for name, value in custom.items() if value is not None]
-        stray += [f"parameter {name}" for name in params if (model, name) != ("nagumo", "gamma")]
-        if stray:
-            raise ValueError(f"{model} takes no {stray[0]}; drop it, or use the model `custom`.")
-        preset = PRESETS[model](noise=noise, **params)
-        return preset.model, preset.u0
-    if missing := [f"--{name}" for name, value in custom.items() if value is None]:
-        raise ValueError(
-            f"name a model ({', '.join(PRESETS)}), or give {', '.join(missing)} for a custom one."
-        )
-    return CustomModel(**custom, noise=noise, params=params or None), None
-
-
-def _parameter(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
-    try:
-        return name.strip(), float(value)
-    except ValueError:
-        raise ValueError(f"--param is {text!r}; write a name and a number, as in k=0.5.") from None
-
-
-def _boundary(text: str | None) -> Boundary | None:
-    kind, *values = re.split(r"[\s:=(),]+", (text or "dirichlet").strip().lower().rstrip(")"))
-    if not values and kind in ("dirichlet", "neumann", "periodic"):
-        return None if kind == "dirichlet" else Neumann() if kind == "neumann" else Periodic()
-    try:
-        return Dirichlet(*map(float, values if kind == "dirichlet" else [kind, *values]))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"--boundary is {text!r}; use dirichlet, dirichlet:VALUE, dirichlet:LEFT,RIGHT, "
-            "neumann or periodic."
-        ) from None
-
-
-def _initial_field(text: str, grid: Grid, length: float) -> Any:
-    if os.path.exists(os.path.expanduser(text)):
-        from .._io.initial_field import read_initial_field
-
-        return read_initial_field(Path(text).expanduser(), grid, length)
-    if re.search(
-        r"(?<!np)(?<!numpy)(?<!math)\.[A-Za-z]{2,4}$|^[\w/~-]+\.(?!pi$)[A-Za-z]{2,4}$", text
-    ):
-        raise ValueError(f"--u0: there is no file {text!r:.200}.")
-    return Formula("--u0", text, "x")

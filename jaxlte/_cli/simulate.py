@@ -1,130 +1,244 @@
-"""`jaxlte simulate` and `jaxlte repeat`."""
+"""The commands that run paths: `simulate`, `observe`, `first-passage`, `repeat` and `extend`."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
+import equinox as eqx
+import jax
 import numpy as np
 
-from .._calls.simulate import repeat, simulate
-from .._equation import parameters
-from .._equation.problem import Problem, grid_of, initial_field
+from .._calls.passage import first_passage
+from .._calls.simulate import extend, observe, repeat, simulate
+from .._equation.domain import Domain
+from .._equation.problem import Problem
 from .._results.load import load
-from .._results.runs import Solution
 from .._schemes.names import SCHEMES
-from . import outputs
+from . import outputs, summaries
 from .options import (
+    Counts,
     Listed,
-    build_problem,
     fresh_key,
-    problem_options,
     run_options,
+    stacked,
     take_run_options,
     with_reactions,
 )
+from .problem import build_problem, noise_option, problem_options
+from .statistics import REDUCTIONS, field_formulas
 
-_PICTURE_TIMES = 257
+_PICTURE_TIMES, _MOVIE_TIMES = 257, 61
 
-
-@click.command("simulate")
-@problem_options
-@click.option("--noise", default=1.0, help="The factor of g.")
-@click.option("--n", default=64, help="The number of grid intervals.")
-@click.option("--samples", type=int, help="Paths.  [default: 2500, or the fields in --u0]")
-@click.option(
-    "--dt", type=float, help="The time step.  [default: dx^2 / diffusivity; 3/8 of it for matched]"
+_ts_option = click.option("--ts", metavar="all|T,T,...", help="The times to save.  [default: t1]")
+_file_options = stacked(
+    click.option("--out", metavar="FILE", help="The NetCDF file to write."),
+    click.option(
+        "--checkpoint", metavar="DIR", help="Save the run here; the same command resumes."
+    ),
 )
-@click.option("--scheme", default="lte", help=f"One of {', '.join(SCHEMES)}.")
-@click.option("--ts", metavar="all|T,T,...", help="The times to save.  [default: t1]")
-@click.option("--out", metavar="FILE", help="The NetCDF file to write.")
-@click.option(
+_plot_option = click.option(
     "--plot",
     is_flag=False,
     flag_value="",
     metavar="[FILE]",
     help="Write a picture, by default beside --out.",
 )
-@run_options
-def simulate_command(
-    n: int,
-    samples: int | None,
-    dt: float | None,
-    scheme: str,
-    ts: str | None,
-    out: str | None,
-    plot: str | None,
-    force: bool,
-    **options: Any,
-) -> None:
-    """Simulate sample paths of a preset or a custom model."""
-    (scheme,) = with_reactions([scheme], options.pop("reaction"))
-    arguments = take_run_options(options, n=n, dt=dt, scheme=scheme)
-    if out is not None:
-        outputs.check_output(out, outputs.result("solution"), force)
-    if plot is not None:
-        from .._io import plots
+_path_options = stacked(
+    problem_options,
+    noise_option,
+    click.option("--n", type=Counts(), default="64", help="The number of grid intervals."),
+    click.option(
+        "--samples",
+        type=int,
+        help="Paths.  [default: 2500, or 1 in 2-D and 3-D, or the fields in --u0]",
+    ),
+    click.option("--dt", type=float, help="[default: dx^2 / diffusivity; 3/8 of it for matched]"),
+    click.option("--scheme", default="lte", help=f"One of {', '.join(SCHEMES)}."),
+    _ts_option,
+    _file_options,
+    run_options,
+)
+_of_option = click.option(
+    "--of", default="u", help=f"The formula in u, x, y and z that {', '.join(REDUCTIONS)} reduce."
+)
 
-        plot = plot or str(Path(out or "run").with_suffix(".png"))
-        plots.check_picture_path(plot)
-        outputs.check_output(plot, outputs.picture, force)
-        if out is not None and Path(plot).resolve() == Path(out).resolve():
-            raise ValueError(f"--out and --plot are both {out}; give two files.")
-    times: Any = ts if ts in (None, "all") else Listed(click.FLOAT).convert(ts, None, None)
-    problem = build_problem(n, **options)
+
+def _times(ts: str | None) -> Any:
+    return ts if ts in (None, "all") else Listed(click.FLOAT).convert(ts, None, None)
+
+
+def _prepared(
+    kind: str, options: dict[str, Any]
+) -> tuple[Callable[[int], Problem], dict[str, Any]]:
+    """The problem for a number of paths, and the arguments of the call."""
+    (scheme,) = with_reactions([options.pop("scheme")], options.pop("reaction"))
+    passed = {name: options.pop(name) for name in ("n", "dt", "samples", "out", "checkpoint")}
+    arguments = take_run_options(options, scheme=scheme, ts=_times(options.pop("ts")), **passed)
+    _check_out(arguments["out"], kind, options.pop("force"))
+    problem = build_problem(arguments["n"], **options)
     arguments["key"] = fresh_key(problem, arguments["key"])
-    fields = initial_field(problem, grid_of(problem, n))
-    if samples is None:
-        samples = len(fields) if fields.ndim == 2 else 2500
+    domain = Domain(problem, arguments["n"])
+    fields = domain.initial_field()
+    is_per_path = fields.ndim > domain.grid.ndim
+    if arguments["samples"] is None:
+        is_picture = kind == "solution" and domain.grid.ndim > 1
+        arguments["samples"] = len(fields) if is_per_path else 1 if is_picture else 2500
 
     def first_paths(count: int) -> Problem:
-        return parameters.write(problem, {"u0": fields[:count]}) if fields.ndim == 2 else problem
+        return eqx.tree_at(lambda p: p.u0, problem, fields[:count]) if is_per_path else problem
 
+    return first_paths, arguments
+
+
+def _check_out(out: str | None, kind: str, force: bool) -> None:
+    if out is not None:
+        outputs.check_output(out, outputs.result(kind), force)
+
+
+def _picture_path(plot: str | None, options: dict[str, Any]) -> str | None:
+    if plot is None:
+        return None
+    from .._io import plots
+
+    out = options["out"]
+    plot = plot or str(Path(out or "run").with_suffix(".png"))
+    plots.check_picture_path(plot)
+    outputs.check_output(plot, outputs.picture, options["force"])
+    if out is not None and Path(plot).resolve() == Path(out).resolve():
+        raise ValueError(f"--out and --plot are both {out}; give two files.")
+    return plot
+
+
+def _reported(call: Callable[..., Any], *given: Any, **arguments: Any) -> Any:
     began = time.perf_counter()
-    solution = simulate(first_paths(samples), samples=samples, ts=times, **arguments)
-    _finish(solution, time.perf_counter() - began, out)
-    if plot is not None:
-        # Path 0 depends on the seed alone, so it can be run again with more times saved.
+    result = call(*given, **arguments)
+    click.echo(summaries.summary(result, time.perf_counter() - began))
+    if arguments["out"] is not None:
+        click.echo(f"Wrote {arguments['out']}")
+    return result
+
+
+def _save_picture(figure: Any, plot: str) -> None:
+    from .._io.plots import save_figure
+
+    save_figure(figure, plot)
+    click.echo(f"Wrote {plot}")
+
+
+@click.command("simulate")
+@_path_options
+@_plot_option
+@click.option("--movie", metavar="FILE", help="Write a .gif or .mp4 of the first path.")
+def simulate_command(plot: str | None, movie: str | None, **options: Any) -> None:
+    """Simulate sample paths of a preset or a custom model."""
+    plot = _picture_path(plot, options)
+    if movie is not None:
+        from .._io.movies import check_movie_path
+
+        check_movie_path(movie)
+        outputs.check_output(movie, outputs.picture, options["force"])
+        if options["out"] is not None and Path(movie).resolve() == Path(options["out"]).resolve():
+            raise ValueError(f"--out and --movie are both {movie}; give two files.")
+    first_paths, arguments = _prepared("solution", options)
+    if movie is not None and arguments["ts"] is None:
+        arguments["ts"] = np.linspace(0, arguments["t1"], _MOVIE_TIMES)
+    solution = _reported(simulate, first_paths(arguments["samples"]), **arguments)
+    if movie is not None:
+        solution.animate(movie)
+        click.echo(f"Wrote {movie}")
+    if plot is not None and solution.ys is not None:
+        from .._io.field_plots import plot_overview as plot_fields
+
+        _save_picture(plot_fields(solution.to_xarray()), plot)
+    elif plot is not None:
+        from .._io.plots import plot_overview
+
+        # A path depends on the seed alone, so one can be run again with more times saved.
         times = np.linspace(0, arguments["t1"], _PICTURE_TIMES)
-        arguments["progress"] = False
-        path = simulate(first_paths(1), samples=1, ts=times, **arguments)
-        plots.save_figure(plots.plot_overview(path.to_xarray(), solution.to_xarray()), plot)
-        click.echo(f"Wrote {plot}")
+        again: dict[str, Any] = {
+            "samples": 1,
+            "ts": times,
+            "progress": False,
+            "out": None,
+            "checkpoint": None,
+        }
+        path = simulate(first_paths(1), **arguments | again)
+        _save_picture(plot_overview(path.to_xarray(), solution.to_xarray()), plot)
+
+
+@click.command("observe")
+@_path_options
+@click.option(
+    "--statistic",
+    multiple=True,
+    default=["mean"],
+    help=f"A formula in {', '.join(REDUCTIONS)}; repeatable.",
+)
+@_of_option
+def observe_command(statistic: tuple[str, ...], of: str, **options: Any) -> None:
+    """Keep statistics of each path at the saved times, and no field."""
+    first_paths, arguments = _prepared("observation", options)
+    problem = first_paths(arguments["samples"])
+    _reported(
+        observe,
+        problem,
+        field_formulas("--statistic", statistic, of, Domain(problem, arguments["n"])),
+        **arguments,
+    )
+
+
+@click.command("first-passage")
+@_path_options
+@click.option(
+    "--condition",
+    required=True,
+    help=f"A comparison in {', '.join(REDUCTIONS)}, such as 'max <= 0'.",
+)
+@_of_option
+@_plot_option
+def passage_command(condition: str, of: str, plot: str | None, **options: Any) -> None:
+    """Find the first step at which each path meets a condition."""
+    if not set(condition) & set("<>=≤≥≠"):
+        raise ValueError(
+            f"--condition is {condition!r}, which compares nothing; write it like 'max <= 0'."
+        )
+    plot = _picture_path(plot, options)
+    first_paths, arguments = _prepared("passage", options)
+    problem = first_paths(arguments["samples"])
+    values = field_formulas("--condition", [condition], of, Domain(problem, arguments["n"]))
+    passage = _reported(first_passage, problem, lambda u: values(u)[condition] != 0, **arguments)
+    if plot is not None:
+        _save_picture(passage.plot(), plot)
+
+
+_again_options = stacked(
+    click.argument("result"),
+    _file_options,
+    click.option("--quiet", is_flag=True, help="Show no progress bar."),
+    outputs.force_option,
+)
 
 
 @click.command("repeat")
-@click.argument("result")
-@click.option("--out", metavar="FILE", help="The NetCDF file to write.")
-@click.option("--quiet", is_flag=True, help="Show no progress bar.")
-@outputs.force_option
-def repeat_command(result: str, out: str | None, quiet: bool, force: bool) -> None:
+@_again_options
+def repeat_command(result: str, quiet: bool, force: bool, **files: Any) -> None:
     """Run the simulation in the file RESULT again, from its stored settings."""
-    if out is not None:
-        outputs.check_output(out, outputs.result("solution"), force)
-    earlier: Any = load(result)
-    began = time.perf_counter()
-    solution = repeat(earlier, progress=not quiet)
-    _finish(solution, time.perf_counter() - began, out)
+    _check_out(files["out"], "solution", force)
+    _reported(repeat, load(result), progress=not quiet, **files)
 
 
-def _finish(solution: Solution, seconds: float, out: str | None) -> None:
-    if out is not None:
-        solution.save(out)
-    settings, stats, us = solution.settings, solution.stats, np.asarray(solution.us)
-    lower, upper = settings["bounds"]
-    inside = ((us >= lower) & (us <= upper)).all(axis=(1, 2)).sum()
-    click.echo(
-        f"{settings['model']}, {settings['scheme']}, {settings['precision']}: {len(us):,} paths, "
-        f"n = {settings['n']}, {stats['steps']:,} steps to t = {settings['t1']:g}, "
-        f"in {seconds:.1f} s"
-    )
-    click.echo(
-        f"Saved values run from {us.min():.4g} to {us.max():.4g}; "
-        f"{inside:,} of {len(us):,} paths are inside [{lower:g}, {upper:g}]"
-    )
-    if settings["reaction"]:
-        click.echo(f"Reaction: {settings['reaction']}, with {settings['noise_law']} noise")
-    if stats["trials"]:
-        click.echo(f"Exact sampler: {stats['trials']:,} trials, {stats['rejections']:,} rejected")
-    if out is not None:
-        click.echo(f"Wrote {out}")
+@click.command("extend")
+@_again_options
+@click.option("--t1", type=float, required=True, help="The new final time.")
+@_ts_option
+@click.option("--seed", default=0, type=click.IntRange(0, 2**32 - 1), help="The random seed.")
+@click.option("--devices", type=int, help="How many devices to use.  [default: all]")
+def extend_command(
+    result: str, quiet: bool, force: bool, ts: str | None, seed: int, **options: Any
+) -> None:
+    """Continue the paths in the file RESULT with fresh noise. The clock goes on."""
+    _check_out(options["out"], "solution", force)
+    key = jax.random.key(seed)
+    _reported(extend, load(result), key=key, ts=_times(ts), progress=not quiet, **options)

@@ -13,14 +13,14 @@ from .._studies.boundary import DEFAULT_SCHEMES, boundary_table
 from .._studies.convergence import weak_convergence
 from . import outputs
 from .options import (
+    Counts,
     Listed,
-    build_problem,
     fresh_key,
-    problem_options,
     run_options,
     take_run_options,
     with_reactions,
 )
+from .problem import build_problem, noise_option, problem_options
 
 _PAPER_NOISES = {"allen-cahn": [1, 2, 3], "nagumo": [2, 3, 4], "sis": [2, 3, 4]}
 # How long a process waits for a silent one before it gives up.
@@ -44,7 +44,7 @@ def _schemes_option(default: str) -> Any:
 @problem_options
 @click.option("--noise", "--noises", type=Listed(click.FLOAT), help="[default: the paper's]")
 @_schemes_option(",".join(DEFAULT_SCHEMES))
-@click.option("--n", default=16, help="The number of grid intervals.")
+@click.option("--n", type=Counts(), default="16", help="The number of grid intervals.")
 @click.option("--dt", type=float, help="[default: 0.25; with matched, each scheme's own]")
 @click.option("--samples", default=2500, help="Paths for each noise and scheme.")
 @click.option("--out", metavar="FILE", help="The CSV file to write.")
@@ -78,10 +78,10 @@ def boundary_command(
 
 @click.command("converge")
 @problem_options
-@click.option("--noise", default=1.0, help="The factor of g.")
+@noise_option
 @click.option("--levels", type=Listed(click.INT), default="4,8,16", help="Grid intervals.")
 @click.option("--reference", default=64, help="The reference's grid intervals.")
-@click.option("--fixed-n", type=int, help="Refine time alone here; levels then count steps.")
+@click.option("--fixed-n", type=Counts(), help="Refine time alone here; levels then count steps.")
 @click.option("--dt-factor", default=1.0, help="dt in units of each scheme's default.")
 @_schemes_option("lte")
 @click.option("--reference-scheme", help="[default: matched if it is studied, else strang]")

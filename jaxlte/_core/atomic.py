@@ -4,8 +4,13 @@ import contextlib
 import os
 import tempfile
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
+
+import psutil
+
+from .lock import machine
 
 PathLike = str | os.PathLike[str]
 PARTIAL_FILES = ".*.partial"
@@ -31,10 +36,13 @@ def check_writable(path: PathLike) -> Path:
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def replacing(path: PathLike, suffix: str = "") -> Iterator[Path]:
     """Yield a temporary path that takes the place of `path` if the block succeeds."""
     target = check_writable(path).resolve()
-    temporary = target.with_name(f".{uuid.uuid4().hex}.partial")
+    temporary = target.with_name(
+        f".{uuid.uuid4().hex}.{_writer(target)}-{os.getpid()}.partial{suffix}"
+    )
+    _remove_abandoned(target)
     try:
         yield temporary
         with temporary.open("r+b") as file:
@@ -42,3 +50,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _writer(target: Path) -> str:
+    return f"{zlib.crc32(os.fsencode(f'{machine()} {target.name}')):08x}"
+
+
+def _remove_abandoned(target: Path) -> None:
+    """What a killed process on this machine left of the same file, which may be large."""
+    if target.suffix == ".nc":
+        for leftover in target.parent.glob(f".*.{_writer(target)}-*.partial"):
+            if not psutil.pid_exists(int(leftover.stem.rpartition("-")[2])):
+                leftover.unlink(missing_ok=True)

@@ -38,12 +38,13 @@ def stored(x: Array) -> Array:
     return lax.div(x, jnp.where(x == unused, 2, 1).astype(x.dtype))
 
 
-def apart(x: Array) -> Array:
+def apart(x: Array, size: int = 0) -> Array:
     """The identity, between two kernels. On a CPU that takes our compiler options.
 
     Short kernels overlap their lanes, where one long chain of operations waits on itself.
     """
-    return lax.optimization_barrier(x)
+    # XLA compiles a loop over tiny arrays in a way that cannot hold a barrier.
+    return lax.optimization_barrier(x) if (size or x.size) >= 1024 else x
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Values) -> Values:

@@ -52,7 +52,7 @@ def _has_locks(folder: Path) -> bool:
     return True
 
 
-def _machine() -> list[object]:
+def machine() -> list[object]:
     """Containers can share a host name, but then not their first process."""
     try:
         return [socket.gethostname(), os.readlink("/proc/self/ns/pid")]
@@ -70,7 +70,7 @@ def _leased(marker: Path) -> Iterator[None]:
             marker.rename(marker.with_name(f".{uuid.uuid4().hex}.partial")).unlink()
     try:
         with marker.open("x", encoding="utf-8") as file:
-            json.dump({"machine": _machine(), "pid": os.getpid()}, file)
+            json.dump({"machine": machine(), "pid": os.getpid()}, file)
     except FileExistsError:
         raise InUseError from None
     released = threading.Event()
@@ -99,7 +99,7 @@ def _is_alive(marker: Path) -> bool:
     try:
         with contextlib.suppress(ValueError, KeyError, TypeError):
             owner = json.loads(marker.read_text(encoding="utf-8"))
-            if owner["machine"] == _machine() and not psutil.pid_exists(owner["pid"]):
+            if owner["machine"] == machine() and not psutil.pid_exists(owner["pid"]):
                 return False
         seen, deadline = last_beat(), time.monotonic() + LEASE_SECONDS
         while time.monotonic() < deadline:

@@ -60,19 +60,29 @@ class Staged(eqx.Module):
         return jax.tree.unflatten(self.program.output, self.program.run(*self.constants, x))
 
     @property
+    def numbers(self) -> np.ndarray:
+        """Every number written in it or closed over."""
+        values = (*self.constants, *_embedded_values(self.program.jaxpr))
+        return np.concatenate([[], *(np.ravel(value).astype(float) for value in values)])
+
+    @property
+    def comparisons(self) -> list[str]:
+        def within(jaxpr: Jaxpr) -> Iterator[str]:
+            for equation in jaxpr.eqns:
+                if equation.primitive.name in _JUMPS or equation.primitive.name.startswith(
+                    "reduce"
+                ):
+                    yield equation.primitive.name
+                for inner in _inner_jaxprs(equation):
+                    yield from within(inner)
+
+        return list(within(self.program.jaxpr))
+
+    @property
     def shapes(self) -> PyTree:
         avals = (var.aval for var in self.program.jaxpr.outvars)
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]  # type: ignore[attr-defined]
         return jax.tree.unflatten(self.program.output, shapes)
-
-
-class Pointwise(eqx.Module):
-    """A function of one number, applied to every entry of an array."""
-
-    function: Staged
-
-    def __call__(self, u: Array) -> Array:
-        return jnp.vectorize(self.function)(u)
 
 
 def stage(function: Callable[..., PyTree], like: jax.ShapeDtypeStruct, *bound: PyTree) -> Staged:
@@ -145,7 +155,7 @@ def _degree(equation: JaxprEqn, degrees: Sequence[float]) -> float:
     if not any(degrees):
         return 0.0
     match equation.primitive.name:
-        case "add" | "sub" | "neg" | "copy" | "broadcast_in_dim":
+        case "add" | "add_any" | "sub" | "neg" | "copy" | "broadcast_in_dim":
             return max(degrees)
         case "convert_element_type" if not _truncates(equation):
             return degrees[0]

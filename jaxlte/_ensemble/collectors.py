@@ -1,76 +1,160 @@
-"""What is kept of a batch's paths: the fields, the moments of a function, or a count."""
+"""What is kept of a batch's paths: values for each, moments, a count, or a first passage."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.checks import is_within
-from .._core.staging import Staged
+from .._core.staging import Staged, stage
+from .._core.tracing import Numeric, namespace, working_dtype
+from .._reaction.reaction import Fields
 from .moments import Moments
 
-Fields = Float[Array, "nodes paths"]
 Mask = Bool[Array, "paths"]
+Step = Int[Array, ""]
+
+NEVER = np.iinfo(np.int32).max
 
 
 class Collector(eqx.Module):
     """Looks at the fields at each saved time. `is_real` is false for paths that pad a batch."""
 
-    def start(self, is_real: Mask) -> PyTree:
+    # Whether its summary starts with an axis of paths.
+    is_per_path: ClassVar[bool] = False
+    hides_outside: ClassVar[bool] = True
+
+    def start(self, is_real: Numeric) -> PyTree:
         return None
 
     @abc.abstractmethod
-    def observe(self, memory: PyTree, u: Fields, is_real: Mask) -> tuple[PyTree, PyTree]:
-        """The memory for the next saved time, and the record of this one."""
+    def observe(
+        self, memory: PyTree, u: Fields, is_real: Mask, step: Step
+    ) -> tuple[PyTree, PyTree]:
+        """The memory for the next saved time, and the record of this one. It may be repeated."""
 
     def summarise(self, memory: PyTree, records: PyTree) -> PyTree:
+        """From records that are stacked by saved time. It also runs on the host."""
         return records
 
-    @abc.abstractmethod
-    def values_per_path(self, nodes: int, saves: int) -> int:
-        """How many numbers each path of a batch occupies, beyond its working state."""
+    def cares(self, memory: PyTree, failed_at: Int[Array, "paths"]) -> Numeric:
+        """Whether a fault in this step spoils the result."""
+        return True
+
+    def recorded(self, nodes: int) -> int:
+        """How many numbers a path gives at one saved time."""
+        return 0
 
 
-class KeepFields(Collector):
-    def observe(self, memory: None, u: Fields, is_real: Mask) -> tuple[None, Fields]:
-        return None, u
-
-    def summarise(self, memory: None, records: Array) -> Float[Array, "paths saves nodes"]:
-        return records.transpose(2, 0, 1)
-
-    def values_per_path(self, nodes: int, saves: int) -> int:
-        return 2 * nodes * saves
-
-
-class KeepMoments(Collector):
-    function: Staged
+class Applying(Collector):
+    function: Staged | None  # None keeps the field
 
     def values(self, u: Fields) -> PyTree[Float[Array, "... paths"]]:
-        return jax.vmap(self.function, in_axes=1, out_axes=-1)(u)
+        return u if self.function is None else jax.vmap(self.function, in_axes=-1, out_axes=-1)(u)
 
-    def observe(self, memory: None, u: Fields, is_real: Mask) -> tuple[None, Any]:
+    def shapes(self, field: tuple[int, ...]) -> PyTree:
+        return (
+            jax.ShapeDtypeStruct(field, working_dtype())
+            if self.function is None
+            else self.function.shapes
+        )
+
+    def recorded(self, nodes: int) -> int:
+        return sum(shape.size for shape in jax.tree.leaves(self.shapes((nodes,))))
+
+
+class KeepValues(Applying):
+    is_per_path: ClassVar[bool] = True
+
+    def observe(self, memory: None, u: Fields, is_real: Mask, step: Step) -> tuple[None, PyTree]:
+        return None, self.values(u)
+
+    def summarise(self, memory: None, records: PyTree) -> PyTree[Float[Array, "paths saves ..."]]:
+        return jax.tree.map(lambda x: namespace(x).moveaxis(x, -1, 0), records)
+
+
+class KeepMoments(Applying):
+    function: Staged
+
+    def observe(self, memory: None, u: Fields, is_real: Mask, step: Step) -> tuple[None, Any]:
         return None, jax.tree.map(lambda values: Moments.of(values, is_real), self.values(u))
-
-    def values_per_path(self, nodes: int, saves: int) -> int:
-        return 2 * sum(shape.size for shape in jax.tree.leaves(self.function.shapes))
 
 
 class CountInside(Collector):
-    """Counts the paths that were inside the bounds at every saved time. NaN is outside."""
+    """Marks the paths that were inside the bounds at every saved time. NaN is outside."""
 
     bounds: tuple[float, float] = eqx.field(static=True)
+    is_per_path: ClassVar[bool] = True
+    hides_outside: ClassVar[bool] = False
 
-    def start(self, is_real: Mask) -> Mask:
+    def start(self, is_real: Numeric) -> Numeric:
         return is_real
 
-    def observe(self, memory: Mask, u: Fields, is_real: Mask) -> tuple[Mask, None]:
-        return memory & is_within(u, self.bounds).all(axis=0), None
+    def observe(self, memory: Mask, u: Fields, is_real: Mask, step: Step) -> tuple[Mask, None]:
+        return memory & is_within(u, self.bounds).all(axis=tuple(range(u.ndim - 1))), None
 
-    def summarise(self, memory: Mask, records: None) -> Array:
-        return jnp.sum(memory)
+    def summarise(self, memory: Mask, records: None) -> Mask:
+        return memory
 
-    def values_per_path(self, nodes: int, saves: int) -> int:
-        return 0
+
+class FirstPassage(Collector):
+    """The first step after which a path meets the condition, or `NEVER`."""
+
+    condition: Staged
+    is_per_path: ClassVar[bool] = True
+
+    def start(self, is_real: Numeric) -> Numeric:
+        return namespace(is_real).full(is_real.shape, NEVER, np.int32)
+
+    def observe(self, memory: Array, u: Fields, is_real: Mask, step: Step) -> tuple[Array, None]:
+        is_met = jax.vmap(self.condition, in_axes=-1)(u)
+        return jnp.where(is_met, jnp.minimum(memory, step), memory), None
+
+    def summarise(self, memory: Array, records: None) -> Array:
+        return memory
+
+    def cares(self, memory: Array, failed_at: Int[Array, "paths"]) -> Array:
+        return failed_at < jnp.maximum(memory, 1)
+
+
+def _staged(
+    name: str, function: Any, finish: Callable[[PyTree], PyTree], shape: tuple[int, ...]
+) -> Staged:
+    if not callable(function):
+        raise ValueError(f"{name} must be a function of one field, got {function!r:.80}.")
+    try:
+        like = jax.ShapeDtypeStruct(shape, working_dtype())
+        return stage(lambda u: finish(jax.tree.map(jnp.asarray, function(u))), like)
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            f"{name} cannot be traced by JAX; write it with jax.numpy, "
+            "and without a Python `if` on u."
+        ) from error
+
+
+def statistic(fn: Callable[[Any], PyTree], shape: tuple[int, ...]) -> Staged:
+    def as_floats(values: PyTree) -> PyTree:
+        if any(map(np.iscomplexobj, jax.tree.leaves(values))):
+            raise ValueError("fn returns complex values; return the two parts separately.")
+        if not jax.tree.leaves(values):
+            raise ValueError("fn returns nothing; it must return an array or a pytree of arrays.")
+        return jax.tree.map(lambda x: x.astype(working_dtype()), values)
+
+    return _staged("fn", fn, as_floats, shape)
+
+
+def predicate(condition: Callable[[Any], Any], shape: tuple[int, ...]) -> Staged:
+    def as_truth(value: PyTree) -> Array:
+        if not isinstance(value, jax.Array) or value.size != 1 or value.dtype != bool:
+            raise ValueError(
+                "condition must return one true or false for a field; compare, and join the "
+                "nodes with .all() or .any()."
+            )
+        return value.reshape(())
+
+    return _staged("condition", condition, as_truth, shape)

@@ -1,101 +1,79 @@
-"""Runs outside any JAX transformation: batches in flight, progress bars and float64 sums."""
+"""Runs outside any JAX transformation: batches in flight, each a window at a time."""
 
-import collections
-import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
-from tqdm.auto import tqdm
 
 from .._core.compiler import compiler_options
-from .._core.tracing import enable_x64, working_dtype
 from .._reaction.tally import BLOW_UP, fault, fault_flags, raise_faults
-from .hosts import watching_hosts
+from .flight import Gate, in_flight
+from .journal import Journal
 from .layout import Layout
-from .loop import Batch, Totals, run_batch
+from .loop import Carry, Job, proceed
 from .moments import Moments, map_moments
 from .run import Run
+from .schedule import Legs
+from .windows import Position, Window, Windows
 
-T = TypeVar("T")
+# Told of the stages taken times their paths, of the paths that finished, and of the time.
+Watcher = Callable[[int, int, float], Any]
+# Takes the values of some paths at some saved times.
+Sink = Callable[[slice, slice, PyTree], None]
+Step = Callable[[Position, PyTree], tuple[Position, PyTree, PyTree]]
+
+
+class _StoppedError(Exception):
+    """The run was interrupted, or has failed elsewhere."""
 
 
 @functools.cache
-def _compiled_round(layout: Layout) -> Callable[..., Batch]:
-    def run_round(*arguments: Any) -> Batch:
-        return layout.run_round(run_batch, *arguments)
+def compiled_round(layout: Layout, is_idle: bool = False) -> Any:
+    def run_round(job: Job, carries: Carry, *window: Any) -> PyTree:
+        def batch(device: Any, job: Job, carries: Carry, legs: Legs, span: Any) -> PyTree:
+            return proceed(job, jax.tree.map(lambda x: x[device], carries), legs, span, is_idle)
 
-    return jax.jit(
-        run_round, compiler_options=compiler_options(layout.platform, layout.splits_kernels)
-    )
+        return layout.on_each(batch, job, carries, *window)
 
-
-def progress_bar(total: float | None, is_shown: bool, **options: Any) -> Any:
-    is_hidden = not is_shown or jax.process_index() != 0
-    return tqdm(total=total, disable=is_hidden, **{"unit": "path", **options})
-
-
-@contextlib.contextmanager
-def in_flight(
-    function: Callable[[Any], T], items: Iterable[Any], layout: Layout
-) -> Iterator[Iterator[T]]:
-    """Map `function` over `items` in worker threads, and fetch the results in order."""
-    is_x64, pool = working_dtype() == np.float64, ThreadPoolExecutor(layout.threads)
-    first_started = threading.Event()
-
-    def call(item: Any) -> T:
-        # A precision set by a context manager does not reach other threads by itself.
-        with enable_x64(is_x64), watching_hosts(layout.spans_hosts):
-            try:
-                started = function(item)
-            finally:
-                first_started.set()
-            return jax.device_get(started)
-
-    def results() -> Iterator[T]:
-        pending: collections.deque[Future[T]] = collections.deque()
-        for item in items:
-            pending.append(pool.submit(call, item))
-            # Threads that all miss JAX's cache would each trace and compile the same program.
-            first_started.wait()
-            if len(pending) > layout.threads:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
-
-    try:
-        yield results()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    options = compiler_options(layout.platform, layout.splits_kernels)
+    return jax.jit(run_round, compiler_options=options)
 
 
 class Runner:
     """Runs ranges of a job's paths, and adds up the sampler's counts."""
 
-    def __init__(self, run: Run, advanced: Callable[[int], Any] = lambda paths: None) -> None:
-        self._run, self._layout, self._advanced = run, run.layout, advanced
-        self._job = run.layout.place(run.job)
-        self.trials = self.rejections = 0
+    def __init__(
+        self,
+        run: Run,
+        watcher: Watcher = lambda *_: None,
+        journal: Journal | None = None,
+        **cuts: int,
+    ) -> None:
+        self._run, self._layout, self._watcher, self._journal = run, run.layout, watcher, journal
+        self._windows = Windows(run, **cuts)
+        self._job = run.layout.place(self._windows.job)
+        self._gate, self._stopped = Gate(), threading.Event()
+        self.counts = np.zeros(2, np.int64)  # trials and rejections
 
-    def batches(self, first: int, stop: int) -> Iterator[tuple[slice, PyTree]]:
-        """Each batch's paths and summary, in order."""
-        size = self._job.batch_size
+    def batches(
+        self, first: int, stop: int, sink: Sink | None = None
+    ) -> Iterator[tuple[slice, PyTree]]:
+        """Each batch's paths and summary, in order. Records that go to `sink` are left out."""
+        size, collector = self._job.batch_size, self._run.job.collector
         starts = range(first, stop, size * self._layout.width)
-        with in_flight(lambda start: self._round(start, stop), starts, self._layout) as rounds:
-            for start, result in rounds:
-                for device, begin in enumerate(range(start, stop, size)[: self._layout.width]):
-                    batch = jax.tree.map(lambda x, device=device: x[device], result)
-                    paths = min(size, stop - begin)
-                    self._check(batch.totals, begin)
-                    trials, rejections = batch.totals.counts(paths, np.int64).tolist()
-                    self.trials += trials
-                    self.rejections += rejections
-                    self._advanced(paths)
-                    yield slice(begin, begin + paths), batch.summary
+        self._stopped.clear()
+        with in_flight(
+            lambda start: self._round(start, stop, sink), starts, self._layout, self._stop
+        ) as rounds:
+            for start, (carries, records) in zip(starts, rounds, strict=True):
+                for device, paths in self._shares(start, stop):
+                    carry, own = _of_device((carries, records), device)
+                    self.counts += carry.totals.counts(carry.is_real, np.int64)
+                    yield paths, collector.summarise(carry.memory, own)
 
     def moments(self, first: int, stop: int, total: PyTree[Moments] = None) -> PyTree[Moments]:
         for _, summary in self.batches(first, stop):
@@ -103,16 +81,107 @@ class Runner:
             total = part if total is None else map_moments(Moments.merged, total, part)
         return total
 
-    def _check(self, totals: Totals, first: int) -> None:
-        blown = np.flatnonzero(totals.faults == fault(BLOW_UP, np.True_))
-        if blown.size:
-            path = blown[totals.failed_at[blown].argmin()]
-            time = self._run.schedule.time_after(totals.failed_at[path], self._job.scheme.closes)
-            raise RuntimeError(
-                f"path {first + path} blew up: by t = {time:.6g} it was infinite or NaN. Check "
-                "that the drift holds large values back, or stop before that time."
-            )
-        raise_faults(None, fault_flags(totals.faults))
+    def _stop(self) -> bool:
+        self._stopped.set()
+        return self._journal is not None
 
-    def _round(self, start: int, stop: int) -> tuple[int, Batch]:
-        return start, _compiled_round(self._layout)(self._job, np.int32(start), np.int32(stop))
+    def _shares(self, start: int, stop: int) -> Iterator[tuple[int, slice]]:
+        size = self._job.batch_size
+        for device, begin in enumerate(range(start, stop, size)[: self._layout.width]):
+            yield device, slice(begin, min(begin + size, stop))
+
+    def _round(self, start: int, stop: int, sink: Sink | None) -> tuple[Carry, PyTree]:
+        job, last = self._run.job, self._windows.last
+        firsts = start + job.batch_size * np.arange(self._layout.width, dtype=np.int32)
+        carries = jax.tree.map(
+            lambda *xs: np.stack(xs), *(job.begin(k, np.int32(stop)) for k in firsts)
+        )
+        paths, parts = int(carries.is_real.sum()), []
+
+        def step(position: Position, carries: Carry) -> tuple[Position, Carry, PyTree]:
+            window = self._windows.after(position)
+            carries, records = self._call(carries, window)
+            made = window.stop.saves - position.saves
+            records = jax.tree.map(lambda x: np.asarray(x)[:, :made], records) if made else None
+            return window.stop, _spent(carries) if window.stop == last else carries, records
+
+        def like() -> PyTree:
+            window = self._windows.after(Position(0, 0))
+            return jax.eval_shape(compiled_round(self._layout), *self._arguments(carries, window))[
+                1
+            ]
+
+        for before, after, final, made in self._drive(f"{start}-{stop}", carries, step, like):  # noqa: B007
+            saves = slice(before.saves, before.saves)
+            for records in made:
+                saves = slice(saves.stop, saves.stop + jax.tree.leaves(records)[0].shape[1])
+                if sink is None:
+                    parts.append(records)
+                    continue
+                for device, own in self._shares(start, stop):
+                    real = _of_device(records, (device, ..., slice(own.stop - own.start)))
+                    sink(own, saves, job.collector.summarise(None, real))
+            stages = after.stage - before.stage if last.stage else 1
+            self._watcher(paths * stages, paths * (after == last), self._time(after))
+        return final, jax.tree.map(
+            lambda *xs: np.concatenate(xs, axis=1), *parts
+        ) if parts else None
+
+    def _drive(
+        self, name: str, carry: PyTree, step: Step, records_like: Callable[[], PyTree]
+    ) -> Iterator[tuple[Position, Position, PyTree, list[PyTree]]]:
+        """Go from the start to the end, by the journal where it knows the way."""
+        position, journal, structure = Position(0, 0), self._journal, jax.tree.structure(carry)
+        while position != self._windows.last:
+            if stretch := journal and journal.resume(name, position):
+                after, carry = stretch.stop, jax.tree.unflatten(structure, stretch.carry)
+                made = [
+                    jax.tree.unflatten(jax.tree.structure(records_like()), r)
+                    for r in stretch.records
+                ]
+            else:
+                after, carry, records = step(position, carry)
+                made = [records] if jax.tree.leaves(records) else []
+                if journal:
+                    journal.add(name, position, after, carry, records, after == self._windows.last)
+            yield position, after, carry, made
+            position = after
+
+    def _arguments(self, carries: Carry, window: Window) -> tuple[Any, ...]:
+        span = np.int32(window.start.stage), np.int32(window.stop.stage)
+        is_placed = isinstance(carries.state, jax.Array)
+        return self._job, carries if is_placed else self._layout.place(carries), window.legs, span
+
+    def _call(self, carries: Carry, window: Window) -> tuple[Carry, PyTree]:
+        if self._stopped.is_set():
+            raise _StoppedError
+        run_round = compiled_round(self._layout, window.is_idle)
+        arguments = self._arguments(carries, window)
+        program = window.is_idle, carries.paths.shape
+        carries, records = self._gate.first_alone(program, lambda: run_round(*arguments))
+        faults = np.asarray(carries.totals.faults).ravel()
+        if faults.any():
+            self._fail(faults, *(np.ravel(x) for x in (carries.totals.failed_at, carries.paths)))
+        return carries, records
+
+    def _time(self, position: Position) -> float:
+        return self._run.options.t0 + float(self._run.schedule.dt) * self._windows.step_at(position)
+
+    def _fail(self, faults: np.ndarray, steps: np.ndarray, paths: np.ndarray) -> None:
+        blown = np.flatnonzero(faults == fault(BLOW_UP, np.True_))
+        if not blown.size:
+            raise_faults(None, fault_flags(faults))
+        first = blown[steps[blown].argmin()]
+        time = self._run.options.t0 + float(self._run.schedule.dt) * (int(steps[first]) + 1)
+        raise RuntimeError(
+            f"path {paths[first]} blew up: by t = {time:.6g} it was infinite or NaN. Check that "
+            "the drift holds large values back and never points outward, or stop before that time."
+        )
+
+
+def _of_device(tree: PyTree, device: Any) -> PyTree:
+    return jax.tree.map(lambda x: x[device], tree)
+
+
+def _spent(carry: Carry) -> Carry:
+    return carry._replace(state=np.zeros((len(carry.paths), 0)))

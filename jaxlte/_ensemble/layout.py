@@ -26,6 +26,7 @@ _ACCELERATOR_LANES = 2**23
 _ASSUMED_DEVICE_BYTES = 2**32
 _WORKING_ARRAYS = 16
 _VECTOR = 16
+_LARGE_FIELD = 2**14
 
 
 def resolve_devices(devices: Devices) -> tuple[Any, ...]:
@@ -88,35 +89,50 @@ class Layout:
     def replicated(self) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.devices), ("paths",)), PartitionSpec())
 
-    def batch_size(self, samples: int, asked: int | None, **sizes: Any) -> int:
+    def batch_size(
+        self, samples: int, asked: int | None, shape: tuple[int, ...], **sizes: Any
+    ) -> int:
         """Paths for each device in a round. `sizes` are the arguments of `preferred_batch`."""
         if asked is not None:
             return math.ceil(min(asked, samples) / self.width)
         local = next(d for d in self.devices if d.process_index == jax.process_index())
-        preferred = preferred_batch(local, **sizes)
+        preferred = preferred_batch(local, math.prod(shape), **sizes)
         if self.spans_hosts:
             preferred = int(from_first_host(np.int32(preferred)))
         rounds = math.ceil(samples / (preferred * self.width))
         if rounds > 1:
             rounds = math.ceil(rounds / self.threads) * self.threads
         size = math.ceil(samples / (rounds * self.width))
+        # A large field fills the vector lanes by itself, but only if it is alone in its batch.
+        is_large = (
+            math.prod(shape) >= (_LARGE_FIELD if size >= _VECTOR else 1024)
+            and len(shape) + (size < _VECTOR) > 1
+        )
+        if self.platform == "cpu" and is_large and shape[-1] >= 4 * _VECTOR:
+            return 1
         return size if size <= _VECTOR // 2 else math.ceil(size / _VECTOR) * _VECTOR
 
-    def run_round(self, batch: Callable[..., PyTree], job: Job, first: Index, *rest: Any) -> PyTree:
-        """`batch(job, first, *rest)` for consecutive batches, stacked on a new first axis."""
-
+    def on_each(self, batch: Callable[..., PyTree], *arguments: Any) -> PyTree:
+        """`batch(device's number, *arguments)` on each device, stacked on a new first axis."""
         if not self.is_sharded:
-            return jax.tree.map(lambda x: jnp.asarray(x)[None], batch(job, first, *rest))
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], batch(0, *arguments))
 
-        def on_device(job: Job, first: Index, *rest: Any) -> PyTree:
-            own_first = first + jax.lax.axis_index("paths") * job.batch_size
-            return _gathered(batch(job, own_first, *rest))
+        def on_device(*arguments: Any) -> PyTree:
+            return _gathered(batch(jax.lax.axis_index("paths"), *arguments))
 
         mesh, whole = self.replicated.mesh, PartitionSpec()
         sharded = jax.shard_map(
             on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-        return sharded(job, first, *rest)
+        return sharded(*arguments)
+
+    def run_round(self, batch: Callable[..., PyTree], job: Job, first: Index, *rest: Any) -> PyTree:
+        """`batch(job, first, *rest)` for consecutive batches."""
+
+        def shifted(device: Index, job: Job, first: Index, *rest: Any) -> PyTree:
+            return batch(job, first + device * job.batch_size, *rest)
+
+        return self.on_each(shifted, job, first, *rest)
 
     def place(self, tree: PyTree) -> PyTree:
         if not self.is_sharded:

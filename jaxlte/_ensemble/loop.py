@@ -1,6 +1,5 @@
 """The time loop of one batch of paths. It knows no method."""
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,17 +7,53 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, Key, PyTree, UInt32
+from jaxtyping import Array, Int, Key, PyTree, UInt32
 
 from .._core import bits
-from .._core.tracing import Numeric, varying_like
+from .._core.timed import at_time
+from .._core.tracing import Numeric, namespace, varying_like
+from .._heat.generator import Walls
+from .._reaction.reaction import Fields
 from .._reaction.tally import Tally, blow_up
 from .._schemes.scheme import BatchedScheme, Stage, either
-from .collectors import Collector, Fields
-from .schedule import Cadence
+from .collectors import Collector
+from .schedule import Cadence, Legs
 
 Index = Int[Array, ""]
-Span = tuple[Index, Index]
+
+
+class Totals(NamedTuple):
+    """Each path's trials and rejections, in two words because they pass 2**32, and its fault."""
+
+    low: UInt32[Array, "2 paths"]
+    high: UInt32[Array, "2 paths"]
+    faults: UInt32[Array, "paths"]
+    failed_at: Int[Array, "paths"]  # the step in which the fault came
+
+    def plus(self, tally: Tally) -> "Totals":
+        low = self.low + jnp.stack([tally.trials, tally.rejections])
+        return self._replace(low=low, high=self.high + (low < self.low).astype(jnp.uint32))
+
+    def noting(self, faults: UInt32[Array, "paths"], step: Index) -> "Totals":
+        is_clear = self.faults == 0
+        return self._replace(
+            faults=jnp.where(is_clear, faults, self.faults),
+            failed_at=jnp.where(is_clear, step, self.failed_at),
+        )
+
+    def counts(self, is_real: Numeric, dtype: type) -> Numeric:
+        counts = self.low.astype(dtype) + self.high.astype(dtype) * dtype(2**32)
+        return (counts * is_real.astype(dtype)[None]).sum(axis=-1)
+
+
+class Carry(NamedTuple):
+    """A batch between two calls of the loop. Every array has the paths along its last axis."""
+
+    paths: Numeric  # their numbers
+    is_real: Numeric  # false for those that pad the batch
+    state: Numeric
+    totals: Totals
+    memory: PyTree  # the collector's
 
 
 class Job(eqx.Module):
@@ -26,10 +61,13 @@ class Job(eqx.Module):
 
     scheme: BatchedScheme
     parts: PyTree  # what the scheme built
-    u0: Float[Array, "*samples nodes"]
-    faults: UInt32[Array, ""]
+    u0: Numeric  # with a first axis of one field, or of one for each path
+    walls: Walls
+    inside: Numeric | None
+    faults: Numeric
     collector: Collector
-    saves: Int[Array, "saves"]  # in stages: calls of the scheme, closing ones included
+    legs: Legs
+    clock: tuple[Numeric, Numeric]  # the first time, and dt
     key_data: UInt32[Array, "2"]
     batch_size: int = eqx.field(static=True)
     # Sizes the checkpoints of a gradient. A power of two, so that it rarely forces compilation.
@@ -37,115 +75,104 @@ class Job(eqx.Module):
     cadence: Cadence | None = eqx.field(static=True)
     is_guarded: bool = eqx.field(static=True)  # a NaN is a fault, not a result
 
-    def path_keys(self, first: Index, stop: Index) -> Key[Array, "paths"]:
-        """Padding repeats the last real path, so it cannot fail where no real path does."""
+    def begin(self, first: Numeric, stop: Numeric) -> Carry:
+        """The batch that starts with path `first`. On the host, if nothing is traced."""
+        xp = namespace(first, stop, self.u0, self.faults)
+        numbers = first + xp.arange(self.batch_size, dtype=np.int32)
+        # Padding repeats the last real path, so it cannot fail where no real path does.
+        paths, is_real = xp.minimum(numbers, stop - 1), numbers < stop
+        state = xp.moveaxis(xp.asarray(self.u0)[xp.minimum(paths, len(self.u0) - 1)], 0, -1)
+        zeros = xp.zeros((2, self.batch_size), np.uint32)
+        totals = Totals(zeros, zeros, zeros[0] | self.faults, zeros[0].astype(np.int32))
+        return Carry(paths, is_real, state, totals, self.collector.start(is_real))
+
+    def path_keys(self, paths: Int[Array, "paths"]) -> Key[Array, "paths"]:
         key = jax.random.wrap_key_data(jnp.asarray(self.key_data), impl="threefry2x32")
-        return bits.path_keys(key, jnp.minimum(self.paths(first), stop - 1))
+        return bits.path_keys(key, paths)
 
-    def paths(self, first: Index) -> Int[Array, "paths"]:
-        return first + jnp.arange(self.batch_size, dtype=jnp.int32)
-
-    def initial_state(self, first: Index) -> Fields:
-        u0 = jnp.atleast_2d(self.u0)
-        return u0[jnp.minimum(self.paths(first), len(u0) - 1)].T
-
-    def span_of(self, stage: Index) -> Span:
-        """The saves on either side of a stage."""
-        before = jnp.where(self.saves <= stage, self.saves, 0).max()
-        return before, jnp.where(self.saves > stage, self.saves, self.saves[-1]).min()
+    def time(self, step: Index, share: float = 0) -> Array:
+        """From the step's number: a float32 clock that adds up would stop."""
+        start, dt = lax.stop_gradient(self.clock)
+        return start + (step.astype(dt.dtype) + share) * dt
 
     def advance(
-        self, keys: Key[Array, "paths"], number: Index, state: Fields, span: Span | None = None
+        self, keys: Key[Array, "paths"], number: Index, state: Fields, leg: Legs | None = None
     ) -> tuple[Fields, Tally]:
-        stage = Stage(number == 0, jnp.array(False))
+        """Take the stage `number`, which lies in `leg`."""
+        is_first, is_closing, step = number == 0, jnp.array(False), number
         if self.scheme.closes:
-            begin, end = self.span_of(number) if span is None else span
-            stage = Stage(number == begin, number == end - 1)
-        state, tally = self.scheme.advance(self.parts, bits.step_keys(keys, number), state, stage)
+            leg = self.legs.around(number) if leg is None else leg
+            is_first, is_closing, step = (
+                number == leg.begin,
+                number == leg.end - 1,
+                leg.step(number),
+            )
+        stage = Stage(is_first, is_closing, self.time(step), self.clock[1])
+        parts = at_time(self.parts, self.time(step, 0.5))
+        state, tally = self.scheme.advance(parts, bits.step_keys(keys, number), state, stage)
         return state, Tally.zero(keys.shape) if tally is None else tally
 
     def read(self, step: Index, state: Fields) -> Fields:
-        return jnp.where(step == 0, state, self.scheme.read(self.parts, state))
+        field = self.scheme.read(at_time(self.parts, self.time(step, -0.25)), state)
+        return at_time(self.walls, self.time(step))(jnp.where(step == 0, state, field))
+
+    def shown(self, field: Fields) -> Fields:
+        if self.inside is None or not self.collector.hides_outside:
+            return field
+        return jnp.where(self.inside[..., None], field, jnp.nan)
 
 
-class Totals(NamedTuple):
-    """Each path's trials and rejections, in two words because they pass 2**32, and its faults."""
+def proceed(
+    job: Job, carry: Carry, legs: Legs, span: tuple[Index, Index], is_idle: bool = False
+) -> tuple[Carry, PyTree]:
+    """Take those stages of `legs` that lie in `span`, and observe the end of each leg.
 
-    low: UInt32[Array, "2 paths"]
-    high: UInt32[Array, "2 paths"]
-    faults: UInt32[Array, "paths"]
-    failed_at: Int[Array, "paths"]
+    The records of legs that end beyond the span mean nothing. Idle legs have no stages.
+    """
+    keys, cadence = job.path_keys(carry.paths), job.cadence
 
-    def noting(self, faults: UInt32[Array, "paths"], stage: Index) -> "Totals":
-        """Keep each path's first fault, and beside it the stage in which it came."""
-        is_new = (self.faults == 0) & (faults != 0)
-        return self._replace(
-            faults=jnp.where(is_new, faults, self.faults),
-            failed_at=jnp.where(is_new, stage, self.failed_at),
-        )
+    def run_leg(carry: Carry, leg: Legs) -> tuple[Carry, PyTree]:
+        begin, end = jnp.maximum(leg.begin, span[0]), jnp.minimum(leg.end, span[1])
 
-    def plus(self, tally: Tally) -> "Totals":
-        low = self.low + jnp.stack([tally.trials, tally.rejections])
-        return self._replace(low=low, high=self.high + (low < self.low).astype(jnp.uint32))
-
-    def counts(self, paths: Numeric, dtype: type) -> Numeric:
-        """The sums over the first `paths` paths."""
-        counts = self.low.astype(dtype) + self.high.astype(dtype) * dtype(2**32)
-        return (
-            counts * (np.arange(len(self.faults), dtype=np.int32) < paths).astype(dtype)[None]
-        ).sum(axis=-1)
-
-
-class Batch(NamedTuple):
-    summary: PyTree
-    totals: Totals
-
-
-def run_batch(job: Job, first: Index, stop: Index) -> Batch:
-    """Run `job.batch_size` paths from number `first`; those from `stop` on are padding."""
-    keys, is_real = job.path_keys(first, stop), job.paths(first) < stop
-
-    cadence = job.cadence
-
-    def run_between(span: Span, running: tuple[Fields, Totals]) -> tuple[Fields, Totals]:
         def take(number: Index, running: tuple[Fields, Totals]) -> tuple[Fields, Totals]:
-            state, tally = job.advance(keys, number, running[0], span)
-            return state, running[1].plus(tally).noting(tally.faults, number)
+            state, tally = job.advance(keys, number, running[0], leg)
+            step = jnp.minimum(leg.step(number), leg.last_step - 1)
+            return state, running[1].plus(tally).noting(tally.faults, step)
 
-        def take_counted(count: Index, running: PyTree) -> PyTree:
-            number = span[0] + count
-            taken = take(number, running)
-            return (
-                taken if cadence and cadence.is_even else either(number < span[1], taken, running)
-            )
+        def take_counted(running: PyTree, count: Index) -> tuple[PyTree, None]:
+            taken = take(begin + count, running)
+            is_even = cadence is not None and cadence.is_even
+            return taken if is_even else either(begin + count < end, taken, running), None
 
+        running = carry.state, carry.totals
         if cadence is None:
-            return lax.fori_loop(*span, take, running)
-        return lax.scan(
-            lambda running, count: (take_counted(count, running), None),
-            running,
-            jnp.arange(cadence.gap, dtype=jnp.int32),
-        )[0]
-
-    def save(carry: PyTree, end: Index, is_idle: bool = False) -> tuple[PyTree, PyTree]:
-        begin, running, memory = carry
-        state, totals = running if is_idle else run_between((begin, end), running)
-        field = job.read(end, state)
+            running = lax.fori_loop(begin, end, take, running)
+        elif not is_idle:
+            running = lax.scan(take_counted, running, jnp.arange(cadence.gap, dtype=jnp.int32))[0]
+        state, totals = running
+        field, is_reached = job.read(leg.last_step, state), leg.end <= span[1]
         if job.is_guarded:
-            totals = totals.noting(blow_up(field), end - 1)
-        memory, record = job.collector.observe(memory, field, is_real)
-        return (end, (state, totals), memory), record
+            totals = totals.noting(blow_up(field), jnp.minimum(leg.step(end), leg.last_step) - 1)
+        memory, record = job.collector.observe(
+            carry.memory, job.shown(field), carry.is_real, leg.last_step
+        )
+        memory = either(is_reached, memory, carry.memory)
+        return carry._replace(state=state, totals=totals, memory=memory), record
 
-    zeros = jnp.zeros((2, job.batch_size), jnp.uint32)
-    totals = Totals(zeros, zeros, zeros[0] | job.faults, zeros[0].astype(jnp.int32))
-    running, memory = varying_like(
-        ((job.initial_state(first), totals), job.collector.start(is_real)), job, first
+    carry, records = lax.scan(run_leg, varying_like(carry, job, carry, span), legs)
+    faults = jnp.where(
+        job.collector.cares(carry.memory, carry.totals.failed_at), carry.totals.faults, 0
     )
-    carry, parts = (varying_like(jnp.int32(0), job.saves), running, memory), []
-    idle = cadence.idle if cadence else 0
-    for saves, is_idle in ((job.saves[:idle], True), (job.saves[idle:], False)):
-        if len(saves):
-            carry, records = lax.scan(functools.partial(save, is_idle=is_idle), carry, saves)
+    return carry._replace(totals=carry.totals._replace(faults=faults)), records
+
+
+def run_batch(job: Job, first: Index, stop: Index) -> tuple[Carry, PyTree]:
+    """Run a batch from start to end, and return what its collector makes of it."""
+    carry, parts = jax.tree.map(jnp.asarray, job.begin(first, stop)), []
+    idle, span = job.cadence.idle if job.cadence else 0, (jnp.int32(0), job.legs.end[-1])
+    for legs, is_idle in ((job.legs.part(0, idle), True), (job.legs.part(idle, None), False)):
+        if len(legs.end):
+            carry, records = proceed(job, carry, legs, span, is_idle)
             parts.append(records)
     records = jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
-    return Batch(job.collector.summarise(carry[2], records), carry[1][1])
+    return carry, job.collector.summarise(carry.memory, records)

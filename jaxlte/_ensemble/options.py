@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Key, PRNGKeyArray
 
 from .._core import checks
+from .._equation.problem import Intervals, checked_intervals
 from .._schemes.names import resolve_scheme
 from .._schemes.scheme import Scheme
 from .layout import Devices, resolve_devices
@@ -18,7 +19,7 @@ class Options(eqx.Module):
 
     key: Key[Array, ""]
     scheme: Scheme
-    n: int = eqx.field(static=True)
+    n: int | tuple[int, ...] = eqx.field(static=True)
     t1: float = eqx.field(static=True)
     samples: int = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
@@ -26,10 +27,11 @@ class Options(eqx.Module):
     batch_size: int | None = eqx.field(static=True)
     devices: tuple[Any, ...] | None = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    t0: float = eqx.field(static=True)
 
     def __init__(
         self,
-        n: int,
+        n: Intervals,
         t1: float,
         samples: int,
         key: PRNGKeyArray,
@@ -39,14 +41,20 @@ class Options(eqx.Module):
         batch_size: int | None = None,
         devices: Devices = None,
         progress: bool = False,
+        t0: float = 0.0,
     ) -> None:
-        self.n = checks.count("n", n, minimum=2)
+        self.n = checked_intervals(n)
         self.scheme = resolve_scheme(scheme)
         self.samples = checks.count("samples", samples)
         self.key = checks.random_key(key)
         self.dt = None if dt is None else checks.positive("dt", dt)
         self.t1 = checks.positive("t1", t1)
-        self.ts = checked_times(ts, self.t1)
+        self.t0 = t0
+        if self.t1 <= t0:
+            raise ValueError(
+                f"t1 is {t1:g}, but the paths are at t = {t0:g} already; give a later time."
+            )
+        self.ts = checked_times(ts, t0, self.t1)
         self.batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
         self.devices = None if devices is None else resolve_devices(devices)
         self.progress = bool(progress)

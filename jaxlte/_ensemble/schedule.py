@@ -21,18 +21,36 @@ class Schedule(NamedTuple):
     saves: Numeric  # step numbers, in order
     ts: Numeric
 
-    def stages(self, closes: bool) -> Numeric:
-        """The saves in calls of the scheme, which may need one more for each distinct save."""
-        if not closes:
-            return self.saves
+    def legs(self, closes: bool) -> "Legs":
+        """A scheme that `closes` takes one more stage for each distinct saved time."""
         xp = namespace(self.saves)
-        is_new = xp.diff(self.saves, prepend=0) > 0
-        return (self.saves + xp.cumsum(is_new)).astype(np.int32)
+        first = xp.concatenate([np.zeros(1, np.int32), self.saves[:-1]])
+        stages = self.saves - first + (closes & (self.saves > first)).astype(np.int32)
+        if not is_traced(stages) and stages.sum(dtype=np.int64) >= 2**31:
+            raise ValueError(
+                "the steps and saved times together pass the limit of 2**31; raise dt."
+            )
+        end = xp.cumsum(stages, dtype=np.int32)
+        return Legs(end - stages, end, first, self.saves)
 
-    def time_after(self, stage: int, closes: bool) -> float:
-        """The end of the step to which a stage belongs."""
-        closings = int((np.unique(self.stages(closes)[self.saves > 0]) <= stage + 1).sum())
-        return float(self.dt) * (stage + 1 - closes * closings)
+
+class Legs(NamedTuple):
+    """The stretches of a run that end in its saved times. A stage is one call of the scheme."""
+
+    begin: Numeric
+    end: Numeric
+    first_step: Numeric
+    last_step: Numeric
+
+    def step(self, stage: Numeric) -> Numeric:
+        return self.first_step + (stage - self.begin)
+
+    def part(self, start: int, stop: int | None) -> "Legs":
+        return Legs(*(column[start:stop] for column in self))
+
+    def around(self, stage: Numeric) -> "Legs":
+        index = (self.end <= stage).sum().clip(max=len(self.end) - 1)
+        return Legs(*(column[index] for column in self))
 
 
 class Cadence(NamedTuple):
@@ -65,17 +83,20 @@ def step_count(t1: Numeric, dt: Numeric) -> Numeric:
     return xp.maximum(steps, 1).astype(np.int32)
 
 
-def plan_schedule(t1: float, dt: Numeric, ts: tuple[float, ...] | str | None) -> Schedule:
-    steps = step_count(t1, dt)
+def plan_schedule(
+    t0: float, t1: float, dt: Numeric, ts: tuple[float, ...] | str | None
+) -> Schedule:
+    duration = t1 - t0
+    steps = step_count(duration, dt)
     xp, count = namespace(steps), steps.astype(float)
     if ts is None:
         saves = steps[None]
     elif isinstance(ts, str):
         saves = _every_step(steps)
     else:
-        saves = xp.round(np.array(ts) / t1 * count).astype(np.int32)
-        saves = xp.minimum(saves, steps)
-    return Schedule(steps, t1 / count, saves, t1 * (saves.astype(float) / count))
+        saves = xp.round((np.array(ts) - t0) / duration * count).astype(np.int32)
+        saves = xp.clip(saves, 0, steps)
+    return Schedule(steps, duration / count, saves, t0 + duration * (saves.astype(float) / count))
 
 
 def _every_step(steps: Numeric) -> np.ndarray:
@@ -88,7 +109,7 @@ def _every_step(steps: Numeric) -> np.ndarray:
     return np.arange(steps + 1, dtype=np.int32)
 
 
-def checked_times(ts: Times, t1: float) -> tuple[float, ...] | str | None:
+def checked_times(ts: Times, t0: float, t1: float) -> tuple[float, ...] | str | None:
     if isinstance(ts, str) and ts != "all":
         raise ValueError(f"ts must be None, 'all' or a list of times, got {ts!r}.")
     if ts is None or isinstance(ts, str):
@@ -98,9 +119,9 @@ def checked_times(ts: Times, t1: float) -> tuple[float, ...] | str | None:
     times = np.atleast_1d(checks.real_array("ts", ts))
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"ts must be a non-empty list of times, got shape {times.shape}.")
-    outside = ~((times >= 0) & (times <= t1 * (1 + _ROUNDING)))
+    outside = ~((times >= t0 * (1 - _ROUNDING)) & (times <= t1 * (1 + _ROUNDING)))
     if outside.any():
-        raise ValueError(f"ts holds {times[outside][0]:g}; give times from 0 to t1 = {t1:g}.")
+        raise ValueError(f"ts holds {times[outside][0]:g}; give times from {t0:g} to t1 = {t1:g}.")
     if (np.diff(times) < 0).any():
         raise ValueError(f"ts must be in increasing order, got {ts!r:.80}; sort it.")
     return tuple(times.tolist())

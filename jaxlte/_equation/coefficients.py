@@ -1,6 +1,6 @@
 """A user's f and g: evaluated with their derivatives, in float64 wherever possible."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,12 +28,17 @@ class Jets(NamedTuple):
 
 
 class Coefficient(eqx.Module):
-    """A function of one number, and of `params` if there are any."""
+    """A function of one number, of `params` if there are any, and of the coordinates it names."""
 
     function: Callable[..., Any] = eqx.field(converter=as_pytree)
+    used: frozenset[str] = eqx.field(static=True, default=frozenset())
 
-    def __call__(self, params: PyTree, u: Array) -> Array:
-        value = self.function(u) if params is None else self.function(u, params)
+    def __call__(self, params: PyTree, u: Array, place: Mapping[str, Any] | None = None) -> Array:
+        named = {name: (place or {}).get(name, jnp.zeros_like(u)) for name in self.used}
+        if isinstance(self.function, Formula):
+            value = self.function(u, {**(params or {}), **named})
+        else:
+            value = self.function(*(u,) if params is None else (u, params), **named)
         return jnp.asarray(value, u.dtype)
 
     def elementwise(self, params: PyTree, u: Array) -> Array:

@@ -10,10 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree, ScalarLike
+from jaxtyping import PyTree
 
 from .._core import checks
 from .._core.staging import Staged, polynomial_degree, stage
+from .._core.timed import Timed
 from .._core.tracing import (
     Numeric,
     enable_x64,
@@ -24,11 +25,13 @@ from .._core.tracing import (
     working_dtype,
 )
 from .assumptions import Findings, check_assumptions, check_traceable
-from .bounds import anchor, checked_bounds, extent, is_finite
+from .bounds import Bounds, anchor, checked_bounds, extent, is_finite, middle
 from .coefficients import Coefficient, Jets, depends_on_tracers, jets
 from .formula import Formula
-from .models import Model, QuadraticForm, Values, checked_noise
+from .gridded import Gridded, is_labelled
+from .models import Local, Model, QuadraticForm, Values, checked_noise
 from .noise_laws import NoiseKind, classical_kind
+from .varying import EVERYWHERE, Given, Varying, coordinates_used, named_coordinates
 
 T = TypeVar("T")
 
@@ -37,16 +40,19 @@ class CustomModel(Model):
     """Your own f and g, on `bounds = (a, b)`, which may be infinite.
 
     `drift` and `diffusion` are JAX functions `f(u)`, or `f(u, params)` when `params` is given,
-    or formulas in `u` and the keys of `params`. f must be Lipschitz and must not point outward
-    at a bound. g is a constant times 1, u, √u or √(u (1 - u)), moved to the bounds, or any smooth
-    function that is positive inside and vanishes at least linearly on each finite bound. Concrete
-    input that breaks an assumption raises a `ValueError` that explains which.
+    or formulas in `u` and the keys of `params`. The drift and `noise` may also use x, y, z and t,
+    and `noise` and entries of `params` may be `Gridded` maps.
+
+    f must be Lipschitz and must not point outward at a bound. g is a constant times 1, u, √u or
+    √(u (1 - u)), moved to the bounds, or any smooth function that is positive inside and vanishes
+    at least linearly on each finite bound. Concrete input that breaks an assumption raises a
+    `ValueError` that explains which.
     """
 
     f: Coefficient
     g: Coefficient
     params: PyTree
-    noise: Numeric
+    noise: Varying
     bounds: tuple[float, float] = eqx.field(static=True)
     # Recognised when the model was built, for when its parameters are traced later.
     _classical: NoiseKind | None = eqx.field(static=True, repr=False)
@@ -56,32 +62,88 @@ class CustomModel(Model):
         drift: Callable[..., Any] | str,
         diffusion: Callable[..., Any] | str,
         bounds: tuple[float, float],
-        noise: ScalarLike = 1.0,
+        noise: Given = 1.0,
         params: PyTree = None,
     ) -> None:
         self.bounds = checked_bounds(bounds)
-        self.noise = checked_noise(noise)
-        self.params = jax.tree.map_with_path(_checked_parameter, params)
-        self.f = _coefficient("drift", drift, self.params)
-        self.g = _coefficient("diffusion", diffusion, self.params)
+        check = functools.partial(_checked_parameter, isinstance(drift, str))
+        self.params = jax.tree.map_with_path(check, params, is_leaf=_is_map)
+        self.noise = checked_noise(noise, self._named_params)
+        self.f = _coefficient("drift", drift, self._numbers)
+        self.g = _coefficient("diffusion", diffusion, self._numbers)
+        if self.g.used or (self._has_maps and _reads_a_map(self.g, self.params, self.bounds)):
+            raise ValueError(
+                "diffusion may depend on u and on single numbers only; put a factor that varies "
+                "in space or time into noise."
+            )
         self._classical = None
         self._classical = checked(self).kind if self._is_concrete() else None
 
+    @property
+    def _named_params(self) -> Mapping[str, Any]:
+        return self.params if isinstance(self.params, Mapping) else {}
+
+    @property
+    def _numbers(self) -> PyTree:
+        """`params`, with a plain 1 for each map."""
+        return jax.tree.map(
+            lambda x: np.ones(()) if _is_map(x) else x, self.params, is_leaf=_is_map
+        )
+
+    @property
+    def _has_maps(self) -> bool:
+        return any(map(_is_map, jax.tree.leaves(self.params, is_leaf=_is_map)))
+
+    @property
+    def _varies(self) -> bool:
+        return bool(self.f.used) or self._has_maps
+
+    def _local(self, coordinates: dict[str, Numeric], data: Callable[[str, Any], Numeric]) -> Local:
+        if unknown := self.f.used - {"t", *coordinates}:
+            raise ValueError(
+                f"drift uses {min(unknown)}, but the domain has no such axis; "
+                "give length one number for each axis."
+            )
+        place = {
+            k: Timed.of(lambda t: t) if k == "t" else coordinates[k][..., None] for k in self.f.used
+        }
+
+        def on_nodes(path: tuple[Any, ...], value: Any) -> Numeric | None:
+            return (
+                data("params" + jax.tree_util.keystr(path), value)[..., None]
+                if _is_map(value)
+                else None
+            )
+
+        return Local(place, jax.tree.map_with_path(on_nodes, self.params, is_leaf=_is_map))
+
+    def _bare(self) -> "CustomModel":
+        places = operator.attrgetter("noise", "params")
+        return eqx.tree_at(places, self, (0.0, self._numbers), is_leaf=lambda x: x is None)
+
+    def _drift_at(self, u: Values, local: Local) -> Values:
+        return self.f(eqx.combine(local.params, self.params), u, local.place)
+
     def drift(self, u: Values) -> Values:
-        return self.f.elementwise(self.params, u)
+        if self._varies:
+            raise ValueError(
+                "this drift varies in space or time, so u alone does not give its value."
+            )
+        return self.f.elementwise(self._numbers, u)
 
     def diffusion(self, u: Values) -> Values:
-        return self.g.elementwise(self.params, u)
+        return self.g.elementwise(self._numbers, u)
 
     def _is_concrete(self) -> bool:
-        return not any(depends_on_tracers(c, self.params) for c in (self.f, self.g))
+        return not any(depends_on_tracers(c, self._numbers) for c in (self.f, self.g))
 
     def _jets(self, u: Numeric) -> Jets:
-        return jets(self.f, self.g, self.params, u)
+        # A drift that varies is checked on the grid, before a run.
+        return jets(Coefficient(_zero) if self._varies else self.f, self.g, self._numbers, u)
 
     def _degree(self, coefficient: Coefficient) -> float:
         """Read off the program's structure, so it holds for all parameters."""
-        return polynomial_degree(_staged(coefficient, self.params))
+        return polynomial_degree(_staged(coefficient, self._numbers))
 
     def _noise_kind(self) -> NoiseKind:
         if self._is_concrete():
@@ -113,10 +175,10 @@ class CustomModel(Model):
         return ratios[0] * jnp.where(is_of_kind, 1, jnp.nan)
 
     def _steepness(self) -> float:
-        return checked(self).steepness if self._is_concrete() else np.inf
+        return checked(self).steepness if self._is_concrete() and not self._varies else np.inf
 
     def _driftless(self) -> "CustomModel":
-        return eqx.tree_at(lambda model: model.f, self, Coefficient(_zero))
+        return eqx.tree_at(lambda model: model.f, self._bare(), Coefficient(_zero))
 
     def _drift_vanishes(self, *distances: float) -> bool:
         """Whether f is 0 at these distances from the anchor, whatever traced numbers it has."""
@@ -135,7 +197,7 @@ class CustomModel(Model):
         if is_in_shard_map():
             return []
         with enable_x64(True), numpy_rules():
-            staged = [_staged(coefficient, self.params) for coefficient in (self.f, self.g)]
+            staged = [_staged(coefficient, self._numbers) for coefficient in (self.f, self.g)]
         random = np.random.default_rng(0)
 
         def stand_in(size: float) -> CustomModel:
@@ -151,7 +213,11 @@ class CustomModel(Model):
         return [stand_in(0.35), stand_in(2.3)]
 
     def _quadratic_form(self) -> QuadraticForm | None:
-        if self._noise_kind() is not NoiseKind.QUADRATIC or self._degree(self.f) > 3:
+        if (
+            self._varies
+            or self._noise_kind() is not NoiseKind.QUADRATIC
+            or self._degree(self.f) > 3
+        ):
             return None
         lower, upper = self.bounds
         half = (upper - lower) / 2
@@ -186,9 +252,11 @@ def cached_by_coefficients(function: Callable[[CustomModel], T]) -> Callable[[Cu
     cached = functools.lru_cache(maxsize=8)(lambda keyed: function(keyed.model))
 
     def lookup(model: CustomModel) -> T:
-        leaves, structure = jax.tree.flatten((model.f, model.g, model.params))
+        leaves, structure = jax.tree.flatten((model.f, model.g, model._numbers))
         values = tuple((np.shape(x), np.asarray(x).tobytes()) for x in leaves)
-        return cached(_Keyed((structure, values, model.bounds, working_dtype()), model))
+        return cached(
+            _Keyed((structure, values, model._varies, model.bounds, working_dtype()), model)
+        )
 
     return lookup
 
@@ -199,7 +267,22 @@ def checked(model: CustomModel) -> Findings:
     return check_assumptions(model._jets, model.bounds)
 
 
-def _checked_parameter(path: tuple[Any, ...], value: Any) -> Numeric:
+def _is_map(value: Any) -> bool:
+    return isinstance(value, Gridded)
+
+
+def _reads_a_map(g: Coefficient, params: PyTree, bounds: Bounds) -> bool:
+    blank = jax.tree.map(
+        lambda x: np.full((), np.nan) if _is_map(x) else x, params, is_leaf=_is_map
+    )
+    if depends_on_tracers(g, blank):
+        return False
+    return bool(np.isnan(jets(g, g, blank, np.array([middle(bounds)])).g[0]))
+
+
+def _checked_parameter(is_for_formula: bool, path: tuple[Any, ...], value: Any) -> Numeric:
+    if _is_map(value) or (is_for_formula and is_labelled(value) and np.ndim(value)):
+        return value if _is_map(value) else Gridded(value)
     name = "params" + jax.tree_util.keystr(path)
     array = checks.real_array(name, value)
     if not is_traced(array) and not np.isfinite(array).all():
@@ -215,10 +298,15 @@ def _coefficient(name: str, source: Callable[..., Any] | str, params: PyTree) ->
                 f"got {params!r:.80}."
             )
         if any(np.ndim(value) for value in (params or {}).values()):
-            raise ValueError(f"params must be single numbers when {name} is a formula.")
-        source = Formula(name, source, "u", params or ())
-    elif not callable(source):
+            raise ValueError(
+                f"params must be single numbers or Gridded maps when {name} is a formula."
+            )
+        source = Formula(name, source, "u", [*EVERYWHERE, *(params or ())])
+        used = coordinates_used(source, params or ())
+    elif callable(source):
+        used = named_coordinates(source, skipped=1 if params is None else 2)
+    else:
         raise ValueError(f"{name} must be a function of u or a formula as text, got {source!r}.")
-    coefficient = Coefficient(source)
+    coefficient = Coefficient(source, used)
     check_traceable(name, coefficient, params)
     return coefficient

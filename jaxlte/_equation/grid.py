@@ -1,69 +1,84 @@
-"""Boundary conditions, and the grid that each one implies."""
+"""Grids of boxes, one axis at a time."""
 
 import dataclasses
-from typing import ClassVar, Literal
+import functools
+import math
+from typing import Literal
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, ScalarLike
+from jaxtyping import Bool, Float
 
-from .._core import checks
 from .._core.tracing import Numeric
 
-Kind = Literal["dirichlet", "neumann", "periodic"]
-
-
-class Dirichlet(eqx.Module):
-    """Fixed values at the ends: `Dirichlet(value)` or `Dirichlet(left, right)`."""
-
-    left: Numeric
-    right: Numeric
-    kind: ClassVar[Kind] = "dirichlet"
-
-    def __init__(self, left: ScalarLike, right: ScalarLike | None = None) -> None:
-        self.left = checks.number("Dirichlet boundary value", left)
-        self.right = checks.number("Dirichlet boundary value", left if right is None else right)
-
-
-class Neumann(eqx.Module):
-    """No flux through the ends. Both ends are nodes, each with half a cell."""
-
-    kind: ClassVar[Kind] = "neumann"
-
-
-class Periodic(eqx.Module):
-    """The ends are one point, so the grid has `n` nodes and omits `x = length`."""
-
-    kind: ClassVar[Kind] = "periodic"
-
-
-Boundary = Dirichlet | Neumann | Periodic
+Kind = Literal["dirichlet", "neumann", "robin", "periodic"]
+COORDINATES = ("x", "y", "z")
 
 
 @dataclasses.dataclass(frozen=True)
-class Grid:
-    """`n` equal intervals of [0, 1]."""
+class Axis:
+    """`n` equal intervals of [0, 1], with a kind of boundary at each end."""
 
     n: int
-    kind: Kind
+    lower: Kind
+    upper: Kind
+
+    @property
+    def wraps(self) -> bool:
+        return self.lower == "periodic"
 
     @property
     def size(self) -> int:
-        return self.n if self.kind == "periodic" else self.n + 1
+        return self.n if self.wraps else self.n + 1
 
     @property
     def positions(self) -> Float[np.ndarray, "nodes"]:
         return np.arange(self.size) / self.n
 
     @property
-    def is_end(self) -> Bool[np.ndarray, "nodes"]:
-        return (np.arange(self.size) % self.n == 0) & (self.kind != "periodic")
-
-    @property
     def is_free(self) -> Bool[np.ndarray, "nodes"]:
-        return ~(self.is_end & (self.kind == "dirichlet"))
+        is_free = np.ones(self.size, bool)
+        is_free[[0, -1]] = self.lower != "dirichlet", self.upper != "dirichlet"
+        return is_free
 
     @property
     def cells(self) -> Float[np.ndarray, "nodes"]:
-        """Each node's cell size, in units of dx."""
-        return np.where(self.is_end, 0.5, 1.0)
+        """Each node's cell size, in units of the spacing."""
+        return np.where((np.arange(self.size) % self.n == 0) & (not self.wraps), 0.5, 1.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    axes: tuple[Axis, ...]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def n(self) -> int | list[int]:
+        """As users give it."""
+        counts = [axis.n for axis in self.axes]
+        return counts if len(set(counts)) > 1 else counts[0]
+
+    def along(self, index: int, values: Numeric) -> Numeric:
+        """Values on one axis, shaped to broadcast over the grid."""
+        return values.reshape([-1 if k == index else 1 for k in range(self.ndim)])
+
+    @functools.cached_property
+    def is_free(self) -> Bool[np.ndarray, "*nodes"]:
+        parts = (self.along(k, axis.is_free) for k, axis in enumerate(self.axes))
+        return functools.reduce(np.logical_and, parts)
+
+    @functools.cached_property
+    def cells(self) -> Float[np.ndarray, "*nodes"]:
+        """Each node's cell, in units of a whole one."""
+        parts = (self.along(k, axis.cells) for k, axis in enumerate(self.axes))
+        return functools.reduce(np.multiply, parts)

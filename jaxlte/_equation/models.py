@@ -1,17 +1,19 @@
 """Models: the drift f, the diffusion g and the interval that they preserve."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, ScalarLike
+from jaxtyping import Array, Float, PyTree, ScalarLike
 
 from .._core import checks
 from .._core.tracing import Numeric, is_traced
 from .bounds import middle
 from .noise_laws import NoiseKind
+from .varying import EVERYWHERE, Given, Varying, as_varying
 
 Values = Float[Array, "*shape"]
 
@@ -24,10 +26,17 @@ class QuadraticForm(NamedTuple):
     scale: Numeric
 
 
+class Local(NamedTuple):
+    """What a drift reads besides u: coordinates and the time by name, and its maps."""
+
+    place: dict[str, Any]
+    params: PyTree  # like the model's, with None for all but the maps
+
+
 class Model(eqx.Module):
     """The pointwise part, f(u) dt + noise g(u) dW, of an equation with u in `bounds`."""
 
-    noise: eqx.AbstractVar[Numeric]
+    noise: eqx.AbstractVar[Varying]
     bounds: eqx.AbstractVar[tuple[float, float]]
 
     @abc.abstractmethod
@@ -46,6 +55,26 @@ class Model(eqx.Module):
         return not is_traced(self)
 
     # The defaults below describe the built-in models.
+    @property
+    def _named_params(self) -> Mapping[str, Any]:
+        return {}
+
+    @property
+    def _varies(self) -> bool:
+        """Whether the drift depends on the place or the time."""
+        return False
+
+    def _local(self, coordinates: dict[str, Numeric], data: Callable[[str, Any], Numeric]) -> Local:
+        """`data` puts a map on the nodes. Each array gains a last axis, for the paths."""
+        return Local({}, None)
+
+    def _bare(self) -> Self:
+        """Without the noise and the maps, which f and g of one number cannot use."""
+        return eqx.tree_at(lambda model: model.noise, self, 0.0)
+
+    def _drift_at(self, u: Values, local: Local) -> Values:
+        return self.drift(u)
+
     def _noise_kind(self) -> NoiseKind:
         return NoiseKind.QUADRATIC
 
@@ -60,8 +89,13 @@ class Model(eqx.Module):
         return 2.0
 
 
-def checked_noise(noise: ScalarLike) -> Numeric:
-    return checks.number("noise", noise, minimum=0)
+def checked_noise(noise: Given, params: Collection[str] = ()) -> Varying:
+    if isinstance(noise, list | np.ndarray) and np.ndim(noise):
+        raise ValueError(
+            f"noise has shape {np.shape(noise)}; use jax.vmap to run several values, or "
+            "jaxlte.Gridded(values) for a map."
+        )
+    return as_varying("noise", noise, EVERYWHERE, params, minimum=0)
 
 
 def check_model(model: object) -> None:
@@ -80,10 +114,10 @@ def coefficient_witnesses(model: Model) -> tuple[Numeric, Numeric]:
 class AllenCahn(Model):
     """f(u) = u - u³ and g(u) = 1 - u², on [-1, 1]."""
 
-    noise: Numeric
+    noise: Varying
     bounds: tuple[float, float] = eqx.field(static=True)
 
-    def __init__(self, noise: ScalarLike = 1.0) -> None:
+    def __init__(self, noise: Given = 1.0) -> None:
         self.noise = checked_noise(noise)
         self.bounds = (-1.0, 1.0)
 
@@ -101,10 +135,10 @@ class Nagumo(Model):
     """f(u) = u (1 - u)(u - gamma) and g(u) = u (1 - u), on [0, 1]."""
 
     gamma: Numeric
-    noise: Numeric
+    noise: Varying
     bounds: tuple[float, float] = eqx.field(static=True)
 
-    def __init__(self, gamma: ScalarLike = 0.25, noise: ScalarLike = 1.0) -> None:
+    def __init__(self, gamma: ScalarLike = 0.25, noise: Given = 1.0) -> None:
         self.gamma = checks.number("gamma", gamma)
         self.noise = checked_noise(noise)
         self.bounds = (0.0, 1.0)
@@ -126,10 +160,10 @@ class Nagumo(Model):
 class SIS(Model):
     """f(u) = g(u) = u (1 - u), on [0, 1]."""
 
-    noise: Numeric
+    noise: Varying
     bounds: tuple[float, float] = eqx.field(static=True)
 
-    def __init__(self, noise: ScalarLike = 1.0) -> None:
+    def __init__(self, noise: Given = 1.0) -> None:
         self.noise = checked_noise(noise)
         self.bounds = (0.0, 1.0)
 

@@ -1,119 +1,172 @@
-"""A model with its domain, boundary condition and initial field."""
+"""A model with its domain, boundary conditions and initial field."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, ScalarLike
+from jaxtyping import ScalarLike
 
 from .._core import checks
-from .._core.tracing import Numeric, as_pytree, is_traced, namespace, working_dtype
-from .bounds import extent, is_finite, middle
+from .._core.tracing import Numeric, as_pytree, is_traced
+from .boundaries import Boundary, Condition, Dirichlet, Face, checked_boundary, faces_of
+from .bounds import is_finite, middle
+from .correlation import Correlation, checked_correlation
 from .formula import Formula
-from .grid import Boundary, Dirichlet, Grid
+from .grid import COORDINATES, Axis, Grid
+from .gridded import Gridded, is_labelled
 from .models import Model, check_model
+from .varying import Given, Varying, as_varying, is_number
+
+Intervals = int | Sequence[int]
 
 
 class Problem(eqx.Module):
-    """du = (diffusivity u_xx + f(u)) dt + noise g(u) dW on [0, length], in the Itô sense.
+    """du = (div(diffusivity grad u) + f(u)) dt + noise g(u) dW on a line, a box or part of a box.
 
-    `u0` is a function of the array `x`, a formula in `x`, a number, an array of values at the
-    nodes, or an array `(samples, nodes)` with one field for each path. `boundary` defaults to
-    Dirichlet at the middle of the model's bounds; Dirichlet values replace the ends of `u0`.
+    Args:
+        u0: a number, a formula, a function of the coordinates in order, `Gridded` data, an array
+            of values at the nodes, or such an array for each path.
+        boundary: one condition, a pair in one dimension, or a dict by axis ("x") or face ("x-",
+            "x+"). The default is Dirichlet at the middle of the model's bounds. Dirichlet values
+            replace those of `u0`.
+        length: a number, or one for each of up to three axes.
+        diffusivity: a number, or a formula, function or map of the coordinates.
+        mask: likewise, and true inside. Nothing flows through its walls.
+        correlation: None for white noise. Else E[dW(x) dW(y)] = c(r) dt, where c is a `Matern`,
+            or a formula or function in `r` with c(0) = 1.
+        calculus: "ito", or with a `correlation` also "stratonovich".
     """
 
     model: Model
     u0: Any
     boundary: Boundary
     length: Numeric
-    diffusivity: Numeric
+    diffusivity: Varying
+    mask: Varying | None
+    correlation: Correlation | None
+    calculus: str = eqx.field(static=True)
 
     def __init__(
         self,
         model: Model,
-        u0: Callable[..., Any] | str | ArrayLike,
-        boundary: Boundary | None = None,
-        length: ScalarLike = 1.0,
-        diffusivity: ScalarLike = 1.0,
+        u0: Given,
+        boundary: Condition | Sequence[Condition] | Mapping[str, Condition] | None = None,
+        length: ScalarLike | Sequence[float] = 1.0,
+        diffusivity: Given = 1.0,
+        *,
+        mask: Given | None = None,
+        correlation: Correlation | str | None = None,
+        calculus: Literal["ito", "stratonovich"] = "ito",
     ) -> None:
         check_model(model)
         self.model = model
-        self.boundary = _checked_boundary(boundary, model.bounds)
-        self.length = checks.number("length", length, minimum=0, strict=True)
-        self.diffusivity = checks.number("diffusivity", diffusivity, minimum=0, strict=True)
+        self.length = checked_length(length)
+        ndim = np.size(self.length)
+        axes = COORDINATES[:ndim]
+        self.boundary = checked_boundary(
+            default_boundary(model) if boundary is None else boundary, ndim
+        )
+        for face in self._faces:
+            if face.value is not None and is_number(face.value):
+                checks.within(value_name(face, ndim), face.value, model.bounds)
+        self.diffusivity = as_varying(
+            "diffusivity", _as_map(diffusivity), axes, minimum=0, strict=True
+        )
+        self.mask = None if mask is None else as_varying("mask", _as_map(mask), axes)
+        self.correlation = checked_correlation(correlation, model._named_params)
+        self.calculus = _checked_calculus(calculus, correlation)
+        if correlation is not None and model._noise_kind().reaches_bounds:
+            raise ValueError(
+                f"{model._noise_kind()} noise cannot be correlated: it counts independent births "
+                "and deaths, and its g is not Lipschitz. Drop correlation, or use another g."
+            )
         if isinstance(u0, str):
-            self.u0 = Formula("u0", u0, "x")
+            self.u0 = Formula("u0", u0, "x", axes)
+        elif isinstance(u0, Gridded) or (is_labelled(u0) and getattr(u0, "ndim", 0) == ndim > 1):
+            self.u0 = as_varying("u0", u0, axes)
         elif callable(u0):
             self.u0 = as_pytree(u0)
         else:
-            self.u0 = values = checks.real_array("u0", u0)
-            if values.ndim > 2 or values.size == 0:
-                raise ValueError(
-                    f"u0 has shape {values.shape}; give a number, (nodes,) or (samples, nodes)."
-                )
-            if not is_traced(values):
-                if values.ndim and isinstance(self.boundary, Dirichlet):
-                    is_end = np.isin(np.arange(values.shape[-1]), (0, values.shape[-1] - 1))
-                    values = np.where(is_end & np.isfinite(values), middle(model.bounds), values)
-                checks.within("u0", values, model.bounds)
+            self.u0 = checks.real_array("u0", u0)
+            self._check_values(self.u0)
 
+    @property
+    def _faces(self) -> list[Face]:
+        return faces_of(self.boundary, np.size(self.length))
 
-def _checked_boundary(boundary: Boundary | None, bounds: tuple[float, float]) -> Boundary:
-    if boundary is None:
-        if not is_finite(bounds):
+    def _check_values(self, values: Numeric) -> None:
+        ndim = np.size(self.length)
+        if values.ndim not in (0, ndim, ndim + 1) or values.size == 0:
+            nodes = ", ".join(["nodes"] * ndim)
             raise ValueError(
-                "boundary must be given when a bound is infinite, as there is no middle value; "
-                "use Neumann(), Periodic() or Dirichlet(value)."
+                f"u0 has shape {values.shape}; give a number, ({nodes},) or (samples, {nodes}), "
+                "and give length one number for each axis."
             )
-        return Dirichlet(sum(bounds) / 2)
-    if not isinstance(boundary, Boundary):
+        if is_traced(values) or (values.ndim and self.mask is not None):
+            return
+        values = values.copy()
+        for face in self._faces if values.ndim else ():
+            if face.kind == "dirichlet":
+                replaced = np.moveaxis(values, face.axis - ndim, 0)[face.end, ...]
+                replaced[np.isfinite(replaced)] = middle(self.model.bounds)
+        checks.within("u0", values, self.model.bounds)
+
+
+def value_name(face: Face, ndim: int) -> str:
+    side = face.name if ndim > 1 else "right" if face.end else "left"
+    return f"the {side} {face.kind.title()} boundary value"
+
+
+def checked_length(length: Any) -> Numeric:
+    lengths = checks.real_array("length", length)
+    if lengths.ndim > 1 or not 1 <= lengths.size <= 3:
+        raise ValueError(f"length must be one, two or three numbers, got shape {lengths.shape}.")
+    for one in lengths.reshape(-1):
+        checks.number("length", one, minimum=0, strict=True)
+    return lengths.reshape(()) if lengths.size == 1 else lengths
+
+
+def _as_map(value: Any) -> Any:
+    is_array = isinstance(value, list | tuple) or (eqx.is_array(value) and value.ndim > 0)
+    return Gridded(value) if is_array else value
+
+
+def default_boundary(model: Model) -> Dirichlet:
+    if not is_finite(model.bounds):
         raise ValueError(
-            f"boundary must be Dirichlet(value), Neumann() or Periodic(), got {boundary!r}."
+            "boundary must be given when a bound is infinite, as there is no middle value; "
+            "use Neumann(), Periodic() or Dirichlet(value)."
         )
-    if isinstance(boundary, Dirichlet):
-        checks.within("the left Dirichlet boundary value", boundary.left, bounds)
-        checks.within("the right Dirichlet boundary value", boundary.right, bounds)
-    return boundary
+    return Dirichlet(sum(model.bounds) / 2)
 
 
-def grid_of(problem: Problem, n: int) -> Grid:
+def _checked_calculus(calculus: str, correlation: object) -> str:
+    if calculus not in ("ito", "stratonovich"):
+        raise ValueError(f"calculus must be 'ito' or 'stratonovich', got {calculus!r}.")
+    if calculus == "stratonovich" and correlation is None:
+        raise ValueError(
+            "calculus='stratonovich' needs a correlation: for white noise its correction to the "
+            "drift grows without limit as the grid is refined. Give one, or use 'ito'."
+        )
+    return calculus
+
+
+def checked_intervals(n: Intervals) -> int | tuple[int, ...]:
+    if isinstance(n, list | tuple) or (isinstance(n, np.ndarray) and n.ndim == 1):
+        return tuple(checks.count("n", count, minimum=2) for count in n)
+    return checks.count("n", n, minimum=2)
+
+
+def grid_of(problem: Problem, n: Intervals) -> Grid:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxlte.Problem(model, u0), got {problem!r:.80}.")
-    return Grid(checks.count("n", n, minimum=2), problem.boundary.kind)
-
-
-def initial_field(problem: Problem, grid: Grid) -> Numeric:
-    """The checked values at t = 0, of shape `(nodes,)` or `(samples, nodes)`."""
-    values = _evaluated_u0(problem, grid) if callable(problem.u0) else problem.u0
-    xp = namespace(values, problem.boundary)
-    if np.ndim(values) == 0:
-        values = xp.full(grid.size, values)
-    if values.shape[-1] != grid.size or values.ndim > 2:
+    faces, n = problem._faces, checked_intervals(n)
+    counts = (n,) * (len(faces) // 2) if isinstance(n, int) else n
+    if 2 * len(counts) != len(faces):
         raise ValueError(
-            f"u0 has shape {values.shape}, but n = {grid.n} with {grid.kind} boundaries has "
-            f"{grid.size} nodes; give shape ({grid.size},) or (samples, {grid.size})."
+            f"n has {len(counts)} entries, but length has {len(faces) // 2}; "
+            "give each one number for each axis."
         )
-    if isinstance(problem.boundary, Dirichlet):
-        ends = xp.where(grid.positions == 0, problem.boundary.left, problem.boundary.right)
-        values = xp.where(grid.is_end, ends, values)
-    checks.within("u0", values, problem.model.bounds)
-    return values
-
-
-def _evaluated_u0(problem: Problem, grid: Grid) -> Numeric:
-    try:
-        with jax.ensure_compile_time_eval():
-            result = problem.u0(jnp.asarray(problem.length * grid.positions, working_dtype()))
-    except jax.errors.JAXTypeError as error:
-        raise ValueError("u0 cannot be traced by JAX; write it with jax.numpy.") from error
-    values = checks.real_array("u0", result)
-    # sin(pi) is -9e-8 in float32: forgive a function that misses a bound by a few ulps.
-    lower, upper = problem.model.bounds
-    size = max(abs(lower), abs(upper)) if is_finite((lower, upper)) else extent((lower, upper))
-    slack = 4 * np.finfo(working_dtype()).eps * size
-    xp = namespace(values)
-    values = xp.where((values < lower) & (values >= lower - slack), lower, values)
-    return xp.where((values > upper) & (values <= upper + slack), upper, values)
+    ends = zip(counts, faces[::2], faces[1::2], strict=True)
+    return Grid(tuple(Axis(count, lower.kind, upper.kind) for count, lower, upper in ends))

@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._core.tracing import varying_like
-from .._ensemble.collectors import Fields, KeepMoments
-from .._ensemble.loop import Index, Job
+from .._ensemble.collectors import Applying
+from .._ensemble.loop import Carry, Index, Job
+from .._reaction.reaction import Fields
 from .estimators import Estimator, choose_estimator, recording, replaying
 
 PerPath = Float[Array, "paths"]
@@ -25,25 +26,30 @@ class Objective(NamedTuple):
     first: Index
     stop: Index
 
-    def at(self, job: Job, first: Index, save: Index, u: Fields) -> tuple[Array, PerPath]:
+    def at(self, job: Job, batch: Carry, save: Index, u: Fields) -> tuple[Array, PerPath]:
         """One saved time's term of the objective, and each path's factor for its log-weight."""
-        is_real = job.paths(first) < self.stop
-        if not isinstance(job.collector, KeepMoments):
-            weights = self.weights.at[job.paths(first), save].get(mode="fill", fill_value=0)
-            return jnp.sum(weights.T * u), jnp.zeros_like(u[0])
+        assert isinstance(job.collector, Applying)
+        values, zeros = job.collector.values(job.shown(u)), jnp.zeros(job.batch_size, u.dtype)
 
-        def weigh(weights: Array | None, means: Array, values: Array) -> PerPath:
+        def weigh(weights: Array | None, values: Array, means: Array | None = None) -> PerPath:
             if weights is None:
-                return jnp.zeros_like(u[0])
-            terms = weights[save][..., None] * (values - means[save][..., None])
+                return zeros
+            if means is None:
+                weights = jnp.moveaxis(weights[batch.paths, save], 0, -1)
+            else:
+                weights, values = weights[save][..., None], values - means[save][..., None]
+            # Outside a mask the values are NaN, and nothing depends on them.
+            terms = weights * jnp.where(weights == 0, 0, values)
             return terms.reshape(-1, job.batch_size).sum(axis=0)
 
-        values = job.collector.values(u)
-        terms = jax.tree.map(weigh, self.weights, self.means, values, is_leaf=lambda x: x is None)
-        centred = jnp.where(is_real, sum(jax.tree.leaves(terms)), 0)
+        trees = (self.weights, values) if self.means is None else (self.weights, values, self.means)
+        terms = jax.tree.map(weigh, *trees, is_leaf=lambda x: x is None)
+        total = jnp.where(batch.is_real, sum(jax.tree.leaves(terms)), 0)
+        if self.means is None:
+            return total.sum(), zeros
         count = (self.stop - self.first).astype(u.dtype)
         # Dividing by count - 1 leaves each path out of its own baseline, which removes the bias.
-        return centred.sum() / count, centred / (count - 1)
+        return total.sum() / count, total / (count - 1)
 
 
 class _Adjoint(NamedTuple):
@@ -57,8 +63,9 @@ def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -
     """The cotangent of the perturbed leaves of `job`, from the batch that starts at `first`."""
     estimator = choose_estimator(job, perturbed)
     inputs, constants = eqx.partition(job, perturbed)
-    keys = job.path_keys(first, objective.stop)
-    steps, stride = job.saves[-1], math.isqrt(job.expected_steps - 1) + 1
+    batch = job.begin(first, objective.stop)
+    keys, saves = job.path_keys(batch.paths), job.legs.end
+    steps, stride = saves[-1], math.isqrt(job.expected_steps - 1) + 1
 
     def varying(tree: PyTree) -> PyTree:
         return varying_like(tree, job, objective, first)
@@ -70,7 +77,9 @@ def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -
         def undo(adjoint: _Adjoint) -> _Adjoint:
             def term(inputs: Job, state: Fields) -> tuple[Array, PerPath]:
                 job = eqx.combine(inputs, constants)
-                return objective.at(job, first, adjoint.save, job.read(step, state))
+                return objective.at(
+                    job, batch, adjoint.save, job.read(job.legs.last_step[adjoint.save], state)
+                )
 
             (by_inputs, by_state), factor = jax.grad(term, (0, 1), has_aux=True)(inputs, state)
             return _Adjoint(
@@ -80,7 +89,7 @@ def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -
                 plus(adjoint, by_inputs),
             )
 
-        return lax.while_loop(lambda a: (a.save >= 0) & (job.saves[a.save] == step), undo, adjoint)
+        return lax.while_loop(lambda a: (a.save >= 0) & (saves[a.save] == step), undo, adjoint)
 
     def undo_step(step: Index, state: Fields, record: Any, adjoint: _Adjoint) -> _Adjoint:
         def replay(inputs: Job, state: Fields) -> tuple[Fields, Any]:
@@ -142,11 +151,11 @@ def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -
         return lax.fori_loop(jnp.int32(0), last - base + 1, undo, (tape, adjoint))[1]
 
     def start(inputs: Job) -> Fields:
-        return varying(eqx.combine(inputs, constants).initial_state(first))
+        return varying(eqx.combine(inputs, constants).begin(first, objective.stop).state)
 
     initial, undo_start = jax.vjp(start, inputs)
-    zeros = jax.tree.map(jnp.zeros_like, (initial, initial[0], inputs))
-    adjoint = varying(_Adjoint(jnp.int32(len(job.saves) - 1), *zeros))
+    zeros = jax.tree.map(jnp.zeros_like, (initial, initial[(0,) * (initial.ndim - 1)], inputs))
+    adjoint = varying(_Adjoint(jnp.int32(len(saves) - 1), *zeros))
     blocks = (steps + stride**2 - 1) // stride**2
     adjoint = lax.fori_loop(jnp.int32(0), blocks, undo_block, adjoint)
     adjoint = undo_saves(jnp.int32(0), initial, adjoint)

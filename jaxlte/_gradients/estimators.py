@@ -9,7 +9,7 @@ import jax
 from jaxtyping import PyTree
 
 from .._core.staging import may_jump
-from .._ensemble.collectors import KeepMoments
+from .._ensemble.collectors import Applying, KeepMoments
 from .._ensemble.loop import Job
 from .._reaction.exact import ExactReaction
 from .._reaction.laws.tabulated import Tabulated
@@ -50,7 +50,8 @@ def choose_estimator(job: Job, perturbed: Job) -> Estimator:
     """The estimator that is unbiased for the perturbed leaves, or an error if none is."""
     reaction = reactions(job)[0] if job.scheme.reacts_once else None
     is_exact = isinstance(reaction, ExactReaction)
-    jumps = isinstance(job.collector, KeepMoments) and may_jump(job.collector.function)
+    function = job.collector.function if isinstance(job.collector, Applying) else None
+    jumps = function is not None and may_jump(function)
     if jumps and (_moves(perturbed.collector) or not is_exact):
         raise ValueError(
             f"fn may be discontinuous, so its pathwise derivative would be biased. {_SMOOTH_IT}, "
@@ -68,7 +69,7 @@ def choose_estimator(job: Job, perturbed: Job) -> Estimator:
     moving = reactions(perturbed)[0]
     others = {
         "noise or length": moving.noise,
-        "u0 or the boundary values": perturbed.u0,
+        "u0 or the boundary values": (perturbed.u0, perturbed.walls),
         "diffusivity": _with_reactions(perturbed, lambda _: None).parts,
         "parameters of the diffusion": moving.witnesses[1],
     }

@@ -13,9 +13,8 @@ from jaxtyping import Array
 
 from .._core import bits
 from .._core.tracing import tangent
-from .._equation.bounds import extent, finite_ends
-from .._reaction.interval import shift
 from .._reaction.laws.tabulated import Tabulated
+from .._reaction.line import Line
 from .._reaction.reaction import Fields, Keys
 from .._reaction.split import SplitReaction
 from .._reaction.streams import LINE_PROBE, Stream
@@ -45,35 +44,12 @@ def transported(reaction: SplitReaction, recorded: Record, u: Fields) -> tuple[F
 
 
 def _noise_step(noise: Tabulated, recorded: Record, u: Fields) -> tuple[Fields, Fields]:
-    g, bounds, law = noise.diffusion, noise.bounds, lax.stop_gradient(noise.law)
+    g, (r, time, middle, uniform) = noise.diffusion, recorded
     assert g is not None
-    r, time, middle, uniform = recorded
-    eps = float(jnp.finfo(u.dtype).eps)
-    d_u, u = tangent(u), lax.stop_gradient(u)
-
-    def inside(u: Fields, margin: float) -> Fields:
-        """Ratios of g are taken where rounding leaves them meaningful."""
-        for bound, inward in finite_ends(bounds):
-            limit = bound + inward * margin * max(extent(bounds), abs(bound) * eps**0.25)
-            u = jnp.where(inward * (u - limit) < 0, limit, u)
-        return u
-
-    start = inside(u, eps**0.5)
-    located = law.locate(start)
-
-    def at(increment: Fields) -> Fields:
-        return inside(shift(start, law.logit_change(located, increment), bounds), 8 * eps)
-
-    def size(u: Fields) -> Fields:
-        return jnp.maximum(g(u), jnp.finfo(u.dtype).tiny ** 0.5)
-
-    def moving(increment: Fields, d_increment: Fields) -> tuple[Fields, Fields]:
-        """The point at this Lamperti distance, and its change: g's parameters bend the line."""
-        shares = uniform / 2, (1 - uniform) / 2, (1 + uniform) / 2, 1 - uniform / 2
-        bend = sum(tangent(jnp.log(size(at(share * increment)))) for share in shares) / 4
-        point = at(increment)
-        pace = d_increment + increment * bend + d_u / lax.stop_gradient(size(start))
-        return point, lax.stop_gradient(size(point)) * pace
+    line = Line(noise.law, g, u)
+    start, d_u, size = line.start, line.d_start, line.size
+    # Random points along the line, so that the sum is unbiased.
+    rule = (uniform / 2, (1 - uniform) / 2, (1 + uniform) / 2, 1 - uniform / 2), [0.25] * 4
 
     def slopes(u: Fields) -> tuple[Array, Array]:
         """α = -g' / 2 and its derivative along the line."""
@@ -92,7 +68,8 @@ def _noise_step(noise: Tabulated, recorded: Record, u: Fields) -> tuple[Fields, 
     mean, d_log_spread = alpha * tau, tangent(stretch + jnp.log(safe_root))
     d_r = tangent(mean) + (r - lax.stop_gradient(mean)) * d_log_spread
     d_middle = time * d_r + (middle - time * r) * tangent(jnp.log(safe_root))
-    (end, d_end), (probe, d_probe) = moving(r, d_r), moving(middle, d_middle)
+    end, d_end = line.motion(r + d_r, *rule)
+    probe, d_probe = line.motion(middle + d_middle, *rule)
     alpha, alpha_dy = slopes(probe + d_probe)
     log_weight = (
         stretch
@@ -100,5 +77,4 @@ def _noise_step(noise: Tabulated, recorded: Record, u: Fields) -> tuple[Fields, 
         - (jnp.log(size(end + d_end)) - jnp.log(size(start + d_u))) / 2
         - tau * (alpha**2 + alpha_dy) / 2
     )
-    new = shift(u, law.logit_change(law.locate(u), r), bounds)
-    return new + jnp.where(is_noisy, d_end, d_u), jnp.where(is_noisy, log_weight, 0)
+    return line.end(r) + jnp.where(is_noisy, d_end, d_u), jnp.where(is_noisy, log_weight, 0)

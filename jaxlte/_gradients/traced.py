@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.tracing import Numeric, varying_like, working_dtype
-from .._ensemble.collectors import KeepFields
 from .._ensemble.layout import Layout
 from .._ensemble.loop import Index, Job, run_batch
 from .._ensemble.moments import Moments, map_moments
@@ -45,33 +44,35 @@ def _starts(job: Job, layout: Layout, samples: int, first: Index) -> Array:
 
 
 def _run_batch(job: Job, first: Index, stop: Index) -> Outcome:
-    summary, totals = run_batch(job, first, stop)
-    counts = totals.counts(stop - first, working_dtype().type)
-    return Outcome(summary, counts, fault_flags(totals.faults))
+    carry, summary = run_batch(job, first, stop)
+    counts = carry.totals.counts(carry.is_real, working_dtype().type)
+    return Outcome(summary, counts, fault_flags(carry.totals.faults))
 
 
 def _forward(job: Job, layout: Layout, samples: int, span: tuple[Index, Index]) -> Outcome:
-    keeps_fields = isinstance(job.collector, KeepFields)
+    is_per_path = job.collector.is_per_path
 
     @jax.jit  # so that finding its shapes does not trace it twice
     def run_round(first: Index) -> Outcome:
         return layout.run_round(_run_batch, job, first, span[1])
 
     def merge(total: Outcome, part: Outcome) -> tuple[Outcome, None]:
-        moments = None if keeps_fields else map_moments(Moments.merged, total.summary, part.summary)
+        moments = None if is_per_path else map_moments(Moments.merged, total.summary, part.summary)
         return Outcome(moments, total.counts + part.counts, total.flags | part.flags), None
 
     def add_round(total: Outcome, first: Index) -> tuple[Outcome, PyTree]:
         parts = run_round(first)
-        return lax.scan(merge, total, parts)[0], parts.summary if keeps_fields else None
+        return lax.scan(merge, total, parts)[0], parts.summary if is_per_path else None
 
     shapes = jax.eval_shape(run_round, span[0])
-    shapes = shapes._replace(summary=None) if keeps_fields else shapes
+    shapes = shapes._replace(summary=None) if is_per_path else shapes
     empty = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), shapes)
     starts = _starts(job, layout, samples, span[0])
     total, fields = lax.scan(add_round, varying_like(empty, job, span), starts)
-    if keeps_fields:
-        return total._replace(summary=fields.reshape(-1, *fields.shape[3:])[:samples])
+    if is_per_path:
+        return total._replace(
+            summary=jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:])[:samples], fields)
+        )
     means = map_moments(lambda moments: moments.mean, total.summary)
     return total._replace(summary=(means, map_moments(lambda m: m.stderr, total.summary)))
 
@@ -88,7 +89,7 @@ def _save(perturbed: Job, job: Job, *rest: Any) -> tuple[Outcome, PyTree]:
     if estimator in (Estimator.TRANSPORT, Estimator.SCORE):
         flags = result.flags | fault_flags(fault(NO_NOISE, ~reactions(job)[0].is_noisy)[None])
         result = result._replace(flags=flags)
-    return result, None if isinstance(job.collector, KeepFields) else result.summary[0]
+    return result, None if job.collector.is_per_path else result.summary[0]
 
 
 @_differentiable.def_bwd
@@ -103,7 +104,7 @@ def _backward(
 ) -> Job:
     """Run the batches again, one round at a time, so that memory does not grow with paths."""
     weights = cotangent.summary
-    if not isinstance(job.collector, KeepFields):
+    if not job.collector.is_per_path:
         weights, of_stderr = weights
         if jax.tree.leaves(of_stderr):
             raise ValueError(_NO_STDERR_GRADIENT)

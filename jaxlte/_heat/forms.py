@@ -1,5 +1,6 @@
 """Two ways to apply a stochastic matrix. Neither can leave the range of its input."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -10,16 +11,20 @@ from jaxtyping import Array, Float
 
 from .._core.fastmath import apart
 from .._core.tracing import Numeric, namespace, working_dtype
-from .._equation.grid import Grid
+from .._equation.grid import Axis
 from .images import entries
 from .kernels import Kernel
 
-Fields = Float[Array, "nodes paths"]
+Fields = Float[Array, "*nodes paths"]
 
 
-def with_ghosts(u: Fields, before: Fields, after: Fields) -> Fields:
+def with_ghosts(u: Fields, before: Fields, after: Fields, axis: int) -> Fields:
     """A plain copy. Fused into a stencil it would be branches, and XLA's `pad` is slow."""
-    return apart(jnp.concatenate([apart(part) for part in (before, u, after)]))
+    return apart(jnp.concatenate([apart(part, u.size) for part in (before, u, after)], axis))
+
+
+def along(values: Numeric, axis: int, u: Fields) -> Array:
+    return lax.expand_dims(jnp.asarray(values), [k for k in range(u.ndim) if k != axis])
 
 
 class Band(eqx.Module):
@@ -34,11 +39,13 @@ class Band(eqx.Module):
     offsets: tuple[int, ...] = eqx.field(static=True)
     repeats: int = eqx.field(static=True)
     wraps: bool = eqx.field(static=True)
+    index: int = eqx.field(static=True)
 
     def __init__(
-        self, kernel: Kernel, grid: Grid, ratio: Numeric, reach: int, repeats: int
+        self, kernel: Kernel, grid: Axis, ratio: Numeric, reach: int, repeats: int, index: int
     ) -> None:
-        self.wraps, self.repeats = grid.kind == "periodic", repeats
+        self.index = index
+        self.wraps, self.repeats = grid.wraps, repeats
         back, ahead = ((grid.n - 1) // 2, grid.n // 2) if self.wraps else (grid.n, grid.n)
         self.offsets = tuple(k for k in range(-min(reach, back), min(reach, ahead) + 1) if k)
         columns = np.arange(grid.size)[:, None] + self.offsets
@@ -58,24 +65,30 @@ class Band(eqx.Module):
         return lax.fori_loop(0, self.repeats, lambda _, u: apply(u), u)
 
     def _neighbours(self, u: Fields, sign: int) -> list[Fields]:
-        width = max(map(abs, self.offsets))
+        width, size = max(map(abs, self.offsets)), u.shape[self.index]
+        part = functools.partial(lax.slice_in_dim, axis=self.index)
         if self.wraps:
-            padded = with_ghosts(u, u[-width:], u[:width])
+            ghosts = part(u, size - width, size), part(u, 0, width)
         else:
-            padded = with_ghosts(u, *[jnp.zeros_like(u, shape=(width, u.shape[1]))] * 2)
-        return [padded[width + sign * k : width + sign * k + len(u)] for k in self.offsets]
+            ghosts = (
+                jnp.zeros_like(
+                    u, shape=(*u.shape[: self.index], width, *u.shape[self.index + 1 :])
+                ),
+            ) * 2
+        padded = with_ghosts(u, *ghosts, self.index)
+        return [part(padded, width + sign * k, width + sign * k + size) for k in self.offsets]
 
     def _once(self, u: Fields) -> Fields:
         pairs = zip(self.weights, self._neighbours(u, 1), strict=True)
-        return u + _sum([weight[:, None] * (other - u) for weight, other in pairs])
+        return u + _sum([along(weight, self.index, u) * (other - u) for weight, other in pairs])
 
     def _once_transposed(self, u: Fields) -> Fields:
         incoming = [
             jnp.roll(weight, k) for weight, k in zip(self.weights, self.offsets, strict=True)
         ]
         pairs = zip(incoming, self._neighbours(u, -1), strict=True)
-        inflow = _sum([weight[:, None] * other for weight, other in pairs])
-        return u + (inflow - self.weights.sum(axis=0)[:, None] * u)
+        inflow = _sum([along(weight, self.index, u) * other for weight, other in pairs])
+        return u + (inflow - along(self.weights.sum(axis=0), self.index, u) * u)
 
 
 def _sum(terms: list[Fields]) -> Fields:
@@ -91,9 +104,11 @@ class Dense(eqx.Module):
     """
 
     matrix: Float[Array, "nodes nodes"]
-    grid: Grid = eqx.field(static=True)
+    grid: Axis = eqx.field(static=True)
+    index: int = eqx.field(static=True)
 
-    def __init__(self, kernel: Kernel, grid: Grid, ratio: Numeric) -> None:
+    def __init__(self, kernel: Kernel, grid: Axis, ratio: Numeric, index: int) -> None:
+        self.index = index
         matrix = entries(kernel, grid, ratio, np.arange(grid.size, dtype=np.int32)[None], None)
         # Subnormal entries would slow the product and add nothing.
         matrix = namespace(matrix).where(matrix < np.finfo(working_dtype()).tiny, 0, matrix)
@@ -101,11 +116,14 @@ class Dense(eqx.Module):
         self.grid = grid
 
     def __call__(self, u: Fields) -> Fields:
-        least, greatest = u.min(axis=0, keepdims=True), u.max(axis=0, keepdims=True)
-        above = jnp.matmul(self.matrix, u - least, precision="highest")
-        below = jnp.matmul(self.matrix, greatest - u, precision="highest")
+        least, greatest = u.min(self.index, keepdims=True), u.max(self.index, keepdims=True)
+        above, below = self._times(self.matrix, u - least), self._times(self.matrix, greatest - u)
         new = jnp.where(above < below, least + above, greatest - below)
-        return jnp.where(self.grid.is_free[:, None], new, u)
+        return jnp.where(along(self.grid.is_free, self.index, u), new, u)
 
     def transposed(self, u: Fields) -> Fields:
-        return jnp.matmul(self.matrix.T, u, precision="highest")
+        return self._times(self.matrix.T, u)
+
+    def _times(self, matrix: Array, u: Fields) -> Fields:
+        product = jnp.tensordot(matrix, u, (1, self.index), precision="highest")
+        return jnp.moveaxis(product, 0, self.index)

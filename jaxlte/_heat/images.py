@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._core.tracing import Numeric, namespace
-from .._equation.grid import Grid
+from .._equation.grid import Axis
 from .kernels import Kernel
 
 
 def entries(
-    kernel: Kernel, grid: Grid, ratio: Numeric, columns: np.ndarray, reach: int | None
+    kernel: Kernel, grid: Axis, ratio: Numeric, columns: np.ndarray, reach: int | None
 ) -> Numeric:
     """The propagator's entries (i, columns[i, k]). They are non-negative and rows sum to 1.
 
@@ -16,16 +16,16 @@ def entries(
     """
     xp, n = namespace(ratio), grid.n
     rows = np.arange(grid.size, dtype=np.int32)[:, None]
-    period = n if grid.kind == "periodic" else 2 * n
+    period = n if grid.wraps else 2 * n
     one_way, tails = kernel.folded(ratio, period, reach)
     circle = one_way[:-1] + one_way[:0:-1]
     # Under a trace the indices are computed there too, not stored as huge constants.
     columns = xp.asarray(columns)
     direct = circle[(rows - columns) % period]
-    if grid.kind == "periodic":
+    if grid.wraps:
         return direct
     mirrored = circle[(rows + columns) % period]
-    if grid.kind == "neumann":
+    if grid.lower == "neumann":
         return (direct + mirrored) * xp.where(columns % n == 0, 0.5, 1)
     distance = abs(rows - columns)
     absorbed = tails[distance] - tails[period - distance]

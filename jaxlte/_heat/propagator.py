@@ -1,4 +1,4 @@
-"""The heat step: the choice of its form, and its derivatives."""
+"""The heat step along one axis: the choice of its form, and its derivatives."""
 
 import math
 from typing import Any
@@ -11,8 +11,8 @@ from jax import lax
 
 from .._core.memory import fits_in_memory
 from .._core.tracing import Numeric, detached, numpy_rules, to_working, working_dtype
-from .._equation.grid import Grid
-from .forms import Band, Dense, Fields, with_ghosts
+from .._equation.grid import Axis
+from .forms import Band, Dense, Fields, along, with_ghosts
 from .kernels import Exponential, Kernel, Resolvent
 
 # The largest ratio for one application of a band, with room for a rounded step count.
@@ -22,21 +22,12 @@ _NODES_PER_BAND = {"cpu": 32}
 _NODES_PER_BAND_ON_ACCELERATOR = 256
 
 
-def laplacian(grid: Grid, u: Fields) -> Fields:
-    """Second differences, not divided by dx². They are zero at Dirichlet ends."""
-    before, after = (u[-1:], u[:1]) if grid.kind == "periodic" else (u[1:2], u[-2:-1])
-    padded = with_ghosts(u, before, after)
-    return jnp.where(grid.is_free[:, None], (padded[:-2] - u) + (padded[2:] - u), 0)
-
-
-class Laplacian(eqx.Module):
-    """diffusivity Δ."""
-
-    rate: Numeric
-    grid: Grid = eqx.field(static=True)
-
-    def __call__(self, u: Fields) -> Fields:
-        return self.rate * laplacian(self.grid, u)
+def _second_differences(grid: Axis, index: int, u: Fields) -> Fields:
+    """Along one axis. They are zero at Dirichlet ends."""
+    before, after = (lax.index_in_dim(u, k, index) for k in ((-1, 0) if grid.wraps else (1, -2)))
+    padded = with_ghosts(u, before, after, index)
+    behind, ahead = (lax.slice_in_dim(padded, k, k + grid.size, axis=index) for k in (0, 2))
+    return jnp.where(along(grid.is_free, index, u), (behind - u) + (ahead - u), 0)
 
 
 class Propagator(eqx.Module):
@@ -45,18 +36,20 @@ class Propagator(eqx.Module):
     ratio: Numeric
     band: Band | None
     dense: Dense | None
-    grid: Grid = eqx.field(static=True)
+    grid: Axis = eqx.field(static=True)
     implicit: bool = eqx.field(static=True)
+    index: int = eqx.field(static=True)  # of the axis
 
     @numpy_rules()
     def __init__(
         self,
-        grid: Grid,
+        grid: Axis,
         ratio: Numeric,
         *,
         at_most: float | None,
         platform: str,
         implicit: bool = False,
+        index: int = 0,
     ) -> None:
         """`at_most` bounds a ratio that may be traced. Without it both forms are built."""
         kernel: Kernel = Resolvent() if implicit else Exponential()
@@ -64,16 +57,16 @@ class Propagator(eqx.Module):
         affordable = grid.n // _NODES_PER_BAND.get(platform, _NODES_PER_BAND_ON_ACCELERATOR)
         is_banded = repeats == 1 or (repeats <= affordable and not implicit)
         self.ratio, self.grid, self.implicit = to_working(ratio), grid, implicit
-        self.band = self.dense = None
+        self.band, self.dense, self.index = None, None, index
         if is_banded:
             widest = 0.5 if at_most is not None and at_most <= _BAND_RATIO / 2 else 1.0
             reach = kernel.reach(widest, float(np.finfo(working_dtype()).eps) / 4)
-            self.band = to_working(Band(kernel, grid, detached(ratio), reach, repeats))
+            self.band = to_working(Band(kernel, grid, detached(ratio), reach, repeats, index))
         if at_most is None or not is_banded:
             fits_in_memory(
                 f"the heat propagator for n = {grid.n}", 48.0 * grid.size**2, "shorten dt"
             )
-            self.dense = to_working(Dense(kernel, grid, detached(ratio)))
+            self.dense = to_working(Dense(kernel, grid, detached(ratio), index))
 
     def __call__(self, u: Fields) -> Fields:
         return _propagate(self, u)
@@ -104,7 +97,7 @@ def _backward(
     # The derivative by the ratio is Δ P u for the exponential, and P Δ P u for the resolvent.
     pulled = propagator._apply(cotangent, transposed=True)
     weight = pulled if propagator.implicit else cotangent
-    return jnp.sum(weight * laplacian(propagator.grid, result)), pulled
+    return jnp.sum(weight * _second_differences(propagator.grid, propagator.index, result)), pulled
 
 
 def _propagate(propagator: Propagator, u: Fields) -> Fields:

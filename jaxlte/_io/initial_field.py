@@ -4,7 +4,7 @@ import functools
 import json
 import math
 import re
-import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import equinox as eqx
@@ -12,36 +12,73 @@ import numpy as np
 import xarray
 from jaxtyping import ArrayLike, Float
 
-from .._equation.grid import Grid
+from .._equation.grid import Axis, Grid
+from .._equation.gridded import Gridded
 from . import arrays, netcdf
 from .columns import POSITIONS, Profile, choose_values, find_name, profile_of
-from .text import check_size, read_text
+from .maps import read_map, read_source
+from .text import check_size
 from .text_table import read_table
 
 
 class Interpolated(eqx.Module):
     """The piecewise-linear function through tabulated points, for one field or several."""
 
-    xs: Float[np.ndarray, "points"]
-    values: Float[np.ndarray, "*samples points"]
+    axes: tuple[Float[np.ndarray, "_"], ...]
+    values: Float[np.ndarray, "*points"]
     # The key of the run that these fields come from, if they continue one.
     earlier_key: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
-    def __call__(self, x: ArrayLike) -> Float[np.ndarray, "*samples nodes"]:
-        points = np.asarray(x)
+    def __call__(self, *coordinates: ArrayLike) -> Float[np.ndarray, "*nodes"]:
+        ndim = len(self.axes)
+        nodes = [
+            np.moveaxis(np.asarray(x), k, 0).reshape(np.shape(x)[k], -1)[:, 0]
+            for k, x in enumerate(coordinates)
+        ]
         # In the grid's precision, so that a point on a node gives that node's value exactly.
-        xs = self.xs.astype(points.dtype)
-        return np.apply_along_axis(lambda row: np.interp(points, xs, row), -1, self.values)
+        places = tuple(tuple(axis.astype(nodes[0].dtype).tolist()) for axis in self.axes)
+        fields = self.values.reshape(-1, *self.values.shape[-ndim:])
+        if ndim == 1 and not np.isnan(fields).any():
+            values = np.array([np.interp(nodes[0], places[0], field) for field in fields])
+        else:
+            values = np.array([Gridded.at(field, places).linear(nodes) for field in fields])
+        return values if self.values.ndim > ndim else values[0]
 
 
-def read_initial_field(path: Path, grid: Grid, length: float) -> Interpolated:
-    wraps = grid.kind == "periodic"
-    (xs, values), earlier_key = _read(path, grid.size, length, wraps)
+def read_initial_field(path: Path, grid: Grid, lengths: Sequence[float]) -> Interpolated | Gridded:
+    source = read_source(path)
+    if isinstance(source, xarray.Dataset):
+        with source:
+            if netcdf.is_ours(source):
+                return _from_result(path, lengths)
+            if grid.ndim == 1:
+                return _on_line(path, _from_dataset(path, source), grid, lengths[0])
+    elif isinstance(source, dict):
+        if grid.ndim == 1:
+            return _on_line(path, _from_arrays(path, source), grid, lengths[0])
+        if len(source) == 1 and (fields := next(iter(source.values()))).ndim in (
+            grid.ndim,
+            grid.ndim + 1,
+        ):
+            sizes = zip(grid.axes, lengths, fields.shape[-grid.ndim :], strict=True)
+            return Interpolated(tuple(_equally_spaced(*size) for size in sizes), fields)
+    elif isinstance(source, str) and grid.ndim == 1:
+        fits = functools.partial(_fills, length=lengths[0], wraps=grid.axes[0].wraps)
+        return _on_line(
+            path, profile_of(read_table(path, source), grid.size, fits), grid, lengths[0]
+        )
+    return read_map(path, ndim=grid.ndim)
+
+
+def _equally_spaced(axis: Axis, length: float, count: int) -> np.ndarray:
+    return np.linspace(0, length, count, endpoint=not (axis.wraps and count == axis.n))
+
+
+def _on_line(path: Path, profile: Profile, grid: Grid, length: float) -> Interpolated:
+    (xs, values), wraps = profile, grid.axes[0].wraps
     if values.shape[-1] < 2 or not np.isfinite(values).all():
         raise ValueError(f"{path} must hold at least two values, and no NaN or infinite one.")
-    if xs is None:
-        omits_end = wraps and values.shape[-1] == grid.n
-        xs = np.linspace(0, length, values.shape[-1], endpoint=not omits_end)
+    xs = _equally_spaced(grid.axes[0], length, values.shape[-1]) if xs is None else xs
     order = np.argsort(xs)
     xs, values = xs[order], values[..., order]
     if not (np.isfinite(xs).all() and (np.diff(xs) > 0).all()):
@@ -55,7 +92,7 @@ def read_initial_field(path: Path, grid: Grid, length: float) -> Interpolated:
     if wraps and xs[-1] - xs[0] < (1 - 1e-6) * length:
         xs = np.r_[xs[-1] - length, xs, xs[0] + length]
         values = np.concatenate([values[..., -1:], values, values[..., :1]], axis=-1)
-    return Interpolated(xs, values, earlier_key)
+    return Interpolated((xs,), values)
 
 
 def _fills(xs: np.ndarray, length: float, wraps: bool) -> bool:
@@ -67,33 +104,6 @@ def _fills(xs: np.ndarray, length: float, wraps: bool) -> bool:
     if wraps and abs(xs[0]) <= 1e-3 * length and 0 < gaps[1] < 1.01 * np.diff(xs).max():
         return True
     return any((np.abs(gaps - wanted) <= 1e-3 * length).all() for wanted in (0, halves))
-
-
-def _read(
-    path: Path, nodes: int, length: float, wraps: bool
-) -> tuple[Profile, tuple[int, ...] | None]:
-    if not path.is_file():
-        raise ValueError(f"{path} is not a regular file.")
-    with path.open("rb") as file:
-        start, suffix = file.read(8), path.suffix.lower()
-    fits = functools.partial(_fills, length=length, wraps=wraps)
-    if start.startswith(b"\x93NUMPY") or suffix == ".npy":
-        named = arrays.from_npy(path)
-    elif suffix == ".npz" or zipfile.is_zipfile(path):
-        named = arrays.from_npz(path)
-    elif start.startswith(b"MATLAB") and suffix == ".mat":
-        named = arrays.from_mat(path)
-    elif start[:4] in netcdf.SIGNATURES or suffix == ".nc":
-        with netcdf.open_any(path) as dataset:
-            if not netcdf.is_ours(dataset):
-                return _from_dataset(path, dataset), None
-        return _from_result(path)
-    else:
-        text = read_text(path)
-        if not (suffix == ".json" or re.match(r'\s*(\[\s*[-\d[{]|\{\s*")', text)):
-            return profile_of(read_table(path, text), nodes, fits), None
-        named = arrays.from_json(path, text)
-    return _from_arrays(path, named), None
 
 
 def _from_arrays(path: Path, named: arrays.Arrays) -> Profile:
@@ -133,13 +143,23 @@ def _from_dataset(path: Path, dataset: xarray.Dataset) -> Profile:
         return _from_arrays(path, {name: array.astype(float) for name, array in named.items()})
 
 
-def _from_result(path: Path) -> tuple[Profile, tuple[int, ...]]:
+def _from_result(path: Path, lengths: Sequence[float]) -> Interpolated:
     with netcdf.open_result(path) as dataset:
         if dataset.attrs.get("kind") != "solution":
             raise ValueError(f"{path} holds no paths; give a file that `jaxlte simulate` wrote.")
         with netcdf.reading(path):
-            settings = json.loads(dataset.attrs["settings"])
-            xs, fields = dataset["x"].values.astype(float), dataset["u"][:, -1].values.astype(float)
-            if settings["boundary"] == "periodic":
-                xs, fields = np.append(xs, settings["length"]), np.c_[fields, fields[:, 0]]
-            return (xs, fields[0] if len(fields) == 1 else fields), tuple(settings["key"] or ())
+            settings, last = json.loads(dataset.attrs["settings"]), dataset["u"][:, -1]
+            axes, fields = (
+                [last[name].values.astype(float) for name in last.dims[1:]],
+                last.values.astype(float),
+            )
+            own, counts = np.ravel(settings["length"]), np.broadcast_to(settings["n"], len(axes))
+    if len(own) != len(lengths) or not np.allclose(own, lengths, rtol=1e-3):
+        listed = ",".join(f"{length:g}" for length in own)
+        raise ValueError(f"{path} runs over a domain of another size; pass --length {listed}.")
+    for k, axis in enumerate(axes):
+        if len(axis) == counts[k]:  # periodic
+            axes[k], fields = np.append(axis, own[k]), fields.take([*range(len(axis)), 0], k + 1)
+    return Interpolated(
+        tuple(axes), fields[0] if len(fields) == 1 else fields, tuple(settings["key"] or ())
+    )

@@ -6,18 +6,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray
 
 from .._core.atomic import PathLike, replacing
 from .rows import Row
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 
 
 def attributes(kind: str, settings: dict[str, Any]) -> dict[str, Any]:
     # The plain copies are for other programs; `load` uses the JSON.
-    plain = {name: v for name, v in settings.items() if isinstance(v, str | int | float)}
+    plain = {name: v for name, v in settings.items() if type(v) in (str, int, float)}
     return plain | {
         "format_version": FORMAT_VERSION,
         "jaxlte_version": plain.pop("version"),
@@ -67,7 +68,8 @@ def open_result(path: PathLike) -> xarray.Dataset:
     dataset = open_any(path)
     try:
         if not is_ours(dataset):
-            raise ValueError(f"{path} is another program's file, not a result that jaxlte saved.")
+            origin = "an unfinished" if ".partial" in Path(path).name else "another program's"
+            raise ValueError(f"{path} is {origin} file, not a result that jaxlte saved.")
         with reading(path):
             version = int(dataset.attrs["format_version"])
         if version > FORMAT_VERSION:
@@ -79,6 +81,17 @@ def open_result(path: PathLike) -> xarray.Dataset:
         dataset.close()
         raise
     return dataset
+
+
+def migrated(dataset: xarray.Dataset) -> xarray.Dataset:
+    """A run's result in today's format. Format 1 had one axis, and stored no cells."""
+    if int(dataset.attrs["format_version"]) > 1:
+        return dataset
+    xs = dataset["x"].values
+    cells = np.full_like(xs, xs[1])
+    if len(xs) > json.loads(dataset.attrs["settings"])["n"]:
+        cells[[0, -1]] /= 2
+    return dataset.assign(cells=("x", cells))
 
 
 @contextlib.contextmanager

@@ -33,34 +33,40 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def _bounds(solution: xarray.Dataset) -> list[float]:
+def bounds_of(solution: xarray.Dataset) -> list[float]:
     return json.loads(solution.attrs["settings"])["bounds"]
 
 
-def _canvas(ax: Axes | None) -> tuple[Any, Axes]:
+def canvas(ax: Axes | None) -> tuple[Any, Axes]:
     if ax is None:
         return plt.subplots(figsize=(6, 3.8), layout="constrained")
     return ax.figure, ax
 
 
-def _index(name: str, index: int, size: int) -> int:
+def checked_index(name: str, index: int, size: int) -> int:
     if not -size <= index < size:
         raise ValueError(f"{name} is {index}, but there are {size}; count from 0.")
     return index % size
 
 
+def _require_line(solution: xarray.Dataset, remedy: str) -> None:
+    if "y" in solution.u.dims:
+        raise ValueError(f"this picture is for one dimension; use {remedy}.")
+
+
 def plot_path(solution: xarray.Dataset, path: int, ax: Axes | None) -> Figure:
-    path = _index("path", path, len(solution.u))
+    _require_line(solution, "animate or plot_field")
+    path = checked_index("path", path, len(solution.u))
     ts, distinct = np.unique(np.asarray(solution.t), return_index=True)
     if len(ts) < 2:
         raise ValueError("a space-time picture needs several saved times; pass ts='all' or a list.")
-    figure, ax = _canvas(ax)
-    lower, upper = (bound if np.isfinite(bound) else None for bound in _bounds(solution))
+    figure, ax = canvas(ax)
+    lower, upper = (bound if np.isfinite(bound) else None for bound in bounds_of(solution))
     mesh = ax.pcolormesh(
         ts,
         np.asarray(solution.x),
         np.asarray(solution.u[path])[distinct].T,
-        cmap="RdBu_r",
+        cmap=plt.get_cmap("RdBu_r").with_extremes(bad="0.8"),
         vmin=lower,
         vmax=upper,
         rasterized=True,
@@ -72,17 +78,18 @@ def plot_path(solution: xarray.Dataset, path: int, ax: Axes | None) -> Figure:
 
 
 def plot_band(solution: xarray.Dataset, time: int, coverage: float, ax: Axes | None) -> Figure:
-    time = _index("time", time, len(solution.t))
+    _require_line(solution, "plot_mean")
+    time = checked_index("time", time, len(solution.t))
     if not 0 < coverage <= 1:
         raise ValueError(f"coverage must be a share in (0, 1], got {coverage}.")
-    figure, ax = _canvas(ax)
+    figure, ax = canvas(ax)
     xs, us = np.asarray(solution.x), np.asarray(solution.u[:, time], np.float64)
     with np.errstate(invalid="ignore"):
         low, high = np.quantile(us, [(1 - coverage) / 2, (1 + coverage) / 2], axis=0)
         mean = us.mean(axis=0)
     ax.fill_between(xs, low, high, alpha=0.25, linewidth=0, label=f"central {coverage:.0%}")
     ax.plot(xs, mean, label="mean")
-    for bound in filter(np.isfinite, _bounds(solution)):
+    for bound in filter(np.isfinite, bounds_of(solution)):
         ax.axhline(bound, color="0.4", linestyle=":", linewidth=1)
     ax.set(xlabel="x", ylabel="u", title=f"{len(us):,} paths at t = {float(solution.t[time]):.4g}")
     ax.margins(x=0)
@@ -94,4 +101,21 @@ def plot_overview(path: xarray.Dataset, ensemble: xarray.Dataset) -> Figure:
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     plot_path(path, 0, left)
     plot_band(ensemble, -1, 0.9, right)
+    return figure
+
+
+def plot_survival(
+    ts: np.ndarray,
+    shares: np.ndarray,
+    band: tuple[np.ndarray, np.ndarray],
+    paths: int,
+    ax: Axes | None,
+) -> Figure:
+    figure, ax = canvas(ax)
+    ax.fill_between(ts, *band, step="post", alpha=0.25, linewidth=0, label="95% band")
+    ax.step(ts, shares, where="post", label=f"{paths:,} paths")
+    ax.set(xlabel="t", ylabel="share that has not met the condition", ylim=(0, 1.02))
+    ax.set_title(f"{shares[-1]:.1%} are left at t = {ts[-1]:.4g}")
+    ax.margins(x=0)
+    ax.legend(frameon=False)
     return figure

@@ -56,7 +56,7 @@ def _outline(tree: PyTree) -> Any:
 
 def _fill(outline: Any, dataset: xarray.Dataset, prefix: str) -> PyTree:
     if outline is None or isinstance(outline, str):
-        return outline if outline is None else dataset[prefix + outline].values
+        return outline if outline is None else dataset[prefix + outline].data
     ((kind, children),) = outline.items()
     if kind == "dict":
         return {

@@ -148,6 +148,8 @@ def _read_as(
     if len(rows) > 1 and rows[0] == ["", *map(str, range(len(rows[0]) - 1))] != [""]:
         names, rows, data = rows[0], rows[1:], data[1:]  # pandas, with unnamed columns
     width = len(rows[0])
+    if allow_missing:
+        width = max(map(len, rows))
     if len(names) > width > 1 and any(len(row) == len(names) for row in rows):
         width = len(names)
     if len(names) == width - 1 and _are_row_names(data, names):
@@ -155,7 +157,7 @@ def _read_as(
     header = names if len(names) == width > 1 else []
     for line, row in zip(data, rows, strict=True):
         # Under a header, empty cells at the end are only refused if their column is used.
-        if row and ((header and len(row) > 1) or allow_missing):
+        if (header and len(row) > 1) or (allow_missing and delimiter != " "):
             row += [""] * min(width - len(row), line.text.count(delimiter) + 1 - len(row))
         _check_row(line, row, rows[0], decimal, bool(header), allow_missing)
     table = Table(path, header, data, rows, decimal, lines[first - 1] if first else None, delimiter)

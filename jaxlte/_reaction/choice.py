@@ -3,6 +3,9 @@
 import warnings
 from typing import Literal
 
+import jax
+
+from .._core.timed import is_timed
 from .._core.tracing import is_traced, numpy_rules, to_working
 from .._equation.bounds import is_finite
 from .._equation.custom import CustomModel, checked
@@ -13,6 +16,7 @@ from .flow import AffineFlow, build_flow
 from .lamperti import NotSmoothError, tabulate
 from .laws.additive import Additive
 from .laws.base import NoiseLaw
+from .laws.correlated import Correlated
 from .laws.linear import Linear
 from .laws.quadratic import Quadratic
 from .laws.square_root import SquareRoot
@@ -55,16 +59,26 @@ def build_reaction(
     return to_working(_split(setting, share))
 
 
-def _split(setting: Setting, share: float, kind: str = "split") -> SplitReaction:
-    law = LAWS[setting.model._noise_kind()].build(setting, share)
-    return SplitReaction(build_flow(setting, share / 2), law, kind)
+def _split(setting: Setting, share: float, is_driftless: bool = False) -> SplitReaction:
+    law = (LAWS[setting.model._noise_kind()] if setting.is_white else Correlated).build(
+        setting, share
+    )
+    return SplitReaction(build_flow(setting, share / 2), law, is_driftless)
 
 
 def _exact(setting: Setting, share: float, is_demanded: bool) -> Reaction | str:
     """The exact reaction, or the reason why there is none."""
     model = setting.model
     noise_kind = model._noise_kind()
+    if not setting.is_white:
+        return "its noise is correlated"
+    if any(map(is_timed, jax.tree.leaves((setting.local, setting.noise), is_leaf=is_timed))):
+        return "its coefficients depend on the time"
+    if model._varies and noise_kind not in (NoiseKind.ADDITIVE, NoiseKind.SQUARE_ROOT):
+        return "its drift varies in space"
     if noise_kind in (NoiseKind.QUADRATIC, NoiseKind.TABULATED) and is_finite(model.bounds):
+        if not setting.amplitude.is_plain:
+            return "its noise varies in space"
         # Whoever asks for it vouches for traced numbers, which are then checked in the run.
         is_vouched = is_demanded and not model._is_concrete()
         return ("" if is_vouched else _obstacle(model)) or build_exact(setting, share)
@@ -72,8 +86,8 @@ def _exact(setting: Setting, share: float, is_demanded: bool) -> Reaction | str:
     flow = build_flow(setting, share)
     if not isinstance(flow, AffineFlow):
         return f"with {noise_kind} noise on these bounds, that needs an affine drift"
-    if model._drift_vanishes(0, 0.5):
-        return _split(setting, share, "exact")
+    if not model._varies and model._drift_vanishes(0, 0.5):
+        return _split(setting, share, is_driftless=True)
     return LAWS[noise_kind].build(setting, share).with_affine_drift(flow, setting)
 
 

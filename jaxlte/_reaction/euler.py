@@ -4,13 +4,13 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._core.fastmath import stored
-from .._core.staging import Pointwise
+from .._core.pointwise import Pointwise
 from .._core.tracing import Numeric, refuse_gradient
 from .._equation.bounds import Bounds
+from .gaussian import GaussianField
 from .laws.square_root import NO_ROOT_GRADIENT
 from .reaction import Fields, Keys
 from .setting import Amplitude, Setting
-from .streams import Stream
 
 
 class EulerStep(eqx.Module):
@@ -19,12 +19,17 @@ class EulerStep(eqx.Module):
     drift: Pointwise
     diffusion: Pointwise
     amplitude: Amplitude
+    field: GaussianField
     dt: Numeric
     # A square root has no value outside these, so its noise is zero there.
     support: Bounds | None = eqx.field(static=True)
 
     def __init__(self, setting: Setting) -> None:
-        self.drift, self.diffusion = map(setting.coefficient, ("drift", "diffusion"))
+        self.drift, self.diffusion = (
+            setting.drift(0.5 * setting.is_stratonovich),
+            setting.diffusion(),
+        )
+        self.field = setting.field
         self.amplitude, self.dt, model = setting.amplitude, setting.step, setting.model
         self.support = model.bounds if model._noise_kind().reaches_bounds else None
 
@@ -33,6 +38,6 @@ class EulerStep(eqx.Module):
         if self.support is not None:
             refuse_gradient((u, self), NO_ROOT_GRADIENT.format("square-root"))
             g = jnp.where((self.support[0] < u) & (u < self.support[1]), g, 0)
-        root = self.amplitude.spread(self.amplitude.values * jnp.sqrt(self.dt))
-        change = self.drift(u) * self.dt + g * root * Stream.over(keys, u).normal(0, u.dtype)
+        root = self.amplitude.at_nodes(jnp.sqrt(self.dt))
+        change = self.drift(u) * self.dt + g * root * self.field(keys, u)
         return stored(u + jnp.where(self.amplitude.is_free, change, 0))

@@ -1,7 +1,5 @@
 """The paper's exact reaction, drift included, by rejection."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.fastmath import stored
-from .._core.staging import Pointwise
+from .._core.pointwise import Pointwise
 from .._core.tracing import Numeric, detached, is_traced, namespace, refuse_gradient, varying_like
 from .._equation.bounds import Bounds
 from .._equation.custom import CustomModel
@@ -45,7 +43,6 @@ class ExactReaction(Reaction):
     bounds: Bounds = eqx.field(static=True)
     workers: Workers = eqx.field(static=True)
     is_surely_noisy: bool = eqx.field(static=True)
-    kind: ClassVar[str] = "exact"
 
     @property
     def is_free(self) -> Bool[Array, "nodes 1"]:
@@ -91,7 +88,7 @@ def build_exact(setting: Setting, share: float) -> ExactReaction:
             law: Law = TabulatedLaw(tabulate(model), noises, t, model.bounds)
         else:
             law = QuadraticLaw(detached(form), noises, t, model.bounds)
-    xp = namespace(law, t)
+    xp = namespace(law, t, levels)
     steps = flow_steps(law, t)
     work = xp.where(is_noisy, law.substep.count.max(), steps)
     is_valid = (work <= MAX_SUBSTEPS) & (t >= 0) & xp.isfinite(law.stiffness)
@@ -101,18 +98,19 @@ def build_exact(setting: Setting, share: float) -> ExactReaction:
     substep = jax.tree.map(lambda x: xp.where(is_noisy & is_valid, x, 0), law.substep)
     substep = substep._replace(count=substep.count.astype(np.int32))
     step, cell = setting.nominal
-    names = "drift", "diffusion"
     return ExactReaction(
         law=eqx.tree_at(lambda law: law.substep, law, substep),
         form=form,
         noise=setting.amplitude.values,
         witnesses=coefficient_witnesses(model),
-        coefficients=tuple(map(setting.coefficient, names)) if setting.is_open else None,  # type: ignore[arg-type]
+        coefficients=(setting.drift(), setting.diffusion()) if setting.is_open else None,
         levels=levels,
         duration=t,
         flow_steps=xp.where(~is_noisy & is_valid, steps, 0).astype(np.int32),
         is_noisy=is_noisy,
-        accepted=substep.count[levels[levels != FIXED]].sum().astype(np.uint32),
+        accepted=xp.where(levels != FIXED, xp.asarray(substep.count)[levels], 0)
+        .sum()
+        .astype(np.uint32),
         faults=fault(BAD_SETUP, ~is_valid),
         bounds=model.bounds,
         workers=Workers.expecting(

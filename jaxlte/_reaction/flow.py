@@ -11,10 +11,13 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.fastmath import stored
-from .._core.staging import Pointwise, polynomial_degree
+from .._core.pointwise import Pointwise
+from .._core.staging import polynomial_degree
+from .._core.timed import Timed
 from .._core.tracing import Numeric, is_traced, varying_like
 from .._equation.assumptions import ZERO
 from .._equation.bounds import Bounds, anchor, extent, finite_ends
+from .._equation.noise_laws import NoiseKind
 from .reaction import Fields
 from .setting import Setting
 
@@ -42,7 +45,7 @@ class Flow(eqx.Module):
         """f at one value of u, for each node on which it differs."""
         return self.drift(jnp.full((1,) * u.ndim, value, u.dtype))
 
-    def _residue(self, u: Fields, bound: float, inward: int) -> Array:
+    def residue(self, u: Fields, bound: float, inward: int) -> Array:
         """How far from 0 rounding can leave f on a bound, as with sin(π u)."""
         near = extent(self.bounds) / 1024
         slope = jnp.abs(self.at(bound + inward * near, u)) / near
@@ -51,7 +54,7 @@ class Flow(eqx.Module):
     def _guarded(self, u: Fields, new: Fields, h: Numeric) -> Fields:
         """`new` with its rounding past a bound undone. Anything more would be clipping."""
         for bound, inward in finite_ends(self.bounds):
-            residue = self._residue(u, bound, inward)
+            residue = self.residue(u, bound, inward)
             slack = 4 * jnp.finfo(u.dtype).eps * abs(bound) + h * residue
             is_valid = (inward * (bound - new) <= slack) & (inward * self.at(bound, u) >= -residue)
             new = jnp.where(is_valid, jnp.where(inward * (bound - new) > 0, bound, new), jnp.nan)
@@ -193,12 +196,22 @@ _adaptive.def_bwd(lambda _, cotangent, perturbed, inputs: inputs[0]._backward(in
 
 def build_flow(setting: Setting, share: float) -> Flow:
     """The flow over `share` of the step. Its form does not depend on `share`."""
-    drift, model = setting.coefficient("drift"), setting.model
+    # Correlated noise is stepped as Stratonovich's, so Itô's needs a correction.
+    is_corrected, model = not (setting.is_white or setting.is_stratonovich), setting.model
+    drift = setting.drift(-0.5 * is_corrected)
     shared = drift, share * setting.step, setting.amplitude.is_free, model.bounds
     if polynomial_degree(drift.function) <= 1:
         return AffineFlow(*shared)
+    steepness = model._steepness() + (_steepness_of_correction(setting) if is_corrected else 0)
     if not is_traced(setting.step):
-        needed = model._steepness() * float(setting.step) / 2 / _CHANGE
+        needed = steepness * float(setting.step) / 2 / _CHANGE
         if needed <= _MOST_FIXED_SUBSTEPS:
             return FixedFlow(*shared, 2 ** math.ceil(math.log2(max(needed, 1))))
     return AdaptiveFlow(*shared)
+
+
+def _steepness_of_correction(setting: Setting) -> float:
+    if setting.model._noise_kind() is not NoiseKind.QUADRATIC or isinstance(setting.noise, Timed):
+        return math.inf
+    strongest = (setting.noise * setting.model._noise_scale()).max()
+    return math.inf if is_traced(strongest) else 2 * float(strongest) ** 2

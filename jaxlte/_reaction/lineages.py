@@ -28,16 +28,21 @@ def reach(bits: int) -> float:
     return 6.4 if bits == 32 else 9.2
 
 
+def _stirling_tail(x: np.ndarray) -> np.ndarray:
+    inverse = 1 / x
+    return np.polyval(_STIRLING[::-1], inverse * inverse) * inverse
+
+
 def _log_gamma_step(x: Real, step: np.ndarray) -> np.ndarray:
     """log Γ(x + step) - log Γ(x), without cancellation when x is large."""
-    x, step = np.broadcast_arrays(x, step)
+    own_tail, log_x = _stirling_tail(np.maximum(x, 15)), np.log(x)
+    x, own_tail, log_x, step = np.broadcast_arrays(x, own_tail, log_x, step)
     end, result = x + step, np.empty(step.shape, step.dtype)
     is_large = (x > 15) & (end.real > 15)
     result[~is_large] = special.loggamma(end[~is_large]) - special.gammaln(x[~is_large])
     x, step, end = x[is_large], step[is_large], end[is_large]
-    tails = [np.polynomial.polynomial.polyval(1 / (y * y), _STIRLING) / y for y in (end, x)]
-    leading = (end - 0.5) * special.log1p(step / x) + step * (np.log(x) - 1)
-    result[is_large] = leading + (tails[0] - tails[1])
+    leading = (end - 0.5) * special.log1p(step / x) + step * (log_x[is_large] - 1)
+    result[is_large] = leading + (_stirling_tail(end) - own_tail[is_large])
     return result
 
 
@@ -86,7 +91,7 @@ def quantiles(z: Real, tau: Real, theta: float, bits: int) -> Real:
     """m(z) + min(θ, 1), which is positive."""
     z, tau = np.broadcast_arrays(z, np.maximum(tau, _SHORTEST))
     side, gap = np.where(z < 0, 1.0, -1.0), abs(theta - 1)
-    points, tolerance = (40, 1e-5) if bits == 32 else (90, 1e-9)
+    points, tolerance = (34, 1e-4) if bits == 32 else (90, 1e-9)
     guess, slope = _first_guess(z, tau, gap)
     now, error = guess, np.zeros(z.shape)
     # Brackets keep the secant method safe where the guess is poor.
@@ -190,10 +195,10 @@ class NeutralTable(NamedTuple):
 
 @functools.cache
 def neutral_table(bits: int) -> NeutralTable:
-    times = np.geomspace(0.08, 50, 200)
+    times = np.geomspace(0.08, 50, 60)
     scores = _least_score(times, 0, bits)
     knee, longest = np.interp([-reach(bits), reach(bits) - _MARGIN], scores, times).tolist()
-    terms = 20 if bits == 32 else 48
+    terms = 18 if bits == 32 else 48
     shares = (1 + chebyshev.chebpts1(terms)) / 2
     short, long = knee * shares**2, knee * (longest / knee) ** shares
     pieces = (np.full(terms, -reach(bits)), short), (_least_score(long, 0, bits), long)

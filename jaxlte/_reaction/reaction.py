@@ -20,7 +20,9 @@ NO_GRADIENT = (
 class Reaction(eqx.Module):
     """One step of du = f dt + noise g dW at every node and path, inside the bounds."""
 
-    kind: eqx.AbstractVar[str]  # "exact" or "split"
+    @property
+    def kind(self) -> str:
+        return "exact"
 
     @abc.abstractmethod
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:

@@ -1,32 +1,39 @@
 """What a reaction is built from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from .._core.staging import Pointwise, stage
-from .._core.tracing import Numeric, to_working, working_dtype
-from .._equation.models import Model
+from .._core.pointwise import Pointwise
+from .._core.timed import Timed, now
+from .._core.tracing import Numeric, to_working
+from .._equation.models import Local, Model
+from .gaussian import GaussianField, White
 from .law import FIXED
 
 
 class Amplitude(eqx.Module):
-    """noise / sqrt(cell) at each node. Nodes share a few levels, so each is prepared once."""
+    """The factor of g dB at each node. Where nodes share a few levels, each is prepared once."""
 
-    values: Numeric  # for each level
+    values: Numeric  # for each level; it may be `Timed`
     levels: Numeric  # of each node, or `FIXED`, with a last axis of 1 for the paths
+    is_per_node: bool = eqx.field(static=True, default=False)
 
     @property
     def is_free(self) -> Numeric:
         return self.levels != FIXED
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has few levels, which stay the same."""
+        return not (self.is_per_node or isinstance(self.values, Timed))
+
     def spread(self, values: Array) -> Array:
         """Each node's entry of `values`, and 0 where it is fixed."""
-        if len(values) == self.levels.size > 1:
+        if self.is_per_node:
             return jnp.where(self.is_free, values.reshape(self.levels.shape), 0)
         # Selecting fuses, where a gather would be a kernel of its own.
         result = jnp.zeros(self.levels.shape, values.dtype)
@@ -34,21 +41,40 @@ class Amplitude(eqx.Module):
             result = jnp.where(self.levels == level, values[level], result)
         return result
 
+    def at_nodes(self, factor: Numeric = 1.0) -> Array:
+        return self.spread(now(self.values) * factor)
+
 
 class Setting(NamedTuple):
     model: Model
+    local: Local  # what the drift reads of each node and of the time
     amplitude: Amplitude
     step: Numeric
     # A typical step and cell size, known even when the true ones are traced.
     nominal: tuple[float, float]
     platform: str
     is_open: bool  # the run may be differentiated
-    is_static: bool  # branches should be settled while tracing, even if that compiles more often
+    is_static: bool = False  # branches are settled while tracing, even if that compiles more often
+    field: GaussianField = White()
+    is_stratonovich: bool = False
+    noise: Numeric | Timed = 0.0  # at the nodes, for the correction between the two calculi
 
-    def coefficient(self, name: str) -> Pointwise:
-        like = jax.ShapeDtypeStruct((), working_dtype())
-        return Pointwise(stage(lambda m, u: getattr(m, name)(u), like, to_working(self.model)))
+    @property
+    def is_white(self) -> bool:
+        return isinstance(self.field, White)
 
+    def drift(self, correction: float = 0) -> Pointwise:
+        """f + correction noise² g g'."""
 
-def one_node(noise: Numeric) -> Amplitude:
-    return Amplitude(noise[None], np.zeros((1, 1), np.int32))
+        def function(model: Model, local: tuple[Local, Any], u: Array) -> Array:
+            f = model._drift_at(u, local[0])
+            if not correction:
+                return f
+            g, slope = jax.jvp(model.diffusion, (u,), (jnp.ones_like(u),))
+            return f + correction * local[1] ** 2 * g * slope
+
+        local = self.local, self.noise if correction else None
+        return Pointwise.of(function, to_working(self.model._bare()), to_working(local))
+
+    def diffusion(self) -> Pointwise:
+        return Pointwise.of(lambda model, _, u: model.diffusion(u), to_working(self.model._bare()))

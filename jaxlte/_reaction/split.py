@@ -13,7 +13,11 @@ from .tally import Tally
 class SplitReaction(Reaction):
     half_flow: Flow
     noise: NoiseLaw
-    kind: str = eqx.field(static=True, default="split")  # "exact" if there is no drift
+    is_driftless: bool = eqx.field(static=True)
+
+    @property
+    def kind(self) -> str:
+        return "exact" if self.is_driftless else "split"
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         u, tally = self.noise(keys, stored(self.half_flow(u)))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from .._core.tracing import fail_if, is_traced
+from .._core.tracing import Numeric, fail_if, is_traced
 
 T = TypeVar("T")
 
@@ -62,11 +62,11 @@ def blow_up(u: Float[Array, "*nodes paths"]) -> UInt32[Array, "paths"]:
     return fault(BLOW_UP, ~jnp.isfinite(u).all(axis=tuple(range(u.ndim - 1))))
 
 
-def fault(message: str, happened: Array) -> UInt32[Array, "*shape"]:
+def fault(message: str, happened: Numeric) -> UInt32[Array, "*shape"]:
     return happened.astype(np.uint32) << np.uint32(FAULTS.index(message))
 
 
-def fault_flags(faults: UInt32[Array, "lanes"]) -> Bool[Array, "faults"]:
+def fault_flags(faults: Numeric) -> Bool[Array, "faults"]:
     return (faults[None] >> np.arange(len(FAULTS), dtype=np.uint32)[:, None] & 1).any(axis=1)
 
 

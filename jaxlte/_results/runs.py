@@ -1,6 +1,8 @@
-"""What `simulate` and `expectation` return."""
+"""What `simulate`, `observe` and `expectation` return."""
 
 import abc
+import dataclasses
+import itertools
 import json
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -11,24 +13,49 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import checks
 from .._core.atomic import PathLike
-from .._core.tracing import is_traced
+from .._core.tracing import is_traced, numpy_rules
+from .._equation.grid import COORDINATES
 from .._equation.problem import Problem
-from .settings import Settings, check_settings, rebuild_problem
+from .settings import Maps, Settings, check_settings, rebuild_problem
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from .._io.movies import Movie
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """The problem and scheme of a run made in this process, which may hold Python functions."""
+
+    run: tuple[Problem, Any] | None = dataclasses.field(default=None, compare=False)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Source, ()
+
 
 class Result(eqx.Module):
     ts: Float[Array, "times"]
     xs: Float[Array, "nodes"]
-    u0: Float[Array, "*samples nodes"]
-    # samples, steps, and the exact sampler's trials and rejections
+    u0: Float[Array, "*nodes"]
+    # samples, steps, and the trials and rejections of samplers that have any
     stats: dict[str, Any]
+    cells: Float[Array, "*nodes"]  # the volume that each node stands for; 0 outside a mask
+    _other_axes: tuple[Float[Array, "_"], ...] = eqx.field(repr=False)
+    _maps: Maps = eqx.field(repr=False)
     _settings: str = eqx.field(static=True, repr=False)
+    _source: Source = eqx.field(static=True, repr=False)
     _kind: ClassVar[str]
+
+    @property
+    def ys(self) -> Float[Array, "nodes"] | None:
+        return (*self._other_axes, None)[0]
+
+    @property
+    def zs(self) -> Float[Array, "nodes"] | None:
+        return (*self._other_axes, None, None)[1]
 
     @property
     def settings(self) -> Settings:
@@ -37,8 +64,17 @@ class Result(eqx.Module):
 
     @property
     def problem(self) -> Problem:
-        """The problem, rebuilt from the settings; its f and g must not be Python functions."""
-        return rebuild_problem(self.settings, np.asarray(self.u0))
+        """The problem. A loaded result rebuilds it, which takes formulas or maps, not functions."""
+        if self._source.run is not None:
+            return self._source.run[0]
+        return rebuild_problem(self.settings, np.asarray(self.u0), self._maps)
+
+    @property
+    def _space(self) -> dict[str, Array]:
+        return dict(zip(COORDINATES, (self.xs, *self._other_axes), strict=False))
+
+    def _remembering(self, source: Source) -> Self:
+        return dataclasses.replace(self, _source=source)
 
     def to_xarray(self) -> "xarray.Dataset":
         import xarray
@@ -50,10 +86,13 @@ class Result(eqx.Module):
             raise ValueError(
                 "this result is a stack made by vmap; index it with jax.tree.map first."
             )
-        variables, own = self._variables()
-        variables["u0"] = ("sample", "x")[-np.ndim(self.u0) :], np.asarray(self.u0)
+        (variables, own), space = self._variables(), tuple(self._space)
+        variables["u0"] = ("sample", *space)[-np.ndim(self.u0) :], np.asarray(self.u0)
+        variables["cells"] = space, np.asarray(self.cells)
+        for name, values in self._maps.items():
+            variables[name] = [f"{name}_{axis}" for axis in space], np.asarray(values)
         own["stats"] = json.dumps({name: int(value) for name, value in self.stats.items()})
-        coordinates = {"t": np.asarray(self.ts), "x": np.asarray(self.xs)}
+        coordinates = {name: np.asarray(x) for name, x in ({"t": self.ts} | self._space).items()}
         return xarray.Dataset(variables, coordinates, attributes(self._kind, self.settings) | own)
 
     @abc.abstractmethod
@@ -68,15 +107,31 @@ class Result(eqx.Module):
     @classmethod
     def _from_dataset(cls, dataset: "xarray.Dataset") -> Self:
         # NumPy arrays, because JAX would cut float64 data down unless x64 is on.
-        check_settings(json.loads(dataset.attrs["settings"]))
+        settings = json.loads(dataset.attrs["settings"])
+        maps = {str(name): dataset[name].data for name in dataset if str(name).startswith("map_")}
+        check_settings(settings, maps)
+        xs, *others = (dataset[name].data for name in COORDINATES[: np.size(settings["length"])])
         return cls(
             ts=dataset["t"].data,
-            xs=dataset["x"].data,
+            xs=xs,
             u0=dataset["u0"].data,
             stats=json.loads(dataset.attrs["stats"]),
+            cells=dataset["cells"].data,
+            _other_axes=tuple(others),
+            _maps=maps,
             _settings=dataset.attrs["settings"],
+            _source=Source(),
             **cls._stored_fields(dataset),
         )
+
+    def _tree_variables(
+        self, trees: dict[str, PyTree], *leading: str
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        from .._io.pytrees import tree_variables
+
+        sizes = {name: len(axis) for name, axis in self._space.items()}
+        variables, structure = tree_variables(trees, leading, sizes)
+        return variables, {"structure": structure}
 
     def save(self, path: PathLike) -> None:
         """Write a NetCDF file, atomically. `jaxlte.load` reads it back."""
@@ -85,42 +140,59 @@ class Result(eqx.Module):
         write(self.to_xarray(), path)
 
 
-class Solution(Result):
-    """Sample paths: `us[i, k, j]` is path i at the time `ts[k]` and the node `xs[j]`."""
+class PathResult(Result):
+    """A result with values for each path and saved time."""
 
-    us: Float[Array, "samples times nodes"]
+    _field: ClassVar[str]
+
+    @classmethod
+    def _of(cls, values: PyTree, **shared: Any) -> Self:
+        return cls(**{cls._field: values}, **shared)
+
+
+class Solution(PathResult):
+    """Sample paths: `us[i, k]` is the field of path i at the time `ts[k]`, indexed `[x, y, z]`."""
+
+    us: Float[Array, "samples times *nodes"]
     _kind: ClassVar[str] = "solution"
+    _field: ClassVar[str] = "us"
 
     def _variables(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"u": (("sample", "t", "x"), np.asarray(self.us))}, {}
+        return {"u": (("sample", "t", *self._space), np.asarray(self.us))}, {}
 
     @classmethod
     def _stored_fields(cls, dataset: "xarray.Dataset") -> dict[str, Any]:
-        return {"us": dataset["u"].transpose("sample", "t", "x").values}
+        return {"us": dataset["u"].transpose("sample", "t", *dataset["cells"].dims).data}
 
-    def evaluate(self, x: ArrayLike) -> Float[Array, "samples times *shape"]:
-        """The paths at the positions `x`, linear between nodes."""
-        xs, us, points = jnp.asarray(self.xs), jnp.asarray(self.us), checks.real_array("x", x)
-        intervals = self.settings["n"]
-        length = xs[-1] if len(xs) > intervals else xs[1] * intervals
-        if not is_traced(points, length):
-            outside = ~((points >= 0) & (points <= float(length) * (1 + 1e-6)))
-            if outside.any():
-                raise ValueError(f"x holds {points[outside][0]:g}; give values in [0, {length:g}].")
-        position = jnp.minimum(points / length * intervals, intervals)
-        floor = jnp.clip(jnp.floor(position), 0, intervals - 1)
-        cell = floor.astype(jnp.int32)
-        left, right, share = (
-            us[..., cell],
-            us[..., (cell + 1) % len(xs)],
-            (position - floor)[None, None],
-        )
-        # From the nearer node, so that rounding cannot overshoot the other.
-        gap = right - left
-        return jnp.where(share < 0.5, left + share * gap, right - (1 - share) * gap)
+    @numpy_rules()
+    def evaluate(
+        self, x: ArrayLike, y: ArrayLike | None = None, z: ArrayLike | None = None
+    ) -> Float[Array, "samples times *shape"]:
+        """The paths at points whose coordinates broadcast together, linear between nodes."""
+        given = {
+            name: value
+            for name, value in zip(COORDINATES, (x, y, z), strict=True)
+            if value is not None
+        }
+        if given.keys() != self._space.keys():
+            raise ValueError(f"this result needs the coordinates {', '.join(self._space)}.")
+        counts = np.broadcast_to(self.settings["n"], len(given)).tolist()
+        places = [
+            _locate(name, given[name], jnp.asarray(self._space[name]), n)
+            for name, n in zip(given, counts, strict=True)
+        ]
+        us = jnp.asarray(self.us)
+        corners = [
+            us[(..., *index)] for index in itertools.product(*(place[:2] for place in places))
+        ]
+        for *_, share in reversed(places):
+            corners = [
+                _between(a, b, share) for a, b in zip(corners[::2], corners[1::2], strict=True)
+            ]
+        return corners[0]
 
     def plot_path(self, path: int = 0, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw one path over space and time. It needs several saved times."""
+        """Draw one path of a 1-D run over space and time. It needs several saved times."""
         from .._io.plots import plot_path
 
         return plot_path(self.to_xarray(), path, ax)
@@ -128,10 +200,73 @@ class Solution(Result):
     def plot_band(
         self, time: int = -1, *, coverage: float = 0.9, ax: "Axes | None" = None
     ) -> "Figure":
-        """Draw the mean at `ts[time]`, and a band between the central quantiles."""
+        """Draw the mean of a 1-D run at `ts[time]`, and a band between the central quantiles."""
         from .._io.plots import plot_band
 
         return plot_band(self.to_xarray(), time, coverage, ax)
+
+    def plot_field(
+        self, path: int = 0, time: int = -1, *, ax: "Axes | None" = None, **cut: float
+    ) -> "Figure":
+        """Draw one field. A 3-D one is cut where `x=`, `y=` or `z=` says, or at the middle of z."""
+        from .._io.field_plots import plot_field
+
+        return plot_field(self.to_xarray(), path, time, ax, cut)
+
+    def plot_mean(self, time: int = -1, **cut: float) -> "Figure":
+        """Draw the mean over the paths and their standard deviation, cut as for `plot_field`."""
+        from .._io.field_plots import plot_mean
+
+        return plot_mean(self.to_xarray(), time, cut)
+
+    def animate(
+        self, out: PathLike | None = None, *, path: int = 0, fps: float = 12, **cut: float
+    ) -> "Movie":
+        """A movie of one path, which plays in a notebook. `out` or `.save` writes a GIF or MP4."""
+        from .._io.movies import Movie
+
+        movie = Movie(self.to_xarray(), path, fps, cut)
+        if out is not None:
+            movie.save(out)
+        return movie
+
+
+def _locate(name: str, value: Any, axis: Array, intervals: int) -> tuple[Array, Array, Array]:
+    """The nodes on either side of each point, and its share of the way between them."""
+    points = checks.real_array(name, value)
+    length = axis[-1] if len(axis) > intervals else axis[1] * intervals
+    if not is_traced(points, length):
+        outside = ~((points >= 0) & (points <= float(length) * (1 + 1e-6)))
+        if outside.any():
+            raise ValueError(
+                f"{name} holds {points[outside][0]:g}; give values in [0, {length:g}]."
+            )
+    position = jnp.minimum(points / length * intervals, intervals)
+    cell = jnp.clip(jnp.floor(position), 0, intervals - 1).astype(jnp.int32)
+    return cell, (cell + 1) % len(axis), position - cell
+
+
+def _between(left: Array, right: Array, share: Array) -> Array:
+    """From the nearer node, so that rounding cannot overshoot, and a masked far one is left out."""
+    gap = jnp.nan_to_num(right - left)
+    return jnp.where(share < 0.5, left + share * gap, right - (1 - share) * gap)
+
+
+class Observation(PathResult):
+    """A statistic of each path: `values` is `(samples, len(ts), *fn(u).shape)`, or a pytree."""
+
+    values: PyTree[Float[Array, "samples times ..."]]
+    _kind: ClassVar[str] = "observation"
+    _field: ClassVar[str] = "values"
+
+    def _variables(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return self._tree_variables({"value": self.values}, "sample", "t")
+
+    @classmethod
+    def _stored_fields(cls, dataset: "xarray.Dataset") -> dict[str, Any]:
+        from .._io.pytrees import tree_of
+
+        return {"values": tree_of(dataset, "value")}
 
 
 class Estimate(Result):
@@ -142,14 +277,16 @@ class Estimate(Result):
     _kind: ClassVar[str] = "estimate"
 
     def _variables(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        from .._io.pytrees import tree_variables
-
-        trees = {"mean": self.mean, "stderr": self.stderr}
-        variables, structure = tree_variables(trees, ("t",), {"x": len(self.xs)})
-        return variables, {"structure": structure}
+        return self._tree_variables({"mean": self.mean, "stderr": self.stderr}, "t")
 
     @classmethod
     def _stored_fields(cls, dataset: "xarray.Dataset") -> dict[str, Any]:
         from .._io.pytrees import tree_of
 
         return {name: tree_of(dataset, name) for name in ("mean", "stderr")}
+
+    def plot_field(self, time: int = -1, *, ax: "Axes | None" = None, **cut: float) -> "Figure":
+        """Draw the mean, if `fn` returned one value for each node."""
+        from .._io.field_plots import plot_estimate
+
+        return plot_estimate(self.to_xarray(), time, ax, cut)

@@ -1,5 +1,7 @@
-"""A run's settings as plain data, and back."""
+"""A run's settings as plain data, and back. Maps are named in them and stored beside them."""
 
+import contextlib
+import hashlib
 from typing import Any
 
 import jax
@@ -7,102 +9,153 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._core import checks
-from .._core.tracing import is_traced, working_dtype
+from .._core.tracing import Numeric, is_traced, working_dtype
 from .._core.version import __version__
+from .._equation.boundaries import Boundary, Condition, Dirichlet, Neumann, Periodic, Robin
+from .._equation.correlation import Matern
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula
-from .._equation.grid import Boundary, Dirichlet, Neumann, Periodic
+from .._equation.gridded import Gridded
 from .._equation.models import SIS, AllenCahn, Model, Nagumo
 from .._equation.problem import Problem
+from .._equation.varying import is_number
 
 Settings = dict[str, Any]
+Maps = dict[str, Numeric]
 
 _BUILT_IN = {kind.__name__: kind for kind in (AllenCahn, Nagumo, SIS)}
 _ALWAYS_STORED = ("model", "bounds", "u0", "n", "t1", "samples", "key", "precision", "version")
 
 
-def _plain(tree: Any) -> Any:
-    """Numbers as Python values, with None for what is traced."""
+def _plain(tree: Any, maps: Maps) -> Any:
+    """Numbers as Python values and formulas as text, with None for what is traced or a function."""
+    if isinstance(tree, Formula):
+        return tree.text
+    if isinstance(tree, Gridded):
+        if is_traced(tree):
+            return None
+        maps[name := f"map_{len(maps)}"] = values = np.asarray(tree.values)
+        digest = hashlib.sha256(values.tobytes()).hexdigest()[:16]
+        return {"gridded": name, "digest": digest, "positions": _plain(tree.positions, maps)}
+    if isinstance(tree, Matern):
+        return {"matern": _plain((tree.length, tree.smoothness), maps)}
     if isinstance(tree, dict):
-        return {str(name): _plain(value) for name, value in tree.items()}
+        return {str(name): _plain(value, maps) for name, value in tree.items()}
     if isinstance(tree, list | tuple):
-        return [_plain(value) for value in tree]
+        return [_plain(value, maps) for value in tree]
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
         return None if is_traced(tree) else np.asarray(tree).tolist()
     if tree is None or isinstance(tree, str | int | float):
         return tree
-    return _plain(jax.tree.leaves(tree)) if jax.tree.leaves(tree) != [tree] else repr(tree)
+    if callable(tree) or not is_number(tree):
+        return None
+    return _plain(jax.tree.leaves(tree), maps) if jax.tree.leaves(tree) != [tree] else repr(tree)
 
 
-def _text(function: Any) -> str | None:
-    return function.text if isinstance(function, Formula) else None
+def _condition(condition: Condition) -> Settings:
+    values = {}
+    if isinstance(condition, Dirichlet):
+        values["boundary_values"] = condition.left, condition.right
+    if isinstance(condition, Robin):
+        values["boundary_values"] = condition.rate, condition.value
+    return {"boundary": condition.kind} | values
 
 
-def describe_problem(problem: Problem) -> Settings:
+def _describe_problem(problem: Problem) -> Settings:
+    """What is at its default and came after format 1 is left out, so old sweeps still match."""
     model, boundary = problem.model, problem.boundary
     settings = {"model": type(model).__name__, "noise": model.noise, "bounds": model.bounds}
     if isinstance(model, Nagumo):
         settings["gamma"] = model.gamma
     if isinstance(model, CustomModel):
-        settings |= {
-            "drift": _text(model.f.function),
-            "diffusion": _text(model.g.function),
-            "params": model.params,
-        }
-    settings |= {"u0": _text(problem.u0), "boundary": boundary.kind}
-    if isinstance(boundary, Dirichlet):
-        settings["boundary_values"] = boundary.left, boundary.right
-    return _plain(settings | {"length": problem.length, "diffusivity": problem.diffusivity})
+        params = model.params if isinstance(model.params, dict) else _params_leaves(model.params)
+        settings |= {"drift": model.f.function, "diffusion": model.g.function, "params": params}
+    settings["u0"] = problem.u0 if isinstance(problem.u0, Formula) else None
+    if isinstance(boundary, dict):
+        settings |= {"boundary": "faces", "faces": {n: _condition(c) for n, c in boundary.items()}}
+    else:
+        settings |= _condition(boundary)
+    settings |= {"length": problem.length, "diffusivity": problem.diffusivity}
+    if problem.mask is not None:
+        settings["mask"] = problem.mask
+    if problem.correlation is not None:
+        settings |= {"correlation": problem.correlation, "calculus": problem.calculus}
+    return settings
 
 
-def describe_key(key: PRNGKeyArray) -> Settings:
+def _params_leaves(params: Any) -> Any:
+    return jax.tree.leaves(params) if callable(params) else params
+
+
+def _describe_key(key: PRNGKeyArray) -> Settings:
     """The key's data, and the seed from which `jax.random.key` would make it."""
     key = checks.random_key(key)
-    data, generator = _plain(jax.random.key_data(key)), str(jax.random.key_impl(key))
+    data, generator = _plain(jax.random.key_data(key), {}), str(jax.random.key_impl(key))
     has_seed = data is not None and generator == "threefry2x32" and data[0] == 0
     return {"seed": data[1] if has_seed else None, "key": data, "generator": generator}
 
 
-def describe_run(problem: Problem, key: PRNGKeyArray, **options: Any) -> Settings:
+def describe_run(problem: Problem, key: PRNGKeyArray, **options: Any) -> tuple[Settings, Maps]:
+    maps: Maps = {}
     environment = {"precision": working_dtype().name, "version": __version__}
-    return describe_problem(problem) | _plain(options) | describe_key(key) | environment
+    return _plain(_describe_problem(problem) | options, maps) | _describe_key(
+        key
+    ) | environment, maps
 
 
-def check_settings(settings: Settings) -> None:
+class _NotStoredError(ValueError):
+    pass
+
+
+def _revived(name: str, value: Any, maps: Maps) -> Any:
+    if value is None:
+        raise _NotStoredError(
+            f"this run's {name} was a Python function, which is not stored; build the problem "
+            "again, or give it as a formula or a Gridded map next time."
+        )
+    if isinstance(value, dict) and "gridded" in value:
+        return Gridded.at(maps[value["gridded"]], value["positions"])
+    if isinstance(value, dict) and "matern" in value:
+        return Matern(*(_revived(name, number, maps) for number in value["matern"]))
+    return value
+
+
+def _rebuild_boundary(settings: Settings, maps: Maps) -> Boundary:
+    kinds = {kind.kind: kind for kind in (Dirichlet, Neumann, Robin, Periodic)}
+    if settings["boundary"] == "faces":
+        return {name: _rebuild_boundary(face, maps) for name, face in settings["faces"].items()}  # type: ignore[misc]
+    if settings["boundary"] not in kinds:
+        raise ValueError(f"the boundary {settings['boundary']!r} is unknown")
+    values = (_revived("boundary value", v, maps) for v in settings.get("boundary_values", ()))
+    return kinds[settings["boundary"]](*values)
+
+
+def check_settings(settings: Settings, maps: Maps) -> None:
     """Find damage when a file is opened, and not when a part of it is first used."""
     for name in _ALWAYS_STORED:
         if name not in settings:
             raise ValueError(f"the setting {name!r} is missing")
-    _rebuild_boundary(settings)
+    with contextlib.suppress(_NotStoredError):
+        _rebuild_boundary(settings, maps)
 
 
-def _rebuild_boundary(settings: Settings) -> Boundary | None:
-    match settings["boundary"]:
-        case "dirichlet":
-            values = settings["boundary_values"]
-            return None if None in values else Dirichlet(*values)
-        case "neumann":
-            return Neumann()
-        case "periodic":
-            return Periodic()
-    raise ValueError(f"the boundary {settings['boundary']!r} is unknown")
+def rebuild_problem(settings: Settings, u0: np.ndarray, maps: Maps) -> Problem:
+    names = "length", "diffusivity", "mask", "correlation", "calculus"
+    return Problem(
+        _rebuild_model(settings, maps),
+        u0 if settings["u0"] is None else settings["u0"],
+        _rebuild_boundary(settings, maps),
+        **{name: _revived(name, settings[name], maps) for name in names if name in settings},
+    )
 
 
-def rebuild_problem(settings: Settings, u0: np.ndarray) -> Problem:
-    boundary = _rebuild_boundary(settings) or Dirichlet(u0.flat[0], u0.flat[-1])
-    start = u0 if settings["u0"] is None else settings["u0"]
-    model = _rebuild_model(settings)
-    return Problem(model, start, boundary, settings["length"], settings["diffusivity"])
+def _rebuild_model(settings: Settings, maps: Maps) -> Model:
+    def revived(*names: str) -> Settings:
+        return {name: _revived(name, settings.get(name), maps) for name in names}
 
-
-def _rebuild_model(settings: Settings) -> Model:
     if settings["model"] in _BUILT_IN:
-        numbers = {name: settings[name] for name in ("noise", "gamma") if name in settings}
-        return _BUILT_IN[settings["model"]](**numbers)
-    if None in (settings.get("drift"), settings.get("diffusion")):
-        raise ValueError(
-            "this run's drift or diffusion was a Python function, which is not stored; "
-            "build the model again, or give both as formulas next time."
-        )
-    names = ("drift", "diffusion", "bounds", "noise", "params")
-    return CustomModel(**{name: settings[name] for name in names})
+        return _BUILT_IN[settings["model"]](**revived("noise", *{"gamma"} & settings.keys()))
+    arguments, params = revived("drift", "diffusion", "bounds", "noise"), settings["params"]
+    return CustomModel(
+        **arguments, params=params and {k: _revived(k, v, maps) for k, v in params.items()}
+    )

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from .._heat.propagator import Laplacian, Propagator
+from .._heat.choice import Heat
+from .._heat.generator import Generator
 from .._reaction.euler import EulerStep
 from .._reaction.reaction import Fields, Keys
 from .lattice import Lattice
@@ -14,7 +15,7 @@ from .system import System
 
 class _ExplicitParts(NamedTuple):
     react: EulerStep
-    laplacian: Laplacian
+    laplacian: Generator
     dt: Float[Array, ""]
 
 
@@ -32,7 +33,7 @@ class EulerMaruyama(BatchedScheme):
 
 class _Parts(NamedTuple):
     react: EulerStep
-    diffuse: Propagator
+    diffuse: Heat
 
 
 class ExponentialEuler(BatchedScheme):

@@ -1,37 +1,37 @@
 """A problem on a grid with a fixed step, from which a scheme builds its parts."""
 
+import math
+
 import numpy as np
 
 from .._core import checks
-from .._core.tracing import Numeric, is_traced, namespace
-from .._equation.grid import Grid
-from .._equation.models import checked_noise
-from .._equation.problem import Problem, initial_field
-from .._heat.propagator import Laplacian, Propagator
+from .._core.timed import Timed
+from .._core.tracing import Numeric, is_traced, namespace, numpy_rules
+from .._equation.domain import Domain
+from .._equation.varying import is_number
+from .._heat.choice import Heat, build_heat
+from .._heat.generator import Generator
 from .._heat.stencil import Stencil
 from .._reaction.choice import Kind, build_reaction
+from .._reaction.covariance import covariances
+from .._reaction.embedding import build_field
 from .._reaction.euler import EulerStep
 from .._reaction.law import FIXED
 from .._reaction.reaction import Reaction
 from .._reaction.setting import Amplitude, Setting
 from .._reaction.tally import BAD_SETUP, fault
-
-
-def natural_step(problem: Problem, n: int) -> Numeric:
-    """dx² / diffusivity."""
-    length = checks.number("length", problem.length, minimum=0, strict=True)
-    diffusivity = checks.number("diffusivity", problem.diffusivity, minimum=0, strict=True)
-    return (length / n) ** 2 / diffusivity
+from .inspection import inspect_span
 
 
 class Lattice:
     """Each method builds one part: a pytree that is called on fields with paths last."""
 
+    @numpy_rules()
     def __init__(
         self,
-        problem: Problem,
-        grid: Grid,
+        domain: Domain,
         dt: Numeric,
+        span: tuple[float, float],
         *,
         is_natural: bool,
         platform: str,
@@ -40,60 +40,100 @@ class Lattice:
     ) -> None:
         """`is_natural` says that `dt` is the scheme's default, so at most dx² / diffusivity.
 
-        The other options are those of `Setting`.
+        `span` holds the first and the last time. The other options are those of `Setting`.
         """
-        self.problem, self.grid, self.dt, self.is_natural = problem, grid, dt, is_natural
-        self.bounds = problem.model.bounds
-        self.xs = problem.length * grid.positions
-        self.u0 = initial_field(problem, grid)
-        self.rate = 1 / natural_step(problem, grid.n)
-        dx = problem.length / grid.n
-        cells, inverse = np.unique(grid.cells[grid.is_free], return_inverse=True)
-        levels = np.full(grid.size, FIXED)
-        levels[grid.is_free] = inverse
-        noises = checked_noise(problem.model.noise) / namespace(dx).sqrt(dx * cells)
-        self.noise = namespace(noises).where(grid.is_free, noises[levels], 0)
-        nominal = grid.n**-2 if is_traced(dt) else float(dt), 1 / grid.n
-        amplitude = Amplitude(noises, levels[:, None])
-        self._setting = Setting(problem.model, amplitude, dt, nominal, platform, is_open, is_static)
-        ratio = dt * self.rate
-        self._at_most = 1.0 if is_natural else None if is_traced(ratio) else float(ratio)
+        self.domain, self.dt, self.is_natural = domain, dt, is_natural
+        problem, n = domain.problem, max(axis.n for axis in domain.grid.axes)
+        model = problem.model
+        noise = domain.in_time(
+            "noise", model.noise, self._noise_at_nodes, params=model._named_params
+        )
+        self.amplitude = self._amplitude()
+        self.setting = Setting(
+            model,
+            model._local(domain.sites.coordinates, domain.data),
+            self.amplitude,
+            dt,
+            (
+                n**-2 if is_traced(dt) else float(dt),
+                1 / math.prod(axis.n for axis in domain.grid.axes),
+            ),
+            platform,
+            is_open,
+            is_static,
+            is_stratonovich=problem.calculus == "stratonovich",
+            noise=noise,
+        )
+        inspect_span(domain, self.setting, span)
+        if problem.correlation is not None:
+            self.setting = self.setting._replace(field=build_field(*covariances(domain)))
+        self.u0 = domain.initial_field(span[0])
+
+    def _noise_at_nodes(self, noise: Numeric) -> Numeric:
+        return (noise if noise.size == 1 else self.domain.masked(noise, 0))[..., None]
+
+    def _amplitude(self) -> Amplitude:
+        domain, grid, model = self.domain, self.domain.grid, self.domain.problem.model
+        if is_number(model.noise):
+            checks.number("noise", model.noise, minimum=0)
+        is_white = domain.problem.correlation is None
+        # White noise enters a node as noise / sqrt(cell).
+        cells = grid.cells if is_white else np.ones(grid.shape)
+        volume = math.prod(domain.spacings) if is_white else 1.0
+        is_per_node = domain.sites.evaluate("noise", model.noise, 0.0, model._named_params).size > 1
+        if is_per_node:
+            levels = np.arange(grid.size).reshape(grid.shape)
+        else:
+            shares = np.unique(cells[grid.is_free])
+            cells, levels = shares, np.searchsorted(shares, cells)
+
+        def finish(noise: Numeric) -> Numeric:
+            noise = domain.masked(noise, 0) if is_per_node else noise.reshape(())
+            return (noise / (volume * cells) ** 0.5).reshape(-1)
+
+        values = domain.in_time("noise", model.noise, finish, params=model._named_params)
+        levels = namespace(domain.is_free).where(domain.is_free, levels, FIXED)
+        return Amplitude(values, levels[..., None], is_per_node)
 
     @property
     def faults(self) -> Numeric:
         """Of traced arguments, which could not be refused."""
-        is_inside = checks.is_within(self.u0, self.bounds).all()
-        return fault(BAD_SETUP, ~(is_inside & (self.rate > 0) & (self.noise >= 0).all()))
+        values, domain = self.amplitude.values, self.domain
+        is_valid = checks.is_within(self.u0, domain.bounds).all() & (domain.natural_step > 0)
+        is_valid &= (domain.diffusivity >= 0).all()
+        return fault(BAD_SETUP, ~(is_valid & (isinstance(values, Timed) or (values >= 0).all())))
 
     def reaction(self, kind: Kind = None, *, half: bool = False) -> Reaction:
         """`(keys, u) -> (u, tally)`: du = f dt + noise g dW over `dt`, or half of it."""
-        return build_reaction(self._setting, kind, 0.5 if half else 1)
+        return build_reaction(self.setting, kind, 0.5 if half else 1)
+
+    def heat(self, *, half: bool = False) -> Heat:
+        """`u -> u`: the exact heat step over `dt`, or half of it."""
+        return self._heat(0.5 if half else 1, implicit=False)
+
+    def implicit_heat(self) -> Heat:
+        """`u -> v`, where v - dt div(D grad v) = u."""
+        return self._heat(1, implicit=True)
+
+    def generator(self) -> Generator:
+        """`u -> div(D grad u)`."""
+        return Generator.of(self.domain)
 
     def stencil(self) -> Stencil:
-        """`u -> u + dt diffusivity Δu`."""
-        return Stencil(self.dt * self.rate, self.grid, self.bounds)
-
-    def heat(self, *, half: bool = False) -> Propagator:
-        """`u -> u`: the exact heat step over `dt`, or half of it."""
-        return self._propagator(self.dt * self.rate * (0.5 if half else 1))
-
-    def implicit_heat(self) -> Propagator:
-        """`u -> v`, where v - dt diffusivity Δv = u."""
-        return self._propagator(self.dt * self.rate, implicit=True)
-
-    def generator(self) -> Laplacian:
-        """`u -> diffusivity Δu`."""
-        return Laplacian(self.rate, self.grid)
+        """`u -> u`: an explicit Euler step of the heat equation along each axis in turn."""
+        return Stencil(self.domain, self.generator(), self.dt)
 
     def euler(self) -> EulerStep:
         """`(keys, u) -> u + f dt + noise g ΔW`."""
-        return EulerStep(self._setting)
+        return EulerStep(self.setting)
 
-    def _propagator(self, ratio: Numeric, implicit: bool = False) -> Propagator:
-        return Propagator(
-            self.grid,
-            ratio,
-            at_most=self._at_most,
-            platform=self._setting.platform,
+    def _heat(self, share: float, implicit: bool) -> Heat:
+        platform = self.setting.platform
+        return build_heat(
+            self.domain,
+            self.dt,
+            share,
             implicit=implicit,
+            is_natural=self.is_natural,
+            platform=platform,
         )

@@ -13,7 +13,7 @@ from .._reaction.choice import Kind
 from .._reaction.reaction import Fields, Keys, Reaction
 from .._reaction.tally import Tally
 from .lattice import Lattice
-from .scheme import Stage, either
+from .scheme import Halved, Stage
 from .splitting import Splitting, takes_reaction_first
 from .system import System
 
@@ -22,8 +22,7 @@ MATCHED_RATIO = 3 / 8
 
 
 class _Parts(NamedTuple):
-    react: Reaction
-    react_half: Reaction
+    react: Halved[Reaction]
     stencil: Stencil
 
 
@@ -43,14 +42,15 @@ class Matched(Splitting):
         if not is_traced(stencil.ratio):
             _check_ratio(float(stencil.ratio), float(lattice.dt), lattice.is_natural)
         halves = (lattice.reaction(self.reaction, half=half) for half in (False, True))
-        return _Parts(next(halves), next(halves), stencil)
+        return _Parts(Halved(*halves), stencil)
 
     # Adjacent halves merge, so only a saved time costs a second reaction.
     def advance(
         self, parts: _Parts, keys: Keys, state: Fields, stage: Stage
     ) -> tuple[Fields, Tally]:
-        react = either(stage.is_first | stage.is_closing, parts.react_half, parts.react)
-        u, tally = react(keys, state)
+        react = parts.react.chosen(stage.is_first | stage.is_closing)
+        middle = jnp.where(stage.is_first, 0.25, jnp.where(stage.is_closing, -0.25, 0))
+        u, tally = stage.at(react, middle)(keys, state)
         return parts.stencil(u, jnp.where(stage.is_closing, 0.0, 1.0)), tally
 
 

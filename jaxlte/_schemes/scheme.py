@@ -1,13 +1,16 @@
 """The interface between a scheme and the time loop."""
 
 import abc
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from .._core.timed import at_time
+from .._core.tracing import Numeric, is_traced
 from .._reaction.reaction import Fields, Keys
 from .._reaction.tally import Tally
 from .lattice import Lattice
@@ -21,6 +24,13 @@ class Stage(NamedTuple):
 
     is_first: Bool[Array, ""]  # the state is a plain field
     is_closing: Bool[Array, ""]  # the extra call that ends in a plain field, if the scheme `closes`
+    # When the step starts. Parts arrive held at its middle; `at` holds them elsewhere.
+    time: Float[Array, ""]
+    dt: Float[Array, ""]
+
+    def at(self, part: T, share: Numeric) -> T:
+        """`part` with its coefficients held this share of the step after `time`."""
+        return at_time(part, self.time + share * self.dt)
 
 
 class Scheme(eqx.Module):
@@ -61,13 +71,13 @@ class BatchedScheme(Scheme):
         parts = self.build(system)
 
         def whole_step(keys: Keys, u: Fields) -> tuple[Fields, Tally | None]:
-            yes, no = jnp.array(True), jnp.array(False)
-            state, tally = self.advance(parts, keys, u, Stage(yes, no))
+            yes, no, t, dt = jnp.array(True), jnp.array(False), system.time, system.dt
+            state, tally = self.advance(parts, keys, u, Stage(yes, no, t, dt))
             if self.closes:
                 fresh = jax.vmap(lambda key: jax.random.fold_in(key, 1))(keys)
-                state, more = self.advance(parts, fresh, state, Stage(no, yes))
+                state, more = self.advance(parts, fresh, state, Stage(no, yes, t + dt, dt))
                 tally = more if tally is None or more is None else tally.plus(more)
-            return self.read(parts, state), tally
+            return self.read(at_time(parts, t + 0.75 * dt), state), tally
 
         return system._with_keys(whole_step, key, u)
 
@@ -80,6 +90,7 @@ class _Stepwise(BatchedScheme):
     def advance(
         self, parts: System, keys: Keys, state: Fields, stage: Stage
     ) -> tuple[Fields, Tally | None]:
+        parts = parts.at(stage.time)
         if isinstance(self.scheme, BatchedScheme):
             return self.scheme.step(parts, keys, state)
         one_path = jax.vmap(lambda key, u: self.scheme.step(parts, key, u), (0, -1), (-1, 0))
@@ -99,3 +110,29 @@ def default_ratio(scheme: Scheme) -> float:
 def either(condition: Bool[Array, ""], chosen: T, other: T) -> T:
     """One of two parts of the same form. Unlike a branch, it makes no device wait for its host."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+class Halved(eqx.Module, Generic[T]):
+    """A part over a whole step, and over half of one. What they share is kept once."""
+
+    whole: T
+    own: PyTree
+
+    def __init__(self, whole: T, half: T) -> None:
+        def own(ours: Numeric, theirs: Numeric) -> Numeric | None:
+            is_shared = (
+                np.size(ours) > 16 and not is_traced(ours, theirs) and np.array_equal(ours, theirs)
+            )
+            return None if is_shared else ours
+
+        self.whole, self.own = whole, jax.tree.map(own, half, whole)
+
+    @property
+    def half(self) -> T:
+        return eqx.combine(self.own, self.whole)
+
+    def chosen(self, is_half: Bool[Array, ""]) -> T:
+        def choose(half: Numeric, whole: Numeric) -> Numeric:
+            return whole if half is None else jnp.where(is_half, half, whole)
+
+        return jax.tree.map(choose, self.own, self.whole, is_leaf=lambda x: x is None)

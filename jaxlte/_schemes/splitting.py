@@ -4,13 +4,14 @@ import functools
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax.numpy as jnp
 
-from .._heat.propagator import Propagator
+from .._heat.choice import Heat
 from .._reaction.choice import Kind, checked_kind
 from .._reaction.reaction import Fields, Keys, Reaction
 from .._reaction.tally import Tally
 from .lattice import Lattice
-from .scheme import BatchedScheme, Stage, either
+from .scheme import BatchedScheme, Halved, Stage
 from .system import System
 
 T = TypeVar("T")
@@ -44,7 +45,7 @@ def takes_reaction_first(scheme: type[T]) -> type[T]:
 
 class _LieParts(NamedTuple):
     react: Reaction
-    diffuse: Propagator
+    diffuse: Heat
 
 
 @takes_reaction_first
@@ -66,8 +67,7 @@ class LTE(Splitting):
 
 class _StrangParts(NamedTuple):
     react: Reaction
-    diffuse: Propagator
-    diffuse_half: Propagator
+    diffuse: Halved[Heat]
 
 
 @takes_reaction_first
@@ -76,15 +76,15 @@ class Strang(Splitting):
 
     def build(self, lattice: Lattice | System) -> _StrangParts:
         return _StrangParts(
-            lattice.reaction(self.reaction), lattice.heat(), lattice.heat(half=True)
+            lattice.reaction(self.reaction), Halved(lattice.heat(), lattice.heat(half=True))
         )
 
     # Adjacent halves merge, and the last is applied only to what is saved.
     def advance(
         self, parts: _StrangParts, keys: Keys, state: Fields, stage: Stage
     ) -> tuple[Fields, Tally]:
-        diffuse = either(stage.is_first, parts.diffuse_half, parts.diffuse)
+        diffuse = stage.at(parts.diffuse.chosen(stage.is_first), jnp.where(stage.is_first, 0.25, 0))
         return parts.react(keys, diffuse(state))
 
     def read(self, parts: _StrangParts, state: Fields) -> Fields:
-        return parts.diffuse_half(state)
+        return parts.diffuse.half(state)

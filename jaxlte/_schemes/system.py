@@ -1,23 +1,28 @@
 """Every part of a discretised problem, for those who write their own step."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key, PRNGKeyArray
+from jaxtyping import Array, Float, Key, PRNGKeyArray, ScalarLike
 
 from .._core import bits, checks
+from .._core.timed import at_time
 from .._core.tracing import numpy_rules, to_working
-from .._equation.problem import Problem, grid_of
-from .._heat.propagator import Laplacian, Propagator
+from .._equation.domain import Domain
+from .._equation.problem import Intervals, Problem
+from .._heat.choice import Heat
+from .._heat.generator import Generator
 from .._heat.stencil import Stencil
 from .._reaction.choice import Kind, checked_kind
 from .._reaction.euler import EulerStep
 from .._reaction.reaction import Fields, Keys, Reaction
+from .._reaction.setting import Amplitude
 from .._reaction.tally import Tally
-from .lattice import Lattice, natural_step
+from .lattice import Lattice
 
 # One path, or one path for each entry of an extra last axis.
 Field = Float[Array, "*nodes"]
@@ -31,17 +36,19 @@ class System(eqx.Module):
     each, and leaves Dirichlet nodes as they are.
     """
 
-    xs: Float[Array, "nodes"]
+    _axes: tuple[Float[Array, "_"], ...]
+    _amplitude: Amplitude
     u0: Float[Array, "*samples nodes"]
     dt: Float[Array, ""]
-    noise: Float[Array, "nodes"]  # noise / sqrt(cell size); 0 at Dirichlet ends
+    time: Float[Array, ""]  # when the step starts
+    cells: Float[Array, "*nodes"]  # the volume that each node stands for; 0 outside a mask
     bounds: tuple[float, float] = eqx.field(static=True)
     # Over a step and half of one: those that None chooses, and the split ones.
     _reactions: dict[str, tuple[Reaction, Reaction]]
     _stencil: Stencil
-    _heat: tuple[Propagator, Propagator]
-    _implicit_heat: Propagator
-    _generator: Laplacian
+    _heat: tuple[Heat, Heat]
+    _implicit_heat: Heat
+    _generator: Generator
     _euler: EulerStep
     is_natural: ClassVar[bool] = True  # whoever steps by hand has chosen dt
 
@@ -50,11 +57,13 @@ class System(eqx.Module):
         if isinstance(lattice, System):
             return lattice
         return cls(
-            xs=lattice.xs,
+            _axes=lattice.domain.axes,
+            _amplitude=lattice.amplitude,
+            cells=lattice.domain.cells,
+            time=jnp.zeros(()),
             u0=lattice.u0,
             dt=lattice.dt,
-            noise=lattice.noise,
-            bounds=lattice.bounds,
+            bounds=lattice.domain.bounds,
             _reactions={
                 kind or "default": (lattice.reaction(kind), lattice.reaction(kind, half=True))
                 for kind in _KINDS
@@ -65,6 +74,28 @@ class System(eqx.Module):
             _generator=lattice.generator(),
             _euler=lattice.euler(),
         )
+
+    @property
+    def xs(self) -> Float[Array, "nodes"]:
+        return self._axes[0]
+
+    @property
+    def ys(self) -> Float[Array, "nodes"] | None:
+        return (*self._axes, None)[1]
+
+    @property
+    def zs(self) -> Float[Array, "nodes"] | None:
+        return (*self._axes, None, None)[2]
+
+    @property
+    def noise(self) -> Float[Array, "*nodes"]:
+        """The factor of g dB at each node: noise / sqrt(cell) if it is white; 0 where fixed."""
+        return self._amplitude.at_nodes()[..., 0]
+
+    def at(self, time: ScalarLike) -> "System":
+        """The system for the step that starts at `time`, with coefficients held at its middle."""
+        start = jnp.asarray(time, self.dt.dtype)
+        return dataclasses.replace(at_time(self, start + self.dt / 2), time=start)
 
     def react(self, key: PRNGKeyArray, u: Field) -> tuple[Field, Tally]:
         """A draw of du = f dt + noise g dW over `dt`."""
@@ -100,13 +131,13 @@ class System(eqx.Module):
     def stencil(self) -> Stencil:
         return self._stencil
 
-    def heat(self, *, half: bool = False) -> Propagator:
+    def heat(self, *, half: bool = False) -> Heat:
         return self._heat[half]
 
-    def implicit_heat(self) -> Propagator:
+    def implicit_heat(self) -> Heat:
         return self._implicit_heat
 
-    def generator(self) -> Laplacian:
+    def generator(self) -> Generator:
         return self._generator
 
     def euler(self) -> EulerStep:
@@ -114,12 +145,12 @@ class System(eqx.Module):
 
     def _by_paths(self, part: Callable[[Fields], Any], u: Field) -> Any:
         u = jnp.asarray(u)
-        if u.ndim > self.noise.ndim:
+        if u.ndim > self.cells.ndim:
             return part(u)
         return jax.tree.map(lambda x: x[..., 0], part(u[..., None]))
 
     def _with_keys(self, part: Callable[[Keys, Fields], Any], key: PRNGKeyArray, u: Field) -> Any:
-        keys = _path_keys(key, jnp.shape(u)[self.noise.ndim :])
+        keys = _path_keys(key, jnp.shape(u)[self.cells.ndim :])
         return self._by_paths(lambda u: part(keys, u), u)
 
 
@@ -135,9 +166,11 @@ def _path_keys(key: PRNGKeyArray, paths: tuple[int, ...]) -> Key[Array, "paths"]
 
 
 @numpy_rules()
-def discretize(problem: Problem, *, n: int, dt: float | None = None) -> System:
+def discretize(problem: Problem, *, n: Intervals, dt: float | None = None) -> System:
     """Put `problem` on `n` intervals with the step `dt` (default dx² / diffusivity)."""
-    grid = grid_of(problem, n)
-    step = natural_step(problem, n) if dt is None else checks.positive("dt", dt)
-    lattice = Lattice(problem, grid, step, is_natural=dt is None, platform=jax.default_backend())
-    return jax.tree.map(jnp.asarray, to_working(System.of(lattice)))
+    domain = Domain(problem, n)
+    step = domain.natural_step if dt is None else checks.positive("dt", dt)
+    lattice = Lattice(
+        domain, step, (0.0, 0.0), is_natural=dt is None, platform=jax.default_backend()
+    )
+    return jax.tree.map(jnp.asarray, to_working(System.of(lattice))).at(0.0)

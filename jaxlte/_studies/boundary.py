@@ -3,17 +3,20 @@
 import itertools
 from collections.abc import Sequence
 
+import equinox as eqx
+import numpy as np
 from jaxtyping import PRNGKeyArray
-from scipy import special
 
 from .._core import checks
 from .._ensemble.collectors import CountInside
-from .._ensemble.eager import Runner, progress_bar
+from .._ensemble.eager import Runner
 from .._ensemble.layout import Devices
 from .._ensemble.options import Options
+from .._ensemble.progress import progress_bar
 from .._ensemble.run import prepare
-from .._equation import parameters
-from .._equation.problem import Problem, grid_of
+from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.varying import is_number
+from .._results.binomial import clopper_pearson
 from .._results.boundary import BoundaryTable
 from .._schemes.names import named_schemes
 from .._schemes.scheme import Scheme
@@ -22,19 +25,12 @@ from .._schemes.scheme import Scheme
 DEFAULT_SCHEMES = ("lte", "strang", "em", "sem", "exp")
 
 
-def clopper_pearson(inside: int, samples: int) -> tuple[float, float]:
-    outside = samples - inside
-    low = special.betaincinv(inside, outside + 1, 0.025) if inside else 0
-    high = special.betaincinv(inside + 1, outside, 0.975) if outside else 1
-    return float(low), float(high)
-
-
 def boundary_table(
     problem: Problem,
     *,
     noises: Sequence[float] | None = None,
     schemes: Sequence[str | Scheme] = DEFAULT_SCHEMES,
-    n: int = 16,
+    n: Intervals = 16,
     t1: float = 1.0,
     samples: int = 2500,
     key: PRNGKeyArray,
@@ -51,13 +47,18 @@ def boundary_table(
     options = Options(n, t1, samples, key, dt, "lte", "all", batch_size, devices, progress)
     grid_of(problem, n)
     checks.require_concrete("problem", problem)
-    levels = checks.real_array("noises", problem.model.noise if noises is None else noises).ravel()
+    own = problem.model.noise if is_number(problem.model.noise) else np.nan
+    levels = checks.real_array("noises", own if noises is None else noises).ravel()
     if not levels.size:
         raise ValueError("noises is empty; give at least one value.")
     cases = list(itertools.product(levels, named_schemes(schemes).items()))
     runs = [
         prepare(
-            parameters.write(problem, {"noise": checks.number("noise", noise, minimum=0)}),
+            problem
+            if noises is None
+            else eqx.tree_at(
+                lambda p: p.model.noise, problem, checks.number("noise", noise, minimum=0)
+            ),
             CountInside(problem.model.bounds),
             options.replace(scheme=scheme),
         )
@@ -66,8 +67,11 @@ def boundary_table(
     rows = []
     with progress_bar(samples * len(runs), progress) as bar:
         for (noise, (name, _)), run in zip(cases, runs, strict=True):
-            inside = sum(int(count) for _, count in Runner(run, bar.update).batches(0, samples))
-            low, high = clopper_pearson(inside, samples)
+            batches = Runner(run, lambda _, finished, time: bar.update(finished)).batches(
+                0, samples
+            )
+            inside = sum(int(is_inside.sum()) for _, is_inside in batches)
+            low, high = map(float, clopper_pearson(inside, samples))
             case = {"scheme": name, "noise": float(noise), "n": n, "dt": float(run.schedule.dt)}
             counts = {"inside": inside, "samples": samples, "share": inside / samples}
             rows.append(case | counts | {"low": low, "high": high})

@@ -14,13 +14,13 @@ from .._calls.gradient import Experiment, estimate_gradient
 from .._core import checks
 from .._core.compiler import compiled
 from .._core.tracing import numpy_rules, to_working
-from .._ensemble.eager import progress_bar
 from .._ensemble.layout import Devices
 from .._ensemble.options import Options
+from .._ensemble.progress import progress_bar
 from .._ensemble.schedule import Times
 from .._equation import parameters
 from .._equation.parameters import Values
-from .._equation.problem import Problem, grid_of
+from .._equation.problem import Intervals, Problem, grid_of
 from .._reaction.tally import raise_faults
 from .._results.fits import Calibration
 from .._schemes.scheme import Scheme
@@ -66,7 +66,7 @@ def calibrate(
     optimizer: "optax.GradientTransformation | None" = None,
     steps: int = 150,
     ranges: Mapping[str, Range] | None = None,
-    n: int = 64,
+    n: Intervals = 64,
     t1: float = 1.0,
     samples: int = 512,
     key: PRNGKeyArray,
@@ -81,7 +81,7 @@ def calibrate(
 
     Args:
         fn: the statistics of one field.
-        snapshots: independent observed paths, `(paths, len(ts), nodes)`. Or else:
+        snapshots: independent observed paths, `(paths, len(ts), *nodes)`. Or else:
         observed: the statistics themselves, `(len(ts), *fn(u).shape)`, with independent errors
             of size `observed_stderr`.
         optimizer: any Optax optimiser. It acts on unconstrained coordinates. The default is
@@ -98,10 +98,10 @@ def calibrate(
     steps, samples = checks.count("steps", steps), checks.count("samples", samples, minimum=2)
     options = Options(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)
     experiment, start = Experiment.checked(problem, fn, wrt, options)
-    if np.ndim(problem.u0) == 2:
+    if np.ndim(problem.u0) > np.size(problem.length):
         raise ValueError("calibrate needs one initial field for all paths.")
     data = gather_observations(
-        experiment, grid_of(problem, n).size, snapshots, observed, observed_stderr
+        experiment, grid_of(problem, n).shape, snapshots, observed, observed_stderr
     )
     limits = resolve_ranges(problem, start, ranges)
     if np.count_nonzero(data.weights) < ravel_pytree(start)[0].size:
@@ -173,7 +173,11 @@ def _covariance(
     curvature = weighted @ jacobian
     scale = np.sqrt(np.diag(curvature))
     if not scale.all() or np.linalg.cond(curvature / np.outer(scale, scale)) > 1e10:
-        warnings.warn("the statistics do not determine all parameters; change fn.", stacklevel=3)
+        warnings.warn(
+            "the statistics do not determine all parameters, so their standard errors are inf; "
+            "change fn, add times, or fit a coarser map.",
+            stacklevel=3,
+        )
         return np.full_like(curvature, np.inf)
     gain = np.linalg.solve(curvature, weighted)
     from_data = gain @ data.covariance @ gain.T

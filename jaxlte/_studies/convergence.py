@@ -10,20 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._calls.describe import probes, varying_samples
 from .._core import checks
-from .._core.atomic import PathLike
+from .._core.atomic import PathLike, check_writable
 from .._core.tracing import working_dtype
 from .._ensemble.layout import Devices
 from .._ensemble.options import Options
+from .._ensemble.run import Run
 from .._equation.bounds import sample_points
-from .._equation.problem import Problem, grid_of, initial_field
+from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.varying import is_number
 from .._io.rows import Row
 from .._results.convergence import Convergence
 from .._results.settings import describe_run
 from .._schemes.matched import Matched
 from .._schemes.names import full_name, named_schemes, resolve_scheme
 from .._schemes.scheme import Scheme, default_ratio
-from .checkpoints import Folder, Memory
+from .checkpoints import Memory, SweepFolder
 from .errors import final_error, sup_error, tabulate_errors
 from .levels import Level, plan_levels
 from .observables import Pointwise, TestFunctions, resolve_test_functions
@@ -41,7 +44,7 @@ def weak_convergence(
     schemes: str | Sequence[str | Scheme] = ("lte",),
     test_functions: TestFunctions = ("F1", "F2"),
     reference_scheme: str | Scheme | None = None,
-    fixed_n: int | None = None,
+    fixed_n: Intervals | None = None,
     dt_factor: float = 1.0,
     out: PathLike | None = None,
     dry_run: bool = False,
@@ -71,7 +74,7 @@ def weak_convergence(
     )
     grid_of(problem, 2)
     checks.require_concrete("problem", problem)
-    if np.ndim(problem.u0) > (0 if fixed_n is None else 1):
+    if np.ndim(problem.u0) > (0 if fixed_n is None else np.size(problem.length)):
         raise ValueError("u0 must suit every level: give a function of x, a formula or a number.")
     methods, levels = named_schemes(schemes), list(levels)
     if reference_scheme is None:
@@ -96,10 +99,15 @@ def weak_convergence(
     tasks = [plan("reference", scheme=exact, level=fine, points=(times, nodes))]
     for name, method in methods.items():
         for level in grids[name]:
-            points = level.shared_steps(fine)[0], level.nodes_in(level, problem)
+            own = np.unravel_index(level.nodes_in(fine, problem), grid_of(problem, fine.n).shape)
+            coarse = tuple(index // (1 if fixed_n else fine.n // level.n) for index in own)
+            points = (
+                level.shared_steps(fine)[0],
+                np.ravel_multi_index(coarse, grid_of(problem, level.n).shape),
+            )
             tasks.append(plan(_task_name(name, level), scheme=method, level=level, points=points))
 
-    settings = describe_run(
+    settings, _ = describe_run(
         problem,
         key,
         t1=t1,
@@ -110,7 +118,7 @@ def weak_convergence(
         test_functions=list(functions),
     )
     identity = {name: value for name, value in settings.items() if name != "version"}
-    identity |= _probes(problem, fine, functions, [exact, *methods.values()])
+    identity |= _probes(tasks[0].run, functions, [exact, *methods.values()])
 
     def compare(store: Store) -> list[Row]:
         truth, rows = store.total("reference", samples), []
@@ -144,9 +152,11 @@ def weak_convergence(
 
         def open_folder() -> None:
             if out is not None:
-                stores.append(folder := Folder(out, identity))
+                stores.append(folder := SweepFolder(out, identity))
                 if not dry_run:
                     stack.enter_context(folder.locked())
+                    for name in folder.results:
+                        check_writable(folder.path / name)
 
         first_host(open_folder)
         store = stores[-1]
@@ -161,21 +171,22 @@ def weak_convergence(
 
 
 def _task_name(scheme: str, level: Level) -> str:
-    return f"{scheme}-n{level.n}-steps{level.steps}"
+    return f"{scheme}-n{'x'.join(map(str, np.ravel(level.n)))}-steps{level.steps}"
 
 
-def _probes(
-    problem: Problem, fine: Level, functions: dict[str, Pointwise], schemes: list[Scheme]
-) -> dict[str, Any]:
+def _probes(run: Run, functions: dict[str, Pointwise], schemes: list[Scheme]) -> dict[str, Any]:
     """Sampled values of what cannot be stored as text, so that a change to it is noticed."""
-    u = jnp.asarray(sample_points(problem.model.bounds, 103)[1:-1])
+    problem = run.lattice.domain.problem
+    model, u = problem.model, jnp.asarray(sample_points(problem.model.bounds, 103)[1:-1])
     values = {
-        "drift": problem.model.drift(u),
-        "diffusion": problem.model.diffusion(u),
-        "u0": initial_field(problem, grid_of(problem, fine.n)),
         "schemes": np.concatenate([[], *map(np.ravel, jax.tree.leaves(schemes))]),
         **{f"test function {name}": function(u) for name, function in functions.items()},
     }
-    return {
-        f"probed {name}": {"probe": np.asarray(v, float).tolist()} for name, v in values.items()
-    }
+    given = [model.noise, problem.diffusivity, *(face.value for face in problem._faces)]
+    is_plain = all(map(is_number, given)) and problem.mask is None and problem.correlation is None
+    if model._varies or not is_plain or run.lattice.domain.grid.ndim > 1:
+        return probes(values | {"u0": run.lattice.u0} | varying_samples(run), condensed=True)
+    # What the folders of the first release hold.
+    return probes(
+        values | {"drift": model.drift(u), "diffusion": model.diffusion(u), "u0": run.lattice.u0}
+    )

@@ -101,7 +101,7 @@ def tabulate_errors(
     """The rows of one scheme and test function, from each level's two measures."""
     rows: list[Row] = [
         {
-            "n": level.n,
+            "n": level.n if isinstance(level.n, int) else "x".join(map(str, level.n)),
             "dt": t1 / level.steps,
             "steps": level.steps,
             "samples": samples,

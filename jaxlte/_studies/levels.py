@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from .._core import checks
 from .._ensemble.schedule import step_count
-from .._equation.problem import Problem, grid_of
-from .._schemes.lattice import natural_step
+from .._equation.domain import Domain
+from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.varying import is_number
 
 Indices = Int[np.ndarray, "points"]
 
 
 class Level(NamedTuple):
-    n: int
+    n: Any  # one number, or with `fixed_n` one for each axis
     steps: int
 
     def shared_steps(self, reference: "Level") -> tuple[Indices, Indices]:
@@ -26,8 +27,16 @@ class Level(NamedTuple):
         return counts * (self.steps // shared), counts * (reference.steps // shared)
 
     def nodes_in(self, reference: "Level", problem: Problem) -> Indices:
-        """The free nodes; Dirichlet ends have no error."""
-        return np.flatnonzero(grid_of(problem, self.n).is_free) * (reference.n // self.n)
+        """The flat indices, in the reference, of the nodes that are free on both grids."""
+        own, fine = Domain(problem, self.n), Domain(problem, reference.n)
+        ratios = [b.n // a.n for a, b in zip(own.grid.axes, fine.grid.axes, strict=True)]
+        shared = tuple(slice(None, None, ratio) for ratio in ratios)
+        return np.arange(fine.grid.size).reshape(fine.grid.shape)[shared][
+            own.is_free & fine.is_free[shared]
+        ]
+
+    def size(self, problem: Problem) -> int:
+        return math.prod(axis.n for axis in grid_of(problem, self.n).axes)
 
 
 def plan_levels(
@@ -35,7 +44,7 @@ def plan_levels(
     levels: Sequence[int],
     reference: int,
     t1: float,
-    fixed_n: int | None,
+    fixed_n: Intervals | None,
     dt_factor: float,
     ratios: tuple[float, float] = (1, 1),
 ) -> tuple[list[Level], Level]:
@@ -58,14 +67,26 @@ def plan_levels(
         )
     if fixed_n is not None:
         n = grid_of(problem, fixed_n).n
+        n = n if isinstance(n, int) else tuple(n)  # type: ignore[assignment]
         return [Level(n, steps) for steps in sizes], Level(n, reference)
 
+    noise: Any = problem.model.noise
+    is_noisy = not is_number(noise) or noise > 0
+    if np.size(problem.length) > 1 and problem.correlation is None and is_noisy:
+        raise ValueError(
+            "in two and three dimensions white noise gives a lattice model, which has no limit as "
+            "the grid is refined. Give the problem a correlation, or refine time alone with "
+            "fixed_n."
+        )
+
     def level(n: int, ratio: float) -> Level:
-        return Level(n, int(step_count(t1, ratio * dt_factor * natural_step(problem, n))))
+        return Level(n, int(step_count(t1, ratio * dt_factor * Domain(problem, n).natural_step)))
 
     coarse, fine = [level(n, ratios[0]) for n in sizes], level(reference, ratios[1])
     if ratios == (1, 1) and any(fine.steps % level.steps for level in coarse):
-        unit = dt_factor * float(natural_step(problem, math.gcd(*sizes)))
+        unit = dt_factor * float(
+            Domain(problem, sizes[0]).natural_step * (sizes[0] / math.gcd(*sizes)) ** 2
+        )
         raise ValueError(
             f"with t1 = {t1:g} the levels take {[level.steps for level in coarse]} steps, which "
             f"do not nest in the reference's {fine.steps}. Make t1 a multiple of {unit:.10g}, "

@@ -26,7 +26,7 @@ class Observations(NamedTuple):
 
 def gather_observations(
     experiment: Experiment,
-    nodes: int,
+    nodes: tuple[int, ...],
     snapshots: ArrayLike | None,
     observed: ArrayLike | None,
     observed_stderr: ArrayLike | None,
@@ -35,11 +35,14 @@ def gather_observations(
         raise ValueError("give either snapshots, or observed together with observed_stderr.")
     function, times = experiment.collector.function, len(experiment.ts)
     if snapshots is not None:
-        fields = _finite("snapshots", snapshots)
-        fields = fields[:, None] if fields.ndim == 2 else fields
-        if fields.shape[1:] != (times, nodes) or len(fields) < 2:
+        fields = checks.real_array("snapshots", snapshots)
+        if experiment.problem.mask is None:
+            _finite("snapshots", fields)
+        fields = fields[:, None] if fields.ndim == 1 + len(nodes) else fields
+        if fields.shape[1:] != (times, *nodes) or len(fields) < 2:
             raise ValueError(
-                f"snapshots has shape {np.shape(snapshots)}; give (paths, {times}, {nodes}), "
+                f"snapshots has shape {np.shape(snapshots)}; "
+                f"give (paths, {times}, {', '.join(map(str, nodes))}), "
                 "with at least two independent paths at the times ts."
             )
         statistics = jax.vmap(jax.vmap(function))(jnp.asarray(to_working(fields)))

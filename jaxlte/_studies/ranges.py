@@ -19,7 +19,10 @@ def resolve_ranges(
 ) -> dict[str, Range]:
     """Each parameter's open interval: the given one, cut down to what the model allows."""
     anything, positive = (-math.inf, math.inf), (0.0, math.inf)
-    allowed = {"noise": positive, "diffusivity": positive, "u0": problem.model.bounds}
+    allowed = dict.fromkeys(["noise", "diffusivity"], positive) | {"u0": problem.model.bounds}
+    allowed |= dict.fromkeys(
+        {"correlation_length", "smoothness"} - set(problem.model._named_params), positive
+    )
     given = dict(given or {})
     if unknown := set(given) - set(values):
         raise ValueError(f"ranges names {sorted(unknown)}, which wrt does not.")

@@ -12,18 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._ensemble.eager import Runner, progress_bar
+from .._ensemble.collectors import KeepMoments, statistic
+from .._ensemble.eager import Runner
 from .._ensemble.hosts import decided_by_first_host
 from .._ensemble.layout import Layout, preferred_batch, resolve_devices
 from .._ensemble.options import Options
-from .._ensemble.run import Run, moments_of, prepare
-from .._equation.problem import Problem
+from .._ensemble.progress import progress_bar
+from .._ensemble.run import Run, prepare
+from .._equation.problem import Problem, grid_of
 from .._io.rows import aligned
-from .checkpoints import Folder, Memory, Span
+from .checkpoints import Memory, Span, SweepFolder
 from .levels import Indices, Level
 from .observables import Pointwise
 
-Store = Folder | Memory
+Store = SweepFolder | Memory
 
 # Node-steps between checkpoints on a CPU: a second or two, and minutes at the most.
 _CHUNK_WORK, _MOST_CHUNK_WORK = 2**27, 2**34
@@ -41,7 +43,7 @@ class Task:
 
     @property
     def work_per_path(self) -> int:
-        return self.level.n * self.level.steps
+        return self.level.size(self.run.lattice.domain.problem) * self.level.steps
 
     def chunks(self, gaps: Sequence[Span]) -> Iterator[Span]:
         """Cut at multiples of the chunk size, so that a resumed sweep adds up alike."""
@@ -59,12 +61,12 @@ def plan_task(
     options: Options,
 ) -> Task:
     steps, nodes = points
-    chosen, work = resolve_devices(options.devices), level.n * level.steps
+    chosen, work = resolve_devices(options.devices), level.size(problem) * level.steps
     chunk = 2 ** int(np.clip(np.log2(_CHUNK_WORK / work), 9, 13))
     chunk = max(min(chunk, 2 ** int(np.log2(max(_MOST_CHUNK_WORK / work, 1)))), 32)
     if chosen[0].platform != "cpu":
         local = next(device for device in chosen if device in jax.local_devices())
-        chunk = max(chunk, preferred_batch(local, level.n + 1, 0))
+        chunk = max(chunk, preferred_batch(local, level.size(problem), 0))
     chunk *= len(chosen)
     own = options.replace(
         n=level.n,
@@ -72,7 +74,10 @@ def plan_task(
         dt=options.t1 / level.steps,
         ts=options.t1 * steps / level.steps,
     )
-    collector = moments_of(lambda u: jnp.stack([f(u[nodes]) for f in functions]), problem, level.n)
+    shape = grid_of(problem, level.n).shape
+    collector = KeepMoments(
+        statistic(lambda u: jnp.stack([f(u.ravel()[nodes]) for f in functions]), shape)
+    )
     run = prepare(problem, collector, own, min(chunk, options.samples))
     return Task(name, level, run, chunk)
 
@@ -97,8 +102,8 @@ def run_tasks(tasks: Sequence[Task], store: Store, samples: int, progress: bool)
     work = sum(task.work_per_path * count_paths(g) for task, g in zip(tasks, gaps, strict=True))
     with progress_bar(work, progress and work > 0, unit=" node-steps", unit_scale=True) as bar:
 
-        def advance(task: Task, paths: int) -> None:
-            bar.update(paths * task.work_per_path)
+        def advance(task: Task, path_stages: int, *_: Any) -> None:
+            bar.update(path_stages * task.work_per_path // int(task.run.job.legs.end[-1]))
 
         for task, own in zip(tasks, gaps, strict=True):
             bar.set_description(task.name, refresh=False)
@@ -141,17 +146,18 @@ def estimate_work(tasks: Sequence[Task], store: Store, samples: int) -> Workload
         for task, gaps in zip(tasks, find_gaps(tasks, store, samples), strict=True)
     ]
     task = tasks[0]
-    paths = min(task.chunk, samples)
-    steps = int(np.clip(_TIMED_WORK // (paths * task.level.n), 1, task.level.steps))
-    saves = jnp.full(1, steps, np.int32)
-    runner = Runner(
-        dataclasses.replace(task.run, job=dataclasses.replace(task.run.job, saves=saves))
+    paths, nodes = min(task.chunk, samples), task.work_per_path // task.level.steps
+    steps = int(np.clip(_TIMED_WORK // (paths * nodes), 1, task.level.steps))
+    short = task.run.schedule._replace(saves=np.full(1, steps, np.int32)).legs(
+        task.run.job.scheme.closes
     )
+    job = dataclasses.replace(task.run.job, legs=short, cadence=None)
+    runner = Runner(dataclasses.replace(task.run, job=job))
     durations = []
     for _ in range(2):
         began = time.perf_counter()
         runner.moments(0, paths)
         durations.append(time.perf_counter() - began)
     compiling = max(durations[0] - durations[1], 0) * sum(row["paths"] > 0 for row in rows)
-    rate = durations[1] / (paths * steps * task.level.n)
+    rate = durations[1] / (paths * steps * nodes)
     return Workload(rows, compiling + rate * sum(row["node_steps"] for row in rows))

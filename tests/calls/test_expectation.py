@@ -73,9 +73,9 @@ def test_running_to_a_standard_error(key):
 
 
 def test_a_new_lambda_compiles_no_time_loop(key):
-    from jaxlte._ensemble.run import moments_of
+    from jaxlte._ensemble.collectors import statistic
 
-    first, second = (moments_of(lambda u: u[2] ** 2, SIS, 4) for _ in range(2))
+    first, second = (statistic(lambda u: u[2] ** 2, (5,)) for _ in range(2))
     assert jax.tree.structure(first) == jax.tree.structure(second)
 
 

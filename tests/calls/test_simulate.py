@@ -83,7 +83,7 @@ def test_counts_pass_two_to_the_32():
     zeros, large = np.zeros((2, 1), np.uint32), np.array([3 * 10**9], np.uint32)
     tally = Tally(large, large, zeros[0])
     totals = jax.device_get(Totals(zeros, zeros, zeros[0], None).plus(tally).plus(tally))
-    assert totals.counts(1, np.int64).tolist() == [6 * 10**9] * 2
+    assert totals.counts(np.ones(1, bool), np.int64).tolist() == [6 * 10**9] * 2
 
 
 def test_one_initial_field_for_each_path_and_evaluation_between_nodes(key):
@@ -140,7 +140,7 @@ def test_under_jit_and_vmap_with_a_traced_problem(key):
     ],
 )
 def test_bad_arguments_are_refused_before_the_run(change, message, key, monkeypatch):
-    monkeypatch.delattr("jaxlte._calls.simulate.Runner")
+    monkeypatch.delattr("jaxlte._calls.long_runs.Runner")
     with pytest.raises(ValueError, match=message):
         lte.simulate(**{"problem": NAGUMO, "key": key} | SMALL | change)
 

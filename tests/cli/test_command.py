@@ -70,6 +70,13 @@ def test_boundary_table(capsys):
         ("simulate sis --ts all --samples 1000000000", "GiB"),
         ("simulate --drift 0 --diffusion 1 --bounds -1,1 --u0 0", "additive noise"),
         ("simulate --drift 0 --diffusion 1-u^2 --bounds -1,1", "needs --u0"),
+        ("simulate sis --scheme em --reaction split", "needs the scheme"),
+        ("simulate sis --scheme matched --dt 1", "above 1/2"),
+        ("simulate sis --length 1,1 --boundary x=neumann", "leaves out the face y-"),
+        ("simulate sis --mask coast.png", "no file 'coast.png'"),
+        ("simulate sis --correlation matern", "matern:LENGTH"),
+        ("simulate sis --movie run.avi", "movie format"),
+        ("first-passage sis --condition max", "compares nothing"),
         ("repeat nothing.nc", "no file"),
         ("converge sis --levels 4,6 --out o", "do not nest"),
         ("converge sis --processes 2", "together"),
@@ -146,3 +153,36 @@ def test_a_given_coordinator_turns_detection_off(flags, method, monkeypatch, cap
     monkeypatch.setattr(jax.config, "update", lambda name, value: None)
     assert command(f"converge sis {flags}") == 2
     assert f"detection: {method}" in capsys.readouterr().err
+
+
+def test_from_formulas_and_maps_to_a_movie(capsys):
+    Path("u0.txt").write_text("0.1 0.2 0.3\n0.4 0.5 0.6\n")
+    np.save("rate.npy", [[1, 2], [3, np.nan]])
+    model = (
+        "--drift 'r u(1-u)' --diffusion u --bounds 0,inf --param r=rate.npy --noise '0.1(1 + x)'"
+    )
+    space = "--length 2,1 --n 4,2 --mask valid:rate.npy --diffusivity 1+y --correlation matern:0.5"
+    faces = "--boundary neumann --boundary 'x-=dirichlet:max(t,0.4)' --boundary x+=robin:2,0.5"
+    line = f"simulate {model} {space} {faces} --scheme matched --t1 0.2 --ts 0,0.1,0.2 --quiet"
+    assert command(f"{line} --u0 u0.txt --samples 2 --out a.nc --plot --movie a.gif") == 0
+    assert "2 of 2 paths are inside [0, inf]" in capsys.readouterr().out
+    first = lte.load("a.nc")
+    np.testing.assert_allclose(first.us[0, 0, :, 0], [0.4, 0.45, 0.5, 0.55, 0.6], 1e-6)
+    assert first.us[0, 0, 1, 2] == pytest.approx(0.15) and np.isnan(first.us[0, 0, -1, -1])
+    assert Path("a.gif").read_bytes().startswith(b"GIF") and Path("a.png").exists()
+    assert command("repeat a.nc --out b.nc --quiet") == command(f"{line} --u0 a.nc --out c.nc") == 0
+    np.testing.assert_array_equal(lte.load("b.nc").us, first.us)
+    np.testing.assert_array_equal(lte.load("c.nc").us[:, 0], first.us[:, -1])
+    assert command("extend a.nc --t1 0.4 --ts 0.2,0.3,0.4 --out d.nc --quiet") == 0
+    np.testing.assert_array_equal(lte.load("d.nc").us[:, 0], first.us[:, -1])
+
+
+def test_observe_and_first_passage(capsys):
+    line = "stepping-stone --length 1 --n 4 --noise 3 --t1 2 --samples 50 --quiet"
+    assert command(f"observe {line} --of 'u(1-u)' --statistic total --ts 0,2 --out o.nc") == 0
+    assert (
+        command(f"first-passage {line} --of 'u(1-u)' --condition 'max <= 0' --out p.nc --plot") == 0
+    )
+    total, times = lte.load("o.nc").values["total"], lte.load("p.nc").times
+    assert (total[:, 0] == 0.25).all() and ((total[:, 1] == 0) == np.isfinite(times)).all()
+    assert "50 of 50 paths met the condition" in capsys.readouterr().out and Path("p.png").exists()

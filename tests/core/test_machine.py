@@ -47,7 +47,7 @@ def test_without_flock_a_living_owner_is_respected(no_flock, tmp_path):
 @pytest.mark.parametrize("is_local", [True, False])
 def test_without_flock_a_dead_owner_is_replaced(is_local, no_flock, tmp_path, monkeypatch):
     with subprocess.Popen([sys.executable, "-c", ""]) as ended:
-        owner = {"machine": lock._machine() if is_local else ["elsewhere"], "pid": ended.pid}
+        owner = {"machine": lock.machine() if is_local else ["elsewhere"], "pid": ended.pid}
     (tmp_path / ".owner").write_text(json.dumps(owner))
     monkeypatch.setattr(lock, "LEASE_SECONDS", 1e6 if is_local else 0.2)
     with lock.claimed(tmp_path):

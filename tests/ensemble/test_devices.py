@@ -12,7 +12,7 @@ import pytest
 
 import jaxlte as lte
 from jaxlte._ensemble import run
-from jaxlte._ensemble.eager import in_flight
+from jaxlte._ensemble.flight import Gate, in_flight
 from jaxlte._ensemble.layout import preferred_batch
 from tests.support.processes import python
 
@@ -62,7 +62,8 @@ def test_other_threads_wait_for_the_first_to_compile():
         events.append(item)
         return item
 
-    with in_flight(dispatch, range(3), SimpleNamespace(threads=3, spans_hosts=False)) as results:
+    gate, layout = Gate(), SimpleNamespace(threads=3, spans_hosts=False)
+    with in_flight(lambda k: gate.first_alone(0, lambda: dispatch(k)), range(3), layout) as results:
         assert list(results) == [0, 1, 2]
     assert events[:2] == [0, 0]
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 
-from jaxlte._equation.grid import Grid
+from jaxlte._equation.grid import Axis
 from jaxlte._heat.propagator import Propagator
 from tests.support.cases import BOUNDARIES, laplacian_matrix
 
@@ -18,7 +18,7 @@ apply = eqx.filter_jit(Propagator.__call__)
 
 def build(n, kind, ratio, implicit=False, **options):
     options = {"at_most": ratio, "platform": "cpu"} | options
-    return Propagator(Grid(n, kind), np.float64(ratio), implicit=implicit, **options)
+    return Propagator(Axis(n, kind, kind), np.float64(ratio), implicit=implicit, **options)
 
 
 def truth(n, kind, ratio, implicit=False):
@@ -48,7 +48,7 @@ def test_against_scipy(kind, n, ratio, implicit, float64):
 
 @pytest.mark.parametrize(("kind", "implicit"), [("dirichlet", False), ("periodic", True)])
 def test_a_traced_ratio_and_the_derivatives(kind, implicit):
-    grid, rng = Grid(12, kind), np.random.default_rng(0)
+    grid, rng = Axis(12, kind, kind), np.random.default_rng(0)
     u, weights = rng.random((2, grid.size, 3)).astype("float32")
 
     @jax.jit
@@ -69,7 +69,7 @@ def test_a_traced_ratio_and_the_derivatives(kind, implicit):
 @pytest.mark.parametrize("kind", BOUNDARIES)
 @given(exponent=st.floats(-6, 5), seed=st.integers(0, 100))
 def test_values_stay_in_their_range_and_constants_are_kept(kind, exponent, seed):
-    rng, size = np.random.default_rng(seed), Grid(24, kind).size
+    rng, size = np.random.default_rng(seed), Axis(24, kind, kind).size
     lower, upper = np.float32([0.1, 0.7])
     edges = np.array([upper, np.nextafter(upper, lower), lower, np.nextafter(lower, upper)])
     u = np.concatenate([rng.choice(part, (size, 8)) for part in (edges, edges[:2], edges[:1])], 1)

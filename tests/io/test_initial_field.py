@@ -8,7 +8,7 @@ import xarray
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from jaxlte._equation.grid import Grid
+from jaxlte._equation.grid import Axis, Grid
 from jaxlte._io.initial_field import read_initial_field
 
 CLEAN = "0,0.1\n0.25,0.5\n1,0.2\n"
@@ -16,11 +16,15 @@ GERMAN = "x;u\r\n0;0,1\r\n0,25;0,5\r\n1;0,2\r\n"
 EXPECTED = [0.1, 0.5, 0.4, 0.3, 0.2]
 
 
+def line(kind="neumann"):
+    return Grid((Axis(4, kind, kind),))
+
+
 def read(tmp_path, content, kind="neumann"):
     path = tmp_path / "u0.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    grid = Grid(4, kind)
-    return read_initial_field(path, grid, 1.0)(grid.positions)
+    grid = line(kind)
+    return read_initial_field(path, grid, [1.0])(grid.axes[0].positions)
 
 
 @pytest.mark.parametrize(
@@ -107,13 +111,13 @@ def test_refusals_name_the_cause(tmp_path, content, message):
 
 
 def test_numpy_files(tmp_path):
-    path, grid = tmp_path / "u0.npy", Grid(4, "neumann")
+    path, grid = tmp_path / "u0.npy", line()
     np.save(path, [[0, 1, 0], [1, 1, 0]])
-    fields = read_initial_field(path, grid, 1.0)(grid.positions)
+    fields = read_initial_field(path, grid, [1.0])(grid.axes[0].positions)
     assert fields.tolist() == [[0, 0.5, 1, 0.5, 0], [1, 1, 1, 0.5, 0]]
     np.save(path, np.array([{}, {}]), allow_pickle=True)
     with pytest.raises(ValueError, match=r"not a \.npy file of numbers"):
-        read_initial_field(path, grid, 1.0)
+        read_initial_field(path, grid, [1.0])
 
 
 @pytest.mark.parametrize("first", ["0", "5"])
@@ -158,12 +162,14 @@ WRITERS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_other_programs_binary_files(tmp_path, name, monkeypatch):
-    path, grid = tmp_path / name, Grid(4, "neumann")
+    path, grid = tmp_path / name, line()
     WRITERS[name](path, x=[1, 0.25, 0], u=[0.2, 0.5, 0.1])
-    np.testing.assert_allclose(read_initial_field(path, grid, 1.0)(grid.positions), EXPECTED)
+    np.testing.assert_allclose(
+        read_initial_field(path, grid, [1.0])(grid.axes[0].positions), EXPECTED
+    )
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(ValueError, match="damaged"):
-        read_initial_field(path, grid, 1.0)
+        read_initial_field(path, grid, [1.0])
 
 
 def test_oversized_files_are_refused_unread(tmp_path):
@@ -173,7 +179,7 @@ def test_oversized_files_are_refused_unread(tmp_path):
         file.create_dataset("u", (2**33,), "f4", chunks=(2**20,))
     for name in ("big.csv", "big.nc"):
         with pytest.raises(ValueError, match="the limit for its kind of file"):
-            read_initial_field(tmp_path / name, Grid(4, "neumann"), 1.0)
+            read_initial_field(tmp_path / name, line(), [1.0])
 
 
 FUZZ = settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])

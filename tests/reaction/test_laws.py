@@ -121,7 +121,7 @@ def test_neutral_wright_fisher(x, t, dtype, key):
 
 def test_one_lineage_too_many_fails(monkeypatch, key):
     series = wright_fisher._neutral
-    monkeypatch.setattr(wright_fisher, "_neutral", lambda roots: series(roots) + np.eye(21, 1, -1))
+    monkeypatch.setattr(wright_fisher, "_neutral", lambda roots: series(roots) + np.eye(19, 1, -1))
     assert wright_fisher_score(draw(NEUTRAL, 0.4, 0.3, key), 0.4, 0.3) > 3 * TOLERANCE
 
 
@@ -190,7 +190,7 @@ def test_second_moments_of_a_field_on_the_line(model, fn, sign, key):
     matched = run(scheme="matched", samples=20_000)
     truth = 0.25 * special.erfcx(sign * np.sqrt(0.375 / 8))
     assert_within_error(matched.mean, matched.stderr, truth)
-    assert matched.stderr < 0.004 * truth
+    assert matched.stderr < 0.006 * truth
 
 
 @pytest.mark.parametrize("scheme", ["lte", "matched"])

@@ -28,7 +28,7 @@ def test_a_solution_comes_back_whole_and_can_be_repeated(solution, tmp_path):
     np.testing.assert_array_equal(lte.repeat(loaded).us, solution.us)
     dataset = xarray.load_dataset(tmp_path / "run.nc")
     assert dataset["u"].dims == ("sample", "t", "x")
-    expected = {"seed": 7, "format_version": 1, "jaxlte_version": lte.__version__}
+    expected = {"seed": 7, "format_version": 2, "jaxlte_version": lte.__version__}
     assert (expected | {"drift": "k*sin(pi*u)"}).items() <= dataset.attrs.items()
 
 
@@ -64,8 +64,8 @@ def test_a_failed_write_leaves_the_old_file(solution, tmp_path, monkeypatch):
 
 def test_unreadable_files(solution, tmp_path):
     path = tmp_path / "run.nc"
-    solution.to_xarray().assign_attrs(format_version=2).to_netcdf(path)
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    solution.to_xarray().assign_attrs(format_version=3).to_netcdf(path)
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         lte.load(path)
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(ValueError, match="damaged"):
@@ -91,10 +91,11 @@ def test_spoiled_files_say_what_they_are(spoil, message, solution, tmp_path):
         lte.load(tmp_path / "run.nc")
 
 
-def test_python_coefficients_cannot_be_repeated(key):
+def test_python_coefficients_cannot_be_repeated_from_a_file(key, tmp_path):
     model = lte.CustomModel(lambda u: u * (1 - u), "u*(1-u)", (0, 1))
+    lte.simulate(lte.Problem(model, 0.5), key=key, out=tmp_path / "run.nc", **OPTIONS)
     with pytest.raises(ValueError, match="Python function"):
-        lte.repeat(lte.simulate(lte.Problem(model, 0.5), key=key, **OPTIONS))
+        lte.repeat(lte.load(tmp_path / "run.nc"))
 
 
 def test_plots_show_the_data(solution):

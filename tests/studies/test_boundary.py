@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxlte as lte
-from jaxlte._studies.boundary import clopper_pearson
+from jaxlte._results.binomial import clopper_pearson
 
 # Per cent inside for SEM and EXP, from plain NumPy runs of 50,000 paths: dt = 1/4, then 1/16.
 EXPECTED = {

@@ -99,7 +99,7 @@ def test_levels_under_the_floor_stay_out_of_the_fit():
 def test_the_reference_keeps_only_what_the_levels_need(monkeypatch, key):
     def records(tasks, store, samples):
         job = tasks[0].run.job
-        return len(job.saves), job.collector.function.shapes.shape, tasks[0].level.steps
+        return len(job.legs.end), job.collector.function.shapes.shape, tasks[0].level.steps
 
     monkeypatch.setattr("jaxlte._studies.convergence.estimate_work", records)
     found = lte.weak_convergence(ALLEN_CAHN, levels=(4, 8), reference=1024, key=key, dry_run=True)

@@ -25,9 +25,9 @@ def python(code, *arguments, **environment):
     return result.stdout
 
 
-def start_command(*arguments, **environment):
+def start_command(*arguments, setup="", **environment):
     return subprocess.Popen(
-        [sys.executable, "-c", _COMMAND, *map(str, arguments)],
+        [sys.executable, "-c", setup + _COMMAND, *map(str, arguments)],
         env=os.environ | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -1,7 +1,5 @@
 """g = 1 on the whole line: Brownian motion, and Ornstein–Uhlenbeck with an affine drift."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 
 from ..flow import AffineFlow, growth
@@ -23,7 +21,6 @@ class Additive(NoiseLaw):
 class OrnsteinUhlenbeck(Reaction):
     noise: Additive
     flow: AffineFlow
-    kind: ClassVar[str] = "exact"
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         kick, tally = self.noise(keys, jnp.zeros_like(u))

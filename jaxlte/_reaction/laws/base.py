@@ -1,11 +1,11 @@
 """What the split reaction sees of a noise law."""
 
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._core.timed import now
 from ..._core.tracing import Numeric
 from ..._equation.bounds import Bounds
 from ..flow import AffineFlow
@@ -19,7 +19,6 @@ class NoiseLaw(Reaction):
     amplitude: Amplitude
     scale: Numeric  # g over its standard shape, times the root of the duration
     bounds: Bounds = eqx.field(static=True)
-    kind: ClassVar[str] = "exact"
 
     @classmethod
     def build(cls, setting: Setting, share: float) -> Self:
@@ -36,7 +35,7 @@ class NoiseLaw(Reaction):
     @property
     def roots(self) -> Array:
         """√τ for each level."""
-        return jnp.asarray(self.amplitude.values * self.scale)
+        return now(self.amplitude.values) * self.scale
 
     @property
     def root(self) -> Array:

@@ -1,7 +1,5 @@
 """g = the distance to the one finite bound: geometric Brownian motion."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 
 from ..._equation.bounds import anchor
@@ -33,7 +31,6 @@ class Linear(NoiseLaw):
 class Geometric(Reaction):
     noise: Linear
     flow: AffineFlow
-    kind: ClassVar[str] = "exact"
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         bounds = self.noise.bounds
@@ -41,6 +38,6 @@ class Geometric(Reaction):
         rate = jnp.where(self.flow.is_free, self.flow.slope(u) * self.flow.duration, 0)
         new = shift(u, inward * (rate + self.noise.log_factor(keys, u)), bounds)
         # Traced parameters could break the proportion unseen.
-        is_proportional = jnp.abs(self.flow.at(origin, u)) <= self.flow._residue(u, origin, inward)
+        is_proportional = jnp.abs(self.flow.at(origin, u)) <= self.flow.residue(u, origin, inward)
         new = jnp.where(is_proportional, new, jnp.nan)
         return new, Tally.zero(keys.shape).noting_blow_up(new)

@@ -5,8 +5,6 @@ If E > λ the result is 0. Otherwise Gamma(1 + Poisson(λ - E)) is left, which i
 length of a plane normal centred at the distance √(2 (λ - E)). So nothing is rejected.
 """
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -56,7 +54,6 @@ class CoxIngersollRoss(Reaction):
 
     noise: SquareRoot
     flow: AffineFlow
-    kind: ClassVar[str] = "exact"
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         refuse_gradient((u, self), NO_ROOT_GRADIENT.format("square-root"))

@@ -6,9 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core.staging import Pointwise
+from ..._core.pointwise import Pointwise
+from ..._core.timed import Timed
 from ..._core.tracing import detached, is_traced, refuse_gradient
 from ..._equation.custom import CustomModel
+from ..._equation.models import Model
 from ..interval import shift
 from ..lamperti import tabulate
 from ..law import MAX_SUBSTEPS
@@ -20,6 +22,12 @@ from ..tally import BAD_SETUP, Tally, fault
 from .base import NoiseLaw
 
 
+def driftless_law(model: Model) -> TabulatedLaw:
+    assert isinstance(model, CustomModel)
+    with np.errstate(all="ignore"):
+        return TabulatedLaw(tabulate(model._driftless()), np.ones(1), np.ones(()), model.bounds)
+
+
 class Tabulated(NoiseLaw):
     law: TabulatedLaw
     diffusion: Pointwise | None  # if a gradient may read it
@@ -28,11 +36,9 @@ class Tabulated(NoiseLaw):
     @classmethod
     def build(cls, setting: Setting, share: float) -> Self:
         model, (step, cell) = setting.model, setting.nominal
-        assert isinstance(model, CustomModel)
-        with np.errstate(all="ignore"):
-            law = TabulatedLaw(tabulate(model._driftless()), np.ones(1), np.ones(()), model.bounds)
+        law = driftless_law(model)
         duration, values = share * setting.step, setting.amplitude.values
-        if not is_traced(law, duration, values):
+        if not (is_traced(law, duration, values) or isinstance(values, Timed)):
             work = law.over(values**2 * duration).substep.count.max()
             if work > MAX_SUBSTEPS:
                 raise ValueError(
@@ -44,7 +50,7 @@ class Tabulated(NoiseLaw):
             duration**0.5,
             model.bounds,
             law,
-            setting.coefficient("diffusion") if setting.is_open else None,
+            setting.diffusion() if setting.is_open else None,
             Workers.expecting(4 * step / cell, setting.platform),
         )
 

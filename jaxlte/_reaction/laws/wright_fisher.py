@@ -7,7 +7,7 @@ in C² at a Beta(M - 1, 1) overlap with the present one. So nothing is rejected.
 """
 
 import math
-from typing import ClassVar, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from ..._core import bits
 from ..._core.fastmath import chebyshev, decay, fusible, quarter_sine, stored
+from ..._core.timed import Timed
 from ..._core.tracing import Numeric, detached, is_traced, namespace, refuse_gradient, working_dtype
 from .. import lineages
 from ..flow import AffineFlow
@@ -33,18 +34,22 @@ _FAINTEST = 1e-30
 
 
 class WrightFisher(NoiseLaw):
-    series: Numeric  # of the lineages, in a column for each level
+    series: Numeric | None  # of the lineages, in a column for each level; None if they change
 
     @classmethod
     def build(cls, setting: Setting, share: float) -> Self:
         model, amplitude = setting.model, setting.amplitude
         scale = model._noise_scale() * (share * setting.step) ** 0.5
-        return cls(amplitude, scale, model.bounds, _neutral(amplitude.values * scale))
+        is_timed = isinstance(amplitude.values, Timed)
+        return cls(
+            amplitude, scale, model.bounds, None if is_timed else _neutral(amplitude.values * scale)
+        )
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         refuse_gradient((u, self.roots), _NO_GRADIENT)
         stream = Stream.over(keys, u)
-        count = _count(stream, self.amplitude, self.series, 1.0)
+        series = _neutral(self.roots) if self.series is None else self.series
+        count = _count(stream, self.amplitude, series, 1.0)
         start = Shares.of(u, self.bounds)
         # Work with the rarer allele, whose share keeps its digits.
         is_low, share = start.below <= 0.5, jnp.minimum(start.below, start.above)
@@ -57,8 +62,8 @@ class WrightFisher(NoiseLaw):
 
     def with_affine_drift(self, flow: AffineFlow, setting: Setting) -> Reaction | str:
         roots = self.amplitude.values * self.scale
-        if is_traced(roots) or not setting.model._is_concrete():
-            return "the law with mutation is tabulated, so its numbers cannot be traced"
+        if is_traced(roots) or not self.amplitude.is_plain or not setting.model._is_concrete():
+            return "the law with mutation is tabulated, so its numbers cannot vary or be traced"
         lower, upper = self.bounds
         pushes = setting.model._jets(np.array(self.bounds)).f * [1, -1]  # type: ignore[attr-defined]
         taus = np.maximum(roots**2, _FAINTEST)
@@ -106,12 +111,10 @@ def _resample(stream: Stream, x: Fields, count: Fields) -> tuple[Fields, Fields,
     is_lost, is_fixed = x <= first, (1 - x <= last) | (count == 1)
     shifted = fusible((x * (first + last) - first) / jnp.maximum(1 - first - last, 1e-20))
     y = jnp.clip(x + shifted, 0, 1)  # outside only where it is not used
-    kept, gained = (1 - turn) * y, turn * (1 - y)
-    cross = fusible(jnp.sqrt(kept * gained))
-    change = shifted + turn * (1 - 2 * y) + 2 * cross * (2 * half_phase - 1)
-    # (√kept - √gained)², without its cancellation.
-    gap = fusible((kept - gained) ** 2 / jnp.maximum(kept + gained + 2 * cross, 1e-37))
-    return change, jnp.minimum(gap + 4 * cross * half_phase, 1), is_lost, is_fixed
+    kept, gained = fusible(jnp.sqrt((1 - turn) * y)), fusible(jnp.sqrt(turn * (1 - y)))
+    change = shifted + turn * (1 - 2 * y) + 2 * kept * gained * (2 * half_phase - 1)
+    new = jnp.minimum((kept - gained) ** 2 + 4 * kept * gained * half_phase, 1)
+    return change, new, is_lost, is_fixed
 
 
 def _placed(near: Numeric, far: Numeric, share: Fields, rest: Fields) -> Fields:
@@ -126,7 +129,6 @@ class WithMutation(Reaction):
     flow: AffineFlow
     series: Numeric
     thetas: Numeric  # for each bound and level
-    kind: ClassVar[str] = "exact"
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         refuse_gradient((u, self), _NO_GRADIENT)

@@ -1,0 +1,122 @@
+"""What the calls share when they run: checkpoints, progress, and where the values go."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._core.atomic import PathLike, check_writable
+from .._core.memory import fits_in_memory
+from .._core.tracing import working_dtype
+from .._ensemble.collectors import KeepValues
+from .._ensemble.eager import Runner
+from .._ensemble.journal import Journal
+from .._ensemble.progress import Progress
+from .._ensemble.run import Run
+from .._gradients.traced import run_traced
+from .._results.load import load
+from .._results.runs import PathResult, Result
+from .describe import identity_of, result_fields
+
+R = TypeVar("R", bound=PathResult)
+S = TypeVar("S", bound=Result)
+
+
+def check_files(run: Run, checkpoint: PathLike | None, out: PathLike | None) -> None:
+    if checkpoint is None and out is None:
+        return
+    if run.is_traced:
+        raise ValueError("checkpoint and out cannot be used inside jit, vmap or grad.")
+    if run.layout.spans_hosts:
+        raise ValueError(
+            "checkpoint and out work within one process; pass devices=jax.local_devices(), "
+            "or save the result from one process."
+        )
+    if out is not None:
+        check_writable(out)
+
+
+@contextlib.contextmanager
+def watched(
+    run: Run, checkpoint: PathLike | None, **more: Any
+) -> Iterator[tuple[Progress, Journal | None]]:
+    """`more` are settings beyond the run's own that a checkpoint belongs to."""
+    with contextlib.ExitStack() as stack:
+        journal = None
+        if checkpoint is not None:
+            journal = stack.enter_context(Journal(checkpoint, identity_of(run) | more).running())
+        options = run.options
+        progress = Progress(options.samples, int(run.job.legs.end[-1]), options.progress)
+        yield stack.enter_context(progress), journal
+
+
+def saved(result: S, out: PathLike | None) -> S:
+    if out is not None:
+        result.save(out)
+    return result
+
+
+def collect_paths(kind: type[R], run: Run, checkpoint: PathLike | None, out: PathLike | None) -> R:
+    """Run a job that keeps values for each path and saved time."""
+    check_files(run, checkpoint, out)
+    samples, collector = run.options.samples, run.job.collector
+    assert isinstance(collector, KeepValues)
+    leading = samples, len(run.job.legs.end)
+    shapes = jax.tree.map(
+        lambda like: jax.ShapeDtypeStruct((*leading, *like.shape), like.dtype),
+        collector.shapes(run.lattice.domain.grid.shape),
+    )
+    if out is None:
+        # Twice over: the batches are assembled on the host and then handed to JAX.
+        fits_in_memory(
+            f"the output of shape {jax.tree.leaves(shapes)[0].shape}",
+            2.0
+            * sum(np.prod(x.shape, dtype=float) for x in jax.tree.leaves(shapes))
+            * working_dtype().itemsize,
+            "save fewer times (ts) or samples, pass out to write it to a file as it is made, or "
+            "use expectation or observe, which store no fields",
+        )
+    if run.is_traced:
+        values, counts = run_traced(run)
+        return kind._of(values, **result_fields(run, samples, counts))
+    with watched(run, checkpoint) as (progress, journal):
+        runner = Runner(run, progress, journal)
+        if out is not None:
+            return _streamed(kind, run, runner, shapes, out)
+        values = jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes)
+
+        def keep(paths: slice, saves: slice, part: PyTree) -> None:
+            jax.tree.map(lambda whole, own: whole.__setitem__((paths, saves), own), values, part)
+
+        for _ in runner.batches(0, samples, keep):
+            pass
+    return kind._of(
+        jax.tree.map(_to_jax, values), **result_fields(run, samples, runner.counts.tolist())
+    )
+
+
+def _streamed(kind: type[R], run: Run, runner: Runner, shapes: PyTree, out: PathLike) -> R:
+    from .._io.streaming import streaming
+
+    samples = run.options.samples
+    blank = jax.tree.map(lambda like: np.broadcast_to(np.zeros((), like.dtype), like.shape), shapes)
+    outline = kind._of(blank, **result_fields(run, samples, (0, 0)))
+    with streaming(outline.to_xarray(), list(outline._variables()[0]), out) as stream:
+        for _ in runner.batches(0, samples, stream.write):
+            pass
+        stream.attributes = (
+            kind._of(blank, **result_fields(run, samples, runner.counts.tolist())).to_xarray().attrs
+        )
+    result = load(out, lazy=True)
+    assert isinstance(result, kind)
+    return result._remembering(outline._source)
+
+
+def _to_jax(values: np.ndarray) -> jax.Array:
+    """Keep an output that would crowd an accelerator in the host's memory."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
+    is_large = values.nbytes > limit / 4
+    return jax.device_put(values, jax.local_devices(backend="cpu")[0] if is_large else None)

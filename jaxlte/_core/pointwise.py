@@ -1,0 +1,38 @@
+"""A user's scalar function, applied over whole fields."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .staging import Staged, stage
+from .timed import Timed, is_timed, now
+from .tracing import Numeric, working_dtype
+
+
+class Pointwise(eqx.Module):
+    """A function of one number and of some others that differ by node or by time."""
+
+    function: Staged  # its last constants stand for `local`
+    local: list[Numeric | Timed]
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., Array], shared: PyTree, local: PyTree = None
+    ) -> "Pointwise":
+        """From `function(shared, local, u)`, which sees one entry of each array in `local`."""
+        leaves, structure = jax.tree.flatten(local, is_leaf=is_timed)
+        scalars = jax.tree.unflatten(structure, [np.zeros((), working_dtype())] * len(leaves))
+        like = jax.ShapeDtypeStruct((), working_dtype())
+        return cls(stage(function, like, shared, scalars), leaves)
+
+    def __call__(self, u: Numeric) -> Array:
+        constants = self.function.constants[: len(self.function.constants) - len(self.local)]
+
+        def entry(u: Array, *local: Array) -> Array:
+            return Staged([*constants, *local], self.function.program)(u)
+
+        return jnp.vectorize(entry)(u, *map(now, self.local))

@@ -1,0 +1,45 @@
+"""Arrays inside a part that depend on the time."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .staging import Staged, stage
+from .tracing import Numeric, numpy_rules, to_working, working_dtype
+
+T = TypeVar("T")
+
+
+class Timed(eqx.Module):
+    function: Staged
+    time: Numeric
+
+    @classmethod
+    def of(cls, function: Callable[[Array], Numeric]) -> "Timed":
+        like = jax.ShapeDtypeStruct((), working_dtype())
+        with numpy_rules():
+            staged = stage(lambda t: jnp.asarray(to_working(function(t))), like)
+        return cls(staged, np.zeros((), working_dtype()))
+
+    def at(self, time: Numeric) -> Array:
+        return self.function(jnp.asarray(time, working_dtype()))
+
+
+def is_timed(node: Any) -> bool:
+    return isinstance(node, Timed)
+
+
+def now(value: Numeric | Timed) -> Array:
+    return value.at(value.time) if isinstance(value, Timed) else jnp.asarray(value)
+
+
+def at_time(tree: T, time: Numeric) -> T:
+    """The same parts, with their coefficients held at `time`."""
+    return jax.tree.map(
+        lambda node: Timed(node.function, time) if is_timed(node) else node, tree, is_leaf=is_timed
+    )

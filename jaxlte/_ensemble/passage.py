@@ -1,0 +1,75 @@
+"""First passages: between windows, the paths that are still under way are packed together."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+from jaxtyping import Int, PyTree
+
+from .collectors import NEVER
+from .eager import Runner, Watcher
+from .flight import in_flight
+from .journal import Journal
+from .loop import Carry
+from .run import Run
+from .windows import Position
+
+# Nodes times paths that wait on the host for their next window, for each call in flight.
+_COHORT_LANES = 2**21
+
+
+class PassageRunner(Runner):
+    def __init__(self, run: Run, watcher: Watcher, journal: Journal | None) -> None:
+        # Short windows in a short run, so that a path's work ends soon after its passage.
+        most_legs = 2 ** int(np.clip(math.log2(len(run.job.legs.end) / 32), 2, 6))
+        super().__init__(run, watcher, journal, most_legs=most_legs)
+
+    def steps(self, samples: int) -> Int[np.ndarray, "samples"]:
+        """The step of each path's first passage, or `NEVER`."""
+        job, layout = self._run.job, self._layout
+        rounds = max(_COHORT_LANES // (job.u0[0].size * job.batch_size), 1) * layout.threads
+        size = rounds * job.batch_size * layout.width
+        return np.concatenate(
+            [self._cohort(k, min(k + size, samples)) for k in range(0, samples, size)]
+        )
+
+    def _cohort(self, first: int, stop: int) -> np.ndarray:
+        job, last = dataclasses.replace(self._run.job, batch_size=stop - first), self._windows.last
+        pool, waiting = job.begin(np.int32(first), np.int32(stop)), stop - first
+        for before, after, pool, _ in self._drive(f"{first}-{stop}", pool, self._step, type(None)):  # noqa: B020
+            left = 0 if after == last else int((pool.memory == NEVER).sum())
+            work = waiting * (after.stage - before.stage) + (waiting - left) * (
+                last.stage - after.stage
+            )
+            self._watcher(work, waiting - left, self._time(after))
+            waiting = left
+        self.counts += pool.totals.counts(pool.is_real, np.int64)
+        return pool.memory
+
+    def _step(self, position: Position, pool: Carry) -> tuple[Position, Carry, None]:
+        window, waiting = self._windows.after(position), np.flatnonzero(pool.memory == NEVER)
+        size, width = self._job.batch_size, self._layout.width
+        # One smaller size for the last few paths, at the price of one more compilation.
+        small = max(size // 128 * 16, min(size, 16))
+        size = small if len(waiting) <= size * width * self._layout.threads / 2 else size
+        groups = [waiting[k : k + size * width] for k in range(0, len(waiting), size * width)]
+
+        def run_group(group: np.ndarray) -> Carry:
+            index = np.resize(group, (width, size))
+            return self._call(
+                jax.tree.map(lambda x: np.moveaxis(x[..., index], -2, 0), pool), window
+            )[0]
+
+        def put(whole: np.ndarray, part: np.ndarray) -> None:
+            whole[..., group] = np.concatenate(part, axis=-1)[..., : len(group)]
+
+        # A copy, since a checkpoint may still hold the old one.
+        new: PyTree = jax.tree.map(np.array, pool)
+        self._stopped.clear()
+        with in_flight(run_group, groups, self._layout, self._stop) as done:
+            for group, carries in zip(groups, done, strict=True):  # noqa: B007
+                jax.tree.map(put, new, carries)
+        if window.stop == self._windows.last or not (new.memory == NEVER).any():
+            return self._windows.last, new._replace(state=np.zeros(0)), None
+        return window.stop, new, None

@@ -1,0 +1,70 @@
+"""An eager run is cut into short calls, between which it can be watched, saved and stopped."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.tracing import working_dtype
+from .._reaction.exact import ExactReaction
+from .run import Run
+from .schedule import Legs
+
+# Nodes times paths times stages in one call: about a second.
+_WORK = {"cpu": 2**25}
+_WORK_ON_ACCELERATOR = 2**33
+_MOST_LEGS, _RECORD_BYTES = 64, 2**23
+
+
+class Position(NamedTuple):
+    stage: int
+    saves: int  # already made
+
+
+class Window(NamedTuple):
+    legs: Legs  # always as many, so that one program serves
+    start: Position
+    stop: Position
+    is_idle: bool
+
+
+class Windows:
+    """The cuts depend on sizes alone, so every process and every resumed run makes the same."""
+
+    def __init__(self, run: Run, most_legs: int = _MOST_LEGS) -> None:
+        job, nodes = run.job, run.lattice.domain.grid.size
+        self._legs, self.last = job.legs, Position(int(job.legs.end[-1]), len(job.legs.end))
+        substeps = [
+            r.law.substep.count.max() for r in run.reactions if isinstance(r, ExactReaction)
+        ]
+        work = _WORK.get(run.layout.platform, _WORK_ON_ACCELERATOR)
+        self._stages = max(work // (nodes * job.batch_size * int(max([1, *substeps]))), 1)
+        copies = job.batch_size if job.collector.is_per_path else 4
+        record = working_dtype().itemsize * job.collector.recorded(nodes) * copies
+        room = _RECORD_BYTES * (1 if run.layout.platform == "cpu" else 16)
+        count = max(min(most_legs, room // max(record, 1)), 1)
+        # A loop of fixed length can be cut only at saves.
+        cadence = job.cadence if job.cadence and job.cadence.gap <= self._stages else None
+        self._idle = cadence.idle if cadence else 0
+        if cadence:
+            count, self._stages = min(count, self._stages // max(cadence.gap, 1)), self.last.stage
+        busy = max(self.last.saves - self._idle, 1)
+        self._count = math.ceil(busy / math.ceil(busy / count))
+        cadence = cadence and cadence._replace(is_even=cadence.is_even and not busy % self._count)
+        self.job = dataclasses.replace(job, legs=None, cadence=cadence)  # type: ignore[arg-type]
+
+    def after(self, start: Position) -> Window:
+        is_idle = start.saves < self._idle
+        count = 1 if is_idle else self._count
+        index = np.arange(start.saves, start.saves + count)
+        legs = Legs(*(column[np.minimum(index, self.last.saves - 1)] for column in self._legs))
+        is_real = index < self.last.saves
+        legs = legs._replace(begin=np.where(is_real, legs.begin, legs.end))
+        stage = min(int(legs.end[-1]), start.stage + self._stages)
+        saves = start.saves + int((is_real & (legs.end <= stage)).sum())
+        return Window(legs, start, Position(stage, saves), is_idle)
+
+    def step_at(self, position: Position) -> int:
+        leg = Legs(*(column[min(position.saves, self.last.saves - 1)] for column in self._legs))
+        return int(min(leg.step(position.stage), leg.last_step))

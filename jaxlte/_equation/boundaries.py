@@ -1,0 +1,117 @@
+"""Boundary conditions, and which of them each face of a box has."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import ScalarLike
+
+from .._core import checks
+from .._core.tracing import Numeric
+from .grid import COORDINATES, Kind
+from .varying import EVERYWHERE, Given, Varying, as_varying
+
+
+class Dirichlet(eqx.Module):
+    """A fixed value: `Dirichlet(value)`, or `Dirichlet(left, right)` for an axis's two ends.
+
+    A value is a number, or a formula or function of the coordinates and `t`.
+    """
+
+    left: Varying
+    right: Varying
+    kind: ClassVar[Kind] = "dirichlet"
+
+    def __init__(self, left: Given, right: Given | None = None) -> None:
+        self.left = as_varying("Dirichlet boundary value", left, EVERYWHERE)
+        self.right = as_varying(
+            "Dirichlet boundary value", left if right is None else right, EVERYWHERE
+        )
+
+
+class Neumann(eqx.Module):
+    """No flux. The wall has nodes, each with half a cell."""
+
+    kind: ClassVar[Kind] = "neumann"
+
+
+class Robin(eqx.Module):
+    """The outward flux is `rate * (u - value)`. `value` may vary as a Dirichlet value does."""
+
+    rate: Numeric
+    value: Varying
+    kind: ClassVar[Kind] = "robin"
+
+    def __init__(self, rate: ScalarLike, value: Given = 0.0) -> None:
+        self.rate = checks.number("the Robin rate", rate, minimum=0)
+        self.value = as_varying("Robin boundary value", value, EVERYWHERE)
+
+
+class Periodic(eqx.Module):
+    """The two ends are one point, so the axis has `n` nodes and omits the far end."""
+
+    kind: ClassVar[Kind] = "periodic"
+
+
+Condition = Dirichlet | Neumann | Robin | Periodic
+Boundary = Condition | dict[str, Condition]
+
+
+class Face(NamedTuple):
+    name: str
+    axis: int
+    end: int  # the index of its nodes on that axis
+    kind: Kind
+    value: Varying | None
+    rate: Numeric
+
+
+def face_names(ndim: int) -> list[str]:
+    return [axis + side for axis in COORDINATES[:ndim] for side in "-+"]
+
+
+def checked_boundary(boundary: Any, ndim: int) -> Boundary:
+    """One condition, or one for each face by name."""
+    if isinstance(boundary, Condition):
+        return boundary
+    if isinstance(boundary, Sequence) and not isinstance(boundary, str) and len(boundary) == 2:
+        if ndim > 1:
+            raise ValueError(
+                "a pair of boundaries is for one dimension; give a dict by axis or face."
+            )
+        boundary = dict(zip(face_names(1), boundary, strict=True))
+    if not isinstance(boundary, Mapping) or not all(
+        isinstance(c, Condition) for c in boundary.values()
+    ):
+        raise ValueError(
+            "boundary must be Dirichlet(value), Neumann(), Robin(rate) or Periodic(), or a dict "
+            f"of them by axis or face, got {boundary!r:.80}."
+        )
+    names = face_names(ndim)
+    faces: dict[str, Condition] = {}
+    for key, condition in boundary.items():
+        covered = [name for name in names if key in (name, name[0])]
+        if not covered:
+            raise ValueError(f"boundary names {key!r}, but the faces here are {', '.join(names)}.")
+        if twice := faces.keys() & covered:
+            raise ValueError(f"boundary gives the face {min(twice)} twice; keep one.")
+        faces |= dict.fromkeys(covered, condition)
+    if missing := [name for name in names if name not in faces]:
+        raise ValueError(f"boundary leaves out the face {missing[0]}; give it a condition.")
+    for axis in COORDINATES[:ndim]:
+        if isinstance(faces[axis + "-"], Periodic) != isinstance(faces[axis + "+"], Periodic):
+            raise ValueError(f"only one face of {axis} is periodic; make both so, or neither.")
+    return faces
+
+
+def faces_of(boundary: Boundary, ndim: int) -> list[Face]:
+    def face(index: int, name: str) -> Face:
+        condition = boundary[name] if isinstance(boundary, dict) else boundary
+        value, rate = None, 0.0
+        if isinstance(condition, Dirichlet):
+            value = condition.right if index % 2 else condition.left
+        elif isinstance(condition, Robin):
+            value, rate = condition.value, condition.rate
+        return Face(name, index // 2, -(index % 2), condition.kind, value, rate)
+
+    return [face(*pair) for pair in enumerate(face_names(ndim))]

@@ -1,0 +1,205 @@
+"""A problem's coefficients at the nodes of a grid, checked."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import checks
+from .._core.memory import fits_in_memory
+from .._core.timed import Timed
+from .._core.tracing import Numeric, is_traced, namespace, numpy_rules, to_working, working_dtype
+from .boundaries import Face
+from .bounds import Bounds, extent, is_finite, middle
+from .formula import Formula
+from .grid import Grid
+from .gridded import Gridded
+from .problem import Intervals, Problem, checked_length, grid_of, value_name
+from .varying import Sites, Varying, coordinates_used, is_number
+
+# Arrays of the grid's size that setting up and running one path take, in float64.
+_WORKING_ARRAYS = 16
+
+
+class Domain:
+    def __init__(self, problem: Problem, n: Intervals) -> None:
+        self.problem = problem
+        self.grid: Grid = grid_of(problem, n)
+        if self.grid.size > 2**16:
+            size = " × ".join(map(str, self.grid.shape))
+            fits_in_memory(
+                f"a grid of {size} nodes", 8.0 * _WORKING_ARRAYS * self.grid.size, "lower n"
+            )
+            if self.grid.size >= 2**31:
+                raise ValueError(f"a grid of {size} nodes passes the limit of 2**31; lower n.")
+        lengths = list(checked_length(problem.length).reshape(-1))
+        self.sites = Sites([axis.positions for axis in self.grid.axes], lengths)
+        self.spacings = [
+            length / axis.n for length, axis in zip(lengths, self.grid.axes, strict=True)
+        ]
+        self.bounds, self.faces = problem.model.bounds, problem._faces
+
+    @property
+    def axes(self) -> tuple[Numeric, ...]:
+        return tuple(x.reshape(-1) for x in self.sites.coordinates.values())
+
+    @functools.cached_property
+    @numpy_rules()
+    def inside(self) -> Numeric | None:
+        """The mask at the nodes, or None if there is none."""
+        mask = self.problem.mask
+        if mask is None:
+            return None
+        values = self.sites.evaluate("mask", mask)
+        if isinstance(mask, Gridded):
+            values = mask.nearest(self.sites.shares)
+        inside = namespace(values).broadcast_to(abs(values) > 0, self.grid.shape)
+        if not is_traced(inside) and not (inside & self.grid.is_free).any():
+            raise ValueError(
+                "the mask is empty: no free node lies inside it. Change it, or raise n."
+            )
+        return inside
+
+    @functools.cached_property
+    def is_free(self) -> Numeric:
+        return self.grid.is_free if self.inside is None else self.inside & self.grid.is_free
+
+    @property
+    @numpy_rules()
+    def cells(self) -> Numeric:
+        """The volume that each node stands for."""
+        return self.masked(math.prod(self.spacings) * self.grid.cells, 0)
+
+    def masked(self, values: Numeric, outside: float) -> Numeric:
+        if self.inside is None:
+            return values
+        return namespace(self.inside, values).where(self.inside, values, outside)
+
+    @functools.cached_property
+    @numpy_rules()
+    def diffusivity(self) -> Numeric:
+        given = self.problem.diffusivity
+        if is_number(given):
+            checks.number("diffusivity", given, minimum=0, strict=True)
+        values = self.sites.evaluate("diffusivity", given)
+        values = values if is_number(given) else self.masked(values, 0)
+        self.refuse("diffusivity", values, (0, np.inf), "it must not be negative")
+        if not is_traced(values) and not values.any():
+            raise ValueError("diffusivity is zero everywhere; for such a run use sample_sde.")
+        return values
+
+    @property
+    def natural_step(self) -> Numeric:
+        """The smallest spacing squared, over the largest diffusivity."""
+        spacing = functools.reduce(namespace(self.spacings).minimum, self.spacings)
+        return spacing**2 / self.diffusivity.max()
+
+    def data(self, name: str, value: Varying) -> Numeric:
+        """A map at the nodes. Outside the mask, where it may be missing, it is 0."""
+        values = self.masked(self.sites.evaluate(name, value), 0)
+        self.refuse(name, values, (-np.inf, np.inf), "")
+        return values
+
+    def in_time(
+        self,
+        name: str,
+        value: Varying,
+        finish: Callable[[Numeric], Numeric],
+        sites: Sites | None = None,
+        params: Any = None,
+    ) -> Numeric | Timed:
+        """`finish` of the values at the nodes, as a function of time if they depend on it."""
+
+        def at(t: Numeric) -> Numeric:
+            return finish((sites or self.sites).evaluate(name, value, t, params))
+
+        return Timed.of(at) if "t" in coordinates_used(value, params or ()) else at(0.0)
+
+    def wall_value(self, face: Face) -> Numeric | Timed:
+        """With an axis of length 1 across the face, and another for the paths."""
+        assert face.value is not None
+
+        def finish(values: Numeric) -> Numeric:
+            if self.inside is not None and not is_number(face.value):
+                inside = self.inside[(slice(None),) * face.axis + ([face.end],)]
+                values = namespace(inside, values).where(inside, values, middle(self.bounds))
+            return onto_bounds(values, self.bounds)[..., None]
+
+        name = value_name(face, self.grid.ndim)
+        return self.in_time(name, face.value, finish, self.sites.face(face.axis, face.end))
+
+    def refuse(
+        self,
+        name: str,
+        values: Numeric,
+        bounds: Bounds,
+        rule: str,
+        when: str = "",
+        sites: Sites | None = None,
+    ) -> None:
+        """Name the first place where concrete values leave `bounds`."""
+        if is_traced(values, self.sites.lengths):
+            return
+        bad = np.argwhere(~checks.is_within(np.asarray(values), bounds))
+        if len(bad):
+            value, place = values[tuple(bad[0])], (sites or self.sites).place(bad[0]) + when
+            if np.isnan(value):
+                raise ValueError(
+                    f"{name} is missing (NaN) at {place}; fill it in, or mask that place."
+                )
+            raise ValueError(f"{name} is {value:.6g} at {place}; {rule or 'it must be finite'}.")
+
+    @numpy_rules()
+    def initial_field(self, t0: float = 0.0) -> Numeric:
+        """The checked values, of the grid's shape or with one such field for each path."""
+        u0, shape = self.problem.u0, self.grid.shape
+        if isinstance(u0, Gridded):
+            values = onto_bounds(self.sites.evaluate("u0", u0), self.bounds)
+        else:
+            values = self._called(u0) if callable(u0) else u0
+        if np.ndim(values) == 0:
+            values = namespace(values).full(shape, values)
+        if values.shape[-len(shape) :] != shape or values.ndim > len(shape) + 1:
+            listed = ", ".join(map(str, shape))
+            raise ValueError(
+                f"u0 has shape {values.shape}, but n = {self.grid.n} with these boundaries has "
+                f"{' × '.join(map(str, shape))} nodes; give shape {shape} or (samples, {listed})."
+            )
+        for face in self.faces[::-1]:
+            if face.kind == "dirichlet":
+                value = self.wall_value(face)
+                if isinstance(value, Timed):
+                    with jax.ensure_compile_time_eval():
+                        value = checks.real_array("u0", value.at(t0))
+                count = shape[face.axis]
+                is_wall = self.grid.along(face.axis, np.arange(count) == face.end % count)
+                values = namespace(values, value).where(is_wall, value[..., 0], values)
+        values = self.masked(values, middle(self.bounds))
+        checks.within("u0", values, self.bounds)
+        return values
+
+    def _called(self, u0: Callable[..., Any]) -> Numeric:
+        try:
+            with jax.ensure_compile_time_eval():
+                axes = self.sites.coordinates
+                arrays = jnp.broadcast_arrays(*(jnp.asarray(to_working(x)) for x in axes.values()))
+                names = dict(zip(axes, arrays, strict=True))
+                result = u0(arrays[0], names) if isinstance(u0, Formula) else u0(*arrays)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError("u0 cannot be traced by JAX; write it with jax.numpy.") from error
+        except TypeError as error:
+            raise ValueError(f"calling u0({', '.join(axes)}) failed with {error!r}.") from error
+        return onto_bounds(checks.real_array("u0", result), self.bounds)
+
+
+def onto_bounds(values: Numeric, bounds: Bounds) -> Numeric:
+    """sin(π) is -9e-8 in float32: forgive a function that misses a bound by a few ulps."""
+    lower, upper = bounds
+    size = max(abs(lower), abs(upper)) if is_finite(bounds) else extent(bounds)
+    slack, xp = 4 * float(np.finfo(working_dtype()).eps) * size, namespace(values)
+    values = xp.where((values < lower) & (values >= lower - slack), lower, values)
+    return xp.where((values > upper) & (values <= upper + slack), upper, values)

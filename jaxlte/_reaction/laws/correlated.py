@@ -1,0 +1,72 @@
+"""Noise that is correlated in space, for any Lipschitz g.
+
+The nodes' noises commute, so moving each along du/ds = g(u) for the time noise ΔW is the exact
+joint law of the Stratonovich step. For Itô's, the drift carries the correction.
+"""
+
+import functools
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..._core.fastmath import apart
+from ..._core.pointwise import Pointwise
+from ..._equation.bounds import Bounds, anchor
+from ..._equation.noise_laws import NoiseKind
+from ..gaussian import GaussianField
+from ..interval import Shares, shift
+from ..line import Line
+from ..mixture import Move
+from ..reaction import Fields, Keys
+from ..setting import Setting
+from ..tabulated import TabulatedLaw
+from ..tally import Tally
+from .base import NoiseLaw
+from .tabulated import driftless_law
+
+_GAUSS = np.polynomial.legendre.leggauss(8)
+
+
+class Correlated(NoiseLaw):
+    field: GaussianField
+    tables: tuple[TabulatedLaw, Pointwise] | None  # with g, where its flow has no closed form
+    noise_kind: NoiseKind = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, setting: Setting, share: float) -> Self:
+        model, scale, tables = setting.model, (share * setting.step) ** 0.5, None
+        kind = model._noise_kind()
+        if kind is NoiseKind.TABULATED:
+            tables = driftless_law(model), setting.diffusion()
+        else:
+            scale = scale * model._noise_scale()
+        return cls(setting.amplitude, scale, model.bounds, setting.field, tables, kind)
+
+    def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
+        return self._moved(u, apart(self.root * self.field(keys, u))), Tally.zero(keys.shape)
+
+    def _moved(self, u: Fields, time: Fields) -> Fields:
+        if self.noise_kind is NoiseKind.ADDITIVE:
+            return u + time
+        if self.noise_kind is NoiseKind.LINEAR:
+            return shift(u, anchor(self.bounds)[1] * time, self.bounds)
+        if self.tables is None:
+            return _quadratic_flow(u, time, self.bounds)
+        line = Line(*self.tables, u)
+        shares, weights = ((1 + _GAUSS[0]) / 2).tolist(), (_GAUSS[1] / 2).tolist()
+        return line.end(time) + line.motion(time, shares, weights)[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _quadratic_flow(u: Fields, time: Fields, bounds: Bounds) -> Fields:
+    return shift(u, 2 * time, bounds)
+
+
+@_quadratic_flow.defjvp
+def _quadratic_flow_jvp(bounds: Bounds, primals: Any, tangents: Any) -> tuple[Fields, Fields]:
+    """In closed form, since `shift` has a kink where the time is 0."""
+    end, half = Move.of(Shares.of(primals[0], bounds), primals[1]), (bounds[1] - bounds[0]) / 2
+    change = end.by_start * tangents[0] + half * end.by_increment * tangents[1]
+    return _quadratic_flow(*primals, bounds), change

@@ -1,0 +1,107 @@
+"""Checks of the coefficients that vary, over the whole grid and time span, before a run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._core import checks
+from .._core.timed import at_time, is_timed, now
+from .._core.tracing import is_traced, to_working, working_dtype
+from .._equation.assumptions import check_inward
+from .._equation.bounds import Bounds, finite_ends, middle
+from .._equation.domain import Domain
+from .._equation.problem import value_name
+from .._reaction.flow import AffineFlow
+from .._reaction.setting import Setting
+
+# Times are checked every quarter step, or as densely as this many values allow.
+_MOST_VALUES, _CHUNK = 2**27, 256
+
+
+def inspect_span(domain: Domain, setting: Setting, span: tuple[float, float]) -> None:
+    if is_traced(setting.step, domain.sites.lengths, domain.inside):
+        return
+    quarters = round(4 * (span[1] - span[0]) / float(setting.step))
+
+    def first_failure(
+        test: Callable[..., Array], part: PyTree, size: int, *options: Any
+    ) -> float | None:
+        """The first time at which `test` holds."""
+        if not any(map(is_timed, jax.tree.leaves(part, is_leaf=is_timed))):
+            return span[0]
+        times = np.linspace(*span, 1 + min(quarters, max(_MOST_VALUES // (size + 128), 1024)))
+        for chunk in np.array_split(times, -(-len(times) // _CHUNK)):
+            padded = np.resize(chunk, _CHUNK).astype(working_dtype())
+            failed = np.asarray(_over_times(test, to_working(part), padded, *options))
+            if failed.any():
+                return float(chunk[failed.argmax()])
+        return None
+
+    def check_range(name: str, part: PyTree, bounds: Bounds, rule: str, sites: Any = None) -> None:
+        if not is_traced(part):
+            size = np.prod(part.function.shapes.shape) if is_timed(part) else 1
+            if (t := first_failure(_is_outside, part, size, bounds)) is not None:
+                values = np.asarray(part.at(t) if is_timed(part) else part)[..., 0]
+                domain.refuse(name, values, bounds, rule, f", t = {t:.4g}" * is_timed(part), sites)
+
+    with jax.core.eval_context():
+        check_range("noise", setting.noise, (0, np.inf), "it must not be negative")
+        inside = f"it must lie in the model's bounds [{domain.bounds[0]:g}, {domain.bounds[1]:g}]"
+        walls = (
+            [(f, domain.wall_value(f)) for f in domain.faces if f.value is not None]
+            if not is_traced(domain.problem.boundary)
+            else []
+        )
+        for face, value in walls:
+            sites = domain.sites.face(face.axis, face.end)
+            check_range(value_name(face, domain.grid.ndim), value, domain.bounds, inside, sites)
+    if not setting.model._varies:
+        return
+    flow = AffineFlow(setting.drift(), 0.0, setting.amplitude.is_free, domain.bounds)
+    if is_traced(flow):
+        return
+    with jax.core.eval_context():
+        t = first_failure(_points_out, flow, domain.grid.size)
+        if t is not None:
+            _refuse_drift(domain, at_time(to_working(flow), np.asarray(t, working_dtype())), t)
+
+
+@eqx.filter_jit
+def _over_times(test: Callable[..., Array], part: PyTree, times: Any, *options: Any) -> Array:
+    return jax.lax.map(lambda t: test(at_time(part, t), *options), times)
+
+
+def _is_outside(value: Any, bounds: Bounds) -> Array:
+    return ~checks.is_within(now(value), bounds).all()
+
+
+@eqx.filter_jit
+def _pushes(flow: AffineFlow) -> list[tuple[Array, Array]]:
+    """The drift at each finite bound and in between, and where that is not allowed."""
+    u, pushes = jnp.zeros(flow.is_free.shape), []
+    for bound, inward in [*finite_ends(flow.bounds), (middle(flow.bounds), 0)]:
+        f = jnp.broadcast_to(flow.at(bound, u), u.shape)
+        is_allowed = jnp.isfinite(f) & (inward * f >= -flow.residue(u, bound, inward))
+        pushes.append((f, flow.is_free & ~is_allowed))
+    return pushes
+
+
+def _points_out(flow: AffineFlow) -> Array:
+    return jnp.any(jnp.stack([is_bad.any() for _, is_bad in _pushes(flow)]))
+
+
+def _refuse_drift(domain: Domain, flow: AffineFlow, t: float) -> None:
+    places = [*finite_ends(flow.bounds), (middle(flow.bounds), 0)]
+    for (u, inward), (f, is_bad) in zip(places, jax.device_get(_pushes(flow)), strict=True):
+        for index in np.argwhere(is_bad)[:1]:
+            place, value = f" at {domain.sites.place(index)}, t = {t:.4g}", f[tuple(index)]
+            if not np.isfinite(value):
+                raise ValueError(
+                    f"drift is not finite for u = {u:g}{place}; change it, or mask that place."
+                )
+            check_inward(u, inward, value, 0, place)
