@@ -1,21 +1,15 @@
-"""Redo the paper's three tables and three figures at T = 1, and plot error against run time.
+"""Redo the paper's three tables and three figures at T = 1.
 
 The sweeps keep checkpoints under --out, so the same command resumes after an interruption.
 """
 
-import functools
-import statistics
-import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 import jax
-import matplotlib.pyplot as plt
-from matplotlib.ticker import LogLocator
 
 import jaxlte as lte
-from jaxlte._io.plots import save_figure
 from jaxlte._io.rows import write_csv
 
 SCHEMES = ("em", "sem", "exp", "lte", "strang")
@@ -29,17 +23,12 @@ class Size(NamedTuple):
     reference_scheme: str
     figure_schemes: tuple[str, ...]
     paths: int
-    # The comparison of run times stops at t = 1/16, where more paths are affordable.
-    timed_reference: int
-    timed_paths: int
-    schemes: tuple[str, ...] = SCHEMES  # in the tables and the comparison; "em" comes first
+    schemes: tuple[str, ...] = SCHEMES  # in the tables
 
 
-_DEFAULT = Size(
-    50_000, (1 / 4, 1 / 16), (4, 8, 16, 32), 128, "strang", ("lte", "strang"), 10_000, 128, 20_000
-)
+_DEFAULT = Size(50_000, (1 / 4, 1 / 16), (4, 8, 16, 32), 128, "strang", ("lte", "strang"), 10_000)
 SIZES = {
-    "quick": Size(256, (1 / 4,), (4,), 4, "exp", ("exp",), 256, 4, 256, ("em", "exp")),
+    "quick": Size(256, (1 / 4,), (4,), 4, "exp", ("exp",), 256, ("em", "exp")),
     "default": _DEFAULT,
     # n = 3200 has dt = 0.98e-7, the nearest to the paper's 1e-7 in which the levels nest.
     "paper": _DEFAULT._replace(reference=3200, reference_scheme="lte", paths=2500),
@@ -97,60 +86,6 @@ def figures(size: Size, out: Path) -> None:
         print(f"{name}\n{study}\n", flush=True)
 
 
-def seconds_for(row: dict[str, Any], t1: float, paths: int) -> float:
-    options = {name: row[name] for name in ("n", "dt", "scheme")}
-    durations = []
-    for _ in range(4):
-        began = time.perf_counter()
-        lte.simulate(PROBLEMS["allen-cahn"], t1=t1, samples=paths, key=KEY, **options)
-        durations.append(time.perf_counter() - began)
-    return statistics.median(durations[1:])  # the first run compiles
-
-
-def error_against_time(size: Size, out: Path) -> None:
-    t1 = 1 / 16
-    sweep = functools.partial(
-        lte.weak_convergence,
-        PROBLEMS["allen-cahn"],
-        levels=size.levels,
-        reference=size.timed_reference,
-        reference_scheme=size.reference_scheme,
-        test_functions="F1",
-        t1=t1,
-        samples=size.timed_paths,
-        key=KEY,
-        progress=True,
-    )
-    # Explicit Euler is unstable at dx², so it gets half the step.
-    studies = [
-        sweep(schemes=size.schemes[1:], out=out / "timed"),
-        sweep(schemes="em", dt_factor=0.5, out=out / "timed-em"),
-    ]
-    figure, ax = plt.subplots(figsize=(6.5, 4.4), layout="constrained")
-    table = []
-    for study in studies:
-        print(f"{study}\n", flush=True)
-        for (scheme, _), rows in study.series():
-            rows = [row | {"seconds": seconds_for(row, t1, size.timed_paths)} for row in rows]
-            table += rows
-            x, y, error = (
-                [row[c] for row in rows] for c in ("seconds", "final_error", "final_stderr")
-            )
-            bars = ax.errorbar(x, y, [2 * e for e in error], fmt="o-", capsize=3, label=scheme)
-            for row in (row for row in rows if not row["final_resolved"]):
-                style = {"color": bars[0].get_color(), "markerfacecolor": "white", "zorder": 3}
-                ax.plot(row["seconds"], row["final_error"], "o", **style)
-    ax.set(xscale="log", yscale="log", xlabel=f"seconds for {size.timed_paths:,} paths")
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
-        axis.set_minor_formatter("")
-    ax.set(ylabel="weak error of F1 at t = 1/16, mean over nodes")
-    ax.set_title(f"Allen–Cahn, n = {', '.join(map(str, size.levels))}; hollow: unresolved")
-    ax.legend(frameon=False)
-    save_figure(figure, out / "error-against-time.png")
-    write_csv(table, out / "error-against-time.csv")
-
-
 @click.command(help=__doc__)
 @click.option(
     "--size",
@@ -162,7 +97,7 @@ def error_against_time(size: Size, out: Path) -> None:
 def main(size: str, out: Path) -> None:
     out.mkdir(parents=True, exist_ok=True)
     try:
-        for part in (tables, figures, error_against_time):
+        for part in (tables, figures):
             part(SIZES[size], out)
     except ValueError as error:
         raise click.ClickException(str(error)) from None

@@ -22,6 +22,41 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+# Mostly compilation, or other processes. Everything else is the quick tier.
+SLOW = (
+    "project/",
+    "gradients/",
+    "studies/test_calibration",
+    "studies/test_resuming",
+    "float64",
+    "calibrate",
+    "derivative",
+    "gradient",
+    "really_killed",
+    "four_cpu",
+    "py_pde",
+    "memory_does_not",
+    "coarse_grid",
+    "reaction/test_exactness",
+    "reaction/test_rare_paths",
+    "no_node_reads",
+    "walled_boxes",
+    "extreme_settings",
+    "test_errors_and_orders",
+    "a_study",
+    "moments_of_a_field",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        items[:] = [item for item in items if not any(word in item.nodeid for word in SLOW)]
+
+
 def pytest_unconfigure():
     if _owned_cache:
         shutil.rmtree(_owned_cache, ignore_errors=True)

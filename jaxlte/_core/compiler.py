@@ -39,6 +39,11 @@ def _cpu_options(splits_kernels: bool) -> dict[str, Any]:
         "xla_cpu_parallel_codegen_split_count": cpu_cores(),
         "xla_disable_hlo_passes": ",".join(skipped),
     }
+    # Its library takes over sums with the work that feeds them, and is slower at that.
+    return _accepted(options | {"xla_cpu_experimental_ynn_fusion_type": ""}) or _accepted(options)
+
+
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
     try:
         probe = jax.jit(lambda x: jax.lax.optimization_barrier(x * x) * x, compiler_options=options)
         probe.lower(1.0).compile()

@@ -29,6 +29,17 @@ class Pointwise(eqx.Module):
         like = jax.ShapeDtypeStruct((), working_dtype())
         return cls(stage(function, like, shared, scalars), leaves)
 
+    def spread(self, like: Array) -> "Pointwise":
+        """The same, with its numbers repeated for each entry.
+
+        Their cotangents from several calls are then added first, and summed over the field once.
+        """
+        constants = self.function.constants[: len(self.function.constants) - len(self.local)]
+        if any(jnp.ndim(constant) for constant in constants):
+            return self
+        spread = [jnp.broadcast_to(constant, like.shape) for constant in constants]
+        return Pointwise(self.function, [*spread, *self.local])
+
     def __call__(self, u: Numeric) -> Array:
         constants = self.function.constants[: len(self.function.constants) - len(self.local)]
 

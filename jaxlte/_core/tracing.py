@@ -121,8 +121,8 @@ class StaticFunction(eqx.Module):
 
     function: Callable[..., Any] = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.function(*arguments, **named)
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:

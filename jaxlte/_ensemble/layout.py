@@ -48,6 +48,13 @@ def resolve_devices(devices: Devices) -> tuple[Any, ...]:
     return chosen
 
 
+def _memory_of(device: Any) -> int:
+    try:
+        return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+    except jax.errors.JaxRuntimeError:  # a device that can only be compiled for
+        return _ASSUMED_DEVICE_BYTES
+
+
 def preferred_batch(device: Any, nodes: int, values_per_path: int, is_short: bool = False) -> int:
     """A run of a few steps gets larger CPU batches, or the host's work on each would dominate."""
     itemsize = working_dtype().itemsize
@@ -55,7 +62,7 @@ def preferred_batch(device: Any, nodes: int, values_per_path: int, is_short: boo
         state = _CPU_STATE_BYTES * (4 if is_short else 1)
         wanted, budget = max(state // (itemsize * nodes), _VECTOR), _CPU_OUTPUT_BYTES
     else:
-        memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+        memory = _memory_of(device)
         wanted, budget = _ACCELERATOR_LANES // nodes, memory // 4
     return max(min(wanted, budget // (itemsize * (_WORKING_ARRAYS * nodes + values_per_path))), 1)
 

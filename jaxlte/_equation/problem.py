@@ -100,8 +100,8 @@ class Problem(eqx.Module):
         if values.ndim not in (0, ndim, ndim + 1) or values.size == 0:
             nodes = ", ".join(["nodes"] * ndim)
             raise ValueError(
-                f"u0 has shape {values.shape}; give a number, ({nodes},) or (samples, {nodes}), "
-                "and give length one number for each axis."
+                f"u0 has shape {values.shape}; give a number, ({nodes}{',' * (ndim == 1)}) or "
+                f"(samples, {nodes}), and give length one number for each axis."
             )
         if is_traced(values) or (values.ndim and self.mask is not None):
             return

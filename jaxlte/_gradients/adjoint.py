@@ -17,6 +17,8 @@ from .estimators import Estimator, choose_estimator, recording, replaying
 
 PerPath = Float[Array, "paths"]
 
+_SMALL_TAPE = 2**21
+
 
 class Objective(NamedTuple):
     """The cotangent of a run's result; None stands for zeros."""
@@ -65,7 +67,10 @@ def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -
     inputs, constants = eqx.partition(job, perturbed)
     batch = job.begin(first, objective.stop)
     keys, saves = job.path_keys(batch.paths), job.legs.end
-    steps, stride = saves[-1], math.isqrt(job.expected_steps - 1) + 1
+    # A tape that is small anyway covers more steps, which spares running up to its checkpoints.
+    steps, roomy = saves[-1], min(job.expected_steps, _SMALL_TAPE // batch.state.size)
+    stride = max(math.isqrt(job.expected_steps - 1) + 1, roomy)
+    slots = max(math.ceil(job.expected_steps / stride), 4)
 
     def varying(tree: PyTree) -> PyTree:
         return varying_like(tree, job, objective, first)
@@ -106,8 +111,8 @@ def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -
             lambda b, x: lax.dynamic_update_index_in_dim(b, x, index, 0), buffers, values
         )
 
-    def buffers_for(tree: PyTree) -> PyTree:
-        return varying(jax.tree.map(lambda x: jnp.zeros((stride, *x.shape), x.dtype), tree))
+    def buffers_for(tree: PyTree, count: int) -> PyTree:
+        return varying(jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), tree))
 
     @jax.jit
     def record_step(step: Index, state: Fields) -> tuple[Fields, Any]:
@@ -131,23 +136,23 @@ def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -
 
     # One block covers the run unless a traced diffusivity raised the number of steps.
     def undo_block(count: Index, adjoint: _Adjoint) -> _Adjoint:
-        base = (blocks - 1 - count) * stride
-        last = jnp.minimum(base + stride - 1, (steps - 1) // stride)
+        base = (blocks - 1 - count) * slots
+        last = jnp.minimum(base + slots - 1, (steps - 1) // stride)
 
         def run_segment(segment: Index, carry: PyTree) -> PyTree:
             begin = segment * stride
             state = lax.fori_loop(
                 begin, begin + stride, lambda step, u: job.advance(keys, step, u)[0], carry[0]
             )
-            return state, store(carry[1], (segment + 1) % stride, state)
+            return state, store(carry[1], (segment + 1) % slots, state)
 
         def undo(count: Index, carry: PyTree) -> PyTree:
             segment = last - count
-            return undo_segment(segment * stride, checkpoints[segment % stride], *carry)
+            return undo_segment(segment * stride, checkpoints[segment % slots], *carry)
 
-        begun = initial, store(buffers_for(initial), 0, initial)
+        begun = initial, store(buffers_for(initial, slots), 0, initial)
         checkpoints = lax.fori_loop(jnp.int32(0), last, run_segment, begun)[1]
-        tape = buffers_for((initial, jax.eval_shape(record_step, steps, initial)[1]))
+        tape = buffers_for((initial, jax.eval_shape(record_step, steps, initial)[1]), stride)
         return lax.fori_loop(jnp.int32(0), last - base + 1, undo, (tape, adjoint))[1]
 
     def start(inputs: Job) -> Fields:
@@ -156,7 +161,7 @@ def pull_back(job: Job, first: Index, objective: Objective, *, perturbed: Job) -
     initial, undo_start = jax.vjp(start, inputs)
     zeros = jax.tree.map(jnp.zeros_like, (initial, initial[(0,) * (initial.ndim - 1)], inputs))
     adjoint = varying(_Adjoint(jnp.int32(len(saves) - 1), *zeros))
-    blocks = (steps + stride**2 - 1) // stride**2
+    blocks = (steps + stride * slots - 1) // (stride * slots)
     adjoint = lax.fori_loop(jnp.int32(0), blocks, undo_block, adjoint)
     adjoint = undo_saves(jnp.int32(0), initial, adjoint)
     return plus(adjoint, undo_start(adjoint.state)[0])

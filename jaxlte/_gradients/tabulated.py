@@ -1,7 +1,7 @@
 """Derivatives of the split reaction when its noise is drawn by rejection.
 
 The increment r of the Lamperti coordinate moves as a normal whose mean and variance match the
-step's. The log-weight that corrects this is O(τ^1.5). docs/gradients.md derives it.
+step's. The log-weight that corrects this is O(τ^1.5). docs/fitting.md derives it.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,9 @@
 """div(D grad u) as fluxes between cells, and the walls of the box."""
 
+from collections.abc import Callable
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -9,6 +12,8 @@ from .._core.timed import Timed, now
 from .._core.tracing import Numeric, namespace
 from .._equation.domain import Domain
 from .forms import Fields, with_ghosts
+
+Pair = tuple[Fields, Fields]
 
 
 class Walls(eqx.Module):
@@ -34,6 +39,30 @@ class Walls(eqx.Module):
 
 def _layer(value: Numeric, u: Fields, axis: int) -> Fields:
     return jnp.broadcast_to(value, (*u.shape[:axis], 1, *u.shape[axis + 1 :]))
+
+
+def _neighbours(u: Fields, ghosts: Pair | None, axis: int) -> Pair:
+    size = u.shape[axis]
+    before, after = ghosts or (lax.index_in_dim(u, end, axis) for end in (size - 1, 0))
+    padded = with_ghosts(u, before, after, axis)
+    return lax.slice_in_dim(padded, 0, size, axis=axis), lax.slice_in_dim(
+        padded, 2, None, axis=axis
+    )
+
+
+def _transposed(axis: int, ghosts: Pair | None, cotangents: Pair) -> tuple[Fields, Pair | None]:
+    """The same shifts the other way. Autodiff would make pads, which XLA does not vectorise."""
+    behind, ahead = cotangents
+    lost = lax.index_in_dim(behind, 0, axis), lax.index_in_dim(ahead, -1, axis)
+    nothing = ghosts and (0 * lost[0], 0 * lost[1])
+    moved = _neighbours(behind, nothing, axis)[1] + _neighbours(ahead, nothing, axis)[0]
+    return moved, ghosts and lost
+
+
+_quickly_transposed = jax.custom_vjp(_neighbours, nondiff_argnums=(2,))
+_quickly_transposed.defvjp(
+    lambda u, ghosts, axis: (_neighbours(u, ghosts, axis), ghosts), _transposed
+)
 
 
 class Flux(eqx.Module):
@@ -70,14 +99,9 @@ class Flux(eqx.Module):
         )
         return cls(below, above, None if axis.wraps else (low, high), index)
 
-    def __call__(self, u: Fields) -> Fields:
-        size = u.shape[self.axis]
-        if self.ghosts is None:
-            before, after = (lax.index_in_dim(u, end, self.axis) for end in (size - 1, 0))
-        else:
-            before, after = (_layer(now(ghost), u, self.axis) for ghost in self.ghosts)
-        padded = with_ghosts(u, before, after, self.axis)
-        behind, ahead = (lax.slice_in_dim(padded, k, k + size, axis=self.axis) for k in (0, 2))
+    def __call__(self, u: Fields, neighbours: Callable[..., Pair] | None = None) -> Fields:
+        ghosts = self.ghosts and tuple(_layer(now(ghost), u, self.axis) for ghost in self.ghosts)
+        behind, ahead = (neighbours or _quickly_transposed)(u, ghosts, self.axis)
         return self.below * (behind - u) + self.above * (ahead - u)
 
     def scaled(self, factor: Numeric) -> "Flux":
@@ -98,10 +122,11 @@ class Generator(eqx.Module):
         return cls(fluxes, None if grid.is_free.all() else grid.is_free[..., None], Walls(domain))
 
     def __call__(self, u: Fields) -> Fields:
-        return self.change(self.walls(u))
+        # Plain slices, so that a user can differentiate this forwards too.
+        return self.change(self.walls(u), _neighbours)
 
-    def change(self, u: Fields) -> Fields:
-        first, *others = (flux(u) for flux in self.fluxes)
+    def change(self, u: Fields, neighbours: Callable[..., Pair] | None = None) -> Fields:
+        first, *others = (flux(u, neighbours) for flux in self.fluxes)
         return self.where_free(sum(others, first))
 
     def where_free(self, change: Fields) -> Fields:

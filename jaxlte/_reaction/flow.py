@@ -62,9 +62,10 @@ class Flow(eqx.Module):
 
     def _stages(self, u: Fields, h: Numeric) -> tuple[Fields, Fields, Fields, Fields]:
         """Shu and Osher's third-order step, which averages Euler steps, and its three slopes."""
-        k1 = self.drift(u)
-        k2 = self.drift(u + h * k1)
-        k3 = self.drift(u + h / 4 * (k1 + k2))
+        drift = self.drift.spread(u)
+        k1 = drift(u)
+        k2 = drift(u + h * k1)
+        k3 = drift(u + h / 4 * (k1 + k2))
         return u + h / 6 * (k1 + k2 + 4 * k3), k1, k2, k3
 
 

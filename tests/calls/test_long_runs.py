@@ -3,6 +3,7 @@
 import errno
 import functools
 import re
+import shutil
 import signal
 import time
 
@@ -286,3 +287,10 @@ def test_a_format_1_result_can_be_extended(key):
     np.testing.assert_array_equal(
         lte.extend(earlier, t1=2, ts=[1, 2], key=key).us[:, 0], earlier.us[:, -1]
     )
+
+
+def test_a_stored_checkpoint_resumes(calls, tmp_path):
+    folder = shutil.copytree(DATA / "format-1" / "run", tmp_path / "run")
+    if jax.default_backend() == "cpu":
+        solution = lte.simulate(SIS, key=jax.random.key(0), checkpoint=folder, **OPTIONS)
+        assert calls["count"] == 0 and 0 < solution.us.min() < 0.45

@@ -45,12 +45,28 @@ def slope(devices):
     return jax.jit(both)(0.25)
 
 close(slope(4), slope(1))
+
+import sys
+space = dict(length=(1, 1), mask="x + y < 1.8", correlation="exp(-r)")
+plane = lte.Problem(lte.SIS(), "0.3 + x/4", lte.Neumann(), **space)
+more = dict(n=3, t1=0.25, samples=37, key=key, scheme="matched")
+one = lte.simulate(plane, devices=1, ts="all", **more)
+for _ in range(2):
+    files = dict(checkpoint=sys.argv[1] + "/saved", out=sys.argv[1] + "/run.nc")
+    four = lte.simulate(plane, ts="all", **files, **more)
+    close(four.us, one.us)
+close(lte.observe(plane, jnp.nanmax, ts="all", **more).values, np.nanmax(one.us, axis=(2, 3)))
+times = lte.first_passage(plane, lambda u: u[1, 1] > 0.5, **more).times
+close(times, np.where(one.us[..., 1, 1] > 0.5, one.ts[None], np.inf).min(axis=1))
+close(*(lte.extend(four, t1=0.5, ts="all", key=key, devices=k).us for k in (1, 4)))
 print("done")
 """
 
 
-def test_four_cpu_devices():
-    assert python(FOUR_DEVICES, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4").split() == ["done"]
+def test_four_cpu_devices(tmp_path):
+    assert python(FOUR_DEVICES, tmp_path, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4").split() == [
+        "done"
+    ]
 
 
 def test_other_threads_wait_for_the_first_to_compile():

@@ -94,7 +94,6 @@ def test_a_custom_drift_with_many_substeps_and_a_discontinuous_fn(key):
 
 
 def test_filter_grad_at_n_32_agrees_with_finite_differences(key):
-    """A traced diffusivity of 2 also takes more steps than the checkpoints were sized for."""
     problem = lte.Problem(lte.Nagumo(noise=2.0), "0.5 + 0.4*sin(pi*x)", diffusivity=2.0)
     options = {"n": 32, "t1": 1 / 64, "ts": [0, 1 / 128, 1 / 128, 1 / 64]}
 
@@ -122,6 +121,19 @@ def test_filter_grad_at_n_32_agrees_with_finite_differences(key):
         assert_within_error(gaps.mean(), stderr, 0, rounding=0.005 * abs(np.mean(differences)))
 
 
+def test_a_run_that_outgrows_its_checkpoints_has_the_same_gradient(monkeypatch, key):
+    """A traced diffusivity of 30 takes many more steps than they were sized for."""
+    monkeypatch.setattr("jaxlte._gradients.adjoint._SMALL_TAPE", 0)
+
+    def total(diffusivity, u0):
+        problem = lte.Problem(lte.SIS(), u0, lte.Neumann(), 1.0, diffusivity)
+        options = {"n": 2, "t1": 0.5, "ts": [0.2, 0.5], "samples": 2, "scheme": "matched"}
+        return lte.simulate(problem, key=key, **options).us.sum()
+
+    traced = jax.jit(jax.grad(total, 1))(30.0, 0.1)
+    assert traced == pytest.approx(jax.jit(jax.grad(lambda u0: total(30.0, u0)))(0.1), 1e-4)
+
+
 def test_euler_schemes_differentiate_pathwise(key, float64):
     def total(theta):
         problem = lte.Problem(
@@ -143,13 +155,13 @@ def largest_array(jaxpr):
 
 def test_memory_grows_with_the_root_of_the_steps_and_not_with_the_paths(key):
     def size(steps, samples):
-        options = {"n": 16, "t1": steps / 256, "samples": samples, "batch_size": 64, "key": key}
+        options = {"n": 16, "t1": steps / 256, "samples": samples, "batch_size": 2**14, "key": key}
         slope = jax.grad(
             lambda g: lte.expectation(lte.presets.nagumo(g), jnp.mean, **options).mean[0]
         )
         return largest_array(jax.make_jaxpr(slope)(0.25).jaxpr)
 
-    assert size(4096, 64_000) == 8 * size(64, 640) == 64 * 17 * 64
+    assert size(4096, 2**24) == 8 * size(64, 2**15) == 64 * 17 * 2**14
 
 
 def mean(problem, fn=jnp.mean, **options):

@@ -55,6 +55,11 @@ def test_the_manuals_commands_parse_and_its_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert not [name for name in (*lte.__all__, *lte.presets.__all__) if f"`{name}" not in text]
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks(path, monkeypatch):
     monkeypatch.setenv("JAXLTE_QUICK", "1")

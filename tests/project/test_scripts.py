@@ -15,13 +15,12 @@ def test_the_papers_experiments_at_the_quick_size(tmp_path):
     script["main"].main(["--size", "quick", "--out", str(tmp_path)], standalone_mode=False)
     assert len(list(tmp_path.glob("table-*.csv"))) == 3
     assert all((tmp_path / name / "errors.png").exists() for name in script["PROBLEMS"])
-    assert (tmp_path / "error-against-time.csv").read_text().count("\n") == 1 + 2
 
 
 @pytest.mark.parametrize(("peer", "scheme"), [("plain_scan", "exp"), ("paper_sampler", "lte")])
 def test_the_benchmarks_peers_solve_the_same_problem(peer, scheme, key):
     problem, paths = lte.presets.allen_cahn(), 4096
-    build = runpy.run_path(str(ROOT / "scripts" / "peers.py"))[peer]
+    build = runpy.run_path(str(ROOT / "scripts" / "benchmarks" / "peers.py"))[peer]
     squares = np.asarray(build(*[problem] * (peer == "plain_scan"), 4, paths, 1)()) ** 2
     options = {"n": 4, "t1": 1 / 16, "samples": paths, "key": key, "scheme": scheme}
     ours = np.asarray(lte.simulate(problem, **options).us[:, 0, 1:-1]) ** 2

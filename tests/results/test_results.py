@@ -50,6 +50,18 @@ def test_format_1_files_open():
     np.testing.assert_allclose(estimate.mean["field"], solution.us.mean(axis=0), atol=1e-6)
 
 
+def test_format_2_files_open():
+    names = "solution", "observation", "passage"
+    solution, observation, passage = (lte.load(DATA / "format-2" / f"{n}.nc") for n in names)
+    assert solution.us.shape == (3, 2, 3, 2) and solution.settings["bounds"] == [0, np.inf]
+    problem = solution.problem
+    assert problem.model.params["r"].values.tolist() == [[1, 2], [3, 4]]
+    assert problem.boundary["x+"].rate == 2 and problem.correlation.length == 0.5
+    tops = np.nanmax(solution.us, axis=(2, 3))
+    np.testing.assert_allclose(observation.values["top"], tops, 1e-6)
+    np.testing.assert_array_equal(np.isfinite(passage.times), (tops > 0.7).any(axis=1))
+
+
 def test_a_failed_write_leaves_the_old_file(solution, tmp_path, monkeypatch):
     def fail(dataset, path, **options):
         path.write_bytes(b"half")

@@ -1,0 +1,234 @@
+"""The time that each code takes to reach a given weak error, and each scheme's order."""
+
+import functools
+import math
+import os
+import zlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jaxlte as lte
+from jaxlte._core.tracing import enable_x64
+from jaxlte._io.plots import save_figure
+
+from . import peers
+from .timing import Run, race, report, section
+
+T1, WANTED, PATHS = 3 / 32, 1e-3, 100_000
+MODELS = {
+    "Allen-Cahn": lte.presets.allen_cahn,
+    "Nagumo": lte.presets.nagumo,
+    "SIS": lte.presets.sis,
+}
+# Paths for the errors on each grid. Finer ones are out of reach of two cores.
+GRIDS = {4: 1_000_000, 8: 1_000_000, 16: 300_000}
+REFERENCE, REFERENCE_PATHS = 32, 250_000
+
+
+class CrankNicolson(lte.BatchedScheme):
+    """The peer's scheme, from our parts."""
+
+    def build(self, lattice: Any) -> Any:
+        return lattice.euler(), lattice.generator(), lattice.dt
+
+    def advance(self, parts: Any, keys: Any, state: Any, stage: Any) -> Any:
+        react, laplacian, dt = parts
+        implicit = jnp.linalg.inv(jnp.eye(len(state)) - dt / 2 * laplacian(jnp.eye(len(state))))
+        return jnp.matmul(
+            implicit, react(keys, state) + dt / 2 * laplacian(state), precision="highest"
+        ), None
+
+
+class Code(NamedTuple):
+    """Errors come from our version of each code's scheme; times from the code itself."""
+
+    scheme: Any
+    ratios: tuple[float, ...]  # the values of dt / dx² that are tried
+    order: int  # in dx, for errors beyond the finest grid
+    build: Callable[[lte.Problem, int, int, int, float], Run]
+    paths: int = 20_000  # timed, and scaled up
+
+
+def _ours(scheme: str, problem: lte.Problem, n: int, paths: int, steps: int, ratio: float) -> Run:
+    options = {"n": n, "t1": steps * ratio / n**2, "dt": ratio / n**2, "key": jax.random.key(0)}
+    return lambda: lte.simulate(problem, samples=paths, scheme=scheme, **options).us
+
+
+def _own(scheme: str, ratios: tuple[float, ...], order: int) -> Code:
+    return Code(scheme, ratios, order, functools.partial(_ours, scheme), PATHS)
+
+
+CODES = {
+    "matched": _own("matched", (3 / 8,), 2),
+    "strang": _own("strang", (1 / 2,), 1),
+    "lte": _own("lte", (1 / 4,), 1),
+    "sem": _own("sem", (1 / 4, 3 / 4), 1),
+    "plain scan": Code("exp", (1 / 16, 1 / 4), 1, peers.plain_scan),
+    "Diffrax": Code("em", (1 / 16, 1 / 4), 1, peers.diffrax_euler, 5000),
+    "py-pde": Code("em", (1 / 16, 1 / 4), 1, peers.py_pde_euler, 200),
+    "Crank-Nicolson": Code(CrankNicolson(), (1 / 2, 3 / 2), 2, peers.crank_nicolson),
+}
+
+
+@functools.cache
+def _mean(model: str, noise: int, scheme: Any, n: int, ratio: float, paths: int) -> np.ndarray:
+    """The mean of u² over x = 1/4, 1/2 and 3/4, and its standard error."""
+    key = jax.random.key(zlib.crc32(f"{model} {noise} {scheme} {n} {ratio}".encode()))
+    options = {"n": n, "t1": T1, "dt": ratio / n**2, "samples": paths, "scheme": scheme, "key": key}
+    estimate = lte.expectation(
+        MODELS[model](noise), lambda u: jnp.mean(u[n // 4 : n : n // 4] ** 2), **options
+    )
+    return np.array([estimate.mean[0], estimate.stderr[0]], float)
+
+
+@functools.cache
+def _seconds(name: str, n: int, ratio: float) -> float:
+    """For `PATHS` paths of Allen-Cahn; the models cost alike. Long runs are timed on a share."""
+    code, steps = CODES[name], math.ceil(T1 * n * n / ratio - 1e-9)
+    paths, timed = max(code.paths * 16 // max(n, 16) // (1 if n <= 16 else 4), 50), min(steps, 64)
+    seconds = race({name: code.build(MODELS["Allen-Cahn"](), n, paths, timed, ratio)}, 3)[name]
+    return seconds * PATHS / paths * steps / timed
+
+
+def _reach(name: str, errors: dict[int, float], ratio: float) -> tuple[float, float]:
+    """The grid from which the error stays within `WANTED`, and the time there."""
+    grids, order = list(errors), CODES[name].order
+    failing = [n for n in grids if not errors[n] <= WANTED]
+    if not failing:
+        return grids[0], _seconds(name, grids[0], ratio)
+    n = failing[-1] * (errors[failing[-1]] / WANTED) ** (1 / order)
+    if not math.isfinite(n):
+        return math.inf, math.inf
+    if failing[-1] != grids[-1]:
+        # Between two measured grids, in proportion.
+        low, high = failing[-1], 2 * failing[-1]
+        times = [math.log(_seconds(name, k, ratio)) for k in (low, high)]
+        return min(n, high), math.exp(np.interp(math.log(n), np.log([low, high]), times))
+    timed = 16 if n < 23 else 32
+    return n, _seconds(name, timed, ratio) * (n / timed) ** 3
+
+
+@section
+def accuracy() -> None:
+    """Matched's time to a weak error of 0.001 at t = 3/32, over each code's at its best step"""
+    for model in MODELS:
+        for noise in (1, 2):
+            truth, stderr = _mean(model, noise, "matched", REFERENCE, 3 / 8, REFERENCE_PATHS)
+            coarser = _mean(model, noise, "matched", 16, 3 / 8, GRIDS[16])[0]
+            print(
+                f"  {model}, noise {noise}: the reference at n = {REFERENCE} is {truth:.4f} ± "
+                f"{stderr:.4f}, and its own bias about {abs(coarser - truth) / 3:.4f}"
+            )
+            curves, best = {}, {}
+            for name, code in CODES.items():
+                tried = {
+                    ratio: {
+                        n: abs(_mean(model, noise, code.scheme, n, ratio, paths)[0] - truth)
+                        for n, paths in GRIDS.items()
+                    }
+                    for ratio in code.ratios
+                }
+                reached = {ratio: _reach(name, errors, ratio) for ratio, errors in tried.items()}
+                ratio = min(reached, key=lambda ratio: reached[ratio][1])
+                n, best[name] = reached[ratio]
+                curves[name] = (
+                    [(_seconds(name, k, ratio), e) for k, e in tried[ratio].items()],
+                    best[name],
+                )
+                target = {"Crank-Nicolson": "<= 0.333"}.get(
+                    name, "" if name in ("matched", "strang", "lte") else "<= 0.01"
+                )
+                errors = " ".join(f"{error:.4f}" for error in tried[ratio].values())
+                detail = f"dt/dx² = {ratio:.3g}; errors {errors}; n = {n:.0f}, {best[name]:.3g} s"
+                report(
+                    f"  {name}",
+                    best["matched"] / best[name],
+                    target,
+                    detail + ", extrapolated" * bool(n > max(GRIDS)),
+                )
+            if (model, noise) == ("Allen-Cahn", 1) and (path := os.environ.get("JAXLTE_PICTURE")):
+                _draw(curves, 2 * stderr, path)
+
+
+def _draw(
+    curves: dict[str, tuple[list[tuple[float, float]], float]], floor: float, path: str
+) -> None:
+    figure, ax = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
+    for name, (points, seconds) in curves.items():
+        times, errors = np.transpose(points)
+        marker = "o" if name in ("matched", "strang", "lte") else "x"
+        (line,) = ax.plot(
+            times,
+            np.maximum(errors, floor),
+            marker=marker,
+            label=name,
+            linewidth=3 if name == "matched" else 1.3,
+        )
+        if errors[-1] > WANTED:
+            ax.plot([times[-1], seconds], [errors[-1], WANTED], ":", color=line.get_color())
+    ax.axhspan(floor / 2, floor, color="0.92", zorder=0)
+    ax.text(0.99, 0.02, "Monte Carlo noise", color="0.4", ha="right", transform=ax.transAxes)
+    ax.set(xscale="log", yscale="log", xlabel=f"seconds for {PATHS:,} paths on two CPU cores")
+    ax.set(ylabel="weak error of the mean of u²", ylim=(floor / 2, None))
+    ax.set_title(
+        "Allen–Cahn at n = 4, 8, 16.  ● keeps the bounds, × does not; dotted: extrapolated",
+        fontsize="medium",
+    )
+    figure.legend(loc="outside right upper", frameon=False)
+    save_figure(figure, path)
+
+
+@section
+def orders() -> None:
+    """Order in dt of E u² under linear noise with a Gaussian correlation, without sampling"""
+    model = lte.CustomModel("0", "u", (0, math.inf))
+    problem = lte.Problem(
+        model, "1 + sin(2πx)/2", lte.Periodic(), correlation=lte.Matern(0.2, math.inf)
+    )
+
+    def second_moment(scheme: str, n: int) -> float:
+        ratio = {"matched": 3 / 8, "em": 1 / 4}.get(scheme, 1)
+        steps = round(T1 * n * n / ratio)
+        system = lte.discretize(problem, n=n, dt=T1 / steps)
+        factor, eye = np.asarray(system.euler().field.factor), jnp.eye(n)
+        growth, moments = factor @ factor.T * T1 / steps, np.outer(system.u0, system.u0)
+        half, full, stencil, implicit = (
+            np.asarray(f(eye))
+            for f in (
+                system.diffuse_half,
+                system.diffuse,
+                system.stencil(),
+                system.diffuse_implicitly,
+            )
+        )
+        for _ in range(steps):
+            match scheme:
+                case "lte":
+                    moments = full @ (moments * np.exp(growth)) @ full
+                case "strang":
+                    moments = half @ (half @ moments @ half * np.exp(growth)) @ half
+                case "matched":
+                    moments = (
+                        stencil @ (moments * np.exp(growth / 2)) @ stencil * np.exp(growth / 2)
+                    )
+                case "em":
+                    moments = stencil @ moments @ stencil + moments * growth
+                case _:
+                    heat = implicit if scheme == "sem" else full
+                    moments = heat @ (moments * (1 + growth)) @ heat
+        return float(moments.diagonal().mean())
+
+    with enable_x64(True):
+        truth = (4 * second_moment("strang", 128) - second_moment("strang", 64)) / 3
+        for scheme in ("lte", "strang", "matched", "em", "sem", "exp"):
+            coarse, fine = (second_moment(scheme, n) - truth for n in (16, 32))
+            report(
+                scheme,
+                math.log(abs(coarse / fine), 4),
+                detail=f"errors {coarse:.1e} and {fine:.1e} at n = 16 and 32",
+            )

@@ -1,0 +1,152 @@
+"""Compile for an A100 without one, and count what a step costs. These are counts, not times.
+
+Usage: scripts/compile-cuda [CASE ...]
+"""
+
+import importlib.util
+import math
+import os
+import re
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+# Before JAX starts.
+os.environ["JAX_PLATFORMS"] = "cpu"
+(_NVCC,) = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
+os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={_NVCC} {os.environ.get('XLA_FLAGS', '')}"
+
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+from jax.experimental import topologies  # noqa: E402
+
+import jaxlte as lte  # noqa: E402
+from jaxlte._io.rows import aligned  # noqa: E402
+
+# From NVIDIA's published figures for the 40 GB card: what the compiler cannot do without.
+A100 = f"""
+platform_name: "CUDA"
+gpu_device_info {{
+  cuda_compute_capability {{ major: 8 }}
+  core_count: 108
+  fpus_per_core: 64
+  clock_rate_ghz: 1.41
+  threads_per_warp: 32
+  threads_per_block_limit: 1024
+  threads_per_core_limit: 2048
+  block_dim_limit_x: {2**31 - 1}
+  shared_memory_per_block: {48 * 2**10}
+  device_memory_size: {40 * 2**30}
+  memory_bandwidth: {1555 * 10**9}
+}}
+"""
+_FREE = {
+    "parameter",
+    "constant",
+    "tuple",
+    "get-tuple-element",
+    "bitcast",
+    "opt-barrier",
+    "after-all",
+}
+_INSTRUCTION = re.compile(r"\s+(?:ROOT )?%[\w.-]+ = (?:\(.*?\)|\S+) ([\w-]+)\(")
+
+
+class Cost(NamedTuple):
+    launches: int = 0
+    waits: int = 0
+
+    def __add__(self, other: Any) -> "Cost":
+        return Cost(self.launches + other.launches, self.waits + other.waits)
+
+
+class Program:
+    """The compiled program's computations, each a list of lines."""
+
+    def __init__(self, text: str) -> None:
+        blocks = re.findall(r"^(?:ENTRY )?%([\w.-]+) .*?\{\n(.*?)^\}", text, re.M | re.S)
+        self.lines = {name: body.splitlines() for name, body in blocks}
+
+    def cost(self, name: str) -> Cost:
+        """One pass. A loop whose end depends on data counts a test to enter and one to leave."""
+        total = Cost()
+        for line in self.lines[name]:
+            kind = match[1] if (match := _INSTRUCTION.match(line)) else "constant"
+            if kind == "while":
+                count = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+                body = self.cost(re.search(r"body=%([\w.-]+)", line)[1])
+                total += Cost(*(int(count[1]) * x for x in body)) if count else body + Cost(1, 2)
+            elif kind == "conditional":
+                branches = re.findall(
+                    r"%([\w.-]+)", re.search(r"computations?=(.*?)(, meta|$)", line)[1]
+                )
+                total += min(map(self.cost, branches)) + Cost(0, 1)
+            elif kind not in _FREE:
+                total += Cost(1, 0)
+        return total
+
+    def step(self, stages: int) -> Cost:
+        """The body of the time loop, and a wait if the host does not know its length."""
+        loops = [line for lines in self.lines.values() for line in lines if " while(" in line]
+        (loop,) = (line for line in loops if f'"known_trip_count":{{"n":"{stages}"' in line)
+        return self.cost(re.search(r"body=%([\w.-]+)", loop)[1])
+
+
+def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
+    """Functions of a key, each with the length of its time loop."""
+    steps, options = 1000, {"n": 64, "samples": 2500, "devices": [device]}
+
+    def run(problem: lte.Problem, scheme: str) -> tuple[Callable[[Any], Any], int]:
+        dt = {"matched": 3 / 8, "em": 1 / 4}.get(scheme, 1) / 64**2
+        timing = {"t1": steps * dt, "dt": dt, "scheme": scheme}
+        return lambda key: lte.simulate(problem, key=key, **timing, **options).us, steps + (
+            scheme == "matched"
+        )
+
+    def gradient(key: Any) -> Any:
+        def mean(gamma: Any) -> Any:
+            problem = lte.presets.nagumo(gamma)
+            return lte.expectation(
+                problem, jnp.mean, t1=0.1, scheme="matched", key=key, **options
+            ).mean[0]
+
+        return jax.grad(mean)(0.25)
+
+    laws = {
+        "additive": ("u - u^3", "1", (-math.inf, math.inf)),
+        "linear": ("u(1-u)", "u", (0, math.inf)),
+        "square-root": ("u(1-u)", "sqrt(u)", (0, math.inf)),
+        "square-root-affine": ("1 - u", "sqrt(u)", (0, math.inf)),
+        "wright-fisher": ("u(1-u)", "sqrt(u(1-u))", (0, 1)),
+        "tabulated": ("u(1-u)", "sin(πu)", (0, 1)),
+    }
+    schemes = "lte", "strang", "matched", "em", "sem", "exp"
+    return {
+        **{scheme: run(lte.presets.allen_cahn(), scheme) for scheme in schemes},
+        **{
+            name: run(lte.Problem(lte.CustomModel(*law), 0.5, lte.Periodic()), "matched")
+            for name, law in laws.items()
+        },
+        "gradient": (gradient, None),
+    }
+
+
+def main(names: list[str]) -> None:
+    topology = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
+    (device,) = topology.devices
+    key = jax.eval_shape(jax.random.key, 0)
+    key = jax.ShapeDtypeStruct((), key.dtype, sharding=jax.sharding.SingleDeviceSharding(device))
+    rows: list[tuple[Any, ...]] = [("case", "launches a step", "host waits a step", "memory, MiB")]
+    for name, (function, stages) in cases(device).items():
+        if name in names or not names:
+            compiled = jax.jit(function).lower(key).compile()
+            memory = compiled.memory_analysis()
+            size = memory.temp_size_in_bytes + memory.output_size_in_bytes
+            cost = Program(compiled.as_text()).step(stages) if stages else ("", "")
+            rows.append((name, *cost, f"{size / 2**20:.1f}"))
+    print("n = 64 and 2,500 paths, in float32; the noise laws run under the matched scheme")
+    print(aligned(rows))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
