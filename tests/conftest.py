@@ -79,6 +79,14 @@ def float64():
 
 
 @pytest.fixture
+def unoptimised():
+    """For tests on a few numbers, whose time is all compilation."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def key():
     return jax.random.key(2026)
 

@@ -1,7 +1,9 @@
 """Runs outside any JAX transformation: batches in flight, each a window at a time."""
 
 import functools
+import math
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,7 +26,7 @@ from .windows import Position, Window, Windows
 Watcher = Callable[[int, int, float], Any]
 # Takes the values of some paths at some saved times.
 Sink = Callable[[slice, slice, PyTree], None]
-Step = Callable[[Position, PyTree], tuple[Position, PyTree, PyTree]]
+Step = Callable[[Window, PyTree], tuple[Position, PyTree, PyTree]]
 
 
 class _StoppedError(Exception):
@@ -98,10 +100,9 @@ class Runner:
         )
         paths, parts = int(carries.is_real.sum()), []
 
-        def step(position: Position, carries: Carry) -> tuple[Position, Carry, PyTree]:
-            window = self._windows.after(position)
+        def step(window: Window, carries: Carry) -> tuple[Position, Carry, PyTree]:
             carries, records = self._call(carries, window)
-            made = window.stop.saves - position.saves
+            made = window.stop.saves - window.start.saves
             records = jax.tree.map(lambda x: np.asarray(x)[:, :made], records) if made else None
             return window.stop, _spent(carries) if window.stop == last else carries, records
 
@@ -140,7 +141,8 @@ class Runner:
                     for r in stretch.records
                 ]
             else:
-                after, carry, records = step(position, carry)
+                limit = journal.next_start(name, position) if journal else math.inf
+                after, carry, records = step(self._windows.after(position, limit), carry)
                 made = [records] if jax.tree.leaves(records) else []
                 if journal:
                     journal.add(name, position, after, carry, records, after == self._windows.last)
@@ -158,8 +160,11 @@ class Runner:
         run_round = compiled_round(self._layout, window.is_idle)
         arguments = self._arguments(carries, window)
         program = window.is_idle, carries.paths.shape
+        is_compiled, began = program in self._gate.passed, time.perf_counter()
         carries, records = self._gate.first_alone(program, lambda: run_round(*arguments))
         faults = np.asarray(carries.totals.faults).ravel()
+        if is_compiled:
+            self._windows.pace(window, time.perf_counter() - began)
         if faults.any():
             self._fail(faults, *(np.ravel(x) for x in (carries.totals.failed_at, carries.paths)))
         return carries, records
@@ -172,9 +177,9 @@ class Runner:
         if not blown.size:
             raise_faults(None, fault_flags(faults))
         first = blown[steps[blown].argmin()]
-        time = self._run.options.t0 + float(self._run.schedule.dt) * (int(steps[first]) + 1)
+        when = self._run.options.t0 + float(self._run.schedule.dt) * (int(steps[first]) + 1)
         raise RuntimeError(
-            f"path {paths[first]} blew up: by t = {time:.6g} it was infinite or NaN. Check that "
+            f"path {paths[first]} blew up: by t = {when:.6g} it was infinite or NaN. Check that "
             "the drift holds large values back and never points outward, or stop before that time."
         )
 

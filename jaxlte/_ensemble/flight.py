@@ -21,14 +21,14 @@ class Gate:
     """Threads that all miss JAX's cache would each trace and compile the same program."""
 
     def __init__(self) -> None:
-        self._lock, self._passed = threading.Lock(), set[object]()
+        self._lock, self.passed = threading.Lock(), set[object]()
 
     def first_alone(self, program: object, call: Callable[[], T]) -> T:
-        if program not in self._passed:
+        if program not in self.passed:
             with self._lock:
-                if program not in self._passed:
+                if program not in self.passed:
                     result = call()
-                    self._passed.add(program)
+                    self.passed.add(program)
                     return result
         return call()
 

@@ -1,9 +1,9 @@
 """The checkpoints of one long run: stretches of batches, each with the state at its end."""
 
-import collections
 import contextlib
 import dataclasses
 import json
+import math
 import signal
 import threading
 import time
@@ -48,9 +48,10 @@ class Journal(Folder):
         self._lock, self._saved_at, self._turn = threading.RLock(), time.monotonic(), 0
         self._pending: dict[str, Stretch] = {}
         self._pending_bytes = 0
-        self._stored: dict[tuple[str, Position], list[tuple[str, Any]]] = collections.defaultdict(
-            list
-        )
+        self._before_gaps: list[tuple[str, Stretch]] = []
+        self._states: dict[str, Any] = {}
+        # By batch and start: each stretch's file, and its entry in the index of that file.
+        self._stored: dict[str, dict[Position, list[tuple[str, Any]]]] = {}
         self._opened: tuple[str, Any] = "", None
 
     @contextlib.contextmanager
@@ -59,12 +60,10 @@ class Journal(Folder):
         with self.locked(), _exiting_on_sigterm():
             states = []
             for file in sorted(self.checkpoints.glob("*.npz"), key=lambda f: f.stat().st_mtime):
-                for entry in json.loads(
-                    (self.read(file.name, "index") or [np.array("[]")])[0].item()
-                ):
-                    self._stored[entry["name"], Position(*entry["start"])].append(
-                        (file.name, entry)
-                    )
+                index = self.read(file.name, "index")
+                for entry in json.loads(index[0].item()) if index else ():
+                    starts = self._stored.setdefault(entry["name"], {})
+                    starts.setdefault(Position(*entry["start"]), []).append((file.name, entry))
                 states += [file.name] * file.name.startswith("state")
             self._turn = int(states[-1:] == ["state-0.npz"])
             # Those files will be written over, so what they hold is taken out first.
@@ -77,7 +76,7 @@ class Journal(Folder):
     def resume(self, name: str, start: Position) -> Stretch | None:
         """The longest intact stretch of this batch from `start`."""
         with self._lock:
-            entries = self._stored.pop((name, start), [])
+            entries = self._stored.get(name, {}).pop(start, [])
             for file, entry in sorted(entries, key=lambda pair: pair[1]["stop"], reverse=True):
                 if self._opened[0] != file:
                     self._opened = file, self._states.get(file) or self.read(file, "data")
@@ -89,11 +88,17 @@ class Journal(Folder):
                 stretch = Stretch(start, Position(*entry["stop"]), carry, records, entry["is_last"])
                 # What was computed up to here fills a gap, and is not joined to what follows.
                 if name in self._pending:
-                    self._pending[f"{name} {start}"] = dataclasses.replace(self._pending.pop(name))
+                    self._before_gaps.append((name, self._pending.pop(name)))
                 if not stretch.is_kept:
                     self._pending[name] = dataclasses.replace(stretch)
                 return stretch
         return None
+
+    def next_start(self, name: str, position: Position) -> float:
+        """The stage at which the stored work of this batch takes up again, after a gap."""
+        with self._lock:
+            starts = [start.stage for start in self._stored.get(name, ())]
+        return min((stage for stage in starts if stage > position.stage), default=math.inf)
 
     def add(
         self,
@@ -116,17 +121,17 @@ class Journal(Folder):
 
     def save(self) -> None:
         with self._lock:
-            kept = {name: s for name, s in self._pending.items() if s.is_kept or " " in name}
-            states = {name: s for name, s in self._pending.items() if name not in kept}
+            kept = self._before_gaps + [(n, s) for n, s in self._pending.items() if s.is_kept]
+            states = {name: s for name, s in self._pending.items() if not s.is_kept}
             if kept:
                 self._write(f"kept-{uuid.uuid4().hex}.npz", kept)
-            self._pending, self._pending_bytes = states, 0
+            self._pending, self._pending_bytes, self._before_gaps = states, 0, []
             if states:
-                self._write(f"state-{self._turn}.npz", states)
+                self._write(f"state-{self._turn}.npz", list(states.items()))
                 self._turn = 1 - self._turn
             self._saved_at = time.monotonic()
 
-    def _write(self, file: str, stretches: dict[str, Stretch]) -> None:
+    def _write(self, file: str, stretches: list[tuple[str, Stretch]]) -> None:
         data, index = bytearray(), []
 
         def packed(leaf: Any) -> tuple[str, tuple[int, ...], int]:
@@ -134,9 +139,9 @@ class Journal(Folder):
             data.extend(array.tobytes())
             return array.dtype.str, array.shape, offset
 
-        for name, s in stretches.items():
+        for name, s in stretches:
             arrays = [list(map(packed, part)) for part in (s.carry, *s.records)]
-            place = {"name": name.split()[0], "start": s.start, "stop": s.stop}
+            place = {"name": name, "start": s.start, "stop": s.stop}
             index.append(place | {"is_last": s.is_last, "arrays": arrays})
         self.write(file, index=json.dumps(index), data=np.frombuffer(data, np.uint8))
 

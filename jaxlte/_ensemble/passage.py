@@ -13,7 +13,7 @@ from .flight import in_flight
 from .journal import Journal
 from .loop import Carry
 from .run import Run
-from .windows import Position
+from .windows import Position, Window
 
 # Nodes times paths that wait on the host for their next window, for each call in flight.
 _COHORT_LANES = 2**21
@@ -47,8 +47,8 @@ class PassageRunner(Runner):
         self.counts += pool.totals.counts(pool.is_real, np.int64)
         return pool.memory
 
-    def _step(self, position: Position, pool: Carry) -> tuple[Position, Carry, None]:
-        window, waiting = self._windows.after(position), np.flatnonzero(pool.memory == NEVER)
+    def _step(self, window: Window, pool: Carry) -> tuple[Position, Carry, None]:
+        waiting = np.flatnonzero(pool.memory == NEVER)
         size, width = self._job.batch_size, self._layout.width
         # One smaller size for the last few paths, at the price of one more compilation.
         small = max(size // 128 * 16, min(size, 16))

@@ -14,7 +14,6 @@ from .._heat.generator import Walls
 from .._reaction.reaction import Reaction
 from .._schemes.lattice import Lattice
 from .._schemes.scheme import BatchedScheme, batched, default_ratio
-from .._schemes.splitting import Splitting
 from .collectors import Collector
 from .layout import Layout, resolve_devices
 from .loop import Job
@@ -101,7 +100,7 @@ def prepare(
         batch_size,
         expected_steps,
         Cadence.of(legs.end) if is_static and not is_traced(legs) else None,
-        isinstance(options.scheme, Splitting),
+        scheme.reacts_once,
     )
     is_alone = batch_size >= samples and not traced
     layout = dataclasses.replace(layout, splits_kernels=is_alone and batch_size + grid.ndim > 2)

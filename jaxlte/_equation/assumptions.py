@@ -47,6 +47,8 @@ class Findings(NamedTuple):
     kind: NoiseKind | None  # if g is one of the classical ones
     steepness: float  # the Lipschitz constant of f; inf on an infinite interval
     obstacle: str  # why the paper's sampler cannot take this drift, if so
+    # Each bound on which f is NaN, as u log u is, with its inward sign and whether f tends to 0.
+    singular: tuple[tuple[float, int, bool], ...]
 
 
 def check_assumptions(evaluate: Evaluate, bounds: Bounds) -> Findings:
@@ -83,7 +85,12 @@ def check_assumptions(evaluate: Evaluate, bounds: Bounds) -> Findings:
         _check_lipschitz(near.f * inward, bound, f_size)
         obstacles.append(_obstacle(near, bound, f[index], f_size, g_size))
     steepness = np.abs(np.diff(f) / np.diff(u)).max() if is_finite(bounds) else np.inf
-    return Findings(kind, float(steepness), next(filter(None, obstacles), ""))
+    singular = tuple(
+        (*end, bool(abs(f[index]) <= ZERO * f_size))
+        for index, end in zip(indices, ends, strict=True)
+        if np.isnan(values.f[index])
+    )
+    return Findings(kind, float(steepness), next(filter(None, obstacles), ""), singular)
 
 
 def _check_diffusion_at_bounds(u: Samples, g: Samples, ends: list[int], size: float) -> None:

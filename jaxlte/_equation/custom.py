@@ -1,5 +1,6 @@
 """A model made from the user's own coefficients."""
 
+import contextlib
 import dataclasses
 import functools
 import operator
@@ -12,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._core import checks
 from .._core.staging import Staged, polynomial_degree, stage
 from .._core.timed import Timed
 from .._core.tracing import (
@@ -24,14 +24,13 @@ from .._core.tracing import (
     refuse_gradient,
     working_dtype,
 )
-from .assumptions import Findings, check_assumptions, check_traceable
-from .bounds import Bounds, anchor, checked_bounds, extent, is_finite, middle
+from .arguments import checked_coefficient, checked_parameter, is_map, reads_a_map
+from .assumptions import Findings, check_assumptions
+from .bounds import anchor, checked_bounds, extent, is_finite
 from .coefficients import Coefficient, Jets, depends_on_tracers, jets
-from .formula import Formula
-from .gridded import Gridded, is_labelled
 from .models import Local, Model, QuadraticForm, Values, checked_noise
 from .noise_laws import NoiseKind, classical_kind
-from .varying import EVERYWHERE, Given, Varying, coordinates_used, named_coordinates
+from .varying import Given, Varying
 
 T = TypeVar("T")
 
@@ -66,12 +65,12 @@ class CustomModel(Model):
         params: PyTree = None,
     ) -> None:
         self.bounds = checked_bounds(bounds)
-        check = functools.partial(_checked_parameter, isinstance(drift, str))
-        self.params = jax.tree.map_with_path(check, params, is_leaf=_is_map)
+        check = functools.partial(checked_parameter, isinstance(drift, str))
+        self.params = jax.tree.map_with_path(check, params, is_leaf=is_map)
         self.noise = checked_noise(noise, self._named_params)
-        self.f = _coefficient("drift", drift, self._numbers)
-        self.g = _coefficient("diffusion", diffusion, self._numbers)
-        if self.g.used or (self._has_maps and _reads_a_map(self.g, self.params, self.bounds)):
+        self.f = checked_coefficient("drift", drift, self._numbers)
+        self.g = checked_coefficient("diffusion", diffusion, self._numbers)
+        if self.g.used or (self._has_maps and reads_a_map(self.g, self.params, self.bounds)):
             raise ValueError(
                 "diffusion may depend on u and on single numbers only; put a factor that varies "
                 "in space or time into noise."
@@ -86,13 +85,11 @@ class CustomModel(Model):
     @property
     def _numbers(self) -> PyTree:
         """`params`, with a plain 1 for each map."""
-        return jax.tree.map(
-            lambda x: np.ones(()) if _is_map(x) else x, self.params, is_leaf=_is_map
-        )
+        return jax.tree.map(lambda x: np.ones(()) if is_map(x) else x, self.params, is_leaf=is_map)
 
     @property
     def _has_maps(self) -> bool:
-        return any(map(_is_map, jax.tree.leaves(self.params, is_leaf=_is_map)))
+        return any(map(is_map, jax.tree.leaves(self.params, is_leaf=is_map)))
 
     @property
     def _varies(self) -> bool:
@@ -111,11 +108,11 @@ class CustomModel(Model):
         def on_nodes(path: tuple[Any, ...], value: Any) -> Numeric | None:
             return (
                 data("params" + jax.tree_util.keystr(path), value)[..., None]
-                if _is_map(value)
+                if is_map(value)
                 else None
             )
 
-        return Local(place, jax.tree.map_with_path(on_nodes, self.params, is_leaf=_is_map))
+        return Local(place, jax.tree.map_with_path(on_nodes, self.params, is_leaf=is_map))
 
     def _bare(self) -> "CustomModel":
         places = operator.attrgetter("noise", "params")
@@ -176,6 +173,13 @@ class CustomModel(Model):
 
     def _steepness(self) -> float:
         return checked(self).steepness if self._is_concrete() and not self._varies else np.inf
+
+    def _singular_bounds(self) -> tuple[tuple[float, int, bool], ...]:
+        if self._varies or self._degree(self.f) < np.inf:
+            return ()
+        with contextlib.suppress(ValueError, IndexError):
+            return checked(self._stand_ins()[0]).singular
+        return ()
 
     def _driftless(self) -> "CustomModel":
         return eqx.tree_at(lambda model: model.f, self._bare(), Coefficient(_zero))
@@ -265,48 +269,3 @@ def cached_by_coefficients(function: Callable[[CustomModel], T]) -> Callable[[Cu
 def checked(model: CustomModel) -> Findings:
     """Called on each use, since parameters may have been replaced after the model was built."""
     return check_assumptions(model._jets, model.bounds)
-
-
-def _is_map(value: Any) -> bool:
-    return isinstance(value, Gridded)
-
-
-def _reads_a_map(g: Coefficient, params: PyTree, bounds: Bounds) -> bool:
-    blank = jax.tree.map(
-        lambda x: np.full((), np.nan) if _is_map(x) else x, params, is_leaf=_is_map
-    )
-    if depends_on_tracers(g, blank):
-        return False
-    return bool(np.isnan(jets(g, g, blank, np.array([middle(bounds)])).g[0]))
-
-
-def _checked_parameter(is_for_formula: bool, path: tuple[Any, ...], value: Any) -> Numeric:
-    if _is_map(value) or (is_for_formula and is_labelled(value) and np.ndim(value)):
-        return value if _is_map(value) else Gridded(value)
-    name = "params" + jax.tree_util.keystr(path)
-    array = checks.real_array(name, value)
-    if not is_traced(array) and not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, got {value}.")
-    return array
-
-
-def _coefficient(name: str, source: Callable[..., Any] | str, params: PyTree) -> Coefficient:
-    if isinstance(source, str):
-        if params is not None and (not isinstance(params, Mapping) or "u" in params):
-            raise ValueError(
-                f"params must be a dict of names other than 'u' when {name} is a formula, "
-                f"got {params!r:.80}."
-            )
-        if any(np.ndim(value) for value in (params or {}).values()):
-            raise ValueError(
-                f"params must be single numbers or Gridded maps when {name} is a formula."
-            )
-        source = Formula(name, source, "u", [*EVERYWHERE, *(params or ())])
-        used = coordinates_used(source, params or ())
-    elif callable(source):
-        used = named_coordinates(source, skipped=1 if params is None else 2)
-    else:
-        raise ValueError(f"{name} must be a function of u or a formula as text, got {source!r}.")
-    coefficient = Coefficient(source, used)
-    check_traceable(name, coefficient, params)
-    return coefficient

@@ -75,6 +75,9 @@ class Model(eqx.Module):
     def _drift_at(self, u: Values, local: Local) -> Values:
         return self.drift(u)
 
+    def _singular_bounds(self) -> tuple[tuple[float, int, bool], ...]:
+        return ()
+
     def _noise_kind(self) -> NoiseKind:
         return NoiseKind.QUADRATIC
 

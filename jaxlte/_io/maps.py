@@ -47,7 +47,7 @@ def read_map(path: Path, variable: str | None = None, ndim: int | None = None) -
     """`ndim`, if known, settles whether two columns are a profile or a narrow matrix."""
     source = read_source(path)
     if isinstance(source, str):
-        source = _from_table(read_table(path, source, allow_missing=True), variable, ndim)
+        source = _from_table(path, source, variable, ndim)
     elif isinstance(source, dict):
         source = _from_arrays(path, source, variable)
     elif isinstance(source, xarray.Dataset):
@@ -123,7 +123,8 @@ def _centres(rows: np.ndarray) -> xarray.DataArray:
     return _as_seen(rows, np.arange(rows.shape[1]) + 0.5, np.arange(len(rows))[::-1] + 0.5)
 
 
-def _from_table(table: Table, variable: str | None, ndim: int | None) -> xarray.DataArray:
+def _from_table(path: Path, text: str, variable: str | None, ndim: int | None) -> xarray.DataArray:
+    table = read_table(path, text, allow_missing=True)
     axes = {coordinate_of(name): k for k, name in enumerate(table.header) if coordinate_of(name)}
     if {"x", "y"} <= axes.keys() and ndim != 1:
         return _from_records(table, axes, variable)
@@ -131,7 +132,15 @@ def _from_table(table: Table, variable: str | None, ndim: int | None) -> xarray.
         xs, values = profile_of(table, -1, lambda _: False)
         return xarray.DataArray(values, None if xs is None else {"x": xs}, "x")
     header, rows = table.header, table.rows
-    if not header and not rows[0][0] and all(row[0] for row in rows[1:]) and all(rows[0][1:]):
+    is_cut_short = not header and all(
+        line.text.rstrip(" ").endswith(table.delimiter) for line in table.lines
+    )
+    if is_cut_short or re.search(r"(?m)^[,;|]+\r?$", text):
+        raise ValueError(
+            f"{path} is ambiguous: a whole row or its last column is empty, which may be missing "
+            "data or a leftover. Write NaN in those cells, or delete them."
+        )
+    if not header and _has_coordinates(table):
         header, table = rows[0], table.without_first_row()
     numbers = [str(k) for k in range(table.width)]
     if not header and rows[0] == numbers and table.width > 2:
@@ -149,6 +158,15 @@ def _from_table(table: Table, variable: str | None, ndim: int | None) -> xarray.
         table.path, [], table.lines[:1] * len(header[1:]), [[x] for x in header[1:]], table.decimal
     )
     return _as_seen(matrix, top.column(0), table.column(0))
+
+
+def _has_coordinates(table: Table) -> bool:
+    """An empty corner could also be missing data, but data is rarely spaced so evenly."""
+    if table.rows[0][0] or table.width < 4:
+        return False
+    columns = np.array([table.column(k, allow_missing=True) for k in range(table.width)])
+    gaps = np.diff(columns[1:, 0]), np.diff(columns[0, 1:])
+    return all(len(gap) and np.ptp(gap) < 0.05 * abs(gap.mean()) for gap in gaps)
 
 
 def _from_records(

@@ -66,7 +66,9 @@ def plot_path(solution: xarray.Dataset, path: int, ax: Axes | None) -> Figure:
         ts,
         np.asarray(solution.x),
         np.asarray(solution.u[path])[distinct].T,
-        cmap=plt.get_cmap("RdBu_r").with_extremes(bad="0.8"),
+        cmap=plt.get_cmap("viridis" if None in (lower, upper) else "RdBu_r").with_extremes(
+            bad="0.8"
+        ),
         vmin=lower,
         vmax=upper,
         rasterized=True,

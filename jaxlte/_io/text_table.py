@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from .._equation.gridded import coordinate_of
 from .text import Line, lines_of
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
@@ -145,12 +146,19 @@ def _read_as(
         data = data[1:]  # the number of rows, as Fortran programs write it
     rows = [cells(line) for line in data]
     names = _cells(lines[first - 1].text.lstrip("#% "), delimiter) if first else []
+    above = _cells(lines[first - 2].text.lstrip("#% "), delimiter) if first > 1 else []
+    if len(above) >= len(names) and any(map(coordinate_of, above)) > any(map(coordinate_of, names)):
+        names = above if len(above) == len(rows[0]) else names  # the nearer line holds units
     if len(rows) > 1 and rows[0] == ["", *map(str, range(len(rows[0]) - 1))] != [""]:
         names, rows, data = rows[0], rows[1:], data[1:]  # pandas, with unnamed columns
     width = len(rows[0])
     if allow_missing:
         width = max(map(len, rows))
-    if len(names) > width > 1 and any(len(row) == len(names) for row in rows):
+    if len(names) > width > 1 and any(
+        line.text.count(delimiter) + 1 == len(names)
+        and (delimiter != " " or len(row) == len(names))
+        for line, row in zip(data, rows, strict=True)
+    ):
         width = len(names)
     if len(names) == width - 1 and _are_row_names(data, names):
         names = ["", *names]

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._core.pointwise import Pointwise
 from .._core.timed import Timed, now
 from .._core.tracing import Numeric, to_working
+from .._equation.bounds import extent
 from .._equation.models import Local, Model
 from .gaussian import GaussianField, White
 from .law import FIXED
@@ -66,8 +67,15 @@ class Setting(NamedTuple):
     def drift(self, correction: float = 0) -> Pointwise:
         """f + correction noise² g g'."""
 
+        singular, nudge = self.model._singular_bounds(), 2.0**-20 * extent(self.model.bounds)
+
         def function(model: Model, local: tuple[Local, Any], u: Array) -> Array:
-            f = model._drift_at(u, local[0])
+            point, is_zero = u, jnp.array(False)
+            for bound, inward, vanishes in singular:
+                point = jnp.where(u == bound, bound + inward * nudge, point)
+                is_zero |= (u == bound) & vanishes
+            f = model._drift_at(point, local[0])
+            f = jnp.where(is_zero, 0, f) if singular else f
             if not correction:
                 return f
             g, slope = jax.jvp(model.diffusion, (u,), (jnp.ones_like(u),))

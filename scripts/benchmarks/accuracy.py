@@ -1,6 +1,7 @@
 """The time that each code takes to reach a given weak error, and each scheme's order."""
 
 import functools
+import itertools
 import math
 import os
 import zlib
@@ -26,8 +27,10 @@ MODELS = {
     "SIS": lte.presets.sis,
 }
 # Paths for the errors on each grid. Finer ones are out of reach of two cores.
-GRIDS = {4: 1_000_000, 8: 1_000_000, 16: 300_000}
-REFERENCE, REFERENCE_PATHS = 32, 250_000
+GRIDS = {4: 400_000, 8: 400_000, 16: 200_000}
+REFERENCE, REFERENCE_PATHS = 32, 200_000
+# Shorter steps, whose errors are inferred from two measured ones, since they are linear in dt.
+SHORTER = (1 / 32, 1 / 64, 1 / 128)
 
 
 class CrankNicolson(lte.BatchedScheme):
@@ -65,13 +68,13 @@ def _own(scheme: str, ratios: tuple[float, ...], order: int) -> Code:
 
 CODES = {
     "matched": _own("matched", (3 / 8,), 2),
-    "strang": _own("strang", (1 / 2,), 1),
-    "lte": _own("lte", (1 / 4,), 1),
-    "sem": _own("sem", (1 / 4, 3 / 4), 1),
-    "plain scan": Code("exp", (1 / 16, 1 / 4), 1, peers.plain_scan),
-    "Diffrax": Code("em", (1 / 16, 1 / 4), 1, peers.diffrax_euler, 5000),
-    "py-pde": Code("em", (1 / 16, 1 / 4), 1, peers.py_pde_euler, 200),
-    "Crank-Nicolson": Code(CrankNicolson(), (1 / 2, 3 / 2), 2, peers.crank_nicolson),
+    "strang": _own("strang", (1,), 1),
+    "lte": _own("lte", (1,), 1),
+    "sem": _own("sem", (1 / 4, 1 / 16), 1),
+    "plain scan": Code("exp", (1 / 4, 1 / 16), 1, peers.plain_scan),
+    "Diffrax": Code("em", (1 / 4, 1 / 16), 1, peers.diffrax_euler, 5000),
+    "py-pde": Code("em", (1 / 4, 1 / 16), 1, peers.py_pde_euler, 400),
+    "Crank-Nicolson": Code(CrankNicolson(), (3 / 2, 1 / 2), 2, peers.crank_nicolson),
 }
 
 
@@ -87,80 +90,87 @@ def _mean(model: str, noise: int, scheme: Any, n: int, ratio: float, paths: int)
 
 
 @functools.cache
+def _timed(name: str, n: int, steps: int) -> float:
+    """Seconds for `PATHS` paths of Allen-Cahn, from a share of them. The models cost alike."""
+    code = CODES[name]
+    paths = code.paths * 8 // max(n, 8)
+    run = code.build(MODELS["Allen-Cahn"](), n, paths, steps, code.ratios[0])
+    return race({name: run}, 3)[name] * PATHS / paths
+
+
 def _seconds(name: str, n: int, ratio: float) -> float:
-    """For `PATHS` paths of Allen-Cahn; the models cost alike. Long runs are timed on a share."""
-    code, steps = CODES[name], math.ceil(T1 * n * n / ratio - 1e-9)
-    paths, timed = max(code.paths * 16 // max(n, 16) // (1 if n <= 16 else 4), 50), min(steps, 64)
-    seconds = race({name: code.build(MODELS["Allen-Cahn"](), n, paths, timed, ratio)}, 3)[name]
-    return seconds * PATHS / paths * steps / timed
+    steps = math.ceil(T1 * n * n / ratio - 1e-9)
+    timed = 64 if 1 / 16 in CODES[name].ratios else min(steps, 64)
+    return _timed(name, n, timed) * steps / timed
 
 
-def _reach(name: str, errors: dict[int, float], ratio: float) -> tuple[float, float]:
+def _reach(name: str, errors: np.ndarray, noise: float, ratio: float) -> tuple[float, float]:
     """The grid from which the error stays within `WANTED`, and the time there."""
-    grids, order = list(errors), CODES[name].order
-    failing = [n for n in grids if not errors[n] <= WANTED]
-    if not failing:
-        return grids[0], _seconds(name, grids[0], ratio)
-    n = failing[-1] * (errors[failing[-1]] / WANTED) ** (1 / order)
-    if not math.isfinite(n):
-        return math.inf, math.inf
-    if failing[-1] != grids[-1]:
-        # Between two measured grids, in proportion.
-        low, high = failing[-1], 2 * failing[-1]
-        times = [math.log(_seconds(name, k, ratio)) for k in (low, high)]
-        return min(n, high), math.exp(np.interp(math.log(n), np.log([low, high]), times))
-    timed = 16 if n < 23 else 32
-    return n, _seconds(name, timed, ratio) * (n / timed) ** 3
+    grids = list(GRIDS)
+    # From the finest grid whose error is both too large and clear of the sampling noise.
+    failing = np.flatnonzero(~(errors <= max(WANTED, 2 * noise)))
+    last = failing[-1] if failing.size else 0
+    n = max(grids[last] * (errors[last] / WANTED) ** (1 / CODES[name].order), grids[0])
+    n = min(
+        [n, *(k for k, e in zip(grids, errors, strict=True) if k > grids[last] and e <= WANTED)]
+    )
+    if not n <= 2 * grids[-1]:
+        return n, np.nan_to_num(_seconds(name, 32, ratio) * (n / 32) ** 3, nan=math.inf)
+    around = 2 ** math.floor(math.log2(n)), 2 ** math.ceil(math.log2(n))
+    times = [_seconds(name, k, ratio) for k in around]
+    return n, math.exp(np.interp(math.log(n), np.log(around), np.log(times)))
+
+
+def _errors(model: str, noise: int, code: Code, truth: float) -> dict[float, np.ndarray]:
+    """For each ratio, on each grid."""
+    signed = {
+        ratio: np.array(
+            [
+                _mean(model, noise, code.scheme, n, ratio, paths)[0] - truth
+                for n, paths in GRIDS.items()
+            ]
+        )
+        for ratio in code.ratios
+    }
+    if 1 / 16 in signed:
+        slope = (signed[1 / 4] - signed[1 / 16]) / (3 / 16)
+        signed |= {ratio: signed[1 / 16] + slope * (ratio - 1 / 16) for ratio in SHORTER}
+    return {ratio: np.abs(errors) for ratio, errors in signed.items()}
 
 
 @section
 def accuracy() -> None:
     """Matched's time to a weak error of 0.001 at t = 3/32, over each code's at its best step"""
-    for model in MODELS:
-        for noise in (1, 2):
-            truth, stderr = _mean(model, noise, "matched", REFERENCE, 3 / 8, REFERENCE_PATHS)
-            coarser = _mean(model, noise, "matched", 16, 3 / 8, GRIDS[16])[0]
-            print(
-                f"  {model}, noise {noise}: the reference at n = {REFERENCE} is {truth:.4f} ± "
-                f"{stderr:.4f}, and its own bias about {abs(coarser - truth) / 3:.4f}"
-            )
-            curves, best = {}, {}
-            for name, code in CODES.items():
-                tried = {
-                    ratio: {
-                        n: abs(_mean(model, noise, code.scheme, n, ratio, paths)[0] - truth)
-                        for n, paths in GRIDS.items()
-                    }
-                    for ratio in code.ratios
-                }
-                reached = {ratio: _reach(name, errors, ratio) for ratio, errors in tried.items()}
-                ratio = min(reached, key=lambda ratio: reached[ratio][1])
-                n, best[name] = reached[ratio]
-                curves[name] = (
-                    [(_seconds(name, k, ratio), e) for k, e in tried[ratio].items()],
-                    best[name],
-                )
-                target = {"Crank-Nicolson": "<= 0.333"}.get(
-                    name, "" if name in ("matched", "strang", "lte") else "<= 0.01"
-                )
-                errors = " ".join(f"{error:.4f}" for error in tried[ratio].values())
-                detail = f"dt/dx² = {ratio:.3g}; errors {errors}; n = {n:.0f}, {best[name]:.3g} s"
-                report(
-                    f"  {name}",
-                    best["matched"] / best[name],
-                    target,
-                    detail + ", extrapolated" * bool(n > max(GRIDS)),
-                )
-            if (model, noise) == ("Allen-Cahn", 1) and (path := os.environ.get("JAXLTE_PICTURE")):
-                _draw(curves, 2 * stderr, path)
+    targets = dict.fromkeys(["sem", "plain scan", "Diffrax", "py-pde"], "<= 0.01") | {
+        "Crank-Nicolson": "<= 0.333"
+    }
+    for model, noise in itertools.product(MODELS, (1, 2)):
+        truth, stderr = _mean(model, noise, "matched", REFERENCE, 3 / 8, REFERENCE_PATHS)
+        coarser = _mean(model, noise, "matched", 16, 3 / 8, GRIDS[16])[0]
+        print(
+            f"  {model}, noise {noise}: the reference at n = {REFERENCE} is {truth:.4f} ± "
+            f"{stderr:.4f}, and its own bias about {abs(coarser - truth) / 3:.4f}"
+        )
+        curves, best = {}, {}
+        for name, code in CODES.items():
+            tried = _errors(model, noise, code, truth)
+            reached = {r: _reach(name, errors, 2**0.5 * stderr, r) for r, errors in tried.items()}
+            ratio = min(reached, key=lambda ratio: reached[ratio][1])
+            n, best[name] = reached[ratio]
+            curves[name] = [_seconds(name, k, ratio) for k in GRIDS], tried[ratio], best[name]
+            errors = " ".join(f"{error:.4f}" for error in tried[ratio])
+            detail = f"dt/dx² = {ratio:.3g}; errors {errors}; n = {n:.0f}, {best[name]:.3g} s"
+            detail += ", extrapolated" * bool(n > max(GRIDS) or ratio in SHORTER)
+            report(f"  {name}", best["matched"] / best[name], targets.get(name, ""), detail)
+        if (model, noise) == ("Allen-Cahn", 1) and (path := os.environ.get("JAXLTE_PICTURE")):
+            _draw(curves, 2 * stderr, path)
 
 
 def _draw(
-    curves: dict[str, tuple[list[tuple[float, float]], float]], floor: float, path: str
+    curves: dict[str, tuple[list[float], np.ndarray, float]], floor: float, path: str
 ) -> None:
     figure, ax = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
-    for name, (points, seconds) in curves.items():
-        times, errors = np.transpose(points)
+    for name, (times, errors, seconds) in curves.items():
         marker = "o" if name in ("matched", "strang", "lte") else "x"
         (line,) = ax.plot(
             times,
@@ -169,14 +179,15 @@ def _draw(
             label=name,
             linewidth=3 if name == "matched" else 1.3,
         )
-        if errors[-1] > WANTED:
+        if errors[-1] > WANTED and seconds > times[-1]:
             ax.plot([times[-1], seconds], [errors[-1], WANTED], ":", color=line.get_color())
     ax.axhspan(floor / 2, floor, color="0.92", zorder=0)
     ax.text(0.99, 0.02, "Monte Carlo noise", color="0.4", ha="right", transform=ax.transAxes)
     ax.set(xscale="log", yscale="log", xlabel=f"seconds for {PATHS:,} paths on two CPU cores")
     ax.set(ylabel="weak error of the mean of u²", ylim=(floor / 2, None))
     ax.set_title(
-        "Allen–Cahn at n = 4, 8, 16.  ● keeps the bounds, × does not; dotted: extrapolated",
+        "Allen–Cahn at n = 4, 8 and 16, each code at its best step\n"
+        "● keeps the bounds, × does not; dotted lines are extrapolated",
         fontsize="medium",
     )
     figure.legend(loc="outside right upper", frameon=False)

@@ -121,6 +121,7 @@ def test_filter_grad_at_n_32_agrees_with_finite_differences(key):
         assert_within_error(gaps.mean(), stderr, 0, rounding=0.005 * abs(np.mean(differences)))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_run_that_outgrows_its_checkpoints_has_the_same_gradient(monkeypatch, key):
     """A traced diffusivity of 30 takes many more steps than they were sized for."""
     monkeypatch.setattr("jaxlte._gradients.adjoint._SMALL_TAPE", 0)
@@ -131,9 +132,10 @@ def test_a_run_that_outgrows_its_checkpoints_has_the_same_gradient(monkeypatch, 
         return lte.simulate(problem, key=key, **options).us.sum()
 
     traced = jax.jit(jax.grad(total, 1))(30.0, 0.1)
-    assert traced == pytest.approx(jax.jit(jax.grad(lambda u0: total(30.0, u0)))(0.1), 1e-4)
+    np.testing.assert_allclose(traced, jax.jit(jax.grad(lambda u0: total(30.0, u0)))(0.1), 1e-4)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_euler_schemes_differentiate_pathwise(key, float64):
     def total(theta):
         problem = lte.Problem(

@@ -50,6 +50,7 @@ def test_against_the_kolmogorov_solver(diffusion, key):
         assert stderr < max(0.03 * abs(expected), 3e-4)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_linear_and_additive_noise_differentiate_pathwise(key, float64):
     def total(theta, diffusion, bounds):
         model = lte.CustomModel(

@@ -46,6 +46,7 @@ WRITERS = {
     "frame.csv": text(",0,1,2\n0,4,5,\n1,1,2,3\n"),
     "labelled.csv": text(",10,20,30\n0,1,2,3\n5,4,5,\n"),
     "records.csv": text("Lat,Lon,h\n0,0,1\n1,0,4\n0,2,3\n1,1,5\n0,1,2\n"),
+    "units.csv": text("y,x,h\nkm,km,m\n0,0,1\n1,0,4\n0,2,3\n1,1,5\n0,1,2\n"),
     "north.tif": geotiff(True),
     "south.tif": geotiff(False),
     "grid.asc": text(
@@ -81,6 +82,8 @@ def test_a_picture_is_inside_where_it_is_light(tmp_path):
     [
         ("0,1,2\n0.5,0.5,0.5\n0.5,0.5,0.5", "pandas"),
         ("1 2 3\n4 5\n", "line 2"),
+        (",,\n1,2,3\n4,5,6", "Write NaN"),
+        ("1,2,\n4,5,", "Write NaN"),
         ("x,y,h\n0,0,1\n0,0,2", "repeat"),
     ],
 )
@@ -88,3 +91,8 @@ def test_doubts_are_named(content, message, tmp_path):
     (tmp_path / "map.csv").write_text(content)
     with pytest.raises(ValueError, match=message):
         lte.read_map(tmp_path / "map.csv")
+
+
+def test_a_missing_corner_is_not_taken_for_coordinates(tmp_path):
+    (tmp_path / "map.csv").write_text(",2,7,3\n4,1,1,1\n5,1,1,1")
+    assert lte.read_map(tmp_path / "map.csv").values.shape == (4, 3)

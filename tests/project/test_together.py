@@ -11,6 +11,8 @@ import pytest
 import jaxlte as lte
 from jaxlte._core.tracing import enable_x64
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 LAWS = {
     "additive": ("1", (-np.inf, np.inf)),
     "linear": ("u", (0, np.inf)),

@@ -127,6 +127,7 @@ def test_one_brownian_motion_moves_every_node_along_g(diffusion, inverse, key):
 @pytest.mark.parametrize(
     ("diffusion", "n"), [("s u(1-u)", 4), ("sin(πu) exp(s u)", 4), ("s u(1-u)", 420)]
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_every_number_has_its_pathwise_derivative(diffusion, n, key, float64):
     def total(theta):
         model = lte.CustomModel("u(1-u)", diffusion, (0, 1), theta[0], {"s": theta[1]})

@@ -40,6 +40,15 @@ def test_without_noise_it_follows_the_ode(drift, f, diffusion, bounds, key):
     np.testing.assert_allclose(result, solved.y[:, -1], rtol=4e-4)
 
 
+def test_a_drift_that_is_nan_on_the_bound_has_its_limit_there(key):
+    gompertz, starts = (
+        lte.CustomModel("-u log(u)", "sqrt(u)", (0, np.inf), 0),
+        np.array([0, 0.01, 3]),
+    )
+    result = lte.sample_sde(gompertz, starts, 0.5, key=key, dt=0.25)
+    np.testing.assert_allclose(result, starts ** np.exp(-0.5), rtol=4e-4)
+
+
 @pytest.mark.parametrize("t", [1e-3, 1.5])
 def test_the_quadratic_noise_against_its_closed_form(t, dtype, key):
     model = lte.CustomModel("0", LOGISTIC, (0, 1))

@@ -200,6 +200,7 @@ def test_calibrate_recovers_a_map_and_says_when_it_cannot(key):
     np.testing.assert_array_equal(fit.problem.model.params["r"].values, fit.values["r"])
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_map_value_that_no_node_reads_is_reported(key):
     def problem(rates):
         model = lte.CustomModel("r u", "u", HALF_LINE, 0.1, {"r": lte.Gridded(rates)})

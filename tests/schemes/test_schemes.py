@@ -116,6 +116,7 @@ class OwnStrang(lte.Scheme):
         return lte.Strang().step(system, key, u)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_scheme_object_and_the_merged_half_steps(key):
     options = {"n": 4, "t1": 0.25, "samples": 8, "key": key, "ts": "all"}
     own, merged = (
@@ -125,6 +126,7 @@ def test_a_scheme_object_and_the_merged_half_steps(key):
     assert own.stats == merged.stats
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_step_can_be_called_directly(key):
     system, keys = lte.discretize(lte.presets.allen_cahn(), n=8), jax.random.split(key, 3)
     step = eqx.filter_jit(lte.LTE().step)

@@ -61,6 +61,7 @@ def test_a_plain_box_in_three_dimensions(dt, float64):
     )
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_series_is_the_exponential_and_has_its_derivatives(float64):
     boundary = {
         "x-": lte.Robin(3.0, "0.5y"),
@@ -89,10 +90,9 @@ def test_the_series_is_the_exponential_and_has_its_derivatives(float64):
         both = jax.jit(
             jax.value_and_grad(lambda d, name=name: getattr(system(d), name)(known.u0)[1, 2])
         )
-        assert both(0.8)[0] == pytest.approx(getattr(known, name)(known.u0)[1, 2])
-        assert both(0.8)[1] == pytest.approx(
-            (both(0.8 + 1e-6)[0] - both(0.8 - 1e-6)[0]) / 2e-6, 1e-5
-        )
+        np.testing.assert_allclose(both(0.8)[0], getattr(known, name)(known.u0)[1, 2], 1e-10)
+        difference = (both(0.8 + 1e-6)[0] - both(0.8 - 1e-6)[0]) / 2e-6
+        np.testing.assert_allclose(both(0.8)[1], difference, 1e-5)
 
 
 @pytest.mark.parametrize("scheme", ["lte", "matched"])
@@ -172,6 +172,7 @@ def test_the_bounds_hold_at_edges_and_corners(seed, rate):
     assert all((np.abs(us) <= 1).all() for us in corner_run(u0, rate))
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_gradient_in_two_dimensions(key):
     """Weak noise and a flat field: the mean follows the logistic equation."""
     problem = lte.Problem(
