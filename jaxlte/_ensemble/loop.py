@@ -81,7 +81,9 @@ class Job(eqx.Module):
         numbers = first + xp.arange(self.batch_size, dtype=np.int32)
         # Padding repeats the last real path, so it cannot fail where no real path does.
         paths, is_real = xp.minimum(numbers, stop - 1), numbers < stop
-        state = xp.moveaxis(xp.asarray(self.u0)[xp.minimum(paths, len(self.u0) - 1)], 0, -1)
+        u0 = xp.asarray(self.u0)
+        fields = xp.moveaxis(u0[paths] if len(u0) > 1 else u0, 0, -1)
+        state = xp.broadcast_to(fields, (*fields.shape[:-1], self.batch_size))
         zeros = xp.zeros((2, self.batch_size), np.uint32)
         totals = Totals(zeros, zeros, zeros[0] | self.faults, zeros[0].astype(np.int32))
         return Carry(paths, is_real, state, totals, self.collector.start(is_real))

@@ -1,7 +1,7 @@
 """Boundary conditions, and which of them each face of a box has."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 from jaxtyping import ScalarLike
@@ -95,7 +95,7 @@ def checked_boundary(boundary: Any, ndim: int) -> Boundary:
             raise ValueError(f"boundary names {key!r}, but the faces here are {', '.join(names)}.")
         if twice := faces.keys() & covered:
             raise ValueError(f"boundary gives the face {min(twice)} twice; keep one.")
-        faces |= dict.fromkeys(covered, condition)
+        faces.update(dict.fromkeys(covered, cast(Condition, condition)))
     if missing := [name for name in names if name not in faces]:
         raise ValueError(f"boundary leaves out the face {missing[0]}; give it a condition.")
     for axis in COORDINATES[:ndim]:
