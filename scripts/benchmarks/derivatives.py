@@ -39,10 +39,10 @@ def _gradients(scheme: str, ratio: float, target: str) -> None:
         return lte.Problem(model, "0.5 + 0.5*sin(2*pi*x)")
 
     theta = jnp.array([0.25, 1.0])
-    for name, build in (("Nagumo", nagumo), ("sine model", sine)):
+    for name, build, paths in (("Nagumo", nagumo, PATHS), ("sine model", sine, PATHS // 10)):
 
-        def value(theta: jax.Array, build: Any = build) -> jax.Array:
-            return lte.expectation(build(theta), energy, **options).mean[0]
+        def value(theta: jax.Array, build: Any = build, paths: int = paths) -> jax.Array:
+            return lte.expectation(build(theta), energy, **options | {"samples": paths}).mean[0]
 
         functions = {"value": jax.jit(value), "both": jax.jit(jax.value_and_grad(value))}
         t = race({key: functools.partial(f, theta) for key, f in functions.items()}, 3)
@@ -50,7 +50,7 @@ def _gradients(scheme: str, ratio: float, target: str) -> None:
             f"{scheme}, jit(value_and_grad), {name}",
             t["both"] / t["value"],
             target,
-            per_node(t["both"]),
+            per_node(t["both"], paths=paths),
         )
     problem = nagumo(theta)
     runs = {
