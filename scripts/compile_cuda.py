@@ -21,6 +21,7 @@ import jax.numpy as jnp  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
 import jaxlte as lte  # noqa: E402
+from jaxlte._core.tracing import on_device  # noqa: E402
 from jaxlte._io.rows import aligned  # noqa: E402
 
 # From NVIDIA's published figures for the 40 GB card: what the compiler cannot do without.
@@ -135,7 +136,7 @@ def main(names: list[str]) -> None:
     topology = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
     (device,) = topology.devices
     key = jax.eval_shape(jax.random.key, 0)
-    key = jax.ShapeDtypeStruct((), key.dtype, sharding=jax.sharding.SingleDeviceSharding(device))
+    key = jax.ShapeDtypeStruct((), key.dtype, sharding=on_device(device))
     rows: list[tuple[Any, ...]] = [("case", "launches a step", "host waits a step", "memory, MiB")]
     for name, (function, stages) in cases(device).items():
         if name in names or not names:

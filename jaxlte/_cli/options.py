@@ -53,9 +53,16 @@ def stacked(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return decorate
 
 
+seed_option = click.option(
+    "--seed", default=0, type=click.IntRange(0, 2**32 - 1), help="The random seed."
+)
+devices_option = click.option(
+    "--devices", type=int, help="How many devices to use.  [default: all]"
+)
+quiet_option = click.option("--quiet", is_flag=True, help="Show no progress bar.")
 run_options = stacked(
     click.option("--t1", default=1.0, help="The final time."),
-    click.option("--seed", default=0, type=click.IntRange(0, 2**32 - 1), help="The random seed."),
+    seed_option,
     click.option(
         "--precision",
         type=click.Choice(["float32", "float64"]),
@@ -67,8 +74,8 @@ run_options = stacked(
         help="[default: split for matched, else exact where it exists]",
     ),
     click.option("--batch-size", type=int, help="Paths computed together."),
-    click.option("--devices", type=int, help="How many devices to use.  [default: all]"),
-    click.option("--quiet", is_flag=True, help="Show no progress bar."),
+    devices_option,
+    quiet_option,
     force_option,
 )
 

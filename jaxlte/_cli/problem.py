@@ -11,7 +11,11 @@ import click
 import numpy as np
 
 from .. import presets
-from .._equation.boundaries import Condition, Dirichlet, Neumann, Periodic, Robin, face_names
+from .._equation.boundaries import (
+    CONDITIONS,
+    Condition,
+    face_names,
+)
 from .._equation.correlation import Matern
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula
@@ -194,8 +198,7 @@ def _boundary(texts: tuple[str, ...], model: Model, ndim: int) -> Any:
 
 
 def _condition(text: str, model: Model) -> Condition:
-    kinds: dict[str, Any] = {kind.kind: kind for kind in (Dirichlet, Neumann, Robin, Periodic)}
-    match = re.fullmatch(rf"(?i)\s*({'|'.join(kinds)})\s*(?:\((.*)\)|[:=]?(.*))\s*", text)
+    match = re.fullmatch(rf"(?i)\s*({'|'.join(CONDITIONS)})\s*(?:\((.*)\)|[:=]?(.*))\s*", text)
     kind, rest = (match[1].lower(), match[2] or match[3] or "") if match else ("dirichlet", text)
     try:
         values: list[Any] = list(map(float, filter(None, re.split(r"[\s:=(),]+", rest))))
@@ -209,7 +212,7 @@ def _condition(text: str, model: Model) -> Condition:
     if match and kind == "dirichlet" and not values:
         return default_boundary(model)
     try:
-        return kinds[kind](*values)
+        return CONDITIONS[kind](*values)
     except TypeError:
         raise ValueError(
             f"--boundary is {text!r}; use dirichlet, dirichlet:VALUE, dirichlet:LEFT,RIGHT, "

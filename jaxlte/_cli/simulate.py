@@ -20,8 +20,11 @@ from . import outputs, summaries
 from .options import (
     Counts,
     Listed,
+    devices_option,
     fresh_key,
+    quiet_option,
     run_options,
+    seed_option,
     stacked,
     take_run_options,
     with_reactions,
@@ -102,13 +105,16 @@ def _picture_path(plot: str | None, options: dict[str, Any]) -> str | None:
         return None
     from .._io import plots
 
-    out = options["out"]
-    plot = plot or str(Path(out or "run").with_suffix(".png"))
+    plot = plot or str(Path(options["out"] or "run").with_suffix(".png"))
     plots.check_picture_path(plot)
-    outputs.check_output(plot, outputs.picture, options["force"])
-    if out is not None and Path(plot).resolve() == Path(out).resolve():
-        raise ValueError(f"--out and --plot are both {out}; give two files.")
+    _check_picture("--plot", plot, options)
     return plot
+
+
+def _check_picture(option: str, path: str, options: dict[str, Any]) -> None:
+    outputs.check_output(path, outputs.picture, options["force"])
+    if (out := options["out"]) is not None and Path(path).resolve() == Path(out).resolve():
+        raise ValueError(f"--out and {option} are both {out}; give two files.")
 
 
 def _reported(call: Callable[..., Any], *given: Any, **arguments: Any) -> Any:
@@ -138,9 +144,7 @@ def simulate_command(plot: str | None, movie: str | None, **options: Any) -> Non
         from .._io.movies import check_movie_path
 
         check_movie_path(movie)
-        outputs.check_output(movie, outputs.picture, options["force"])
-        if options["out"] is not None and Path(movie).resolve() == Path(options["out"]).resolve():
-            raise ValueError(f"--out and --movie are both {movie}; give two files.")
+        _check_picture("--movie", movie, options)
     first_paths, arguments = _prepared("solution", options)
     if movie is not None and arguments["ts"] is None:
         arguments["ts"] = np.linspace(0, arguments["t1"], _MOVIE_TIMES)
@@ -216,7 +220,7 @@ def passage_command(condition: str, of: str, plot: str | None, **options: Any) -
 _again_options = stacked(
     click.argument("result"),
     _file_options,
-    click.option("--quiet", is_flag=True, help="Show no progress bar."),
+    quiet_option,
     outputs.force_option,
 )
 
@@ -233,8 +237,8 @@ def repeat_command(result: str, quiet: bool, force: bool, **files: Any) -> None:
 @_again_options
 @click.option("--t1", type=float, required=True, help="The new final time.")
 @_ts_option
-@click.option("--seed", default=0, type=click.IntRange(0, 2**32 - 1), help="The random seed.")
-@click.option("--devices", type=int, help="How many devices to use.  [default: all]")
+@seed_option
+@devices_option
 def extend_command(
     result: str, quiet: bool, force: bool, ts: str | None, seed: int, **options: Any
 ) -> None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .staging import Staged, stage
 from .timed import Timed, is_timed, now
-from .tracing import Numeric, working_dtype
+from .tracing import Numeric, shaped, working_dtype
 
 
 class Pointwise(eqx.Module):
@@ -26,8 +26,7 @@ class Pointwise(eqx.Module):
         """From `function(shared, local, u)`, which sees one entry of each array in `local`."""
         leaves, structure = jax.tree.flatten(local, is_leaf=is_timed)
         scalars = jax.tree.unflatten(structure, [np.zeros((), working_dtype())] * len(leaves))
-        like = jax.ShapeDtypeStruct((), working_dtype())
-        return cls(stage(function, like, shared, scalars), leaves)
+        return cls(stage(function, shaped(), shared, scalars), leaves)
 
     def spread(self, like: Array) -> "Pointwise":
         """The same, with its numbers repeated for each entry.

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .staging import Staged, stage
-from .tracing import Numeric, numpy_rules, to_working, working_dtype
+from .tracing import Numeric, numpy_rules, shaped, to_working, working_dtype
 
 T = TypeVar("T")
 
@@ -21,9 +21,8 @@ class Timed(eqx.Module):
 
     @classmethod
     def of(cls, function: Callable[[Array], Numeric]) -> "Timed":
-        like = jax.ShapeDtypeStruct((), working_dtype())
         with numpy_rules():
-            staged = stage(lambda t: jnp.asarray(to_working(function(t))), like)
+            staged = stage(lambda t: jnp.asarray(to_working(function(t))), shaped())
         return cls(staged, np.zeros((), working_dtype()))
 
     def at(self, time: Numeric) -> Array:
@@ -32,6 +31,10 @@ class Timed(eqx.Module):
 
 def is_timed(node: Any) -> bool:
     return isinstance(node, Timed)
+
+
+def depends_on_time(*trees: PyTree) -> bool:
+    return any(map(is_timed, jax.tree.leaves(trees, is_leaf=is_timed)))
 
 
 def now(value: Numeric | Timed) -> Array:

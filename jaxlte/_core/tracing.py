@@ -19,9 +19,19 @@ Numeric = Any
 # JAX 0.8 moved this context manager out of `experimental`.
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
+# The newest JAX deprecates the class, and the oldest lacks the function.
+on_device: Callable[[Any], jax.sharding.Sharding] = (
+    getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+)
+
 
 def working_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def shaped(shape: tuple[int, ...] = ()) -> jax.ShapeDtypeStruct:
+    """What stands for a number, or an array of this shape, while a function is traced."""
+    return jax.ShapeDtypeStruct(shape, working_dtype())
 
 
 def is_traced(*trees: PyTree) -> bool:

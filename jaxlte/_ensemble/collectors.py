@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.checks import is_within
 from .._core.staging import Staged, stage
-from .._core.tracing import Numeric, namespace, working_dtype
+from .._core.tracing import Numeric, namespace, shaped, working_dtype
 from .._reaction.reaction import Fields
 from .moments import Moments
 
@@ -58,11 +58,7 @@ class Applying(Collector):
         return u if self.function is None else jax.vmap(self.function, in_axes=-1, out_axes=-1)(u)
 
     def shapes(self, field: tuple[int, ...]) -> PyTree:
-        return (
-            jax.ShapeDtypeStruct(field, working_dtype())
-            if self.function is None
-            else self.function.shapes
-        )
+        return shaped(field) if self.function is None else self.function.shapes
 
     def recorded(self, nodes: int) -> int:
         return sum(shape.size for shape in jax.tree.leaves(self.shapes((nodes,))))
@@ -128,8 +124,7 @@ def _staged(
     if not callable(function):
         raise ValueError(f"{name} must be a function of one field, got {function!r:.80}.")
     try:
-        like = jax.ShapeDtypeStruct(shape, working_dtype())
-        return stage(lambda u: finish(jax.tree.map(jnp.asarray, function(u))), like)
+        return stage(lambda u: finish(jax.tree.map(jnp.asarray, function(u))), shaped(shape))
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             f"{name} cannot be traced by JAX; write it with jax.numpy, "

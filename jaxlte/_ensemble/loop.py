@@ -1,6 +1,6 @@
 """The time loop of one batch of paths. It knows no method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from .._core import bits
 from .._core.timed import at_time
 from .._core.tracing import Numeric, namespace, varying_like
 from .._heat.generator import Walls
-from .._reaction.reaction import Fields
+from .._reaction.reaction import Fields, is_reaction
 from .._reaction.tally import Tally, blow_up
 from .._schemes.scheme import BatchedScheme, Stage, either
 from .collectors import Collector
@@ -74,6 +74,10 @@ class Job(eqx.Module):
     expected_steps: int = eqx.field(static=True)
     cadence: Cadence | None = eqx.field(static=True)
     is_guarded: bool = eqx.field(static=True)  # a NaN is a fault, not a result
+
+    @property
+    def reactions(self) -> list[Any]:
+        return list(filter(is_reaction, jax.tree.leaves(self.parts, is_leaf=is_reaction)))
 
     def begin(self, first: Numeric, stop: Numeric) -> Carry:
         """The batch that starts with path `first`. On the host, if nothing is traced."""

@@ -11,7 +11,6 @@ from .._core.tracing import Numeric, is_staging, is_traced, numpy_rules, to_work
 from .._equation.domain import Domain
 from .._equation.problem import Problem
 from .._heat.generator import Walls
-from .._reaction.reaction import Reaction
 from .._schemes.lattice import Lattice
 from .._schemes.scheme import BatchedScheme, batched, default_ratio
 from .collectors import Collector
@@ -31,14 +30,9 @@ class Run:
     is_traced: bool
 
     @property
-    def reactions(self) -> list[Reaction]:
-        leaves = jax.tree.leaves(self.job.parts, is_leaf=lambda x: isinstance(x, Reaction))
-        return [leaf for leaf in leaves if isinstance(leaf, Reaction)]
-
-    @property
     def reaction(self) -> str | None:
         """Either "exact" or "split", or None for a scheme without a reaction."""
-        return next((reaction.kind for reaction in self.reactions), None)
+        return next((reaction.kind for reaction in self.job.reactions), None)
 
 
 @numpy_rules()

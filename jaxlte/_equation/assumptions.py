@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._core.tracing import working_dtype
+from .._core.tracing import shaped
 from .bounds import Bounds, extent, finite_ends, is_finite, sample_points
 from .coefficients import Coefficient, Jets
 from .noise_laws import NoiseKind, classical_kind
@@ -24,8 +24,7 @@ _ORDER_SLACK = 0.02
 
 def check_traceable(name: str, coefficient: Coefficient, params: PyTree) -> None:
     try:
-        like = jax.ShapeDtypeStruct((), working_dtype())
-        result = jax.eval_shape(lambda p, u: coefficient(p, u), params, like)
+        result = jax.eval_shape(lambda p, u: coefficient(p, u), params, shaped())
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"{name} cannot be traced by JAX: it seems to use NumPy, math or a Python `if` on u. "

@@ -1,7 +1,7 @@
 """Boundary conditions, and which of them each face of a box has."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast, get_args
 
 import equinox as eqx
 from jaxtyping import ScalarLike
@@ -55,6 +55,7 @@ class Periodic(eqx.Module):
 
 Condition = Dirichlet | Neumann | Robin | Periodic
 Boundary = Condition | dict[str, Condition]
+CONDITIONS: dict[str, type[Condition]] = {kind.kind: kind for kind in get_args(Condition)}
 
 
 class Face(NamedTuple):

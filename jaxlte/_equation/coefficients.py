@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core.staging import Staged
-from .._core.tracing import Numeric, as_pytree, enable_x64, is_traced, working_dtype
+from .._core.tracing import Numeric, as_pytree, enable_x64, is_traced, shaped
 from .formula import Formula
 
 # Points go through the compiled function in blocks, so that it is compiled for one shape.
@@ -76,5 +76,4 @@ def depends_on_tracers(coefficient: Coefficient, params: PyTree) -> bool:
         return True
     if isinstance(coefficient.function, Formula | Staged):
         return False  # these close over nothing
-    like = jax.ShapeDtypeStruct((), working_dtype())
-    return is_traced(jax.make_jaxpr(lambda p, u: coefficient(p, u))(params, like).consts)
+    return is_traced(jax.make_jaxpr(lambda p, u: coefficient(p, u))(params, shaped()).consts)

@@ -22,6 +22,7 @@ from .._core.tracing import (
     is_traced,
     numpy_rules,
     refuse_gradient,
+    shaped,
     working_dtype,
 )
 from .arguments import checked_coefficient, checked_parameter, is_map, reads_a_map
@@ -241,8 +242,7 @@ def _zero(u: Values, params: PyTree = None) -> Values:
 
 
 def _staged(coefficient: Coefficient, params: PyTree) -> Staged:
-    like = jax.ShapeDtypeStruct((), working_dtype())
-    return stage(lambda params, u: coefficient(params, u), like, params)
+    return stage(lambda params, u: coefficient(params, u), shaped(), params)
 
 
 @dataclasses.dataclass(frozen=True)

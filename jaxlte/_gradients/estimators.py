@@ -13,7 +13,7 @@ from .._ensemble.collectors import Applying, KeepMoments
 from .._ensemble.loop import Job
 from .._reaction.exact import ExactReaction
 from .._reaction.laws.tabulated import Tabulated
-from .._reaction.reaction import NO_GRADIENT, Fields, Keys, Reaction
+from .._reaction.reaction import NO_GRADIENT, Fields, Keys, is_reaction
 from .._reaction.split import SplitReaction
 from . import sensitivity, tabulated
 
@@ -27,17 +27,9 @@ class Estimator(enum.Enum):
     TABULATED = enum.auto()
 
 
-def _is_reaction(node: Any) -> bool:
-    return isinstance(node, Reaction)
-
-
-def reactions(job: Job) -> list[Any]:
-    return list(filter(_is_reaction, jax.tree.leaves(job.parts, is_leaf=_is_reaction)))
-
-
 def _with_reactions(job: Job, change: Callable[[Any], Any]) -> Job:
     parts = jax.tree.map(
-        lambda part: change(part) if _is_reaction(part) else part, job.parts, is_leaf=_is_reaction
+        lambda part: change(part) if is_reaction(part) else part, job.parts, is_leaf=is_reaction
     )
     return dataclasses.replace(job, parts=parts)
 
@@ -48,7 +40,7 @@ def _moves(*parts: PyTree) -> bool:
 
 def choose_estimator(job: Job, perturbed: Job) -> Estimator:
     """The estimator that is unbiased for the perturbed leaves, or an error if none is."""
-    reaction = reactions(job)[0] if job.scheme.reacts_once else None
+    reaction = job.reactions[0] if job.scheme.reacts_once else None
     is_exact = isinstance(reaction, ExactReaction)
     function = job.collector.function if isinstance(job.collector, Applying) else None
     jumps = function is not None and may_jump(function)
@@ -66,7 +58,7 @@ def choose_estimator(job: Job, perturbed: Job) -> Estimator:
         return Estimator.TABULATED
     if reaction.form is not None and not jumps:
         return Estimator.TRANSPORT
-    moving = reactions(perturbed)[0]
+    moving = perturbed.reactions[0]
     others = {
         "noise or length": moving.noise,
         "u0 or the boundary values": (perturbed.u0, perturbed.walls),

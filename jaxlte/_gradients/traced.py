@@ -17,7 +17,7 @@ from .._ensemble.moments import Moments, map_moments
 from .._ensemble.run import Run
 from .._reaction.tally import NO_NOISE, fault, fault_flags, raise_faults
 from .adjoint import Objective, pull_back
-from .estimators import Estimator, choose_estimator, reactions
+from .estimators import Estimator, choose_estimator
 
 _NO_STDERR_GRADIENT = (
     "the standard error has no derivative here. Differentiate .mean, or call jaxlte.gradient "
@@ -87,7 +87,7 @@ def _save(perturbed: Job, job: Job, *rest: Any) -> tuple[Outcome, PyTree]:
     if estimator is not Estimator.PATHWISE and rest[1] < 2:
         raise ValueError("a gradient needs samples of at least 2, for its baseline.")
     if estimator in (Estimator.TRANSPORT, Estimator.SCORE):
-        flags = result.flags | fault_flags(fault(NO_NOISE, ~reactions(job)[0].is_noisy)[None])
+        flags = result.flags | fault_flags(fault(NO_NOISE, ~job.reactions[0].is_noisy)[None])
         result = result._replace(flags=flags)
     return result, None if job.collector.is_per_path else result.summary[0]
 

@@ -27,3 +27,7 @@ class Reaction(eqx.Module):
     @abc.abstractmethod
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         """The new fields, and what they cost."""
+
+
+def is_reaction(node: object) -> bool:
+    return isinstance(node, Reaction)

@@ -11,7 +11,13 @@ from jaxtyping import PRNGKeyArray
 from .._core import checks
 from .._core.tracing import Numeric, is_traced, working_dtype
 from .._core.version import __version__
-from .._equation.boundaries import Boundary, Condition, Dirichlet, Neumann, Periodic, Robin
+from .._equation.boundaries import (
+    CONDITIONS,
+    Boundary,
+    Condition,
+    Dirichlet,
+    Robin,
+)
 from .._equation.correlation import Matern
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula
@@ -98,9 +104,8 @@ def _describe_key(key: PRNGKeyArray) -> Settings:
 def describe_run(problem: Problem, key: PRNGKeyArray, **options: Any) -> tuple[Settings, Maps]:
     maps: Maps = {}
     environment = {"precision": working_dtype().name, "version": __version__}
-    return _plain(_describe_problem(problem) | options, maps) | _describe_key(
-        key
-    ) | environment, maps
+    settings = _plain(_describe_problem(problem) | options, maps)
+    return settings | _describe_key(key) | environment, maps
 
 
 class _NotStoredError(ValueError):
@@ -121,13 +126,12 @@ def _revived(name: str, value: Any, maps: Maps) -> Any:
 
 
 def _rebuild_boundary(settings: Settings, maps: Maps) -> Boundary:
-    kinds = {kind.kind: kind for kind in (Dirichlet, Neumann, Robin, Periodic)}
     if settings["boundary"] == "faces":
         return {name: _rebuild_boundary(face, maps) for name, face in settings["faces"].items()}  # type: ignore[misc]
-    if settings["boundary"] not in kinds:
+    if settings["boundary"] not in CONDITIONS:
         raise ValueError(f"the boundary {settings['boundary']!r} is unknown")
     values = (_revived("boundary value", v, maps) for v in settings.get("boundary_values", ()))
-    return kinds[settings["boundary"]](*values)
+    return CONDITIONS[settings["boundary"]](*values)
 
 
 def check_settings(settings: Settings, maps: Maps) -> None:
