@@ -16,7 +16,7 @@ from .._core.tracing import varying_like
 from .compaction import Marked
 from .law import FIXED, Law, Point, Substep
 from .rounds import Bracket, Outcome, Rounds, State
-from .streams import LEADING, Stream, probe_draws
+from .streams import LEADING, Stream, probe_draws, stored_words
 
 Lanes = Float[Array, "nodes paths"]
 # Unsigned, so that JAX adds no kernels to wrap negative indices.
@@ -79,7 +79,7 @@ def draw(
 ) -> Draw:
     """Exact increments from `start`. `levels` index `law.substep`, or are `FIXED`."""
     nodes, paths, substep = len(levels), len(keys), law.substep.at(levels)
-    stream = Stream(bits.key_words(keys), jnp.arange(nodes, dtype=jnp.uint32))
+    stream = Stream(stored_words(keys), jnp.arange(nodes, dtype=jnp.uint32))
     over_paths = jax.vmap(_first_trial, (None, None, 0, Stream(0, None)))  # type: ignore[arg-type]
     over_nodes = jax.vmap(over_paths, (None, 0, 0, Stream(None, 0)))  # type: ignore[arg-type]
     increment = stored(over_nodes(law, substep, start, stream))

@@ -30,6 +30,12 @@ class FirstWords(NamedTuple):
         return sign, gap
 
 
+def stored_words(keys: Key[Array, "paths"]) -> bits.KeyWords:
+    """Fused with the step counter, a kernel can fail XLA's overlap check and run scalar."""
+    first, second = bits.key_words(keys)
+    return stored(first), stored(second)
+
+
 class Stream(NamedTuple):
     """The random numbers of some lanes."""
 
@@ -42,8 +48,7 @@ class Stream(NamedTuple):
         strides = np.cumprod([1, *shape[:0:-1]], dtype=np.uint32)[::-1]
         axes = range(len(shape) - 1)
         node = sum(lax.broadcasted_iota(np.uint32, shape, k) * strides[k] for k in axes)
-        # Fused with the step counter, a kernel can fail XLA's overlap check and run scalar.
-        first, second = (lax.expand_dims(stored(word), axes) for word in bits.key_words(keys))
+        first, second = (lax.expand_dims(word, axes) for word in stored_words(keys))
         return cls((first, second), jnp.asarray(node))
 
     def normal(self, block: Array | int, dtype: np.dtype) -> Array:
