@@ -31,7 +31,7 @@ def _described(run: Run, samples: int) -> tuple[Settings, Maps]:
         samples=samples,
         scheme=scheme_name(options.scheme),
         reaction=run.reaction,
-        noise_law=str(domain.problem.model._noise_kind()),
+        noise_law=str(run.lattice.setting.noise_kind),
     )
 
 

@@ -3,9 +3,7 @@
 import warnings
 from typing import Literal
 
-import jax
-
-from .._core.timed import is_timed
+from .._core.timed import depends_on_time
 from .._core.tracing import is_traced, numpy_rules, to_working
 from .._equation.bounds import is_finite
 from .._equation.custom import CustomModel, checked
@@ -60,23 +58,21 @@ def build_reaction(
 
 
 def _split(setting: Setting, share: float, is_driftless: bool = False) -> SplitReaction:
-    law = (LAWS[setting.model._noise_kind()] if setting.is_white else Correlated).build(
-        setting, share
-    )
-    return SplitReaction(build_flow(setting, share / 2), law, is_driftless)
+    law = LAWS[setting.noise_kind] if setting.is_white else Correlated
+    noise = law.build(setting, share)
+    return SplitReaction(build_flow(setting, share / 2), noise, is_driftless)
 
 
 def _exact(setting: Setting, share: float, is_demanded: bool) -> Reaction | str:
     """The exact reaction, or the reason why there is none."""
-    model = setting.model
-    noise_kind = model._noise_kind()
+    model, law = setting.model, LAWS[setting.noise_kind]
     if not setting.is_white:
         return "its noise is correlated"
-    if any(map(is_timed, jax.tree.leaves((setting.local, setting.noise), is_leaf=is_timed))):
+    if depends_on_time(setting.local, setting.noise):
         return "its coefficients depend on the time"
-    if model._varies and noise_kind not in (NoiseKind.ADDITIVE, NoiseKind.SQUARE_ROOT):
+    if model._varies and not law.takes_varying_drift:
         return "its drift varies in space"
-    if noise_kind in (NoiseKind.QUADRATIC, NoiseKind.TABULATED) and is_finite(model.bounds):
+    if law.fits_rejection and is_finite(model.bounds):
         if not setting.amplitude.is_plain:
             return "its noise varies in space"
         # Whoever asks for it vouches for traced numbers, which are then checked in the run.
@@ -85,10 +81,10 @@ def _exact(setting: Setting, share: float, is_demanded: bool) -> Reaction | str:
     assert isinstance(model, CustomModel)
     flow = build_flow(setting, share)
     if not isinstance(flow, AffineFlow):
-        return f"with {noise_kind} noise on these bounds, that needs an affine drift"
+        return f"with {setting.noise_kind} noise on these bounds, that needs an affine drift"
     if not model._varies and model._drift_vanishes(0, 0.5):
         return _split(setting, share, is_driftless=True)
-    return LAWS[noise_kind].build(setting, share).with_affine_drift(flow, setting)
+    return law.build(setting, share).with_affine_drift(flow, setting)
 
 
 def _obstacle(model: Model) -> str:

@@ -25,13 +25,10 @@ class EulerStep(eqx.Module):
     support: Bounds | None = eqx.field(static=True)
 
     def __init__(self, setting: Setting) -> None:
-        self.drift, self.diffusion = (
-            setting.drift(0.5 * setting.is_stratonovich),
-            setting.diffusion(),
-        )
-        self.field = setting.field
-        self.amplitude, self.dt, model = setting.amplitude, setting.step, setting.model
-        self.support = model.bounds if model._noise_kind().reaches_bounds else None
+        self.drift = setting.drift(0.5 * setting.is_stratonovich)
+        self.diffusion, self.field = setting.diffusion(), setting.field
+        self.amplitude, self.dt = setting.amplitude, setting.step
+        self.support = setting.model.bounds if setting.noise_kind.reaches_bounds else None
 
     def __call__(self, keys: Keys, u: Fields) -> Fields:
         g = self.diffusion(u)

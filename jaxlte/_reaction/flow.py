@@ -212,7 +212,7 @@ def build_flow(setting: Setting, share: float) -> Flow:
 
 
 def _steepness_of_correction(setting: Setting) -> float:
-    if setting.model._noise_kind() is not NoiseKind.QUADRATIC or isinstance(setting.noise, Timed):
+    if setting.noise_kind is not NoiseKind.QUADRATIC or isinstance(setting.noise, Timed):
         return math.inf
-    strongest = (setting.noise * setting.model._noise_scale()).max()
+    strongest = (setting.noise * setting.noise_scale).max()
     return math.inf if is_traced(strongest) else 2 * float(strongest) ** 2

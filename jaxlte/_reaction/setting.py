@@ -1,6 +1,8 @@
 """What a reaction is built from."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +14,7 @@ from .._core.timed import Timed, now
 from .._core.tracing import Numeric, to_working
 from .._equation.bounds import extent
 from .._equation.models import Local, Model
+from .._equation.noise_laws import NoiseKind
 from .gaussian import GaussianField, White
 from .law import FIXED
 
@@ -46,7 +49,10 @@ class Amplitude(eqx.Module):
         return self.spread(now(self.values) * factor)
 
 
-class Setting(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setting:
+    """What takes tracing to find is found once, for all the parts of a run."""
+
     model: Model
     local: Local  # what the drift reads of each node and of the time
     amplitude: Amplitude
@@ -56,17 +62,31 @@ class Setting(NamedTuple):
     platform: str
     is_open: bool  # the run may be differentiated
     is_static: bool = False  # branches are settled while tracing, even if that compiles more often
-    field: GaussianField = White()
+    field: GaussianField = dataclasses.field(default_factory=White)
     is_stratonovich: bool = False
     noise: Numeric | Timed = 0.0  # at the nodes, for the correction between the two calculi
+    _drifts: dict[float, Pointwise] = dataclasses.field(default_factory=dict)
 
     @property
     def is_white(self) -> bool:
         return isinstance(self.field, White)
 
+    @functools.cached_property
+    def noise_kind(self) -> NoiseKind:
+        return self.model._noise_kind()
+
+    @functools.cached_property
+    def noise_scale(self) -> Numeric:
+        """g over the standard shape of its kind."""
+        return self.model._noise_scale()
+
     def drift(self, correction: float = 0) -> Pointwise:
         """f + correction noise² g g'."""
+        if correction not in self._drifts:
+            self._drifts[correction] = self._staged_drift(correction)
+        return self._drifts[correction]
 
+    def _staged_drift(self, correction: float) -> Pointwise:
         singular, nudge = self.model._singular_bounds(), 2.0**-20 * extent(self.model.bounds)
 
         def function(model: Model, local: tuple[Local, Any], u: Array) -> Array:

@@ -1,5 +1,6 @@
 """A problem on a grid with a fixed step, from which a scheme builds its parts."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -66,7 +67,8 @@ class Lattice:
         )
         inspect_span(domain, self.setting, span)
         if problem.correlation is not None:
-            self.setting = self.setting._replace(field=build_field(*covariances(domain)))
+            field = build_field(*covariances(domain))
+            self.setting = dataclasses.replace(self.setting, field=field)
         self.u0 = domain.initial_field(span[0])
 
     def _noise_at_nodes(self, noise: Numeric) -> Numeric:

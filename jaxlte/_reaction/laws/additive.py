@@ -1,5 +1,7 @@
 """g = 1 on the whole line: Brownian motion, and Ornstein–Uhlenbeck with an affine drift."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from ..flow import AffineFlow, growth
@@ -11,6 +13,8 @@ from .base import NoiseLaw
 
 
 class Additive(NoiseLaw):
+    takes_varying_drift: ClassVar[bool] = True
+
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         return u + self.root * Stream.over(keys, u).normal(0, u.dtype), Tally.zero(keys.shape)
 

@@ -1,6 +1,6 @@
 """What the split reaction sees of a noise law."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 from jaxtyping import Array
@@ -19,14 +19,20 @@ class NoiseLaw(Reaction):
     amplitude: Amplitude
     scale: Numeric  # g over its standard shape, times the root of the duration
     bounds: Bounds = eqx.field(static=True)
+    # Whether, between finite bounds, the paper's sampler can draw it together with a drift.
+    fits_rejection: ClassVar[bool] = False
+    # Whether `with_affine_drift` takes one that differs from node to node.
+    takes_varying_drift: ClassVar[bool] = False
 
     @classmethod
     def build(cls, setting: Setting, share: float) -> Self:
         """The law over `share` of the step."""
-        model = setting.model
-        return cls(
-            setting.amplitude, model._noise_scale() * (share * setting.step) ** 0.5, model.bounds
-        )
+        return cls(*cls._shared(setting, share))
+
+    @staticmethod
+    def _shared(setting: Setting, share: float) -> tuple[Amplitude, Numeric, Bounds]:
+        scale = setting.noise_scale * (share * setting.step) ** 0.5
+        return setting.amplitude, scale, setting.model.bounds
 
     def with_affine_drift(self, flow: AffineFlow, setting: Setting) -> Reaction | str:
         """The exact law with the drift of `flow`, or the reason why there is none."""

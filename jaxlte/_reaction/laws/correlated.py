@@ -36,12 +36,10 @@ class Correlated(NoiseLaw):
 
     @classmethod
     def build(cls, setting: Setting, share: float) -> Self:
-        model, scale, tables = setting.model, (share * setting.step) ** 0.5, None
-        kind = model._noise_kind()
-        if kind is NoiseKind.TABULATED:
-            tables = driftless_law(model), setting.diffusion()
-        else:
-            scale = scale * model._noise_scale()
+        model, kind = setting.model, setting.noise_kind
+        if kind is not NoiseKind.TABULATED:
+            return cls(*cls._shared(setting, share), setting.field, None, kind)
+        scale, tables = (share * setting.step) ** 0.5, (driftless_law(model), setting.diffusion())
         return cls(setting.amplitude, scale, model.bounds, setting.field, tables, kind)
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:

@@ -1,7 +1,7 @@
 """g = 1 - x² on [-1, 1]: the increment of atanh x is N(±τ, τ), with + at the odds (1 + x) / 2."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from .base import NoiseLaw
 
 
 class Quadratic(NoiseLaw):
+    fits_rejection: ClassVar[bool] = True
+
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         stream = Stream.over(keys, u)
         high, low = stream.block(0)

@@ -5,6 +5,8 @@ If E > λ the result is 0. Otherwise Gamma(1 + Poisson(λ - E)) is left, which i
 length of a plane normal centred at the distance √(2 (λ - E)). So nothing is rejected.
 """
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -26,6 +28,8 @@ NO_ROOT_GRADIENT = (
 
 
 class SquareRoot(NoiseLaw):
+    takes_varying_drift: ClassVar[bool] = True
+
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         refuse_gradient((u, self.roots), NO_ROOT_GRADIENT.format("square-root"))
         origin, inward = anchor(self.bounds)

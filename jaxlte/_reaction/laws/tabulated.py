@@ -1,6 +1,6 @@
 """Any other g that vanishes at least linearly: the paper's rejection sampler, without drift."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ class Tabulated(NoiseLaw):
     law: TabulatedLaw
     diffusion: Pointwise | None  # if a gradient may read it
     workers: Workers = eqx.field(static=True)
+    fits_rejection: ClassVar[bool] = True
 
     @classmethod
     def build(cls, setting: Setting, share: float) -> Self:

@@ -38,12 +38,9 @@ class WrightFisher(NoiseLaw):
 
     @classmethod
     def build(cls, setting: Setting, share: float) -> Self:
-        model, amplitude = setting.model, setting.amplitude
-        scale = model._noise_scale() * (share * setting.step) ** 0.5
-        is_timed = isinstance(amplitude.values, Timed)
-        return cls(
-            amplitude, scale, model.bounds, None if is_timed else _neutral(amplitude.values * scale)
-        )
+        amplitude, scale, bounds = cls._shared(setting, share)
+        series = None if isinstance(amplitude.values, Timed) else _neutral(amplitude.values * scale)
+        return cls(amplitude, scale, bounds, series)
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         refuse_gradient((u, self.roots), _NO_GRADIENT)
