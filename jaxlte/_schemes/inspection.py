@@ -1,5 +1,6 @@
 """Checks of the coefficients that vary, over the whole grid and time span, before a run."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core import checks
-from .._core.timed import at_time, is_timed, now
+from .._core.compiler import compiled
+from .._core.timed import at_time, depends_on_time, is_timed, now
 from .._core.tracing import is_traced, to_working, working_dtype
 from .._equation.assumptions import check_inward
 from .._equation.bounds import Bounds, finite_ends, middle
@@ -32,12 +34,13 @@ def inspect_span(domain: Domain, setting: Setting, span: tuple[float, float]) ->
         test: Callable[..., Array], part: PyTree, size: int, *options: Any
     ) -> float | None:
         """The first time at which `test` holds."""
-        if not any(map(is_timed, jax.tree.leaves(part, is_leaf=is_timed))):
+        if not depends_on_time(part):
             return span[0]
         times = np.linspace(*span, 1 + min(quarters, max(_MOST_VALUES // (size + 128), 1024)))
+        over_times = compiled(_over_times, jax.default_backend())
         for chunk in np.array_split(times, -(-len(times) // _CHUNK)):
             padded = np.resize(chunk, _CHUNK).astype(working_dtype())
-            failed = np.asarray(_over_times(test, to_working(part), padded, *options))
+            failed = np.asarray(over_times(test, to_working(part), padded, *options))
             if failed.any():
                 return float(chunk[failed.argmax()])
         return None
@@ -71,7 +74,6 @@ def inspect_span(domain: Domain, setting: Setting, span: tuple[float, float]) ->
             _refuse_drift(domain, at_time(to_working(flow), np.asarray(t, working_dtype())), t)
 
 
-@eqx.filter_jit
 def _over_times(test: Callable[..., Array], part: PyTree, times: Any, *options: Any) -> Array:
     return jax.lax.map(lambda t: test(at_time(part, t), *options), times)
 
@@ -80,11 +82,16 @@ def _is_outside(value: Any, bounds: Bounds) -> Array:
     return ~checks.is_within(now(value), bounds).all()
 
 
+def _places(bounds: Bounds) -> list[tuple[float, int]]:
+    """Each finite bound with its inward sign, and a point in between."""
+    return [*finite_ends(bounds), (middle(bounds), 0)]
+
+
 @eqx.filter_jit
 def _pushes(flow: AffineFlow) -> list[tuple[Array, Array]]:
-    """The drift at each finite bound and in between, and where that is not allowed."""
+    """The drift at those places, and where that is not allowed."""
     u, pushes = jnp.zeros(flow.is_free.shape), []
-    for bound, inward in [*finite_ends(flow.bounds), (middle(flow.bounds), 0)]:
+    for bound, inward in _places(flow.bounds):
         f = jnp.broadcast_to(flow.at(bound, u), u.shape)
         is_allowed = jnp.isfinite(f) & (inward * f >= -flow.residue(u, bound, inward))
         pushes.append((f, flow.is_free & ~is_allowed))
@@ -92,11 +99,11 @@ def _pushes(flow: AffineFlow) -> list[tuple[Array, Array]]:
 
 
 def _points_out(flow: AffineFlow) -> Array:
-    return jnp.any(jnp.stack([is_bad.any() for _, is_bad in _pushes(flow)]))
+    return functools.reduce(jnp.logical_or, (is_bad for _, is_bad in _pushes(flow))).any()
 
 
 def _refuse_drift(domain: Domain, flow: AffineFlow, t: float) -> None:
-    places = [*finite_ends(flow.bounds), (middle(flow.bounds), 0)]
+    places = _places(flow.bounds)
     for (u, inward), (f, is_bad) in zip(places, jax.device_get(_pushes(flow)), strict=True):
         for index in np.argwhere(is_bad)[:1]:
             place, value = f" at {domain.sites.place(index)}, t = {t:.4g}", f[tuple(index)]
