@@ -42,7 +42,7 @@ def compiled_round(layout: Layout, is_idle: bool = False) -> Any:
         return layout.on_each(batch, job, carries, *window)
 
     options = compiler_options(layout.platform, layout.splits_kernels)
-    return jax.jit(run_round, compiler_options=options)
+    return jax.jit(run_round, compiler_options=options, **layout.placement)
 
 
 class Runner:
@@ -77,6 +77,10 @@ class Runner:
                     self.counts += carry.totals.counts(carry.is_real, np.int64)
                     yield paths, collector.summarise(carry.memory, own)
 
+    def pour(self, samples: int, sink: Sink) -> None:
+        for _ in self.batches(0, samples, sink):
+            pass
+
     def moments(self, first: int, stop: int, total: PyTree[Moments] = None) -> PyTree[Moments]:
         for _, summary in self.batches(first, stop):
             part = jax.tree.map(lambda x: x.astype(np.float64), summary)
@@ -106,13 +110,7 @@ class Runner:
             records = jax.tree.map(lambda x: np.asarray(x)[:, :made], records) if made else None
             return window.stop, _spent(carries) if window.stop == last else carries, records
 
-        def like() -> PyTree:
-            window = self._windows.after(Position(0, 0))
-            return jax.eval_shape(compiled_round(self._layout), *self._arguments(carries, window))[
-                1
-            ]
-
-        for before, after, final, made in self._drive(f"{start}-{stop}", carries, step, like):  # noqa: B007
+        for before, after, final, made in self._drive(f"{start}-{stop}", carries, step):  # noqa: B007
             saves = slice(before.saves, before.saves)
             for records in made:
                 saves = slice(saves.stop, saves.stop + jax.tree.leaves(records)[0].shape[1])
@@ -124,22 +122,18 @@ class Runner:
                     sink(own, saves, job.collector.summarise(None, real))
             stages = after.stage - before.stage if last.stage else 1
             self._watcher(paths * stages, paths * (after == last), self._time(after))
-        return final, jax.tree.map(
-            lambda *xs: np.concatenate(xs, axis=1), *parts
-        ) if parts else None
+        joined = jax.tree.map(lambda *xs: np.concatenate(xs, axis=1), *parts) if parts else None
+        return final, joined
 
     def _drive(
-        self, name: str, carry: PyTree, step: Step, records_like: Callable[[], PyTree]
+        self, name: str, carry: PyTree, step: Step
     ) -> Iterator[tuple[Position, Position, PyTree, list[PyTree]]]:
         """Go from the start to the end, by the journal where it knows the way."""
         position, journal, structure = Position(0, 0), self._journal, jax.tree.structure(carry)
         while position != self._windows.last:
             if stretch := journal and journal.resume(name, position):
                 after, carry = stretch.stop, jax.tree.unflatten(structure, stretch.carry)
-                made = [
-                    jax.tree.unflatten(jax.tree.structure(records_like()), r)
-                    for r in stretch.records
-                ]
+                made = [jax.tree.unflatten(self._records_structure, r) for r in stretch.records]
             else:
                 limit = journal.next_start(name, position) if journal else math.inf
                 after, carry, records = step(self._windows.after(position, limit), carry)
@@ -149,19 +143,25 @@ class Runner:
             yield position, after, carry, made
             position = after
 
-    def _arguments(self, carries: Carry, window: Window) -> tuple[Any, ...]:
-        span = np.int32(window.start.stage), np.int32(window.stop.stage)
-        is_placed = isinstance(carries.state, jax.Array)
-        return self._job, carries if is_placed else self._layout.place(carries), window.legs, span
+    @functools.cached_property
+    def _records_structure(self) -> Any:
+        job = self._run.job
+        carry = job.begin(np.int32(0), np.int32(1))
+        arguments = carry.memory, carry.state, carry.is_real, np.int32(0)
+        return jax.tree.structure(jax.eval_shape(job.collector.observe, *arguments)[1])
 
     def _call(self, carries: Carry, window: Window) -> tuple[Carry, PyTree]:
         if self._stopped.is_set():
             raise _StoppedError
-        run_round = compiled_round(self._layout, window.is_idle)
-        arguments = self._arguments(carries, window)
+        span = np.int32(window.start.stage), np.int32(window.stop.stage)
+        placed = carries if isinstance(carries.state, jax.Array) else self._layout.place(carries)
+        arguments = self._job, placed, window.legs, span
         program = window.is_idle, carries.paths.shape
         is_compiled, began = program in self._gate.passed, time.perf_counter()
-        carries, records = self._gate.first_alone(program, lambda: run_round(*arguments))
+        # Inside the gate, or two threads could each make their own `jit`.
+        carries, records = self._gate.first_alone(
+            program, lambda: compiled_round(self._layout, window.is_idle)(*arguments)
+        )
         faults = np.asarray(carries.totals.faults).ravel()
         if is_compiled:
             self._windows.pace(window, time.perf_counter() - began)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._core.compiler import cpu_cores
-from .._core.tracing import working_dtype
+from .._core.tracing import on_device, working_dtype
 from .hosts import from_first_host
 from .loop import Index, Job
 
@@ -27,6 +27,7 @@ _ASSUMED_DEVICE_BYTES = 2**32
 _WORKING_ARRAYS = 16
 _VECTOR = 16
 _LARGE_FIELD = 2**14
+_SMALL_BYTES = 2**18
 
 
 def resolve_devices(devices: Devices) -> tuple[Any, ...]:
@@ -141,15 +142,22 @@ class Layout:
 
         return self.on_each(shifted, job, first, *rest)
 
+    @property
+    def placement(self) -> dict[str, Any]:
+        """The options for a `jit` that takes what `place` returns."""
+        return {} if self.is_sharded else {"in_shardings": on_device(self.devices[0])}
+
     def place(self, tree: PyTree) -> PyTree:
-        if not self.is_sharded:
-            return jax.device_put(tree, self.devices[0])
+        def put(leaf: Any) -> Any:
+            # `jit` moves a small array many times faster than `device_put` does.
+            is_small = isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes <= _SMALL_BYTES
+            return leaf if is_small else jax.device_put(leaf, self.devices[0])
 
         def replicate(leaf: Any) -> jax.Array:
             array = np.asarray(leaf)
             return jax.make_array_from_callback(array.shape, self.replicated, lambda _: array)
 
-        return jax.tree.map(replicate, tree)
+        return jax.tree.map(replicate if self.is_sharded else put, tree)
 
 
 def _gathered(tree: PyTree) -> PyTree:

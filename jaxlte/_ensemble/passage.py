@@ -5,7 +5,7 @@ import math
 
 import jax
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Int
 
 from .collectors import NEVER
 from .eager import Runner, Watcher
@@ -37,7 +37,7 @@ class PassageRunner(Runner):
     def _cohort(self, first: int, stop: int) -> np.ndarray:
         job, last = dataclasses.replace(self._run.job, batch_size=stop - first), self._windows.last
         pool, waiting = job.begin(np.int32(first), np.int32(stop)), stop - first
-        for before, after, pool, _ in self._drive(f"{first}-{stop}", pool, self._step, type(None)):  # noqa: B020
+        for before, after, pool, _ in self._drive(f"{first}-{stop}", pool, self._step):  # noqa: B020
             left = 0 if after == last else int((pool.memory == NEVER).sum())
             work = waiting * (after.stage - before.stage) + (waiting - left) * (
                 last.stage - after.stage
@@ -48,28 +48,37 @@ class PassageRunner(Runner):
         return pool.memory
 
     def _step(self, window: Window, pool: Carry) -> tuple[Position, Carry, None]:
+        """The pool has the fields of the waiting paths alone, and all else for every path."""
         waiting = np.flatnonzero(pool.memory == NEVER)
         size, width = self._job.batch_size, self._layout.width
         # One smaller size for the last few paths, at the price of one more compilation.
         small = max(size // 128 * 16, min(size, 16))
         size = small if len(waiting) <= size * width * self._layout.threads / 2 else size
-        groups = [waiting[k : k + size * width] for k in range(0, len(waiting), size * width)]
+        rest = pool._replace(state=None)
 
-        def run_group(group: np.ndarray) -> Carry:
-            index = np.resize(group, (width, size))
-            return self._call(
-                jax.tree.map(lambda x: np.moveaxis(x[..., index], -2, 0), pool), window
-            )[0]
+        def run_group(first: int) -> Carry:
+            own = np.arange(first, min(first + size * width, len(waiting)))
+            index = np.resize(own, (width, size))
+            carries = jax.tree.map(lambda x: _taken(x, waiting[index]), rest)
+            return self._call(carries._replace(state=_taken(pool.state, index)), window)[0]
 
-        def put(whole: np.ndarray, part: np.ndarray) -> None:
-            whole[..., group] = np.concatenate(part, axis=-1)[..., : len(group)]
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            return np.concatenate([x for part in parts for x in part], axis=-1)[..., : len(waiting)]
 
-        # A copy, since a checkpoint may still hold the old one.
-        new: PyTree = jax.tree.map(np.array, pool)
+        def updated(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+            whole = np.array(whole)  # a checkpoint may still hold the old one
+            whole[..., waiting] = part
+            return whole
+
         self._stopped.clear()
-        with in_flight(run_group, groups, self._layout, self._stop) as done:
-            for group, carries in zip(groups, done, strict=True):  # noqa: B007
-                jax.tree.map(put, new, carries)
-        if window.stop == self._windows.last or not (new.memory == NEVER).any():
-            return self._windows.last, new._replace(state=np.zeros(0)), None
-        return window.stop, new, None
+        firsts = range(0, len(waiting), size * width)
+        with in_flight(run_group, firsts, self._layout, self._stop) as done:
+            ran = jax.tree.map(joined, *done)
+        is_left = (ran.memory == NEVER) & (window.stop != self._windows.last)
+        new = jax.tree.map(updated, rest, ran._replace(state=None))
+        new = new._replace(state=ran.state.compress(is_left, axis=-1))
+        return window.stop if is_left.any() else self._windows.last, new, None
+
+
+def _taken(values: np.ndarray, index: Int[np.ndarray, "devices paths"]) -> np.ndarray:
+    return np.moveaxis(values.take(index, axis=-1), -2, 0)

@@ -81,7 +81,7 @@ def prepare(
         options.batch_size,
         grid.shape,
         values_per_path=2 * kept * collector.recorded(grid.size) + tape,
-        is_short=bool(stages <= 8),
+        is_short=bool(stages <= 32),
     )
     job = Job(
         scheme,

@@ -91,6 +91,17 @@ def test_an_interrupted_run_resumes_with_the_same_numbers(name, calls, request, 
     assert calls["count"] == 0
 
 
+def test_all_windows_and_threads_share_one_program(short_windows, calls, monkeypatch, key):
+    # The first probe of the compiler's options takes a while, in which other threads arrive.
+    monkeypatch.setattr(eager, "compiler_options", lambda *_: time.sleep(0.2) or {})
+    traces, proceed = [], eager.proceed
+    monkeypatch.setattr(eager, "proceed", lambda *given: traces.append(1) or proceed(*given))
+    eager.compiled_round.cache_clear()
+    CALLS["simulate"](key=key, scheme="exp")
+    eager.compiled_round.cache_clear()
+    assert calls["count"] > 2 and len(traces) == 1
+
+
 def test_a_damaged_checkpoint_costs_only_its_own_work(short_windows, calls, key, tmp_path):
     options = {"key": key, "checkpoint": tmp_path, "samples": 8}
     unbroken, whole = CALLS["simulate"](**options), calls["count"]
