@@ -21,11 +21,10 @@ from .._ensemble.progress import Progress
 from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
 from .._equation.problem import Intervals, Problem, grid_of
-from .._gradients.traced import run_traced
 from .._results.runs import Estimate
 from .._schemes.scheme import Scheme
 from .describe import result_fields
-from .long_runs import check_files, saved, watched
+from .long_runs import carry_out, saved
 
 _DEFAULT_SAMPLES = 2500
 _DEFAULT_CAP = 10**9
@@ -71,25 +70,21 @@ def expectation(
     # Batches in flight, and float64 sums of four numbers for each value.
     size = 128.0 * len(run.schedule.saves) * collector.recorded(0)
     fits_in_memory("the estimate", size, "save fewer times (ts), or return less from fn")
-    check_files(run, checkpoint, out)
-    if run.is_traced:
-        if is_adaptive:
-            raise ValueError("target_stderr cannot be used inside jit, vmap or grad; pass samples.")
-        (mean, stderr), counts = run_traced(run)
-    else:
-        with watched(run, checkpoint, target_stderr=target) as (bar, journal):
-            runner = Runner(run, bar, journal)
-            if target is None:
-                moments = runner.moments(0, samples)
-            else:
-                moments, samples = _run_to_target(
-                    runner, target, samples, bar, problem.mask is not None
-                )
-        mean = jax.device_put(to_working(map_moments(lambda m: m.mean, moments)))
-        stderr = jax.device_put(to_working(map_moments(lambda m: m.stderr, moments)))
-        counts = runner.counts.tolist()
-    shared = result_fields(run, samples, counts)
-    return saved(Estimate(mean=mean, stderr=stderr, **shared), out)
+    if is_adaptive and run.is_traced:
+        raise ValueError("target_stderr cannot be used inside jit, vmap or grad; pass samples.")
+
+    def eagerly(runner: Runner, bar: Progress) -> PyTree:
+        nonlocal samples
+        if target is None:
+            moments = runner.moments(0, options.samples)
+        else:
+            is_masked = problem.mask is not None
+            moments, samples = _run_to_target(runner, target, options.samples, bar, is_masked)
+        pair = map_moments(lambda m: m.mean, moments), map_moments(lambda m: m.stderr, moments)
+        return jax.device_put(to_working(pair))
+
+    (mean, stderr), counts = carry_out(run, checkpoint, out, Runner, eagerly, target_stderr=target)
+    return saved(Estimate(mean=mean, stderr=stderr, **result_fields(run, samples, counts)), out)
 
 
 def _run_to_target(
@@ -113,7 +108,7 @@ def _run_to_target(
             warnings.warn(
                 f"the standard error is {worst:.3g} after the maximum of {cap:,} paths, "
                 f"above target_stderr = {target:g}; raise samples.",
-                stacklevel=3,
+                stacklevel=5,
             )
             return moments, done
         # At most tenfold, so that a rough early variance cannot commit much work.

@@ -1,7 +1,8 @@
 """What the calls share when they run: checkpoints, progress, and where the values go."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import PyTree
 
 from .._core.atomic import PathLike, check_writable
 from .._core.memory import fits_in_memory
-from .._core.tracing import working_dtype
+from .._core.tracing import Numeric, working_dtype
 from .._ensemble.collectors import KeepValues
 from .._ensemble.eager import Runner
 from .._ensemble.journal import Journal
@@ -23,9 +24,10 @@ from .describe import identity_of, result_fields
 
 R = TypeVar("R", bound=PathResult)
 S = TypeVar("S", bound=Result)
+E = TypeVar("E", bound=Runner)
 
 
-def check_files(run: Run, checkpoint: PathLike | None, out: PathLike | None) -> None:
+def _check_files(run: Run, checkpoint: PathLike | None, out: PathLike | None) -> None:
     if checkpoint is None and out is None:
         return
     if run.is_traced:
@@ -39,18 +41,28 @@ def check_files(run: Run, checkpoint: PathLike | None, out: PathLike | None) -> 
         check_writable(out)
 
 
-@contextlib.contextmanager
-def watched(
-    run: Run, checkpoint: PathLike | None, **more: Any
-) -> Iterator[tuple[Progress, Journal | None]]:
-    """`more` are settings beyond the run's own that a checkpoint belongs to."""
+def carry_out(
+    run: Run,
+    checkpoint: PathLike | None,
+    out: PathLike | None,
+    kind: type[E],
+    eagerly: Callable[[E, Progress], PyTree],
+    **more: Any,
+) -> tuple[PyTree, Numeric]:
+    """The collector's values and the sampler's counts. `eagerly` gets them if nothing is traced.
+
+    `more` are settings beyond the run's own that a checkpoint belongs to.
+    """
+    _check_files(run, checkpoint, out)
+    if run.is_traced:
+        return run_traced(run)
     with contextlib.ExitStack() as stack:
-        journal = None
+        journal, options = None, run.options
         if checkpoint is not None:
             journal = stack.enter_context(Journal(checkpoint, identity_of(run) | more).running())
-        options = run.options
         progress = Progress(options.samples, int(run.job.legs.end[-1]), options.progress)
-        yield stack.enter_context(progress), journal
+        runner = kind(run, stack.enter_context(progress), journal)
+        return eagerly(runner, progress), runner.counts.tolist()
 
 
 def saved(result: S, out: PathLike | None) -> S:
@@ -61,7 +73,6 @@ def saved(result: S, out: PathLike | None) -> S:
 
 def collect_paths(kind: type[R], run: Run, checkpoint: PathLike | None, out: PathLike | None) -> R:
     """Run a job that keeps values for each path and saved time."""
-    check_files(run, checkpoint, out)
     samples, collector = run.options.samples, run.job.collector
     assert isinstance(collector, KeepValues)
     leading = samples, len(run.job.legs.end)
@@ -69,44 +80,41 @@ def collect_paths(kind: type[R], run: Run, checkpoint: PathLike | None, out: Pat
         lambda like: jax.ShapeDtypeStruct((*leading, *like.shape), like.dtype),
         collector.shapes(run.lattice.domain.grid.shape),
     )
-    if out is None:
-        # Twice over: the batches are assembled on the host and then handed to JAX.
-        fits_in_memory(
-            f"the output of shape {jax.tree.leaves(shapes)[0].shape}",
-            2.0
-            * sum(np.prod(x.shape, dtype=float) for x in jax.tree.leaves(shapes))
-            * working_dtype().itemsize,
-            "save fewer times (ts) or samples, pass out to write it to a file as it is made, or "
-            "use expectation or observe, which store no fields",
-        )
-    if run.is_traced:
-        values, counts = run_traced(run)
-        return kind._of(values, **result_fields(run, samples, counts))
-    with watched(run, checkpoint) as (progress, journal):
-        runner = Runner(run, progress, journal)
-        if out is not None:
-            return _streamed(kind, run, runner, shapes, out)
-        values = jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes)
-
-        def keep(paths: slice, saves: slice, part: PyTree) -> None:
-            jax.tree.map(lambda whole, own: whole.__setitem__((paths, saves), own), values, part)
-
-        for _ in runner.batches(0, samples, keep):
-            pass
-    return kind._of(
-        jax.tree.map(_to_jax, values), **result_fields(run, samples, runner.counts.tolist())
+    if out is not None:
+        streamed = partial(_streamed, kind, run, shapes, out)
+        return carry_out(run, checkpoint, out, Runner, streamed)[0]
+    leaves = jax.tree.leaves(shapes)
+    # Twice over: the batches are assembled on the host and then handed to JAX.
+    fits_in_memory(
+        f"the output of shape {leaves[0].shape}",
+        2.0 * sum(np.prod(x.shape, dtype=float) for x in leaves) * working_dtype().itemsize,
+        "save fewer times (ts) or samples, pass out to write it to a file as it is made, or "
+        "use expectation or observe, which store no fields",
     )
+    values, counts = carry_out(run, checkpoint, out, Runner, partial(_assembled, shapes, samples))
+    return kind._of(values, **result_fields(run, samples, counts))
 
 
-def _streamed(kind: type[R], run: Run, runner: Runner, shapes: PyTree, out: PathLike) -> R:
+def _assembled(shapes: PyTree, samples: int, runner: Runner, progress: Progress) -> PyTree:
+    values = jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes)
+
+    def keep(paths: slice, saves: slice, part: PyTree) -> None:
+        jax.tree.map(lambda whole, own: whole.__setitem__((paths, saves), own), values, part)
+
+    runner.pour(samples, keep)
+    return jax.tree.map(_to_jax, values)
+
+
+def _streamed(
+    kind: type[R], run: Run, shapes: PyTree, out: PathLike, runner: Runner, progress: Progress
+) -> R:
     from .._io.streaming import streaming
 
     samples = run.options.samples
     blank = jax.tree.map(lambda like: np.broadcast_to(np.zeros((), like.dtype), like.shape), shapes)
     outline = kind._of(blank, **result_fields(run, samples, (0, 0)))
     with streaming(outline.to_xarray(), list(outline._variables()[0]), out) as stream:
-        for _ in runner.batches(0, samples, stream.write):
-            pass
+        runner.pour(samples, stream.write)
         stream.attributes = (
             kind._of(blank, **result_fields(run, samples, runner.counts.tolist())).to_xarray().attrs
         )

@@ -15,11 +15,10 @@ from .._ensemble.passage import PassageRunner
 from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
 from .._equation.problem import Intervals, Problem, grid_of
-from .._gradients.traced import run_traced
 from .._results.passage import Passage
 from .._schemes.scheme import Scheme
 from .describe import result_fields
-from .long_runs import check_files, saved, watched
+from .long_runs import carry_out, saved
 
 _NO_GRADIENT = "a first passage falls on whole steps, so its time has no derivative."
 
@@ -49,14 +48,10 @@ def first_passage(
     tested = "all" if ts is None else ts
     options = Options(n, t1, samples, key, dt, scheme, tested, batch_size, devices, progress)
     run = prepare(problem, FirstPassage(predicate(condition, grid_of(problem, n).shape)), options)
-    check_files(run, checkpoint, out)
-    if run.is_traced:
-        refuse_gradient(run.job, _NO_GRADIENT)
-        steps, counts = run_traced(run)
-    else:
-        with watched(run, checkpoint) as watchers:
-            runner = PassageRunner(run, *watchers)
-            steps, counts = runner.steps(options.samples), runner.counts.tolist()
+    refuse_gradient(run.job, _NO_GRADIENT)
+    steps, counts = carry_out(
+        run, checkpoint, out, PassageRunner, lambda runner, _: runner.steps(options.samples)
+    )
     times = namespace(steps).where(steps == NEVER, np.inf, steps.astype(float) * run.schedule.dt)
     shared = result_fields(run, options.samples, counts)
     shared["ts"] = shared["ts"][-1:]
