@@ -1,6 +1,7 @@
 """NetCDF files. The format is in docs/files.md."""
 
 import contextlib
+import io
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import xarray
 
 from .._core.atomic import PathLike, replacing
+from .._core.memory import fits_in_memory
 from .rows import Row
 
 FORMAT_VERSION = 2
@@ -43,7 +45,7 @@ def write(dataset: xarray.Dataset, path: PathLike) -> None:
 
 
 def open_any(path: PathLike) -> xarray.Dataset:
-    """Any NetCDF 3 or 4 file, with its values not yet read."""
+    """Any NetCDF 3 or 4 file. The values of the latter are not yet read."""
     file = Path(path).expanduser()
     if not file.is_file():
         raise FileNotFoundError(f"there is no file {path}.")
@@ -53,10 +55,14 @@ def open_any(path: PathLike) -> xarray.Dataset:
         raise ValueError(f"{path} is empty, so it is damaged or was never written.")
     if start not in SIGNATURES:
         raise ValueError(f"{path} is not a NetCDF file, so it is not a result that jaxlte saved.")
-    is_hdf = start == SIGNATURES[0]
-    options: Any = {"engine": "h5netcdf", "phony_dims": "sort"} if is_hdf else {"engine": "scipy"}
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    if start == SIGNATURES[0]:
+        with reading(path):
+            return xarray.open_dataset(file, engine="h5netcdf", phony_dims="sort", **options)
+    # From memory, because SciPy leaves a damaged file open and mapped.
+    fits_in_memory(str(path), 2.0 * file.stat().st_size, "convert it to NetCDF 4")
     with reading(path):
-        return xarray.open_dataset(file, decode_times=False, decode_timedelta=False, **options)
+        return xarray.open_dataset(io.BytesIO(file.read_bytes()), engine="scipy", **options)
 
 
 def is_ours(dataset: xarray.Dataset) -> bool:

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 
 import h5py
 import numpy as np
@@ -162,7 +163,7 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_other_programs_binary_files(tmp_path, name, monkeypatch):
+def test_other_programs_binary_files(tmp_path, name):
     path, grid = tmp_path / name, line()
     WRITERS[name](path, x=[1, 0.25, 0], u=[0.2, 0.5, 0.1])
     np.testing.assert_allclose(
@@ -171,6 +172,7 @@ def test_other_programs_binary_files(tmp_path, name, monkeypatch):
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(ValueError, match="damaged"):
         read_initial_field(path, grid, [1.0])
+    gc.collect()  # a file that was left open would warn here
 
 
 def test_oversized_files_are_refused_unread(tmp_path):
