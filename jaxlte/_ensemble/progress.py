@@ -1,10 +1,15 @@
 """Progress bars, for a terminal or a notebook."""
 
 import threading
+import warnings
 from typing import Any, Self
 
 import jax
-from tqdm.auto import tqdm
+from tqdm import TqdmWarning
+
+# A notebook without widgets gets a text bar, which is no reason to warn whoever imports jaxlte.
+with warnings.catch_warnings(action="ignore", category=TqdmWarning):
+    from tqdm.auto import tqdm
 
 
 def progress_bar(total: float | None, is_shown: bool, **options: Any) -> Any:

@@ -69,3 +69,4 @@ def test_notebooks(path, monkeypatch):
     NotebookClient(notebook, timeout=600).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("TqdmWarning" in output.get("text", "") for output in outputs)
