@@ -45,6 +45,17 @@ SLOW = (
     "test_errors_and_orders",
     "a_study",
     "moments_of_a_field",
+    "short_steps_give",
+    "midpoint_variance",
+    "drawn_fields_along",
+    "order_under_each_boundary",
+    "ten_million",
+    "does_not_drift",
+    "jump_of_a_thousand",
+    "one_brownian",
+    "damped_wave",
+    "other_noise_on_an_infinite",
+    "without_drift_the_mean",
 )
 
 
