@@ -162,21 +162,23 @@ def accuracy() -> None:
             detail = f"dt/dx² = {ratio:.3g}; errors {errors}; n = {n:.0f}, {best[name]:.3g} s"
             detail += ", extrapolated" * bool(n > max(GRIDS) or ratio in SHORTER)
             report(f"  {name}", best["matched"] / best[name], targets.get(name, ""), detail)
-        if (model, noise) == ("Allen-Cahn", 1) and (path := os.environ.get("JAXLTE_PICTURE")):
-            _draw(curves, 2 * stderr, path)
+        if (model, noise) == ("Allen-Cahn", 2) and (path := os.environ.get("JAXLTE_PICTURE")):
+            _draw(curves, 2 * 2**0.5 * stderr, path)
 
 
 def _draw(
     curves: dict[str, tuple[list[float], np.ndarray, float]], floor: float, path: str
 ) -> None:
-    figure, ax = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
+    figure, ax = plt.subplots(figsize=(8, 4.4), layout="constrained")
     for name, (times, errors, seconds) in curves.items():
         marker = "o" if name in ("matched", "strang", "lte") else "x"
+        # No bounded field can be off by 1, so there the code has blown up.
+        lost = [str(n) for n, error in zip(GRIDS, errors, strict=True) if not error < 1]
         (line,) = ax.plot(
-            times,
-            np.maximum(errors, floor),
+            np.compress(errors < 1, times),
+            np.maximum(errors[errors < 1], floor),
             marker=marker,
-            label=name,
+            label=name + f"\n(blew up at n = {', '.join(lost)})" * bool(lost),
             linewidth=3 if name == "matched" else 1.3,
         )
         if errors[-1] > WANTED and seconds > times[-1]:
@@ -186,7 +188,7 @@ def _draw(
     ax.set(xscale="log", yscale="log", xlabel=f"seconds for {PATHS:,} paths on two CPU cores")
     ax.set(ylabel="weak error of the mean of u²", ylim=(floor / 2, None))
     ax.set_title(
-        "Allen–Cahn at n = 4, 8 and 16, each code at its best step\n"
+        "Allen–Cahn with noise 2 at n = 4, 8 and 16, each code at its best step\n"
         "● keeps the bounds, × does not; dotted lines are extrapolated",
         fontsize="medium",
     )

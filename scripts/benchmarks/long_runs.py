@@ -1,5 +1,6 @@
 """What watching, saving and stopping early cost."""
 
+import functools
 import tempfile
 import time
 from pathlib import Path
@@ -32,9 +33,15 @@ def long() -> None:
         return time.perf_counter() - began
 
     steps = int(60 * 1000 / min(seconds(1000), seconds(1000)))
-    with tempfile.TemporaryDirectory() as folder:
-        bare, watched = seconds(steps), seconds(steps, progress=True, checkpoint=Path(folder))
-    report("progress and checkpoints, over a bare run", watched / bare, "<= 1.05", f"{bare:.0f} s")
+    # In the order bare, watched, watched, bare, so that the machine's drift cancels.
+    bare, watched = seconds(steps), 0.0
+    for _ in range(2):
+        with tempfile.TemporaryDirectory() as folder:
+            watched += seconds(steps, progress=True, checkpoint=Path(folder))
+    bare += seconds(steps)
+    report(
+        "progress and checkpoints, over a bare run", watched / bare, "<= 1.05", f"{bare / 2:.0f} s"
+    )
     few, many = (peak_memory(_STREAMED.format(saves)) for saves in (100, 1000))
     report(
         "peak memory with out=, at ten times the saves",
@@ -46,15 +53,16 @@ def long() -> None:
     # A mass m with √u noise is extinct by t with the probability exp(-2 m / t).
     mass = -np.log(0.9) * 0.1 / 2
     problem = lte.Problem(lte.CustomModel("0", "sqrt(u)", (0, np.inf)), mass, lte.Periodic())
-    for scheme, n in (("lte", 32), ("matched", 20)):
+    # The last run is so short that the host's work between windows shows.
+    for scheme, n in (("lte", 32), ("matched", 32), ("matched", 20)):
         options = {"n": n, "t1": 1.0, "samples": 10_000, "scheme": scheme, "key": key}
-        t = race(
-            {
-                "passage": lambda o=options: (
-                    lte.first_passage(problem, lambda u: (u == 0).all(), **o).times
-                ),
-                "all": lambda o=options: lte.simulate(problem, **o).us,
-            },
-            3,
-        )
-        report(f"first_passage over simulate, {scheme}", t["passage"] / t["all"], "<= 0.3")
+        passage = functools.partial(lte.first_passage, problem, **options)
+        runs = {
+            "passage": functools.partial(passage, lambda u: (u == 0).all()),
+            "simulate": functools.partial(lte.simulate, problem, **options),
+            "a condition never met": functools.partial(passage, lambda u: (u < 0).all()),
+        }
+        t = race(runs)
+        for name in list(runs)[1:]:
+            label = f"first_passage over {name}, {scheme}, n = {n}"
+            report(label, t["passage"] / t[name], "<= 0.3", f"of {t[name]:.1f} s")
