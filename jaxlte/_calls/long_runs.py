@@ -91,17 +91,17 @@ def collect_paths(kind: type[R], run: Run, checkpoint: PathLike | None, out: Pat
         "save fewer times (ts) or samples, pass out to write it to a file as it is made, or "
         "use expectation or observe, which store no fields",
     )
-    values, counts = carry_out(run, checkpoint, out, Runner, partial(_assembled, shapes, samples))
+    values, counts = carry_out(run, checkpoint, out, Runner, partial(_assembled, shapes))
     return kind._of(values, **result_fields(run, samples, counts))
 
 
-def _assembled(shapes: PyTree, samples: int, runner: Runner, progress: Progress) -> PyTree:
+def _assembled(shapes: PyTree, runner: Runner, progress: Progress) -> PyTree:
     values = jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes)
 
     def keep(paths: slice, saves: slice, part: PyTree) -> None:
         jax.tree.map(lambda whole, own: whole.__setitem__((paths, saves), own), values, part)
 
-    runner.pour(samples, keep)
+    runner.pour(keep)
     return jax.tree.map(_to_jax, values)
 
 
@@ -114,7 +114,7 @@ def _streamed(
     blank = jax.tree.map(lambda like: np.broadcast_to(np.zeros((), like.dtype), like.shape), shapes)
     outline = kind._of(blank, **result_fields(run, samples, (0, 0)))
     with streaming(outline.to_xarray(), list(outline._variables()[0]), out) as stream:
-        runner.pour(samples, stream.write)
+        runner.pour(stream.write)
         stream.attributes = (
             kind._of(blank, **result_fields(run, samples, runner.counts.tolist())).to_xarray().attrs
         )

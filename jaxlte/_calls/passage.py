@@ -49,9 +49,7 @@ def first_passage(
     options = Options(n, t1, samples, key, dt, scheme, tested, batch_size, devices, progress)
     run = prepare(problem, FirstPassage(predicate(condition, grid_of(problem, n).shape)), options)
     refuse_gradient(run.job, _NO_GRADIENT)
-    steps, counts = carry_out(
-        run, checkpoint, out, PassageRunner, lambda runner, _: runner.steps(options.samples)
-    )
+    steps, counts = carry_out(run, checkpoint, out, PassageRunner, lambda runner, _: runner.steps())
     times = namespace(steps).where(steps == NEVER, np.inf, steps.astype(float) * run.schedule.dt)
     shared = result_fields(run, options.samples, counts)
     shared["ts"] = shared["ts"][-1:]

@@ -11,11 +11,7 @@ import click
 import numpy as np
 
 from .. import presets
-from .._equation.boundaries import (
-    CONDITIONS,
-    Condition,
-    face_names,
-)
+from .._equation.boundaries import CONDITIONS, Condition, face_names
 from .._equation.correlation import Matern
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula

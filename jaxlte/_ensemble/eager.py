@@ -77,8 +77,8 @@ class Runner:
                     self.counts += carry.totals.counts(carry.is_real, np.int64)
                     yield paths, collector.summarise(carry.memory, own)
 
-    def pour(self, samples: int, sink: Sink) -> None:
-        for _ in self.batches(0, samples, sink):
+    def pour(self, sink: Sink) -> None:
+        for _ in self.batches(0, self._run.options.samples, sink):
             pass
 
     def moments(self, first: int, stop: int, total: PyTree[Moments] = None) -> PyTree[Moments]:

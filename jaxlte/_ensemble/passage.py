@@ -25,9 +25,9 @@ class PassageRunner(Runner):
         most_legs = 2 ** int(np.clip(math.log2(len(run.job.legs.end) / 32), 2, 6))
         super().__init__(run, watcher, journal, most_legs=most_legs)
 
-    def steps(self, samples: int) -> Int[np.ndarray, "samples"]:
+    def steps(self) -> Int[np.ndarray, "samples"]:
         """The step of each path's first passage, or `NEVER`."""
-        job, layout = self._run.job, self._layout
+        job, layout, samples = self._run.job, self._layout, self._run.options.samples
         rounds = max(_COHORT_LANES // (job.u0[0].size * job.batch_size), 1) * layout.threads
         size = rounds * job.batch_size * layout.width
         return np.concatenate(

@@ -11,13 +11,7 @@ from jaxtyping import PRNGKeyArray
 from .._core import checks
 from .._core.tracing import Numeric, is_traced, working_dtype
 from .._core.version import __version__
-from .._equation.boundaries import (
-    CONDITIONS,
-    Boundary,
-    Condition,
-    Dirichlet,
-    Robin,
-)
+from .._equation.boundaries import CONDITIONS, Boundary, Condition, Dirichlet, Robin
 from .._equation.correlation import Matern
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula
