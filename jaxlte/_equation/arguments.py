@@ -18,7 +18,8 @@ from .._core.tracing import Numeric, known, shaped
 from .._core.user_functions import as_pytree
 from .coefficients import Coefficient
 from .formula import Formula
-from .gridded import Gridded, is_labelled
+from .gridded import Gridded
+from .orientation import is_labelled
 from .varying import EVERYWHERE, coordinates_used, named_coordinates
 
 # No array of the user's is likely to have either shape.

@@ -1,7 +1,6 @@
 """Data on a grid of its own."""
 
-import re
-from typing import Any
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import numpy as np
@@ -9,51 +8,61 @@ from jaxtyping import ArrayLike
 
 from .._core import checks
 from .._core.tracing import Numeric, known, namespace
-from .grid import COORDINATES
+from .orientation import Oriented, is_labelled, oriented
 
-_SPELLINGS = {
-    "x": r"x|xs|lon|long|longitude|easting|east",
-    "y": r"y|ys|lat|latitude|northing|north",
-    "z": r"z|zs|height|depth|level|altitude",
-}
+Placement = Literal["points", "cells", "nodes"]
 Positions = tuple[float, ...] | None
 
 
-def coordinate_of(name: object) -> str | None:
-    """Which of x, y and z a dimension or column is, whatever its case or units."""
-    word = re.split(r"[\s(\[/]", str(name).strip().lower())[0]
-    return next((axis for axis, names in _SPELLINGS.items() if re.fullmatch(names, word)), None)
-
-
-def is_labelled(value: object) -> bool:
-    """Whether it is an `xarray.DataArray`, which is slow to import."""
-    return hasattr(value, "dims") and hasattr(value, "coords")
-
-
 class Gridded(eqx.Module):
-    """Values on equally spaced points that span the domain, ends included, indexed `[x, y, z]`.
-
-    They are interpolated linearly to the nodes, and by the nearest point for a mask. NaN marks
-    missing data. An `xarray.DataArray` is ordered and spaced by its coordinates, which are
-    stretched over the domain.
-    """
+    """A map: values on a grid of their own, indexed `[x, y, z]` and stretched over the domain."""
 
     values: Numeric
     # As shares of each axis, where they are not equally spaced from end to end.
     positions: tuple[Positions, ...] = eqx.field(static=True, repr=False)
+    _times: Positions = eqx.field(static=True, repr=False)
+    time_units: str | None = eqx.field(static=True)
+    placement: Placement | None = eqx.field(static=True)
+    classes: bool = eqx.field(static=True)
 
-    def __init__(self, values: ArrayLike | Any) -> None:
-        positions = None
-        if is_labelled(values):
-            values, positions = _arranged(values)
+    def __init__(
+        self,
+        values: ArrayLike | Any,
+        times: ArrayLike | None = None,
+        *,
+        placement: Placement | None = None,
+        classes: bool | None = None,
+        time_units: str | None = None,
+    ) -> None:
+        if placement not in (None, *get_args(Placement)):
+            raise ValueError(f"placement must be 'points', 'cells' or 'nodes', got {placement!r}.")
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(np.ma.asarray(values, float), np.nan)
-        self.values = array = checks.real_array("Gridded values", values)
-        if not 1 <= array.ndim <= 3 or array.size == 0:
+        source = oriented(values, time_units) if is_labelled(values) else Oriented(values, ())
+        self.values = array = checks.real_array("Gridded values", source.values)
+        times = source.times if times is None else times
+        self._times = None if times is None else tuple(np.asarray(times, float).tolist())
+        shape = array.shape[times is not None :]
+        if not (times is None) <= len(shape) <= 3 or array.size == 0:
             raise ValueError(f"Gridded values need one to three axes, got shape {array.shape}.")
         if np.isinf(known(array, 0)).any():
             raise ValueError("Gridded values must be finite; mark missing data with NaN.")
-        self.positions = positions or (None,) * array.ndim
+        self.placement = placement or ("cells" if source.is_pixels else None)
+        self.positions = tuple(
+            _shares(points, count, self.placement)
+            for points, count in zip(source.coordinates or [None] * 3, shape, strict=False)
+        )
+        self.classes = source.is_classes if classes is None else classes
+        self.time_units = source.time_units
+
+    @property
+    def times(self) -> np.ndarray | None:
+        return None if self._times is None else np.array(self._times)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes of space."""
+        return len(self.positions)
 
     @classmethod
     def at(cls, values: ArrayLike, positions: tuple[Positions, ...]) -> "Gridded":
@@ -101,31 +110,17 @@ class Gridded(eqx.Module):
         return np.interp(share, self.positions[axis] or np.linspace(0, 1, count), np.arange(count))
 
 
-def _arranged(array: Any) -> tuple[np.ndarray, tuple[Positions, ...]]:
-    array = array.squeeze(drop=True)
-    named = {coordinate_of(dimension): dimension for dimension in array.dims}
-    if array.ndim == 1:
-        named = {"x": array.dims[0]}
-    if len(named) < array.ndim or set(named) != set(COORDINATES[: array.ndim]):
-        raise ValueError(
-            f"the map has the dimensions {array.dims}, and it is not clear which is x; select "
-            "one field, and name its dimensions x, y and z, or lon and lat."
-        )
-    dimensions = [named[axis] for axis in COORDINATES[: array.ndim]]
-    array = array.transpose(*dimensions).sortby([d for d in dimensions if d in array.coords])
-    return array.values, tuple(
-        shares_of(array[d].values) if d in array.coords else None for d in dimensions
-    )
-
-
-def shares_of(coordinates: np.ndarray) -> Positions:
+def _shares(points: np.ndarray | None, count: int, placement: Placement | None) -> Positions:
     """Increasing coordinates as shares of the domain, or None if they divide it equally."""
-    points = checks.real_array("the map's coordinates", coordinates)
+    points = np.arange(count, dtype=float) if points is None else points
+    if count == 1:
+        return None
     gaps = np.diff(points)
-    if not (gaps > 0).all():
-        raise ValueError("the map's coordinates repeat a value; give each position once.")
-    if abs(points[0] - gaps[0] / 2) < 1e-3 * gaps[0]:  # the centres of cells
+    if placement is None and abs(points[0] - gaps[0] / 2) < 1e-3 * gaps[0]:
         return tuple((points / (points[-1] + gaps[-1] / 2)).tolist())
+    if placement == "cells":
+        start = points[0] - gaps[0] / 2
+        return tuple(((points - start) / (points[-1] + gaps[-1] / 2 - start)).tolist())
     if np.ptp(gaps) < 1e-3 * gaps.mean():
         return None
     return tuple(((points - points[0]) / np.ptp(points)).tolist())

@@ -16,9 +16,10 @@ from .correlation import Correlation, checked_correlation
 from .custom import classical_noise, named_params
 from .formula import Formula
 from .grid import COORDINATES, Axis, Grid
-from .gridded import Gridded, is_labelled
+from .gridded import Gridded
 from .models import Model, check_model
 from .noise_kinds import NoiseKind
+from .orientation import is_labelled
 from .varying import Given, Varying, as_varying, is_number
 
 Intervals = int | Sequence[int]

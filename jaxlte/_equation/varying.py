@@ -16,7 +16,8 @@ from .._core.tracing import Numeric, enable_x64, known, to_working
 from .._core.user_functions import as_pytree
 from .formula import Formula
 from .grid import COORDINATES
-from .gridded import Gridded, is_labelled
+from .gridded import Gridded
+from .orientation import is_labelled
 
 EVERYWHERE = (*COORDINATES, "t")
 

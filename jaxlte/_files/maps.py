@@ -10,7 +10,8 @@ import numpy as np
 import xarray
 
 from .._equation.grid import COORDINATES
-from .._equation.gridded import Gridded, coordinate_of
+from .._equation.gridded import Gridded
+from .._equation.orientation import coordinate_of
 from . import arrays, netcdf
 from .columns import choose_values, profile_of
 from .text import check_size, read_text
