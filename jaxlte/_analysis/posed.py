@@ -1,5 +1,6 @@
 """A problem on its grid and over its time span, with its model analysed for those."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,10 +9,13 @@ import jax
 import numpy as np
 
 from .._core.timed import Timed
+from .._core.timetable import Timetable
 from .._core.tracing import Numeric, known, numpy_rules, working_dtype
 from .._equation.arguments import is_map, reads_other_nodes
 from .._equation.custom import CustomModel
 from .._equation.domain import Domain
+from .._equation.gridded import times_in
+from .._equation.map_checks import check_maps
 from .._equation.models import Model
 from .._equation.problem import Intervals, Problem, check_correlatable
 from .analyse import analyse
@@ -28,8 +32,10 @@ class PosedProblem(NamedTuple):
 
 
 @numpy_rules()
-def pose(problem: Problem, n: Intervals, span: tuple[float, float]) -> PosedProblem:
-    domain = Domain(problem, n)
+def pose(problem: Problem, n: Intervals, span: tuple[float, float] | None) -> PosedProblem:
+    """Without a `span` it is checked at t = 0, and keeps all the times of its maps."""
+    domain, span = Domain(problem, n, span), span or (0.0, 0.0)
+    check_maps(problem, domain.grid)
     u0 = domain.initial_field(span[0])
     analysis = analyse(problem.model, _scope(domain, u0, span))
     if problem.correlation is not None:
@@ -61,8 +67,9 @@ def _scope(domain: Domain, u0: Numeric, span: tuple[float, float]) -> Scope:
         if face.value is not None:
             wall = known(domain.wall_value(face), np.nan)
             if isinstance(wall, Timed):
+                times = np.append(np.linspace(*span, 256), times_in(face.value, span))
                 with jax.core.eval_context():
-                    wall = np.asarray(_over(wall, np.linspace(*span, 256, dtype=working_dtype())))
+                    wall = np.asarray(_over(wall, times.astype(working_dtype())))
             if inside is not None and np.size(wall) > 1:
                 wall = np.where(
                     inside[(slice(None),) * face.axis + ([face.end], ..., None)], wall, np.nan
@@ -94,4 +101,10 @@ def local_inputs(
     ]
     leaves = jax.tree.leaves_with_path(model.params, is_leaf=is_map)
     maps = [(jax.tree_util.keystr(path), value) for path, value in leaves if is_map(value)]
-    return place + [data("params" + name, value)[..., None] for name, value in maps]
+    return place + [_for_paths(data("params" + name, value)) for name, value in maps]
+
+
+def _for_paths(data: Numeric | Timetable) -> Numeric | Timed:
+    if isinstance(data, Timetable):
+        return Timed.reading(dataclasses.replace(data, values=data.values[..., None]))
+    return data[..., None]

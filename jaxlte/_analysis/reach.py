@@ -1,11 +1,13 @@
 """Where the drift takes a field, which is the scale at which a model must be judged."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from .._core.timed import Timed
+from .._core.timed import Timed, table_of
 from .._core.tracing import known
 from .._equation.bounds import Bounds, anchor, extent
 from .._equation.probes import Probe
@@ -26,15 +28,39 @@ def sample_sites(scope: Scope) -> list[Float[np.ndarray, "sites"]]:
         return []
     shape, random = np.shape(scope.is_free), np.random.default_rng(0)
     free = np.flatnonzero(known(scope.is_free, np.ones(shape, bool)))
-    fields = [
-        None if isinstance(x, Timed) else np.broadcast_to(known(x, 1.0), (*shape, 1)).ravel()[free]
-        for x in scope.local
-    ]
-    extremes = [k for x in fields if x is not None for k in (x.argmin(), x.argmax())]
-    nodes = np.concatenate([extremes, random.integers(len(free), size=_SITES)]).astype(int)[:_SITES]
     first, last = known(scope.span, (0.0, 1.0))
+    # Each with a first axis of its own times, and a second of nodes.
+    stacks = [
+        None if x is None else np.broadcast_to(x, (len(x), *shape, 1)).reshape(len(x), -1)
+        for x in map(_known_stack, scope.local)
+    ]
+    extremes = []
+    for x, stack in zip(scope.local, stacks, strict=True):
+        if stack is None:
+            continue
+        for best, where in (np.min, np.argmin), (np.max, np.argmax):
+            node, table = free[where(best(stack, axis=0)[free])], table_of(x)
+            extremes.append((node, np.nan if table is None else table.times[where(stack[:, node])]))
+    others = free[random.integers(len(free), size=_SITES)]
+    nodes, moments = np.transpose([*extremes, *((node, np.nan) for node in others)][:_SITES])
     times = first + (last - first) * (random.permutation(_SITES) + random.random(_SITES)) / _SITES
-    return [times if x is None else x[nodes].astype(float) for x in fields]
+    times = np.where(np.isnan(moments), times, np.clip(moments, first, last))
+
+    def at_sites(x: Any, stack: np.ndarray | None) -> np.ndarray:
+        if stack is None:
+            return times
+        values = stack[:, nodes.astype(int)].astype(float)
+        table = table_of(x)
+        return values[0] if table is None else np.diag(replace(table, values=values)(times))
+
+    return list(map(at_sites, scope.local, stacks))
+
+
+def _known_stack(value: Any) -> np.ndarray | None:
+    """None for the time itself."""
+    if (table := table_of(value)) is not None:
+        return known(table.values, np.ones((len(table.times), *[1] * (table.values.ndim - 1))))
+    return None if isinstance(value, Timed) else known(value, np.ones([1] * value.ndim))[None]
 
 
 def whereabouts(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checkpoints import fingerprints
 from .._checkpoints.digests import is_jaxltes
-from .._checkpoints.identity import Identity
+from .._checkpoints.identity import Identity, map_remarks
 from .._checkpoints.sampled_values import condensed_u0, run_probes
 from .._core.tracing import Numeric, known, to_working
 from .._ensemble.collectors import Applying, FirstPassage, KeepValues
@@ -78,7 +78,7 @@ def identity_of(run: PreparedRun) -> Identity:
     job, builder, options = run.job, run.builder, run.options
     settings, collector = _described(run, options.samples)[0], job.collector
     del settings["version"], settings["is_default_dt"]
-    remarks = {"dt_reason": settings.pop("dt_reason")}
+    remarks = {"dt_reason": settings.pop("dt_reason")} | map_remarks(builder.domain.problem)
     settings |= {
         "batch_size": job.batch_size,
         "devices": run.layout.width,

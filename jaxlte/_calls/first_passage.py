@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._checkpoints.journal import stored_settings
+from .._checkpoints.folder import stored_settings
 from .._core.atomic import PathLike
 from .._core.tracing import refuse_gradient, to_working
 from .._ensemble.collectors import FirstPassage, predicate

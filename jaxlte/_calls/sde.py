@@ -27,7 +27,7 @@ from .._core.tracing import (
 from .._ensemble.schedule import step_count
 from .._equation.bounds import Bounds
 from .._equation.custom import CustomModel, named_params
-from .._equation.gridded import Gridded
+from .._equation.gridded import during, maps_in, shared_span
 from .._equation.models import Model, check_model
 from .._equation.varying import Sites, coordinates_used
 from .._noise.amplitude import Amplitude
@@ -37,13 +37,11 @@ from .._reaction.choice import Kind, build_reaction
 from .._reaction.exact import ExactReaction
 from .._reaction.reaction import Reaction
 from .._resolution.habits import Habits
+from .._resolution.knots import knots_of
 from .._resolution.precision import check_precision
 from .._resolution.situations import situation_without_space
 from .._resolution.step_choice import Request, check_steps
 from .._sampler.lanes import NO_GRADIENT
-
-# One node, which has no place.
-_NOWHERE = Sites([np.zeros(1)], [1.0])
 
 
 def sample_sde(
@@ -61,15 +59,19 @@ def sample_sde(
     checks.within("x0", start, model.bounds)
     kind: Kind = "exact" if dt is None else "split"
     steps = np.int32(1) if dt is None else step_count(t, checks.positive("dt", dt))
-    noise = _noise(model)
+    if shared_span(model) is not None:
+        checks.require_concrete("with a table in time, t", t)
+    # One node, which has no place.
+    nowhere = Sites([np.zeros(1)], [1.0], span=known((0.0, t)))
+    noise = _noise(model, nowhere)
     analysis = analyse(
         model,
-        Scope([start], (0.0, t), local_inputs(model, {}, _NOWHERE.evaluate), np.ones(1, bool)),
+        Scope([start], (0.0, t), local_inputs(model, {}, nowhere.placed), np.ones(1, bool)),
     )
     mode = Mode.of(jax.default_backend(), model, t, start, key, is_known=analysis.is_known)
     step = t / steps.astype(float)
     if dt is not None and known(t, 0) > 0 and start.size:
-        _check_resolved(analysis, start, noise, float(t), steps)
+        _check_resolved(model, analysis, start, noise, float(t), steps)
     amplitude = Amplitude(noise, np.zeros((1, 1), np.int32))
     equation = NodeEquation(analysis, amplitude, step, (1, 1), mode, noise=noise)
     reaction = build_reaction(equation, kind, remedy="Pass dt to take split steps")
@@ -97,29 +99,35 @@ def sample_sde(
 @np.errstate(all="ignore")
 @numpy_rules()
 def _check_resolved(
-    analysis: Analysis, start: Numeric, noise: Numeric | Timed, t: float, steps: Numeric
+    model: Model,
+    analysis: Analysis,
+    start: Numeric,
+    noise: Numeric | Timed,
+    t: float,
+    steps: Numeric,
 ) -> None:
-    situation = situation_without_space(analysis, start, noise, (0.0, t))
+    situation = situation_without_space(analysis, start, noise, (0.0, t), knots_of(model, (0.0, t)))
     check_precision(analysis, situation)
     if known(situation) is not None:
         check_steps(situation, Request(Habits()), steps, is_ours=False)
 
 
-def _noise(model: Model) -> Numeric | Timed:
+def _noise(model: Model, nowhere: Sites) -> Numeric | Timed:
     params = named_params(model)
     used = coordinates_used(model.noise, params) | (
         model.f.used if isinstance(model, CustomModel) else set()
     )
-    if used - {"t"} or any(
-        isinstance(x, Gridded)
-        for x in jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Gridded))
-    ):
+    if used - {"t"} or any(x.ndim for x in maps_in(model)):
         raise ValueError("sample_sde has no space, but this model varies in space; use simulate.")
 
-    def noise_at(t: Numeric) -> Numeric:
-        return _NOWHERE.evaluate("noise", model.noise, t, params)
+    for table in maps_in(model):
+        if np.isnan(known(during("a table", table, nowhere.span).values, 0)).any():
+            raise ValueError("a table in time has missing values (NaN); fill them in.")
 
-    noise = Timed.of(noise_at) if "t" in coordinates_used(model.noise, params) else noise_at(0.0)
+    def noise_at(t: Numeric) -> Numeric:
+        return nowhere.evaluate("noise", model.noise, t, params)
+
+    noise = nowhere.over_time(noise_at, "noise", model.noise, params)
     if not isinstance(noise, Timed):
         checks.number("noise", noise[0], minimum=0)
     return noise

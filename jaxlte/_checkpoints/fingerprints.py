@@ -50,7 +50,8 @@ def of_data(value: Any) -> str:
 
     def plain(leaf: Any) -> Any:
         if isinstance(leaf, Gridded):
-            return "map", leaf.values, leaf.positions
+            own = leaf.moments, leaf.placement == "nodes", leaf.classes, leaf.threshold
+            return "map", leaf.values, leaf.positions, *(own if any(own) else ())
         return leaf.text if isinstance(leaf, Formula) else leaf
 
     leaves = jax.tree.leaves_with_path(value, is_leaf=lambda x: isinstance(x, Gridded | Formula))

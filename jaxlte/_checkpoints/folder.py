@@ -153,3 +153,13 @@ class Folder:
                 )
         except _DAMAGE:
             return None
+
+
+def stored_settings(path: PathLike | None, kind: str = "run") -> dict[str, Any]:
+    """Those of the work in this folder, or none. Damage is reported when the folder is opened."""
+    if path is not None:
+        with contextlib.suppress(ValueError, KeyError, TypeError, OSError):
+            manifest = Path(path).expanduser() / f"{kind}.json"
+            stored = json.loads(manifest.read_text(encoding="utf-8"))
+            return dict(stored["settings"]) | stored.get("remarks", {})
+    return {}

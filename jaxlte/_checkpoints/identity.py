@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._equation.gridded import maps_in, with_sampled_maps
+from .._equation.problem import Problem
 from .._results.settings import SettingsRecord
 from .fingerprints import Fingerprints, kind_of
 from .sampled_values import PREFIX, probes_agree
@@ -15,6 +17,16 @@ from .sampled_values import PREFIX, probes_agree
 FORMAT_VERSION = 2
 # What may alter a fingerprint of each kind, though the user has changed nothing.
 _RESTS_ON = {"program": ("JAX",), "values": ("JAX", "NumPy"), "code": ("JAX", "Python")}
+_AVERAGES_MAPS = "averages_maps"
+
+
+def map_remarks(problem: Problem) -> SettingsRecord:
+    return {_AVERAGES_MAPS: not any(gridded.is_sampled for gridded in maps_in(problem))}
+
+
+def as_it_began(problem: Problem, stored: SettingsRecord) -> Problem:
+    """A folder that was begun when maps were read at the nodes alone is finished that way."""
+    return with_sampled_maps(problem) if stored and not stored.get(_AVERAGES_MAPS) else problem
 
 
 class Differences(NamedTuple):

@@ -9,7 +9,6 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -152,16 +151,6 @@ class Journal(Folder):
             place = {"name": name, "start": s.start, "stop": s.stop}
             index.append(place | {"is_last": s.is_last, "arrays": arrays})
         self.write(file, index=json.dumps(index), data=np.frombuffer(data, np.uint8))
-
-
-def stored_settings(path: PathLike | None) -> dict[str, Any]:
-    """Those of the run in this folder, or none. Damage is reported when the folder is opened."""
-    if path is not None:
-        with contextlib.suppress(ValueError, KeyError, TypeError, OSError):
-            manifest = Path(path).expanduser() / f"{Journal.kind}.json"
-            stored = json.loads(manifest.read_text(encoding="utf-8"))
-            return dict(stored["settings"]) | stored.get("remarks", {})
-    return {}
 
 
 def _unpacked(data: np.ndarray, dtype: str, shape: list[int], offset: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .staging import Staged, stage
+from .timetable import Timetable
 from .tracing import Numeric, numpy_rules, shaped, to_working, working_dtype
 
 T = TypeVar("T")
@@ -18,7 +19,7 @@ T = TypeVar("T")
 class Timed(eqx.Module):
     """An array that is a function of the time, with the time at which it is now held."""
 
-    function: Staged
+    function: Staged | Timetable
     time: Numeric
 
     @classmethod
@@ -27,12 +28,21 @@ class Timed(eqx.Module):
             staged = stage(lambda t: jnp.asarray(to_working(function(t))), shaped())
         return cls(staged, np.zeros((), working_dtype()))
 
+    @classmethod
+    def reading(cls, table: Timetable) -> "Timed":
+        return cls(table, np.zeros((), working_dtype()))
+
     def at(self, time: Numeric) -> Array:
-        return self.function(jnp.asarray(time, working_dtype()))
+        return jnp.asarray(self.function(jnp.asarray(time, working_dtype())))
 
 
 def is_timed(node: Any) -> bool:
     return isinstance(node, Timed)
+
+
+def table_of(value: Any) -> Timetable | None:
+    """The table that it reads, if it is no more than that."""
+    return value.function if is_timed(value) and isinstance(value.function, Timetable) else None
 
 
 def depends_on_time(*trees: PyTree) -> bool:

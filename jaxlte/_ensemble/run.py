@@ -7,7 +7,8 @@ import equinox as eqx
 import jax
 
 from .._analysis.posed import pose
-from .._checkpoints.journal import stored_settings
+from .._checkpoints.folder import stored_settings
+from .._checkpoints.identity import as_it_began
 from .._core import bits
 from .._core.atomic import PathLike
 from .._core.mode import Mode
@@ -65,6 +66,7 @@ def prepare(
     What the options leave open is chosen as it was for the run in `checkpoint`, if there is one.
     """
     stored = stored_settings(checkpoint)
+    problem = as_it_began(problem, stored)
     posed = pose(problem, options.n, (options.t0, options.t1))
     domain, scheme = posed.domain, _with_array_leaves(batched(options.scheme))
     grid, duration = domain.grid, options.t1 - options.t0

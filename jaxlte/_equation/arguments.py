@@ -18,7 +18,7 @@ from .._core.tracing import Numeric, known, shaped
 from .._core.user_functions import as_pytree
 from .coefficients import Coefficient
 from .formula import Formula
-from .gridded import Gridded
+from .gridded import Gridded, is_map
 from .orientation import is_labelled
 from .varying import EVERYWHERE, coordinates_used, named_coordinates
 
@@ -28,10 +28,6 @@ _ONE_NODE = (
     "but it sees one node at a time, where u is a single number and its mean is u itself. Terms "
     "that couple nodes are not supported"
 )
-
-
-def is_map(value: Any) -> bool:
-    return isinstance(value, Gridded)
 
 
 def checked_parameter(is_for_formula: bool, path: tuple[Any, ...], value: Any) -> Numeric:

@@ -16,6 +16,7 @@ from .arguments import checked_coefficient, checked_parameter, is_map, without_m
 from .assumptions import examine
 from .bounds import checked_bounds, extent, middle
 from .coefficients import Coefficient
+from .gridded import maps_in
 from .models import Model, Values, checked_noise
 from .noise_kinds import NoiseKind
 from .probes import Probe
@@ -83,8 +84,7 @@ def named_params(model: Model) -> Mapping[str, Any]:
 
 
 def maps_of(model: Model) -> list[Any]:
-    params = model.params if isinstance(model, CustomModel) else None
-    return list(filter(is_map, jax.tree.leaves(params, is_leaf=is_map)))
+    return maps_in(model.params if isinstance(model, CustomModel) else None)
 
 
 def drift_varies(model: Model) -> bool:

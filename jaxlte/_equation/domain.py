@@ -1,6 +1,7 @@
 """A problem's coefficients at the nodes of a grid, checked."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from .._core import checks
 from .._core.magnitude import magnitude
 from .._core.memory import fits_in_memory
 from .._core.timed import Timed
+from .._core.timetable import Timetable
 from .._core.tracing import (
     Numeric,
     detached,
@@ -24,11 +26,13 @@ from .._core.tracing import (
     to_working,
     working_dtype,
 )
+from .barriers import Barriers
 from .boundaries import Face
 from .bounds import Bounds, finite_ends, middle
 from .formula import Formula
 from .grid import Grid
 from .gridded import Gridded
+from .placing import Cells
 from .problem import Intervals, Problem, checked_length, faces_in, grid_of, value_name
 from .varying import Sites, Varying, coordinates_used, is_number
 
@@ -39,7 +43,10 @@ _WORKING_ARRAYS = 16
 class Domain:
     """A problem on a grid: it gives each coefficient at the nodes, and refuses bad values."""
 
-    def __init__(self, problem: Problem, n: Intervals) -> None:
+    def __init__(
+        self, problem: Problem, n: Intervals, span: tuple[float, float] | None = None
+    ) -> None:
+        """`span` is the first and the last time of the run, if that is known."""
         self.problem = problem
         self.grid: Grid = grid_of(problem, n)
         if self.grid.size > 2**16:
@@ -50,7 +57,9 @@ class Domain:
             if self.grid.size >= 2**31:
                 raise ValueError(f"a grid of {size} nodes passes the limit of 2**31; lower n.")
         lengths = list(checked_length(problem.length).reshape(-1))
-        self.sites = Sites([axis.positions for axis in self.grid.axes], lengths)
+        points = Sites([axis.positions for axis in self.grid.axes], lengths, self.grid.axes, span)
+        self.barriers = barriers = Barriers(points, problem.mask, problem.diffusivity)
+        self.sites = points._replace(cells=Cells(barriers.inside_at, lambda: barriers.is_parted))
         self.spacings = [
             length / axis.n for length, axis in zip(lengths, self.grid.axes, strict=True)
         ]
@@ -64,14 +73,8 @@ class Domain:
     @numpy_rules()
     def inside(self) -> Numeric | None:
         """The mask at the nodes, or None if there is none."""
-        mask = self.problem.mask
-        if mask is None:
-            return None
-        values = self.sites.evaluate("mask", mask)
-        if isinstance(mask, Gridded):
-            values = mask.nearest(self.sites.shares)
-        inside = namespace(values).broadcast_to(abs(values) > 0, self.grid.shape)
-        if surely(~(inside & self.grid.is_free)):
+        inside = self.barriers.inside
+        if inside is not None and surely(~(inside & self.grid.is_free)):
             raise ValueError(
                 "the mask is empty: no free node lies inside it. Change it, or raise n."
             )
@@ -95,12 +98,20 @@ class Domain:
     @functools.cached_property
     @numpy_rules()
     def diffusivity(self) -> Numeric:
-        given = self.problem.diffusivity
+        """At the nodes. With a finer map it is raised to that of each node's fastest link."""
+        given, barriers = self.problem.diffusivity, self.barriers
         if is_number(given):
             checks.number("diffusivity", given, minimum=0, strict=True)
-        values = self.sites.evaluate("diffusivity", given)
-        values = values if is_number(given) else self.masked(values, 0)
+        values = barriers.at_nodes
         self.refuse("diffusivity", values, (0, np.inf), "it must not be negative")
+        if barriers.has_fine_diffusivity:
+            if surely((barriers.fine_diffusivity < 0).any()):
+                raise ValueError(
+                    f"diffusivity is {np.nanmin(barriers.fine_diffusivity):.6g} between the nodes; "
+                    "it must not be negative. Mark missing data with NaN."
+                )
+            largest = barriers.by_node(barriers.links)
+            values = namespace(values, largest).maximum(values, largest)
         if surely(values == 0):
             raise ValueError("diffusivity is zero everywhere; for such a run use sample_sde.")
         return values
@@ -111,11 +122,20 @@ class Domain:
         spacing = functools.reduce(namespace(self.spacings).minimum, self.spacings)
         return spacing**2 / self.diffusivity.max()
 
-    def data(self, name: str, value: Varying) -> Numeric:
+    def data(self, name: str, value: Gridded) -> Numeric | Timetable:
         """A map at the nodes. Outside the mask, where it may be missing, it is 0."""
-        values = self.masked(self.sites.evaluate(name, value), 0)
-        self.refuse(name, values, (-np.inf, np.inf), "")
-        return values
+        placed = self.sites.placed(name, value)
+        if not isinstance(placed, Timetable):
+            values = self.masked(placed, 0)
+            self.refuse(name, values, (-np.inf, np.inf), "")
+            return values
+        values = self.masked(placed.values, 0) if value.ndim else placed.values
+        is_missing = np.isnan(known(values, placed.times)).reshape(len(values), -1).any(axis=1)
+        for index in np.flatnonzero(is_missing)[:1]:
+            self.refuse(
+                name, values[index], (-np.inf, np.inf), "", f", t = {placed.times[index]:g}"
+            )
+        return dataclasses.replace(placed, values=values)
 
     def in_time(
         self,
@@ -129,7 +149,7 @@ class Domain:
         def at(t: Numeric) -> Numeric:
             return finish(self.sites.evaluate(name, value, t, params))
 
-        return Timed.of(at) if "t" in coordinates_used(value, params or ()) else at(0.0)
+        return self.sites.over_time(at, name, value, params)
 
     def wall_value(self, face: Face) -> Numeric | Timed:
         """With an axis of length 1 across the face, and another for the paths."""
@@ -139,16 +159,15 @@ class Domain:
 
         def at(t: Numeric) -> Numeric:
             values = sites.evaluate(value_name(face, self.grid.ndim), value, t)
-            is_doubtful = coordinates_used(value) and not surely(
-                checks.is_within(values, self.bounds)
-            )
+            is_computed = coordinates_used(value) and not isinstance(value, Gridded)
+            is_doubtful = is_computed and not surely(checks.is_within(values, self.bounds))
             values = onto_bounds(values, self.bounds, sites.terms(value, t) if is_doubtful else 0.0)
             if self.inside is not None and not is_number(value):
                 inside = self.inside[(slice(None),) * face.axis + ([face.end],)]
                 values = namespace(inside, values).where(inside, values, middle(self.bounds))
             return values[..., None]
 
-        return Timed.of(at) if "t" in coordinates_used(value) else at(0.0)
+        return sites.over_time(at, value_name(face, self.grid.ndim), value)
 
     def refuse(
         self,

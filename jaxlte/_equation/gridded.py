@@ -1,29 +1,55 @@
 """Data on a grid of its own."""
 
-from typing import Any, Literal, get_args
+import copy
+from collections.abc import Sequence
+from typing import Any, Literal, TypeVar, get_args
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .._core import checks
-from .._core.tracing import Numeric, known, namespace
+from .._core.tracing import Numeric, known
 from .orientation import Oriented, is_labelled, oriented
 
+T = TypeVar("T")
 Placement = Literal["points", "cells", "nodes"]
 Positions = tuple[float, ...] | None
 
 
 class Gridded(eqx.Module):
-    """A map: values on a grid of their own, indexed `[x, y, z]` and stretched over the domain."""
+    """A map: values on a grid of their own, indexed `[x, y, z]` and stretched over the domain.
+
+    It is interpolated linearly where it is coarser than the nodes, and averaged over each node's
+    cell where it is finer. NaN marks missing data. An `xarray.DataArray` is ordered and spaced by
+    its coordinates.
+
+    Args:
+        times: increasing times, one for each entry of a further, first axis of `values`. The map
+            is linear between them. With no other axis it is a table in time.
+        placement: "points" puts the first and last values on the domain's two ends, "cells" makes
+            the values fill equal cells, and "nodes" is like "points" but leaves out the far end of
+            a periodic axis. The default is "cells" for pixels and for coordinates that start at
+            half their spacing, and else "points".
+        classes: whether the values are labels, as in land cover. Each place and time then takes
+            the nearest value, and none are blended.
+        time_units: how the dates of a `DataArray` become times, as "years since 2020-01-01".
+    """
 
     values: Numeric
     # As shares of each axis, where they are not equally spaced from end to end.
     positions: tuple[Positions, ...] = eqx.field(static=True, repr=False)
-    _times: Positions = eqx.field(static=True, repr=False)
+    moments: Positions = eqx.field(static=True, repr=False)  # `times`, in a form that hashes
     time_units: str | None = eqx.field(static=True)
     placement: Placement | None = eqx.field(static=True)
     classes: bool = eqx.field(static=True)
+    # As a mask it is true from this value up, or with None wherever it is not 0.
+    threshold: float | None = eqx.field(static=True, repr=False)
+    # Its width over its height, if it has coordinates: in their units, and on the ground.
+    aspects: Positions = eqx.field(static=True, repr=False)
+    # Read at the nodes alone, as runs of results format 2 and before did.
+    is_sampled: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -36,91 +62,182 @@ class Gridded(eqx.Module):
     ) -> None:
         if placement not in (None, *get_args(Placement)):
             raise ValueError(f"placement must be 'points', 'cells' or 'nodes', got {placement!r}.")
+        if classes not in (None, True, False):
+            raise ValueError(f"classes must be True or False, got {classes!r}.")
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(np.ma.asarray(values, float), np.nan)
         source = oriented(values, time_units) if is_labelled(values) else Oriented(values, ())
         self.values = array = checks.real_array("Gridded values", source.values)
-        times = source.times if times is None else times
-        self._times = None if times is None else tuple(np.asarray(times, float).tolist())
-        shape = array.shape[times is not None :]
-        if not (times is None) <= len(shape) <= 3 or array.size == 0:
-            raise ValueError(f"Gridded values need one to three axes, got shape {array.shape}.")
+        self.moments = _checked_times(source.times if times is None else times, array.shape)
+        shape = array.shape[self.moments is not None :]
+        if not (self.moments is None) <= len(shape) <= 3 or array.size == 0:
+            raise ValueError(
+                f"Gridded values need one to three axes, got shape {array.shape}. "
+                "If the first is the time, pass times."
+            )
         if np.isinf(known(array, 0)).any():
             raise ValueError("Gridded values must be finite; mark missing data with NaN.")
+        coordinates = source.coordinates or (None,) * len(shape)
+        if len(coordinates) != len(shape):
+            raise ValueError(
+                "times was given, but this DataArray has no axis of time; call that dimension "
+                "time, or pass its plain values."
+            )
         self.placement = placement or ("cells" if source.is_pixels else None)
         self.positions = tuple(
             _shares(points, count, self.placement)
-            for points, count in zip(source.coordinates or [None] * 3, shape, strict=False)
+            for points, count in zip(coordinates, shape, strict=True)
         )
-        self.classes = source.is_classes if classes is None else classes
-        self.time_units = source.time_units
-
-    @property
-    def times(self) -> np.ndarray | None:
-        return None if self._times is None else np.array(self._times)
-
-    @property
-    def ndim(self) -> int:
-        """The number of axes of space."""
-        return len(self.positions)
+        self.time_units = source.time_units if times is None else None
+        self.classes = source.is_classes if classes is None else bool(classes)
+        self.threshold, self.is_sampled = getattr(source, "threshold", None), False
+        self.aspects = _aspects(source, self.positions)
 
     @classmethod
     def at(cls, values: ArrayLike, positions: tuple[Positions, ...]) -> "Gridded":
         """Values at given shares of each axis."""
-        gridded = cls(values)
-        object.__setattr__(gridded, "positions", tuple(p and tuple(p) for p in positions))
-        return gridded
+        return changed(cls(values), positions=tuple(p and tuple(p) for p in positions))
+
+    @property
+    def times(self) -> np.ndarray | None:
+        return None if self.moments is None else np.array(self.moments)
+
+    @property
+    def ndim(self) -> int:
+        """The number of its axes of space."""
+        return len(self.positions)
 
     @property
     def valid(self) -> "Gridded":
-        """A mask of where there is data."""
-        return Gridded.at(~np.isnan(self.values), self.positions)
+        """A mask of where there is data, at every time."""
+        is_known = ~np.isnan(self.values)
+        is_known = is_known if self.moments is None else is_known.all(axis=0)
+        plain = {"moments": None, "time_units": None, "threshold": None, "classes": False}
+        return changed(self, values=is_known.astype(float), **plain)
 
     def nearest(self, shares: list[np.ndarray]) -> Numeric:
-        values = self.values
-        for axis, share in enumerate(shares):
-            index = np.floor(self._index(axis, share) + 0.5).astype(int)
-            values = values[(slice(None),) * axis + (index,)]
-        return values
+        """The nearest values to the points with these shares of each axis."""
+        from .placing import Placing
+
+        return Placing(self, shares).nearest()
 
     def linear(self, shares: list[np.ndarray]) -> Numeric:
-        """Missing points are left out of the average, unless one of them is the nearest."""
-        xp = namespace(self.values)
-        is_known = ~xp.isnan(self.values)
-        if xp is np and is_known.all():
-            return self._linear(self.values, shares)
-        total, weight = (
-            self._linear(xp.where(is_known, x, 0.0), shares) for x in (self.values, 1.0)
+        """The same, interpolated. Missing points are left out, unless one is the nearest."""
+        from .placing import Placing
+
+        return Placing(self, shares).interpolated()
+
+
+def changed(gridded: Gridded, **fields: Any) -> Gridded:
+    other = copy.copy(gridded)
+    for name, value in fields.items():
+        object.__setattr__(other, name, value)
+    return other
+
+
+def is_map(value: Any) -> bool:
+    return isinstance(value, Gridded)
+
+
+def maps_in(tree: Any) -> list[Gridded]:
+    return list(filter(is_map, jax.tree.leaves(tree, is_leaf=is_map)))
+
+
+def is_in_time(value: Any) -> bool:
+    return is_map(value) and value.moments is not None
+
+
+def times_in(tree: Any, span: tuple[float, float]) -> np.ndarray:
+    """Those of all its maps, inside `span`."""
+    times = np.unique(np.concatenate([[], *(x.moments or () for x in maps_in(tree))]))
+    return times[(times > span[0]) & (times < span[1])]
+
+
+def shared_span(tree: Any) -> tuple[float, float] | None:
+    """The first and last time that all its maps cover, or None if none has times."""
+    times = [x.moments for x in maps_in(tree) if x.moments]
+    return (max(x[0] for x in times), min(x[-1] for x in times)) if times else None
+
+
+def with_axes(gridded: Gridded, indices: Sequence[int]) -> Gridded:
+    """With further axes of space, along which it is constant."""
+    values, positions = gridded.values, list(gridded.positions)
+    for index in indices:
+        values = values[(slice(None),) * (index + is_in_time(gridded)) + (None,)]
+        positions.insert(index, None)
+    return changed(gridded, values=values, positions=tuple(positions))
+
+
+def during(name: str, gridded: Gridded, span: tuple[float, float] | None) -> Gridded:
+    """Only the times that a run needs. One that goes beyond them is refused."""
+    if span is None or (times := gridded.times) is None:
+        return gridded
+    # Times often come in float32.
+    slack = 2.0**-22 * max(map(abs, span))
+    if span[0] < times[0] - slack or span[1] > times[-1] + slack:
+        units = f" ({gridded.time_units})" if gridded.time_units else ""
+        remedy = "Runs start at t = 0, so shift" if span[0] < times[0] else "End sooner, or extend"
+        raise ValueError(
+            f"{name} has times from {times[0]:g} to {times[-1]:g}{units}, but the run goes from "
+            f"{span[0]:g} to {span[1]:g}. {remedy} the map's times."
         )
-        is_missing = xp.isnan(self.nearest(shares))
-        return xp.where(is_missing, np.nan, total / xp.where(is_missing, 1, weight))
+    first = np.clip(np.searchsorted(times, span[0] + slack, "right") - 1, 0, len(times) - 2)
+    kept = slice(first, max(np.searchsorted(times, span[1] - slack), first + 1) + 1)
+    return changed(gridded, values=gridded.values[kept], moments=tuple(times[kept].tolist()))
 
-    def _linear(self, values: Numeric, shares: list[np.ndarray]) -> Numeric:
-        for axis, share in enumerate(shares):
-            place = self._index(axis, share)
-            low = np.floor(place + 1e-9).astype(int)
-            high = np.minimum(low + 1, values.shape[axis] - 1)
-            left, right = (values[(slice(None),) * axis + (index,)] for index in (low, high))
-            part = np.where(place - low < 1e-9, 0, place - low)
-            values = left + part.reshape(-1, *[1] * (values.ndim - axis - 1)) * (right - left)
-        return values
 
-    def _index(self, axis: int, share: np.ndarray) -> np.ndarray:
-        count = self.values.shape[axis]
-        return np.interp(share, self.positions[axis] or np.linspace(0, 1, count), np.arange(count))
+def with_sampled_maps(tree: T) -> T:
+    """For a run that began when maps were read at the nodes alone, and must go on so."""
+
+    def sampled(leaf: Any) -> Any:
+        if not is_map(leaf) or is_in_time(leaf):
+            return leaf
+        return changed(leaf, is_sampled=True, classes=False, threshold=None)
+
+    return jax.tree.map(sampled, tree, is_leaf=is_map) if maps_in(tree) else tree
+
+
+def _checked_times(times: ArrayLike | None, shape: tuple[int, ...]) -> Positions:
+    if times is None:
+        return None
+    checks.require_concrete("times", times)
+    if np.asarray(times).dtype.kind in "mMOU":
+        raise ValueError(
+            "times must be numbers, in the model's unit of time. Convert dates first, or pass a "
+            "DataArray with a time coordinate, and time_units."
+        )
+    array = checks.real_array("times", times)
+    if array.ndim != 1 or array.shape != shape[:1] or len(array) < 2:
+        raise ValueError(
+            f"times has shape {array.shape} and the values {shape}; give two or more times, one "
+            "for each entry of the values' first axis."
+        )
+    if not (np.isfinite(array).all() and (np.diff(array) > 0).all()):
+        raise ValueError("times must be finite and increase, with each time given once.")
+    return tuple(array.tolist())
 
 
 def _shares(points: np.ndarray | None, count: int, placement: Placement | None) -> Positions:
     """Increasing coordinates as shares of the domain, or None if they divide it equally."""
-    points = np.arange(count, dtype=float) if points is None else points
     if count == 1:
         return None
+    points = np.arange(count, dtype=float) if points is None else points
     gaps = np.diff(points)
+    is_even = np.ptp(gaps) < 1e-3 * gaps.mean()
     if placement is None and abs(points[0] - gaps[0] / 2) < 1e-3 * gaps[0]:
         return tuple((points / (points[-1] + gaps[-1] / 2)).tolist())
     if placement == "cells":
-        start = points[0] - gaps[0] / 2
-        return tuple(((points - start) / (points[-1] + gaps[-1] / 2 - start)).tolist())
-    if np.ptp(gaps) < 1e-3 * gaps.mean():
+        centres = np.arange(count) + 0.5 if is_even else points - points[0] + gaps[0] / 2
+        return tuple((centres / (centres[-1] + (centres[-1] - centres[-2]) / 2)).tolist())
+    return None if is_even else tuple(((points - points[0]) / np.ptp(points)).tolist())
+
+
+def _aspects(source: Oriented, positions: tuple[Positions, ...]) -> Positions:
+    extents = [
+        np.ptp(points) / np.ptp(shares or (0, 1))
+        for points, shares in zip(source.coordinates[:2], positions, strict=False)
+        if points is not None and len(points) > 1
+    ]
+    if len(extents) < 2:
         return None
-    return tuple(((points - points[0]) / np.ptp(points)).tolist())
+    return tuple(float(scale * extents[0] / extents[1]) for scale in (1, source.x_scale))

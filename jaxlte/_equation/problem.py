@@ -17,6 +17,7 @@ from .custom import classical_noise, named_params
 from .formula import Formula
 from .grid import COORDINATES, Axis, Grid
 from .gridded import Gridded
+from .map_checks import check_not_a_tensor
 from .models import Model, check_model
 from .noise_kinds import NoiseKind
 from .orientation import is_labelled
@@ -74,6 +75,8 @@ class Problem(eqx.Module):
         for face in faces_in(self):
             if face.value is not None and is_number(face.value):
                 checks.within(value_name(face, ndim), face.value, model.bounds)
+        if ndim > 1 and not is_labelled(diffusivity) and _is_array(diffusivity):
+            check_not_a_tensor(np.shape(Gridded(diffusivity).values), ndim)
         self.diffusivity = as_varying(
             "diffusivity", _as_map(diffusivity), axes, minimum=0, strict=True
         )
@@ -136,9 +139,12 @@ def checked_length(length: Any) -> Numeric:
     return lengths.reshape(()) if lengths.size == 1 else lengths
 
 
+def _is_array(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (eqx.is_array(value) and value.ndim > 0)
+
+
 def _as_map(value: Any) -> Any:
-    is_array = isinstance(value, list | tuple) or (eqx.is_array(value) and value.ndim > 0)
-    return Gridded(value) if is_array else value
+    return Gridded(value) if _is_array(value) else value
 
 
 def default_boundary(model: Model) -> Dirichlet:

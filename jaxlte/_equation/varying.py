@@ -1,7 +1,7 @@
 """The one notion of a coefficient: a number, a formula, a function or gridded data."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,12 +12,15 @@ from jaxtyping import ArrayLike
 
 from .._core import checks
 from .._core.magnitude import magnitude
+from .._core.timed import Timed
+from .._core.timetable import Timetable
 from .._core.tracing import Numeric, enable_x64, known, to_working
 from .._core.user_functions import as_pytree
 from .formula import Formula
-from .grid import COORDINATES
-from .gridded import Gridded
+from .grid import COORDINATES, Axis
+from .gridded import Gridded, during, is_in_time, is_map, with_axes
 from .orientation import is_labelled
+from .placing import Cells, Placing
 
 EVERYWHERE = (*COORDINATES, "t")
 
@@ -56,10 +59,14 @@ def as_varying(
     name: str, value: Any, allowed: tuple[str, ...], params: Collection[str] = (), **limits: Any
 ) -> Varying:
     """`limits` are those of `checks.number`, for a plain number."""
+    value = Gridded(value) if is_labelled(value) and np.ndim(value) else value
+    if is_in_time(value) and "t" not in allowed:
+        raise ValueError(
+            f"{name} cannot change in time, but this map has times; pick one of them, as in "
+            "Gridded(map.values[0])."
+        )
     if isinstance(value, Gridded | Formula | ByName):
         return value
-    if is_labelled(value) and np.ndim(value):
-        return Gridded(value)
     if isinstance(value, str):
         return Formula(name, value, allowed[0], [*allowed, *params])
     if not callable(value):
@@ -77,10 +84,18 @@ def is_number(value: Varying) -> bool:
 
 
 def coordinates_used(value: Varying, params: Collection[str] = ()) -> frozenset[str]:
-    """A key of `params` hides a coordinate of the same name."""
+    """A key of `params` hides a coordinate of the same name. A map in time uses t."""
+    used = frozenset("t" if any(map(is_in_time, maps_read(value, params).values())) else "")
     if isinstance(value, Formula):
-        return value.used & set(EVERYWHERE) - set(params)
-    return value.used if isinstance(value, ByName) else frozenset()
+        return used | (value.used & set(EVERYWHERE) - set(params))
+    return value.used if isinstance(value, ByName) else used
+
+
+def maps_read(value: Varying, params: Any = None) -> dict[str, Gridded]:
+    """The coefficient itself if it is a map, or those of `params` that its formula names."""
+    if isinstance(value, Formula) and isinstance(params, Mapping):
+        return {name: x for name, x in params.items() if name in value.used and is_map(x)}
+    return {"": value} if is_map(value) else {}
 
 
 class Sites(NamedTuple):
@@ -88,6 +103,10 @@ class Sites(NamedTuple):
 
     shares: list[np.ndarray]  # of each axis
     lengths: list[Numeric]
+    grid: Sequence[Axis | None] = ()  # None across a face
+    span: tuple[float, float] | None = None  # the times at which maps are needed, if not all
+    # Given only where the nodes stand for their cells, so that finer maps are averaged.
+    cells: Cells | None = None
 
     @property
     def coordinates(self) -> dict[str, Numeric]:
@@ -96,8 +115,14 @@ class Sites(NamedTuple):
         return {name: length * share for name, length, share in parts}
 
     def face(self, axis: int, end: int) -> "Sites":
-        shares = [share[[end]] if k == axis else share for k, share in enumerate(self.shares)]
-        return Sites(shares, self.lengths)
+        index = [[end] if k == axis else slice(None) for k in range(len(self.shares))]
+        grid = [None if k == axis else own for k, own in enumerate(self.grid)]
+        return self.part(index)._replace(grid=grid)
+
+    def part(self, index: Sequence[Any]) -> "Sites":
+        """The nodes that a slice or a list picks along each axis."""
+        shares = [share[own] for share, own in zip(self.shares, index, strict=True)]
+        return self._replace(shares=shares, cells=self.cells and self.cells.part(index))
 
     def place(self, index: tuple[int, ...]) -> str:
         parts = zip(COORDINATES, self.lengths, self.shares, index, strict=False)
@@ -109,18 +134,14 @@ class Sites(NamedTuple):
         """An array that broadcasts over the block; NumPy's in float64 if nothing is traced."""
         ndim = len(self.shares)
         if isinstance(value, Gridded):
-            if value.values.ndim != ndim:
-                raise ValueError(
-                    f"{name} is a map with {value.values.ndim} axes, but the domain has {ndim}; "
-                    "give length one number for each axis."
-                )
-            return value.linear(self.shares)
+            placed = self.placed(name, value)
+            return placed(t) if isinstance(placed, Timetable) else placed
         result: Numeric = value
         if isinstance(value, Formula | ByName):
             names = self.coordinates | {"t": t}
             if isinstance(value, Formula):
                 names |= {
-                    k: self.evaluate(k, v) for k, v in (params or {}).items() if k in value.used
+                    k: self.evaluate(k, v, t) for k, v in (params or {}).items() if k in value.used
                 }
             result = self._called(name, value, names)
         array = checks.real_array(name, result)
@@ -130,6 +151,43 @@ class Sites(NamedTuple):
         ):
             raise ValueError(f"{name} must give one value for each node, got shape {array.shape}.")
         return array.reshape(shape)
+
+    def over_time(
+        self, at: Callable[[Numeric], Numeric], name: str, value: Varying, params: Any = None
+    ) -> Numeric | Timed:
+        """`at`, which evaluates `value` here: as a function of the time, if it depends on that."""
+        if "t" not in coordinates_used(value, params or ()):
+            return at(0.0)
+        # Once, and not again in every step.
+        for key, gridded in maps_read(value, params).items():
+            self.placed(key or name, gridded)
+        return Timed.of(at)
+
+    def placed(self, name: str, gridded: Gridded) -> Numeric | Timetable:
+        """A map at the nodes, at each of its times that the span needs."""
+        made = {} if self.cells is None else self.cells.placed
+        if id(gridded) not in made:
+            placing = self.placing(name, during(name, gridded, self.span))
+            values = placing.interpolated() if self.cells is None else self.cells.means(placing)
+            if placing.map.moments is not None:
+                values = Timetable(placing.map.times, values, gridded.classes)
+            made[id(gridded)] = gridded, values
+        return made[id(gridded)][1]
+
+    def placing(self, name: str, gridded: Gridded) -> Placing:
+        ndim = len(self.shares)
+        if gridded.ndim == 0:
+            gridded = with_axes(gridded, range(ndim))
+            return Placing(gridded, [np.zeros(1)] * ndim)
+        if gridded.ndim == ndim - 1 and None in self.grid:
+            gridded = with_axes(gridded, [self.grid.index(None)])
+        if gridded.ndim != ndim:
+            remedy = ", or if its first axis is the time, pass times" * (gridded.ndim == ndim + 1)
+            raise ValueError(
+                f"{name} is a map with {gridded.ndim} axes, but the domain has {ndim}; "
+                f"give length one number for each axis{remedy}."
+            )
+        return Placing(gridded, self.shares, self.grid)
 
     def terms(self, value: Formula | ByName, t: Numeric) -> Numeric:
         """The size of the terms in the largest of its values, which sets their rounding."""

@@ -10,6 +10,7 @@ from .._core.staging import Staged
 from .._core.timed import Timed
 from .._core.tracing import Numeric, detached, known, surely, working_dtype
 from .events import Events, find_events
+from .knots import with_knots
 
 Span = tuple[float, float]
 
@@ -20,16 +21,18 @@ class Course(NamedTuple):
     values: Callable[[Numeric], Numeric]  # at each time, with a second axis of sites
     # Over the whole run, and then over shorter and shorter stretches if they were too many.
     stretches: list[Events]
+    knots: np.ndarray  # of the tables that it may read
 
     @property
     def times(self) -> Numeric:
         return self.stretches[0].times
 
 
-def course_of(value: Timed, span: Span) -> Course:
+def course_of(value: Timed, span: Span, knots: np.ndarray) -> Course:
     value = detached(value)
-    events = events_of(value.function, [*value.function.constants, None], span)
-    return Course(lambda times: _on_host(_at_times, value, times), events)
+    assert isinstance(value.function, Staged)
+    events = events_of(value.function, [*value.function.constants, None], span, knots)
+    return Course(lambda times: _on_host(_at_times, value, times), events, knots)
 
 
 @jax.jit
@@ -45,14 +48,14 @@ def _on_host(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.device_get(function(*arguments))
 
 
-def events_of(function: Staged, inputs: list[Any], span: Span) -> list[Events]:
+def events_of(function: Staged, inputs: list[Any], span: Span, knots: np.ndarray) -> list[Events]:
     stretches = [_on_host(find_events, function, inputs, np.array(span, working_dtype()))]
     while surely(stretches[-1].is_crowded) and len(stretches) < 4:
         length = (span[1] - span[0]) / 16 ** len(stretches)
         first = min(stretches[-1].first_missed, span[1] - length)
         stretch = np.array([first, first + length], working_dtype())
         stretches.append(_on_host(find_events, function, inputs, stretch))
-    return stretches
+    return [with_knots(stretches[0], knots), *stretches[1:]]
 
 
 def samples_of(read: Numeric | Course) -> Numeric:

@@ -12,6 +12,7 @@ from .._core.tracing import Numeric, namespace
 from .._equation.bounds import Bounds, anchor, finite_ends
 from .forcing import Forcing
 from .habits import Habits
+from .knots import Bends
 from .survey import LAGS, Patches, Space, Start, Table
 from .terrain import Terrain
 
@@ -28,6 +29,7 @@ class Situation(NamedTuple):
     duration: float
     varies_in_space: bool
     patches: Patches = Patches()
+    bends: tuple[Bends, ...] = ()
 
     def distance(self, u: Numeric) -> Numeric:
         return abs(u - anchor(self.bounds)[0])

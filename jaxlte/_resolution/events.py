@@ -11,6 +11,7 @@ from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, Float
 
 from .._core.staging import Staged, called_program
+from .._core.timetable import PROGRAM_NAME
 from .._core.tracing import Numeric
 
 _REGULAR, _EVENTS, _ROUNDS = 384, 32, 10
@@ -99,6 +100,10 @@ def _evaluate(jaxpr: Jaxpr, inputs: list[_Value], marks: list[Array]) -> list[_V
     for equation in jaxpr.eqns:
         given, name = list(map(read, equation.invars)), equation.primitive.name
         if (inner := called_program(equation)) is not None:
+            if equation.params.get("name") == PROGRAM_NAME:
+                (read_value,) = inner.out_avals
+                values[equation.outvars[0]] = jnp.full(read_value.shape, jnp.nan), True
+                continue
             results = _evaluate(inner.jaxpr, [*((x, False) for x in inner.consts), *given], marks)
         else:
             operands = [jnp.asarray(x) for x, _ in given]

@@ -1,6 +1,8 @@
 """The drift at the few places and times that say most about it."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._analysis.analysis import Analysis
-from .._core.timed import is_timed
+from .._core.timed import is_timed, table_of
+from .._core.timetable import Timetable
 from .._core.tracing import Numeric, detached, known, namespace, working_dtype
 from .._equation.bounds import anchor
 from .course import Course, Span, events_of, samples_of
@@ -16,26 +19,29 @@ from .events import Events
 from .survey import Patches, Space, Start, Table, patches_of, table_points
 
 _SITES, _SEARCHED_NODES = 12, 2**12
+# One thing that the drift reads, at some nodes. None is the time itself.
+Reading = Numeric | Timetable | None
 
 
 class SampledDrift:
     """f at a few sites, among them those where it is most extreme."""
 
-    def __init__(self, analysis: Analysis, is_free: Numeric, span: Span) -> None:
+    def __init__(self, analysis: Analysis, is_free: Numeric, span: Span, knots: np.ndarray) -> None:
         self.analysis, self.duration = analysis, span[1] - span[0]
         local, shape = detached(analysis.drift.local), np.shape(is_free)
-        self.varies_in_space = not all(map(is_timed, local))
+        self.knots, self.varies_in_space = knots, any(map(_varies_in_space, local))
         self.events: list[Events] | None = None
         free = np.flatnonzero(known(is_free, np.ones(shape, bool))) if self.varies_in_space else [0]
         random = np.random.default_rng(0)
         nodes = free if len(free) <= _SEARCHED_NODES else random.choice(free, _SEARCHED_NODES)
         index = np.unravel_index(nodes, shape)
 
-        def at(index: Any) -> list[Numeric | None]:
-            return [
-                None if is_timed(x) else namespace(x).broadcast_to(x, (*shape, 1))[(*index, 0)]
-                for x in local
-            ]
+        def at(index: Any) -> list[Reading]:
+            def entries(x: Numeric) -> Numeric:
+                whole = namespace(x).broadcast_to(x, (*x.shape[: -len(shape) - 1], *shape, 1))
+                return whole[(..., *index, 0)]
+
+            return [_picked(table_of(x) if is_timed(x) else x, entries) for x in local]
 
         self.nodes = at(index)
         # By axis: each node, and then its neighbour along each axis.
@@ -51,20 +57,24 @@ class SampledDrift:
             # With NaN for u and the place, only what depends on the time alone can switch.
             blank = np.full((), np.nan, working_dtype())
             shared = function.constants[: len(function.constants) - len(local)]
-            inputs = [*shared, *(None if is_timed(x) else blank for x in local), blank]
-            self.events = events_of(function, inputs, span)
+            inputs = [*shared, *(None if x is None else blank for x in self.nodes), blank]
+            self.events = events_of(function, inputs, span, knots)
             times = self._telling_times(self.events[0])
         self.times = times[:1]
         if local:
             self._keep_extremes(times, len(nodes))
 
-    @staticmethod
-    def _telling_times(events: Events) -> Numeric:
-        """Some just after events, and some spread over the run."""
+    def _telling_times(self, events: Events) -> Numeric:
+        """Some just after events, some spread over the run, and those of each table's extremes."""
         xp, times = namespace(events), events.times
         after = xp.argsort(~events.is_event, stable=True)[:12] + 1
         spread = times[0] + (times[-1] - times[0]) * ((np.arange(1, 7) * 0.618) % 1)
-        return xp.concatenate([times[after], spread])
+        found = [times[after], spread]
+        for table in (x for x in self.nodes if isinstance(x, Timetable)):
+            xp = namespace(events, self.nodes)
+            rows = xp.stack([table.values.min(axis=1).argmin(), table.values.max(axis=1).argmax()])
+            found.append(xp.clip(xp.asarray(table.times)[rows], times[0], times[-1]))
+        return xp.concatenate(found)
 
     def _keep_extremes(self, times: Numeric, count: int) -> None:
         origin, inward = anchor(self.analysis.bounds)
@@ -72,23 +82,25 @@ class SampledDrift:
         nodes = np.arange(count)
         if len(times) > 1:
             nodes = nodes[:: -(-count // 512)]
-            self.nodes = [None if x is None else x[nodes] for x in self.nodes]
+            self.nodes = [_picked(x, lambda x: x[..., nodes]) for x in self.nodes]
         f = self.f(u[:, None, None], times[:, None])
         xp = namespace(f)
         f = xp.broadcast_to(xp.nan_to_num(f), (2, len(times), len(nodes))).reshape(2, -1)
         spread = np.random.default_rng(0).integers(f.shape[1], size=_SITES - 4)
         kept = xp.concatenate([f.argmin(axis=1), f.argmax(axis=1), spread])
         self.times = xp.asarray(times)[kept // len(nodes)]
-        self.nodes = [None if x is None else xp.asarray(x)[kept % len(nodes)] for x in self.nodes]
+        self.nodes = [
+            _picked(x, lambda x: xp.asarray(x)[..., kept % len(nodes)]) for x in self.nodes
+        ]
 
     def f(self, u: Numeric, times: Numeric) -> Numeric:
         """The arguments broadcast against a last axis of sites."""
-        return self.analysis.rates(u, [times if x is None else x for x in self.nodes])[0]
+        return self.analysis.rates(u, [_read(x, times) for x in self.nodes])[0]
 
     def table(self) -> Table:
         is_known = known((self.nodes, self.times)) is not None and self.analysis.is_known
         u = table_points(self.analysis, np.dtype(float) if is_known else working_dtype())
-        sites = [self.times if x is None else x for x in self.nodes]
+        sites = [_read(x, self.times) for x in self.nodes]
         f, g = self.analysis.rates(u[:, None], sites)
         limit = math.sqrt(jnp.finfo(f.dtype).max) / 1e3
         f, g = (namespace(x).clip(namespace(x).nan_to_num(x), -limit, limit) for x in (f, g))
@@ -96,7 +108,7 @@ class SampledDrift:
 
     def patches(self, u: Numeric, space: Space) -> Patches:
         """From f at two values."""
-        sites = [self.times[-1] if x is None else x for x in self.with_neighbours]
+        sites = [_read(x, self.times[-1]) for x in self.with_neighbours]
         f = self.analysis.rates(u[:, None, None], sites)[0]
         return patches_of((f[1] - f[0]) / (u[1] - u[0]), space.hops, space.nodes)
 
@@ -104,7 +116,7 @@ class SampledDrift:
         def values(times: Numeric) -> Numeric:
             return self.f(u[:, None], times[:, None, None]).reshape(len(times), -1)
 
-        return None if self.events is None else Course(values, self.events)
+        return None if self.events is None else Course(values, self.events, self.knots)
 
     def durations(self, start: Start) -> Numeric:
         """A pulse or a season pushes at its fastest for only a part of the run."""
@@ -126,3 +138,28 @@ class SampledDrift:
             farthest = (way - xp.minimum(behind, 0)).max()
             durations.append(xp.where(farthest > 0, farthest / speed.max(), self.duration))
         return xp.stack(durations)
+
+
+def held_at(local: list[Any], time: float) -> list[Numeric]:
+    """What the drift reads at every node, at one time."""
+    return [_read(table_of(x) if is_timed(x) else x, time) for x in local]
+
+
+def _varies_in_space(local: Any) -> bool:
+    table = table_of(local)
+    return not is_timed(local) or (table is not None and table.shapes.size > 1)
+
+
+def _picked(reading: Reading, pick: Callable[[Numeric], Numeric]) -> Reading:
+    if isinstance(reading, Timetable):
+        return dataclasses.replace(reading, values=pick(reading.values))
+    return None if reading is None else pick(reading)
+
+
+def _read(reading: Reading, times: Numeric) -> Numeric:
+    """`times` has a last axis of sites, or of 1, unless it is a single one."""
+    if not isinstance(reading, Timetable):
+        return times if reading is None else reading
+    if np.shape(times)[-1:] <= (1,):
+        return reading(times[..., 0] if np.ndim(times) else times)
+    return namespace(values := reading(times)).diagonal(values)

@@ -10,13 +10,14 @@ from .._analysis.posed import PosedProblem
 from .._core.timed import Timed
 from .._core.tracing import Numeric, detached, known, namespace
 from .._equation.bounds import Bounds, anchor, is_finite
-from .._equation.custom import named_params
+from .._equation.custom import maps_of, named_params
 from .._equation.domain import Domain
 from .._equation.problem import value_name
-from .._equation.varying import Sites, Varying, coordinates_used
+from .._equation.varying import Sites, Varying, coordinates_used, maps_read
 from .course import Course, Span, course_of, samples_of
 from .estimates import Situation
 from .forcing import Forcing, reading_times
+from .knots import Bends, knots_of
 from .sampled_drift import SampledDrift
 from .survey import Patches, Space, Start, Table, space_of, start_of
 from .terrain import explore
@@ -38,18 +39,18 @@ def situation_of(posed: PosedProblem, *, only_known: bool = False) -> Situation:
     values = namespace(values).concatenate([np.full(1, np.nan), *values])
     start = start_of(detached(posed.u0), domain.is_free, values)
     space = space_of(domain, _variance(noise))
-    drift = SampledDrift(posed.analysis, domain.is_free, span)
+    drift = SampledDrift(posed.analysis, domain.is_free, span, knots_of(maps_of(model), span))
     return _situation(drift, start, space, span, noise, walls, only_known)
 
 
 def situation_without_space(
-    analysis: Analysis, x0: Numeric, noise: Numeric | Timed, span: Span
+    analysis: Analysis, x0: Numeric, noise: Numeric | Timed, span: Span, knots: np.ndarray
 ) -> Situation:
-    read = course_of(noise, span) if isinstance(noise, Timed) else detached(noise)
+    read = course_of(noise, span, knots) if isinstance(noise, Timed) else detached(noise)
     start = start_of(detached(x0).reshape(-1, 1), np.ones(1, bool), np.full(1, np.nan))
     space = Space(np.zeros(1), 0.0, _variance(read))
     return _situation(
-        SampledDrift(analysis, np.ones(1, bool), span), start, space, span, read, [], False
+        SampledDrift(analysis, np.ones(1, bool), span, knots), start, space, span, read, [], False
     )
 
 
@@ -72,11 +73,13 @@ def _situation(
     if drift.varies_in_space:
         patches = drift.patches(terrain.u[:2], space)
         situation = situation._replace(patches=known(patches, Patches()) if only_known else patches)
-    forcings = []
+    forcings, bends = [], []
 
     def add(course: Course, rates: Callable[[Numeric], Numeric]) -> None:
         for events in course.stretches:
             forcings.append(Forcing.of(rates(course.values(reading_times(events))), events, span))
+        if course.knots.size:
+            bends.append(Bends.of(course.knots, rates(course.values(course.knots))))
 
     if (course := drift.course(terrain.u[np.array([6, 26])])) is not None:
         add(course, lambda f: f / situation.size)
@@ -89,7 +92,10 @@ def _situation(
         if isinstance(wall, Course):
             usual = _average(wall, situation.distance).max() + situation.distance(start.mean)
             add(wall, lambda values, usual=usual: values / (usual * recall + 1e-37))  # type: ignore[misc]
-    return situation._replace(forcings=tuple(filter(known, forcings) if only_known else forcings))
+    kept = known if only_known else None
+    return situation._replace(
+        forcings=tuple(filter(kept, forcings)), bends=tuple(filter(kept, bends))
+    )
 
 
 def _mildest(
@@ -122,8 +128,9 @@ def _read(
         return values if domain is None or values.size == 1 else domain.masked(values, np.nan)
     wide = sum(len(shares) > 1 for shares in sites.shares)
     most = round(_TIMED_NODES ** (1 / max(wide, 1)))
-    fewer = Sites([x[:: -(-len(x) // most)] for x in sites.shares], sites.lengths)
-    return course_of(Timed.of(lambda t: fewer.evaluate(name, value, t, params)), span)
+    fewer = sites.part([slice(None, None, -(-len(x) // most)) for x in sites.shares])
+    timed = fewer.over_time(lambda t: fewer.evaluate(name, value, t, params), name, value, params)
+    return course_of(timed, span, knots_of(maps_read(value, params), span))
 
 
 def _average(course: Course, function: Callable[[Numeric], Numeric]) -> Numeric:

@@ -141,6 +141,7 @@ def _candidates(situation: Situation, request: Request, least: Numeric, ladder: 
     counts = [ladder, least + np.arange(1024)]
     moments = [np.array(request.saves)]
     moments += [xp.where(x.jumps != 0, x.jump_times, 0) for x in situation.forcings]
+    moments += [x.times for x in situation.bends]
     for times in moments:
         gaps = xp.diff(xp.sort(xp.append(times, 0)))
         gaps = xp.where(gaps > 1e-7 * situation.duration, gaps, np.inf)
@@ -165,6 +166,8 @@ def _errors(
     offset = 0.5 * (request.habits.halved == "reaction")
     for forcing in situation.forcings:
         errors["forcing"] = errors["forcing"] + forcing.jump_error(dt, offset)
+    for bends in situation.bends:
+        errors["forcing"] = errors["forcing"] + bends.error(dt, offset)
     saves = np.unique([t for t in request.saves if t > 0])
     # The earliest matter most, and a spread of the rest stands for all.
     spread = saves[16 :: max(len(saves) // 32, 1)]

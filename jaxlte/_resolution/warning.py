@@ -1,6 +1,7 @@
 """The warning that a run is too coarse, given at once or when traced numbers turn up."""
 
 import inspect
+import math
 import traceback
 import warnings
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.tracing import Numeric, is_in_shard_map, known
+from .._equation.domain import Domain
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -56,3 +58,11 @@ def warn_if(
     if is_in_shard_map():
         return silently()
     return jax.lax.platform_dependent(cpu=calling, default=silently)
+
+
+def grid_advice(domain: Domain, spacing: float) -> str:
+    counts = [
+        max(math.ceil(length / spacing), axis.n)
+        for length, axis in zip(domain.sites.lengths, domain.grid.axes, strict=True)
+    ]
+    return f"n={counts[0] if len(set(counts)) == 1 else tuple(counts)}"

@@ -91,7 +91,10 @@ class Result(eqx.Module):
         variables["u0"] = ("sample", *space)[-np.ndim(self.u0) :], np.asarray(self.u0)
         variables["cells"] = space, np.asarray(self.cells)
         for name, values in self._maps.items():
-            variables[name] = [f"{name}_{axis}" for axis in space], np.asarray(values)
+            variables[name] = (
+                [f"{name}_{axis}" for axis in range(np.ndim(values))],
+                np.asarray(values),
+            )
         own["stats"] = json.dumps({name: int(value) for name, value in self.stats.items()})
         coordinates = {name: np.asarray(x) for name, x in ({"t": self.ts} | self._space).items()}
         return xarray.Dataset(variables, coordinates, attributes(self._kind, self.settings) | own)

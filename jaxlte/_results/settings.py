@@ -15,7 +15,7 @@ from .._equation.boundaries import CONDITIONS, Boundary, Condition, Dirichlet, R
 from .._equation.correlation import Matern
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula
-from .._equation.gridded import Gridded
+from .._equation.gridded import Gridded, changed
 from .._equation.models import SIS, AllenCahn, Model, Nagumo
 from .._equation.problem import Problem
 from .._equation.varying import is_number
@@ -25,6 +25,14 @@ SettingsRecord = dict[str, Any]
 Maps = dict[str, Numeric]
 
 _BUILT_IN = {kind.__name__: kind for kind in (AllenCahn, Nagumo, SIS)}
+# A map's record has these since format 3. One without them was read at the nodes alone.
+_MAP_FIELDS = {
+    "times": "moments",
+    "time_units": "time_units",
+    "placement": "placement",
+    "classes": "classes",
+    "threshold": "threshold",
+}
 _ALWAYS_STORED = ("model", "bounds", "u0", "n", "t1", "samples", "key", "precision", "version")
 
 
@@ -36,8 +44,11 @@ def _plain(tree: Any, maps: Maps) -> Any:
         if known(tree) is None:
             return None
         maps[name := f"map_{len(maps)}"] = values = np.asarray(tree.values)
-        digest = hashlib.sha256(values.tobytes()).hexdigest()[:16]
-        return {"gridded": name, "digest": digest, "positions": _plain(tree.positions, maps)}
+        digest = hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()[:16]
+        record = {"gridded": name, "digest": digest, "positions": tree.positions}
+        if not tree.is_sampled:
+            record |= {key: getattr(tree, field) for key, field in _MAP_FIELDS.items()}
+        return _plain(record, maps)
     if isinstance(tree, Matern):
         return {"matern": _plain((tree.length, tree.smoothness), maps)}
     if isinstance(tree, dict):
@@ -116,10 +127,22 @@ def _revived(name: str, value: Any, maps: Maps) -> Any:
             "again, or give it as a formula or a Gridded map next time."
         )
     if isinstance(value, dict) and "gridded" in value:
-        return Gridded.at(maps[value["gridded"]], value["positions"])
+        return _revived_map(value, maps)
     if isinstance(value, dict) and "matern" in value:
         return Matern(*(_revived(name, number, maps) for number in value["matern"]))
     return value
+
+
+def _revived_map(record: SettingsRecord, maps: Maps) -> Gridded:
+    fields = {field: record.get(key) for key, field in _MAP_FIELDS.items() if key != "times"}
+    return changed(
+        Gridded(maps[record["gridded"]], record.get("times")),
+        positions=tuple(shares and tuple(shares) for shares in record["positions"]),
+        is_sampled="times" not in record,
+        # Its shape was judged when it first ran.
+        aspects=(),
+        **fields | {"classes": bool(fields["classes"])},
+    )
 
 
 def _rebuild_boundary(settings: SettingsRecord, maps: Maps) -> Boundary:

@@ -17,6 +17,7 @@ from .._core.tracing import Numeric, known, to_working, working_dtype
 from .._equation.assumptions import refuse_outward
 from .._equation.bounds import Bounds, anchor, finite_ends
 from .._equation.domain import Domain
+from .._equation.gridded import times_in
 from .._equation.problem import value_name
 from .._noise.node_equation import NodeEquation
 from .._reaction.flow import AffineFlow, limits
@@ -37,6 +38,7 @@ def inspect_span(domain: Domain, equation: NodeEquation, span: tuple[float, floa
         if not depends_on_time(part):
             return span[0]
         times = np.linspace(*span, 1 + min(quarters, max(_MOST_VALUES // (size + 128), 1024)))
+        times = np.union1d(times, times_in(domain.problem, span))
         over_times = compiled(_over_times, jax.default_backend())
         for chunk in np.array_split(times, -(-len(times) // _CHUNK)):
             padded = np.resize(chunk, _CHUNK).astype(working_dtype())

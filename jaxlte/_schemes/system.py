@@ -16,7 +16,8 @@ from .._core.mode import Mode
 from .._core.rounding import digest, later, steps_in
 from .._core.shapes import Fields, Keys
 from .._core.timed import at_time
-from .._core.tracing import Numeric, known, numpy_rules, to_working
+from .._core.tracing import Numeric, fail_if, known, numpy_rules, surely, to_working
+from .._equation.gridded import shared_span
 from .._equation.problem import Intervals, Problem
 from .._noise.amplitude import Amplitude
 from .._random.tally import Tally
@@ -34,7 +35,8 @@ from .part_builder import PartBuilder
 # One path, or one path for each entry of an extra last axis.
 Field = Float[Array, "*nodes"]
 _KINDS: tuple[Kind, ...] = None, "split"
-# A system has no end, so its step is chosen for a run of this many natural ones.
+# A system has no end, so its step is chosen for a run of this many natural ones, or
+# for the times of its maps.
 _HORIZON = 256
 
 
@@ -59,6 +61,8 @@ class System(eqx.Module):
     _implicit_heat: Heat
     _generator: Generator
     _euler: EulerStep
+    # The times that its maps cover, if no run has checked them.
+    _span: tuple[float, float] | None = eqx.field(static=True, default=None)
     is_natural: ClassVar[bool] = True  # as on a `PartBuilder`, for the schemes that read it
 
     @classmethod
@@ -104,8 +108,18 @@ class System(eqx.Module):
     def at(self, time: ScalarLike) -> "System":
         """The system for the step that starts at `time`, with coefficients held at its middle."""
         start = jnp.asarray(time, self.dt.dtype)
+        if self._span is not None:
+            start = self._covered(start)
         moved = later(self, steps_in(start - self.time, self.dt))
         return dataclasses.replace(at_time(moved, start + self.dt / 2), time=start)
+
+    def _covered(self, start: Array) -> Array:
+        assert self._span is not None
+        (first, last), middle = self._span, start + self.dt / 2
+        message = f"the step lies beyond the times of a map, which go from {first:g} to {last:g}."
+        if surely(is_beyond := (middle < first) | (middle > last)):
+            raise ValueError(message)
+        return fail_if(start, is_beyond[None], [message]) if known(is_beyond) is None else start
 
     def react(self, key: PRNGKeyArray, u: Field) -> tuple[Field, Tally]:
         """A draw of du = f dt + noise g dW over `dt`."""
@@ -182,10 +196,11 @@ def discretize(problem: Problem, *, n: Intervals, dt: float | None = None) -> Sy
 
     By default that is dx² / diffusivity, or less where LTE needs that.
     """
-    posed = pose(problem, n, (0.0, 0.0))
+    posed = pose(problem, n, None)
     step = _default_step(posed) if dt is None else checks.positive("dt", dt)
     lattice = PartBuilder(posed, step, is_natural=dt is None, mode=Mode(jax.default_backend()))
-    return jax.tree.map(jnp.asarray, to_working(System.of(lattice))).at(0.0)
+    system = jax.tree.map(jnp.asarray, to_working(System.of(lattice)))
+    return dataclasses.replace(system, _span=shared_span(problem)).at(0.0)
 
 
 @np.errstate(all="ignore")
@@ -193,6 +208,8 @@ def _default_step(posed: PosedProblem) -> Numeric:
     natural = posed.domain.natural_step
     if known(natural) is None:
         return natural
-    situation = situation_of(posed._replace(span=(0.0, float(_HORIZON * natural))), only_known=True)
-    steps = choose_steps(situation, Request(Habits()), np.int32(_HORIZON)).steps
-    return natural * (_HORIZON / steps)
+    covered = shared_span(posed.domain.problem)
+    end = covered[1] if covered and covered[1] > 0 else float(_HORIZON * natural)
+    situation = situation_of(posed._replace(span=(0.0, end)), only_known=True)
+    least = np.int32(min(np.ceil(end / natural - 1e-6), 2**30))
+    return end / choose_steps(situation, Request(Habits()), least).steps

@@ -10,13 +10,14 @@ from jaxtyping import PRNGKeyArray
 
 from .._checkpoints import fingerprints
 from .._checkpoints.chunks import Memory, SweepFolder
-from .._checkpoints.identity import Identity
+from .._checkpoints.folder import stored_settings
+from .._checkpoints.identity import Identity, as_it_began, map_remarks
 from .._checkpoints.sampled_values import PREFIX, condensed_u0, sweep_probes
 from .._core import checks
 from .._core.atomic import PathLike, check_writable
 from .._core.tables import Row
 from .._core.tracing import working_dtype
-from .._ensemble.layout import Devices
+from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
 from .._equation.problem import Intervals, Problem, grid_of
 from .._results.convergence import Convergence
@@ -71,6 +72,10 @@ def weak_convergence(
     )
     grid_of(problem, 2)
     checks.require_concrete("problem", problem)
+    # On several hosts only the first touches the folder; the others keep a store in memory.
+    chosen = resolve_devices(options.devices)
+    first_host = functools.partial(on_first_host, Layout(chosen, len(chosen) > 1))
+    problem = as_it_began(problem, first_host(lambda: stored_settings(out, SweepFolder.kind)))
     if np.ndim(problem.u0) > (0 if fixed_n is None else np.size(problem.length)):
         raise ValueError("u0 must suit every level: give a function of x, a formula or a number.")
     methods, levels = named_schemes(schemes), list(levels)
@@ -140,8 +145,6 @@ def weak_convergence(
                 rows += [{"scheme": name, "test_function": function} | row for row in table]
         return rows
 
-    # On several hosts only the first touches the folder; the others keep a store in memory.
-    first_host = functools.partial(on_first_host, tasks[0].run.layout)
     stores: list[Store] = [Memory()]
     with contextlib.ExitStack() as stack:
 
@@ -201,4 +204,5 @@ def _identity(
         )
         only_probed += (place,) * (source != name)
     unnamed = settings | {"test_functions": len(functions)}
-    return Identity(unnamed, found, probes, settings | old, only_probed, labels)
+    remarks = map_remarks(builders[0].domain.problem)
+    return Identity(unnamed, found, probes, settings | old, only_probed, labels, remarks)

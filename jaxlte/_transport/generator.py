@@ -80,14 +80,11 @@ class Flux(eqx.Module):
 
     @classmethod
     def of(cls, domain: Domain, index: int) -> "Flux":
-        axis, spacing, d = domain.grid.axes[index], domain.spacings[index], domain.diffusivity
+        axis, spacing = domain.grid.axes[index], domain.spacings[index]
         faces = domain.faces[2 * index : 2 * index + 2]
-        xp = namespace(d, spacing, domain.inside, [face.rate for face in faces])
-        # The harmonic mean carries the right flux through a jump.
-        d = domain.masked(d, 0)
-        other = xp.roll(d, -1, index)
-        ahead = 2 * d * other / xp.where(d + other > 0, d + other, 1) / spacing**2
+        ahead = domain.barriers.links[index] / spacing**2
         ahead = ahead * domain.grid.along(index, np.ones(axis.size))
+        xp = namespace(ahead, [face.rate for face in faces])
         rates = [xp.roll(ahead, 1, index), ahead]
         for side, face in enumerate(() if axis.wraps else faces):
             is_wall = domain.grid.along(index, np.arange(axis.size) == face.end % axis.size)

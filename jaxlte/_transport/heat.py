@@ -6,7 +6,7 @@ import numpy as np
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, known
 from .._equation.domain import Domain
-from .._equation.gridded import Gridded
+from .._equation.gridded import is_map
 from .._equation.varying import coordinates_used, is_number
 from .generator import Generator, Walls
 from .propagator import Propagator
@@ -54,5 +54,5 @@ def _axes_commute(domain: Domain) -> bool:
         return all(map(is_number, values)) and not np.ptp(known(values, (0, 1)))
     # A value that varies along its face would itself be diffused along it.
     return domain.grid.ndim == 1 or not any(
-        isinstance(value, Gridded) or coordinates_used(value) - {"t"} for value in values
+        (is_map(value) and value.ndim) or coordinates_used(value) - {"t"} for value in values
     )
