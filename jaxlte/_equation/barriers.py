@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.tracing import Numeric, namespace, numpy_rules, surely
 from .gridded import Gridded, changed, is_map
-from .links import conductance, is_joined
+from .links import conductances, is_joined
 from .map_axis import Shares
 from .placing import Placing
 from .varying import Sites, Varying, is_number
@@ -70,12 +70,11 @@ class Barriers:
         axes = zip(self.sites.lengths, self.sites.grid, strict=True)
         spacings = [length / axis.n for length, axis in axes if axis]
 
-        def read(placing: Placing, values: Numeric) -> list[Numeric]:
-            return [conductance(placing, values, k, spacings) for k in indices]
-
         if (placing := self.placings.get("diffusivity")) is not None:
             if placing.finer:
-                pairs = zip(links, read(placing, self.fine_diffusivity), strict=True)
+                pairs = zip(
+                    links, conductances(placing, self.fine_diffusivity, spacings), strict=True
+                )
                 links = [self._preferring(own, plain, k) for k, (plain, own) in enumerate(pairs)]
             is_blurred = len(placing.finer) < len(indices) and not placing.map.classes
             if is_blurred and not surely(placing.map.values != 0):
@@ -83,7 +82,7 @@ class Barriers:
                     link * is_joined(placing, k) for link, k in zip(links, indices, strict=True)
                 ]
         if (placing := self.placings.get("mask")) is not None and placing.finer:
-            gates = read(placing, placing.refined(lambda _: None).astype(np.float32))
+            gates = conductances(placing, placing.refined(lambda _: None), spacings)
             links = [link * gate for link, gate in zip(links, gates, strict=True)]
         return links
 
@@ -131,4 +130,8 @@ class Barriers:
 
 
 def _is_true(mask: Gridded) -> Numeric:
-    return abs(mask.values) > 0 if mask.threshold is None else mask.values >= mask.threshold
+    return (
+        (mask.values > 0) | (mask.values < 0)
+        if mask.threshold is None
+        else mask.values >= mask.threshold
+    )

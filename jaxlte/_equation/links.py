@@ -6,62 +6,92 @@ side to side. So a fence holds at any angle and on any grid, even if its cells t
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._core.tracing import Numeric, namespace
+from .._core.tracing import Numeric, namespace, surely
 from .map_axis import MapAxis, along, pick, weighted
 from .placing import Placing
 
 
-def conductance(placing: Placing, values: Numeric, k: int, spacings: Sequence[Numeric]) -> Numeric:
-    """The diffusivity of each link along the axis `k`, from `placing.refined` values.
+def conductances(placing: Placing, values: Numeric, spacings: Sequence[Numeric]) -> list[Numeric]:
+    """The diffusivity of each link, by axis, from `placing.refined` values or a mask's truths.
 
     The face between two cells is cut into strips, one for each row of the map. Resistances add
     along a strip, and the strips that both nodes can reach are averaged. NaN is left out.
     """
-    xp = namespace(values, spacings)
-    is_open, is_closed = values > 0, values == 0
-    resistance = is_open / xp.where(is_open, values, 1)
+    xp, is_closed = namespace(values), values == 0
+    resistance = has_data = None
+    if values.dtype != bool:
+        is_open = values > 0
+        is_whole = surely(is_open)
+        resistance = 1 / values if is_whole else is_open / xp.where(is_open, values, 1)
+        has_data = None if is_whole or surely(is_open | is_closed) else is_open
+    found = []
+    for k in placing.indices:
+        strips = _strips(placing, k, is_closed, resistance, has_data)
+        for across in (other for other in placing.finer if other != k):
+            strips = _side_by_side(placing, strips, k, across, spacings[across] / spacings[k])
+        found.append(strips.conductance)
+    return found
+
+
+class _Strips(NamedTuple):
+    """The strips of each link, and the line of the map through the node where they begin."""
+
+    conductance: Numeric  # NaN if there is no data
+    is_closed: Numeric
+    resistance: Numeric
+
+
+def _strips(
+    placing: Placing, k: int, is_closed: Numeric, resistance: Numeric, has_data: Numeric
+) -> _Strips:
+    """The last two are None where they would be 1 throughout."""
+    xp, nodes = namespace(is_closed), np.arange(len(placing.shares[k]))
     if k in placing.finer:
         cells, shares = _walk(placing, k, 1)
-        rows = np.arange(len(cells)).repeat(cells.shape[1])
-        lengths, visits = (
-            sparse.csr_array((x.ravel(), (rows, cells.ravel())), (len(cells), values.shape[k]))
-            for x in (shares, np.ones(shares.shape))
-        )
-        total, share, closures = (
-            weighted(matrix, x.astype(values.dtype), k)
-            for matrix, x in ((lengths, resistance), (lengths, is_open), (visits, is_closed))
-        )
-        resistance, is_closed = (pick(x, cells[:, 0], k) for x in (resistance, is_closed))
     else:
-        total, share, closures = (
-            x + xp.roll(x, -1, k) for x in (resistance, 1.0 * is_open, 1.0 * is_closed)
-        )
-    strips = xp.where(closures > 0, 0, share / xp.where(total > 0, total, 1))
-    has_data = (share > 0) | (closures > 0)
-    for across in (other for other in placing.finer if other != k):
-        sides = [_walk(placing, across, way / 2) for way in (-1, 1)]
-        # `pick` adds an axis after `across`, which moves the axes before it.
-        ahead, total, share = k - (k < across), 0.0, 0.0
-        for cells, shares in sides:
-            widths = along(shares, across, values.ndim)
-            is_reached = xp.cumsum(pick(is_closed, cells, across), across) == 0
-            is_counted = is_reached & xp.roll(is_reached, -1, ahead) & pick(has_data, cells, across)
-            # A weak fence that slants lies between a strip and one of the two nodes only.
-            detour = xp.cumsum(widths * pick(resistance, cells, across), across)
-            detour = abs(detour - xp.roll(detour, -1, ahead)) * spacings[across] / spacings[k] / 2
-            own = pick(strips, cells, across)
-            total += (widths * is_counted * own / xp.maximum(own * detour, 1)).sum(across)
-            share += (widths * is_counted).sum(across)
-        strips = total / xp.where(share > 0, share, 1)
-        resistance, is_closed, has_data = (
-            pick(x, sides[0][0][:, 0], across) for x in (resistance, is_closed, has_data)
-        )
-        has_data = has_data | (share > 0)
-    return xp.where(has_data, strips, np.nan)
+        cells = np.stack([nodes, np.roll(nodes, -1)], axis=1)
+        shares = np.full(cells.shape, 0.5)
+    places = nodes.repeat(cells.shape[1]), cells.ravel()
+    lengths = sparse.csr_array((shares.ravel(), places), (len(nodes), is_closed.shape[k]))
+    at_nodes = pick(is_closed, cells[:, 0], k)
+    is_blocked = at_nodes if surely(~is_closed.any()) else pick(is_closed, cells, k).any(k)
+    if resistance is None:
+        return _Strips(1.0 - is_blocked, at_nodes, np.zeros(at_nodes.shape))
+    total = weighted(lengths, resistance, k)
+    if has_data is None:
+        share = along(shares.sum(axis=1), k, total.ndim)
+    else:
+        share = weighted(lengths, has_data.astype(total.dtype), k)
+    conductance = xp.where(total > 0, share / xp.where(total > 0, total, 1), np.nan)
+    return _Strips(xp.where(is_blocked, 0, conductance), at_nodes, pick(resistance, cells[:, 0], k))
+
+
+def _side_by_side(
+    placing: Placing, strips: _Strips, k: int, across: int, aspect: Numeric
+) -> _Strips:
+    xp, total, share = namespace(strips, aspect), 0.0, 0.0
+    # `pick` adds an axis after `across`, which moves the axes before it.
+    ahead = k - (k < across)
+    for way in -0.5, 0.5:
+        cells, shares = _walk(placing, across, way)
+        own, is_closed, resistance = (pick(x, cells, across) for x in strips)
+        widths = along(shares, across, strips.conductance.ndim)
+        is_reached = xp.cumsum(is_closed, across) == 0
+        is_counted = is_reached & xp.roll(is_reached, -1, ahead) & ~xp.isnan(own)
+        own = xp.where(is_counted, own, 0)
+        # A weak fence that slants lies between a strip and one of the two nodes only.
+        detour = xp.cumsum(widths * resistance, across)
+        detour = abs(detour - xp.roll(detour, -1, ahead)) * (aspect / 2)
+        total += (widths * own / xp.maximum(own * detour, 1)).sum(across)
+        share += (widths * is_counted).sum(across)
+    middle = _Strips(*(pick(x, cells[:, 0], across) for x in strips))
+    mean = total / xp.where(share > 0, share, 1)
+    return middle._replace(conductance=xp.where(share > 0, mean, middle.conductance))
 
 
 def _walk(placing: Placing, k: int, spacings: float) -> tuple[np.ndarray, np.ndarray]:

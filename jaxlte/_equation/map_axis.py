@@ -106,8 +106,12 @@ def weighted(weights: sparse.csr_array, values: Numeric, axis: int) -> Numeric:
     xp = namespace(values)
     moved = xp.moveaxis(values, axis, 0)
     flat = moved.reshape(len(moved), -1)
-    if xp is np:
+    if xp is np and flat.flags.c_contiguous:
         flat = weights @ flat
+    elif xp is np:
+        # SciPy copies it into rows, which is quick only for a part that fits the cache.
+        parts = np.array_split(flat, min(-(-flat.size // 2**16), flat.shape[1]), axis=1)
+        flat = np.concatenate([weights @ part for part in parts], axis=1)
     else:
         entries = weights.tocoo()
         terms = jnp.asarray(entries.data[:, None], flat.dtype) * flat[entries.col]

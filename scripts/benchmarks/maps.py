@@ -43,6 +43,7 @@ def _from_file(path: Path) -> None:
     import rasterio
 
     values = np.random.default_rng(0).uniform(0.5, 1, (4000, 4000)).astype(np.float32)
+    values[1000:1003] = 0
     model = lte.CustomModel("0", "u", HALF_LINE)
 
     def theirs() -> np.ndarray:

@@ -25,7 +25,7 @@ AXES = {
     "dimension": (1, 2, 3),
     "boundary": ("dirichlet", "neumann", "periodic", "faces"),
     "mask": (None, "x < 1.7"),
-    "coefficient": ("constant", "formula", "seasonal", "map"),
+    "coefficient": ("constant", "formula", "seasonal", "map", "fine-maps-in-time"),
     "law": tuple(LAWS),
     "correlation": (None, "matern"),
     "scheme": ("lte", "strang", "matched", "sem"),
@@ -67,11 +67,14 @@ def cover():
 def problem_of(case):
     ndim, (diffusion, bounds) = case["dimension"], LAWS[case["law"]]
     values = lte.Gridded(np.random.default_rng(0).uniform(0.5, 1, (2,) * ndim))
+    frames = np.random.default_rng(1).uniform(0.5, 1, (3, *(8,) * ndim))
+    stack = lte.Gridded(frames, times=[0, 0.3, 0.8])
     rate, noise, diffusivity, params = {
         "constant": ("k", 0.8, 1.0, {}),
         "formula": ("k cos(x)", "0.4x", "1/(1 + x)", {}),
         "seasonal": ("k sin(5t)", "abs(cos(9t))", 1.0, {}),
         "map": ("k r", values, values, {"r": values}),
+        "fine-maps-in-time": ("k r", stack, frames[0], {"r": stack}),
     }[case["coefficient"]]
     faces = {
         "x-": lte.Dirichlet("sin(3t)^2"),

@@ -1,6 +1,8 @@
 """Maps that are finer than the grid, and the fences in them."""
 
+import shutil
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -207,3 +209,22 @@ def test_what_a_grid_cannot_keep(model, u0, named, cause, key):
         warnings.simplefilter("always")
         prepared(lte.Problem(model, u0, lte.Neumann(), (20, 4), **named), key, n=(20, 4), t1=5)
     assert any(cause in str(w.message) for w in caught) if cause else not caught
+
+
+@QUIET
+def test_what_was_stored_with_maps_read_at_the_nodes_goes_on_so(tmp_path):
+    data = Path(__file__).parents[1] / "data" / "format-2"
+    stored = lte.load(data / "solution-of-fine-maps.nc")
+    again = lte.repeat(stored, out=tmp_path / "again.nc")
+    np.testing.assert_allclose(again.us, stored.us, rtol=1e-5)
+    np.testing.assert_allclose(lte.repeat(lte.load(tmp_path / "again.nc")).us, stored.us, rtol=1e-5)
+
+    ground, rate = np.arange(41) != 21, lte.Gridded(np.arange(41) % 3 / 10)
+    model = lte.CustomModel("r u(1 - u)", "u(1 - u)", (0, 1), 0.0, {"r": rate})
+    problem = lte.Problem(model, lte.Gridded(np.arange(41) % 4 / 4), lte.Neumann(), 4, ground)
+    options = {"n": 4, "t1": 1, "dt": 0.25, "samples": 2, "key": jax.random.key(0)}
+    folder = shutil.copytree(data / "run-of-fine-maps", tmp_path / "run")
+    shutil.rmtree(folder / "checkpoints")
+    resumed = lte.simulate(problem, **options, checkpoint=folder)
+    np.testing.assert_allclose(resumed.us, stored.us, rtol=1e-5)
+    assert abs(lte.simulate(problem, **options).us - stored.us).max() > 0.05

@@ -130,7 +130,8 @@ def test_a_data_array_is_read_by_its_coordinates():
         [[0.4, 0.5, 0.8], [0.0, 0.1, np.nan]], {"lat": [50, 40], "lon": [0, 1, 4]}
     )
     problem = lte.Problem(STILL, rows, lte.Neumann(), (8, 2), mask=lte.Gridded(rows).valid)
-    system = lte.discretize(problem, n=(4, 2))
+    with pytest.warns(UserWarning, match="stretched"):
+        system = lte.discretize(problem, n=(4, 2))
     np.testing.assert_allclose(system.u0[:, 2], [0.4, 0.5, 0.6, 0.7, 0.8], rtol=1e-6)
     np.testing.assert_allclose(system.u0[:3, 0], [0, 0.1, 0.1], rtol=1e-6)
     assert (system.cells[:, 0] > 0).tolist() == [True, True, True, False, False]
@@ -174,7 +175,7 @@ def test_refusals_give_the_place_and_the_time(change, message, key):
 
 def test_a_result_repeats_from_its_own_maps(key, tmp_path):
     problem = landscape(
-        "r u(1-u)", lte.Gridded(np.eye(3)), {"r": HOLE}, mask=HOLE.valid, diffusivity=np.eye(2) + 1
+        "r u(1-u)", lte.Gridded(np.eye(3)), {"r": HOLE}, mask=HOLE.valid, diffusivity=np.eye(3) + 1
     )
     solution = one(problem, key, n=4, t1=0.1)
     solution.save(tmp_path / "run.nc")

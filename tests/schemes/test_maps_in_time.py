@@ -103,7 +103,7 @@ def test_the_gradient_by_each_entry(key):
     problem = growth(lte.Gridded(rates, times))
     found = lte.gradient(problem, lambda u: u[0], wrt="r", n=4, t1=3, dt=0.125, samples=4, key=key)
     weights = np.array([0.5, 1.5, 1, 0])
-    np.testing.assert_allclose(found.grad["r"], weights * np.exp(weights @ rates), rtol=1e-3)
+    np.testing.assert_allclose(found.gradient["r"][0], weights * np.exp(weights @ rates), rtol=1e-3)
 
 
 def test_a_system_knows_where_its_table_ends(key):
@@ -138,3 +138,14 @@ def dated(start):
 def test_refusals(make, cause, key):
     with pytest.raises(ValueError, match=cause):
         lte.simulate(make(), n=4, samples=1, key=key)
+
+
+def test_a_table_is_fitted(key):
+    times, truth = np.array([0, 1.0, 2]), np.array([0.2, -0.3, 0.5])
+    ts = np.arange(1, 9) / 4
+    seen = np.exp([integrate.quad(np.interp, 0, t, (times, truth))[0] for t in ts])
+    problem = growth(lte.Gridded(np.zeros(3), times))
+    options = {"ts": ts, "n": 2, "dt": 0.125, "samples": 4, "key": key}
+    data = {"observed": seen, "observed_stderr": np.full(8, 0.01)}
+    fit = lte.calibrate(problem, lambda u: u[0], wrt="r", t1=2, steps=300, **data, **options)
+    np.testing.assert_allclose(fit.values["r"], truth, atol=0.01)
