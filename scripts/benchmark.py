@@ -7,7 +7,7 @@ import warnings
 
 import click
 import jax
-from benchmarks import accuracy, defaults, derivatives, long_runs, paper, steps  # noqa: F401
+from benchmarks import accuracy, defaults, derivatives, long_runs, paper, readers, steps  # noqa: F401
 from benchmarks.timing import SECTIONS
 
 import jaxlte as lte

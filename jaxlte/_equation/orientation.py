@@ -1,19 +1,23 @@
 """The one piece that tells which axis of a labelled array is x, y, z or the time."""
 
-import re
+import warnings
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import checks
 from .._core.tracing import Numeric
+from .axis_names import Meaning, labelled_meaning
+from .dates import as_times
+from .fill_values import decoded
+from .geography import Ruler, lines_of_mesh, unwrapped
 from .grid import COORDINATES
 
-_SPELLINGS = {
-    "x": r"x|xs|lon|long|longitude|easting|east",
-    "y": r"y|ys|lat|latitude|northing|north",
-    "z": r"z|zs|height|depth|level|altitude",
-}
+# The attributes in which a reader passes on what labels cannot say.
+AXES, PIXELS, CLASSES, THRESHOLD = (
+    f"jaxlte_{name}" for name in ("axes", "pixels", "classes", "threshold")
+)
 
 
 class Oriented(NamedTuple):
@@ -26,12 +30,7 @@ class Oriented(NamedTuple):
     is_pixels: bool = False
     is_classes: bool = False
     x_scale: float = 1.0  # the length of a unit of x in units of y: the cosine of the latitude
-
-
-def coordinate_of(name: object) -> str | None:
-    """Which of x, y and z a dimension or column is, whatever its case or units."""
-    word = re.split(r"[\s(\[/]", str(name).strip().lower())[0]
-    return next((axis for axis, names in _SPELLINGS.items() if re.fullmatch(names, word)), None)
+    threshold: float | None = None  # a mask is true at or above it; if None, where it is not 0
 
 
 def is_labelled(value: object) -> bool:
@@ -39,22 +38,190 @@ def is_labelled(value: object) -> bool:
     return hasattr(value, "dims") and hasattr(value, "coords")
 
 
-def oriented(array: Any, time_units: str | None = None) -> Oriented:
-    array = array.squeeze(drop=True)
-    named = {coordinate_of(dimension): dimension for dimension in array.dims}
-    if array.ndim == 1:
-        named = {"x": array.dims[0]}
-    if len(named) < array.ndim or set(named) != set(COORDINATES[: array.ndim]):
-        raise ValueError(
-            f"the map has the dimensions {array.dims}, and it is not clear which is x; select "
-            "one field, and name its dimensions x, y and z, or lon and lat."
-        )
-    dimensions = [named[axis] for axis in COORDINATES[: array.ndim]]
-    array = array.transpose(*dimensions).sortby([d for d in dimensions if d in array.coords])
-    coordinates = tuple(
-        checks.real_array("the map's coordinates", array[d].values) if d in array.coords else None
-        for d in dimensions
+def oriented(array: Any, time_units: str | None = None, times: Any = None) -> Oriented:
+    """`times`, which may be dates, take the place of the array's own."""
+    attrs, values = array.attrs, decoded(array)
+    keeps_one_time = times is not None and np.size(times) == 1
+    single = [d for d in array.dims[keeps_one_time:] if array.sizes[d] == 1]
+    values = values.squeeze(tuple(map(array.get_axis_num, single)))
+    array = array.squeeze(single, drop=True)
+    rulers = _rulers(array, times is not None)
+    made = None
+    if "t" in rulers:
+        dimension = rulers["t"].dimension
+        times, made = _times(array, dimension, time_units, times)
+        rulers["t"] = Ruler(dimension, times)
+    if "x" in rulers and rulers["x"].is_degrees and rulers["x"].points is not None:
+        rulers["x"] = rulers["x"]._replace(points=unwrapped(rulers["x"].points))
+    axes = [axis for axis in ("t", *COORDINATES) if axis in rulers]
+    values = values.transpose([array.get_axis_num(rulers[axis].dimension) for axis in axes])
+    points: dict[str, np.ndarray | None] = {}
+    for k, axis in enumerate(axes):
+        points[axis] = own = rulers[axis].points
+        if own is not None:
+            order = _order(own, "times" if axis == "t" else "coordinates")
+            points[axis], values = own[order], values[(slice(None),) * k + (order,)]
+    return Oriented(
+        values,
+        tuple(points[axis] for axis in axes if axis != "t"),
+        points.get("t"),
+        made,
+        bool(attrs.get(PIXELS)),
+        says_classes(attrs),
+        _x_scale(rulers),
+        attrs.get(THRESHOLD),
     )
-    if any(points is not None and not (np.diff(points) > 0).all() for points in coordinates):
-        raise ValueError("the map's coordinates repeat a value; give each position once.")
-    return Oriented(array.values, coordinates)
+
+
+def says_classes(attrs: dict[Any, Any]) -> bool:
+    if CLASSES in attrs:
+        return bool(attrs[CLASSES])
+    # Some products use flags only for a few special values of a measured quantity.
+    has_flags = bool({"flag_values", "flag_masks", "flag_meanings"} & attrs.keys())
+    return has_flags and not has_units(attrs)
+
+
+def has_units(attrs: dict[Any, Any]) -> bool:
+    units = str(attrs.get("units") or "").strip().lower()
+    return units not in ("", "1", "-", "none", "n/a") and not units.startswith(("class", "categ"))
+
+
+def _meaning(array: Any, name: Hashable) -> Meaning | None:
+    if name not in array.coords:
+        return labelled_meaning(name, {})
+    coordinate = array.coords[name]
+    is_dated = coordinate.dtype.kind == "O" and hasattr(coordinate.values.flat[0], "year")
+    if coordinate.dtype.kind in "Mm" or is_dated:
+        return Meaning("t", 0)
+    return labelled_meaning(name, coordinate.attrs)
+
+
+def _points(array: Any, name: Hashable) -> np.ndarray:
+    return np.asarray(checks.real_array("the map's coordinates", array.coords[name].values))
+
+
+def _ruler(array: Any, dimension: Hashable, stated: str | None) -> tuple[str | None, Ruler]:
+    """From the dimension's own coordinate or, if that only counts, from another along it."""
+    own = _meaning(array, dimension)
+    name = dimension if dimension in array.coords else None
+    others = {
+        other: meaning
+        for other, coordinate in array.coords.items()
+        if other != dimension and coordinate.dims == (dimension,)
+        if (meaning := _meaning(array, other)) and meaning.doubt < 2
+    }
+    axis = stated or (own and own.axis)
+    if axis is None and len({meaning.axis for meaning in others.values()}) == 1:
+        axis = next(iter(others.values())).axis
+    # A line is read along its own index, since a transect may bend.
+    if array.ndim > 1 and (own is None or _only_counts(array, dimension)):
+        name, own = next(((n, m) for n, m in others.items() if m.axis == axis), (name, own))
+    if axis == "t" or name is None:
+        return axis, Ruler(dimension)
+    if axis is None and array.ndim > 1 and array.coords[name].dtype.kind not in "fiu":
+        return None, Ruler(dimension)
+    return axis, Ruler(dimension, _points(array, name), bool(own and own.is_degrees))
+
+
+def _only_counts(array: Any, dimension: Hashable) -> bool:
+    if dimension not in array.coords:
+        return True
+    points = array.coords[dimension].values
+    return points.dtype.kind in "fiu" and points[0] in (0, 1) and bool((np.diff(points) == 1).all())
+
+
+def _rulers(array: Any, is_timed: bool) -> dict[str, Ruler]:
+    stated = {dimension: axis for axis, dimension in array.attrs.get(AXES, {}).items()}
+    found = {d: _ruler(array, d, stated.get(d)) for d in array.dims}
+    if mesh := _mesh(array, [d for d, (axis, _) in found.items() if axis not in ("z", "t")]):
+        known = {d: axis for d, (axis, _) in found.items() if axis}
+        dims = mesh[0].dims
+        if not all(d in known and not _only_counts(array, d) for d in dims):
+            lines = lines_of_mesh(*mesh, known, set(dims) <= set(stated))
+            found |= {ruler.dimension: (axis, ruler) for axis, ruler in lines.items()}
+    times = [d for d, (axis, _) in found.items() if axis == "t"]
+    if is_timed and not times:
+        times = [d for d, (axis, _) in found.items() if axis is None][:1]
+    elif array.ndim == 1 and not (is_timed or stated or array.coords):
+        times = []
+    space = [pair for d, pair in found.items() if d not in times]
+    rulers = {"x": space[0][1]} if len(space) == 1 else {a: ruler for a, ruler in space if a}
+    is_line_in_doubt = len(space) == 1 and bool(times) and space[0][0] is None and not is_timed
+    if (
+        len(times) > 1
+        or is_line_in_doubt
+        or set(rulers) != set(COORDINATES[: len(space)])
+        or len(space) > 3
+    ):
+        example = ",".join(f"{a}={d}" for a, d in zip("xyt", array.dims[::-1], strict=False))
+        raise ValueError(
+            f"the map has the dimensions {array.dims}, and it is not clear which is x, y, z or "
+            "the time; select one field and name its dimensions so, or tell read_map, as in "
+            f"axes={example!r}."
+        )
+    return rulers | ({"t": Ruler(times[0])} if times else {})
+
+
+def _mesh(array: Any, dimensions: list[Hashable]) -> tuple[Any, Any, bool] | None:
+    """x and y at each point of the plane, and whether they are degrees."""
+    found: dict[tuple[str, bool], Any] = {}
+    for name, coordinate in array.coords.items():
+        meaning = _meaning(array, name) if coordinate.ndim > 1 else None
+        if meaning and meaning.doubt < 2 and len(set(coordinate.dims) & set(dimensions)) == 2:
+            # WRF repeats its coordinates at every time.
+            plane = coordinate.isel({d: 0 for d in coordinate.dims if d not in dimensions})
+            found.setdefault((meaning.axis, meaning.is_degrees), plane)
+    for is_degrees in (False, True):
+        x, y = found.get(("x", is_degrees)), found.get(("y", is_degrees))
+        if x is not None and y is not None and set(x.dims) == set(y.dims):
+            return x, y, is_degrees
+    return None
+
+
+def _times(
+    array: Any, dimension: Hashable, time_units: str | None, given: Any
+) -> tuple[np.ndarray, str | None]:
+    count = array.sizes[dimension]
+    if given is not None:
+        if np.shape(given) != (count,):
+            raise ValueError(f"times has shape {np.shape(given)}, but there are {count} maps.")
+        return as_times(np.asarray(given), {}, time_units)
+    along = [
+        coordinate
+        for name, coordinate in array.coords.items()
+        if coordinate.dims == (dimension,)
+        if name == dimension or ((meaning := _meaning(array, name)) and meaning.axis == "t")
+    ]
+    if along:
+        # Dates say more than a counter or a forecast's lead beside them.
+        best = max(along, key=lambda c: (_is_dated(c), c.name == dimension))
+        return as_times(best.values, best.attrs, time_units)
+    if "t" not in array.attrs.get(AXES, {}):
+        warnings.warn(
+            f"the map's dimension {dimension} has no times, so they were taken as 0, 1, 2 and so "
+            f"on. Give it a coordinate, or confirm this to read_map with axes='t={dimension}'.",
+            stacklevel=4,
+        )
+    return np.arange(count, dtype=float), None
+
+
+def _is_dated(coordinate: Any) -> bool:
+    return coordinate.dtype.kind in "MOSU" or " since " in str(coordinate.attrs.get("units"))
+
+
+def _order(points: np.ndarray, what: str) -> slice | np.ndarray:
+    """A slice where possible, so that the values are not copied."""
+    order = np.argsort(points)
+    if not (np.isfinite(points).all() and (np.diff(points[order]) > 0).all()):
+        raise ValueError(f"the map's {what} repeat a value or lack one; give each once.")
+    steps = np.unique(np.diff(order))
+    return slice(None, None, int(steps[0])) if len(steps) == 1 else order
+
+
+def _x_scale(rulers: dict[str, Ruler]) -> float:
+    if not all(axis in rulers and rulers[axis].is_degrees for axis in "xy"):
+        return 1.0
+    latitudes = rulers["y"].points
+    if latitudes is None or np.abs(latitudes).max() > 90.001:
+        return 1.0
+    return float(np.cos(np.radians((latitudes.min() + latitudes.max()) / 2)))

@@ -1,7 +1,6 @@
-"""The named arrays in NumPy, MATLAB and JSON files."""
+"""The named arrays in NumPy and MATLAB files."""
 
 import contextlib
-import json
 import math
 import zipfile
 from pathlib import Path
@@ -16,13 +15,13 @@ from .text import check_size
 Arrays = dict[str, np.ndarray]
 
 
-def _numeric(found: dict[str, Any]) -> Arrays:
+def numeric(found: dict[str, Any]) -> Arrays:
     """Single numbers and text are notes on the data."""
     arrays = {name: np.asarray(value) for name, value in found.items()}
     return {
-        name: array.astype(np.float64).squeeze()
+        name: (array if array.dtype.kind == "M" else array.astype(np.float64)).squeeze()
         for name, array in arrays.items()
-        if array.dtype.kind in "fiub" and array.size > 1
+        if array.dtype.kind in "fiubM" and array.size > 1
     }
 
 
@@ -34,7 +33,9 @@ def from_npy(path: Path) -> Arrays:
         raise ValueError(f"{path} is damaged, or is not a .npy file of numbers.") from None
     try:
         check_size(path, array.nbytes)
-        return _numeric({"u": array})
+        return numeric(
+            {name: np.array(array[name]) for name in array.dtype.names or ()} or {"u": array}
+        )
     finally:
         del array  # a traceback that a notebook keeps would hold the file open
 
@@ -46,7 +47,7 @@ def from_npz(path: Path) -> Arrays:
         raise ValueError(f"{path} is not a text table or a .npz file; export it as CSV.")
     check_size(path, sum(member.file_size for member in members))
     with reading(path), np.load(path, allow_pickle=False) as arrays:
-        return _numeric(dict(arrays))
+        return numeric(dict(arrays))
 
 
 def from_mat(path: Path) -> Arrays:
@@ -58,7 +59,7 @@ def from_mat(path: Path) -> Arrays:
             listed = scipy.io.whosmat(path)
         check_size(path, sum(8 * math.prod(shape) for _, shape, _ in listed))
         with reading(path):
-            return _numeric(scipy.io.loadmat(path))
+            return numeric(scipy.io.loadmat(path))
     # Version 7.3 is HDF5, with the axes reversed.
     with contextlib.ExitStack() as stack:
         with reading(path):
@@ -66,24 +67,4 @@ def from_mat(path: Path) -> Arrays:
         stored = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
         check_size(path, sum(item.nbytes for item in stored.values()))
         with reading(path):
-            return _numeric({name: np.transpose(item[()]) for name, item in stored.items()})
-
-
-def from_json(path: Path, text: str) -> Arrays:
-    """A list, nested lists, a dict of those, or a list of records."""
-    try:
-        content = json.loads(text)
-        if isinstance(content, list) and content and isinstance(content[0], dict):
-            content = {name: [record[name] for record in content] for name in content[0]}
-        named = content if isinstance(content, dict) else {"u": content}
-        # pandas writes each column as a dict by index.
-        columns = {n: list(v.values()) if isinstance(v, dict) else v for n, v in named.items()}
-        return _numeric({name: _with_nan(value) for name, value in columns.items()})
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise ValueError(f"{path} is not JSON with lists of numbers: {error!s:.80}.") from None
-
-
-def _with_nan(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_with_nan(item) for item in value]
-    return math.nan if value is None else value
+            return numeric({name: np.transpose(item[()]) for name, item in stored.items()})

@@ -6,23 +6,28 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 import xarray
 from jaxtyping import ArrayLike, Float
 
+from .._equation.fill_values import decoded
 from .._equation.grid import Axis, Grid
 from .._equation.gridded import Gridded
 from . import arrays, netcdf
 from .columns import POSITIONS, Profile, choose_values, find_name, profile_of
-from .maps import read_map, read_source
+from .maps import map_of, read_map, read_source
+from .readers.json_tables import arrays_of
+from .readers.request import Request
 from .text import check_size
 from .text_table import read_table
 
 
 class Interpolated(eqx.Module):
-    """The piecewise-linear function through tabulated points, for one field or several."""
+    """The piecewise-linear function through tabulated points, for several fields or a result's."""
 
     axes: tuple[Float[np.ndarray, "_"], ...]
     values: Float[np.ndarray, "*points"]
@@ -45,36 +50,61 @@ class Interpolated(eqx.Module):
         return values if self.values.ndim > ndim else values[0]
 
 
-def read_initial_field(path: Path, grid: Grid, lengths: Sequence[float]) -> Interpolated | Gridded:
-    source = read_source(path)
-    if isinstance(source, xarray.Dataset):
+def read_initial_field(
+    path: Path, grid: Grid, lengths: Sequence[float], variable: str | None = None, **options: Any
+) -> Interpolated | Gridded:
+    """One field is a map. With any of `read_map`'s `options`, the file is read as by that."""
+    if any(value is not None for value in options.values()):
+        return _single(path, read_map(path, variable, grid.ndim, is_initial=True, **options))
+    request = Request(path, variable, grid.ndim, is_initial=True)
+    source = read_source(request)
+    if isinstance(source, xarray.Dataset) and (netcdf.is_ours(source) or grid.ndim == 1):
         with source:
             if netcdf.is_ours(source):
                 return _from_result(path, lengths)
-            if grid.ndim == 1:
-                return _on_line(path, _from_dataset(path, source), grid, lengths[0])
-    elif isinstance(source, dict):
-        if grid.ndim == 1:
-            return _on_line(path, _from_arrays(path, source), grid, lengths[0])
-        if len(source) == 1 and (fields := next(iter(source.values()))).ndim in (
-            grid.ndim,
-            grid.ndim + 1,
-        ):
-            sizes = zip(grid.axes, lengths, fields.shape[-grid.ndim :], strict=True)
-            return Interpolated(tuple(_equally_spaced(*size) for size in sizes), fields)
-    elif isinstance(source, str) and grid.ndim == 1:
+            return _on_line(path, _from_dataset(request, source), grid, lengths[0])
+    if grid.ndim == 1 and isinstance(source, dict | pd.DataFrame):
+        named = source if isinstance(source, dict) else arrays_of(source)
+        return _on_line(path, _from_arrays(request, named), grid, lengths[0])
+    if grid.ndim == 1 and isinstance(source, str):
+        table = read_table(path, source)
+        if variable is not None:
+            x = find_name(path, table.header, POSITIONS)
+            values = table.column(request.place_of(variable, table.header))
+            return _on_line(path, (x if x is None else table.column(x), values), grid, lengths[0])
         fits = functools.partial(_fills, length=lengths[0], wraps=grid.axes[0].wraps)
-        return _on_line(
-            path, profile_of(read_table(path, source), grid.size, fits), grid, lengths[0]
+        return _on_line(path, profile_of(table, grid.size, fits), grid, lengths[0])
+    if isinstance(source, dict) and len(source) == 1:
+        (fields,) = source.values()
+        if fields.ndim == grid.ndim + 1:
+            sizes = zip(grid.axes, lengths, fields.shape[1:], strict=True)
+            return Interpolated(tuple(_equally_spaced(*size) for size in sizes), fields)
+        if fields.ndim == grid.ndim:
+            return _on_box(_single(path, map_of(request, source)).values, grid)
+    return _single(path, map_of(request, source))
+
+
+def _single(path: Path, gridded: Gridded) -> Gridded:
+    if gridded.times is not None:
+        raise ValueError(
+            f"{path} holds {len(gridded.times)} times, but u0 is one field; select one."
         )
-    return read_map(path, ndim=grid.ndim)
+    return gridded
+
+
+def _on_box(field: Any, grid: Grid) -> Gridded:
+    """n values on a ring are those of its nodes, and the first comes again at the far end."""
+    is_ring = [
+        axis.wraps and count == axis.n for axis, count in zip(grid.axes, field.shape, strict=True)
+    ]
+    return Gridded(np.pad(field, [(0, int(ring)) for ring in is_ring], "wrap"))
 
 
 def _equally_spaced(axis: Axis, length: float, count: int) -> np.ndarray:
     return np.linspace(0, length, count, endpoint=not (axis.wraps and count == axis.n))
 
 
-def _on_line(path: Path, profile: Profile, grid: Grid, length: float) -> Interpolated:
+def _on_line(path: Path, profile: Profile, grid: Grid, length: float) -> Interpolated | Gridded:
     (xs, values), wraps = profile, grid.axes[0].wraps
     if values.shape[-1] < 2 or not np.isfinite(values).all():
         raise ValueError(f"{path} must hold at least two values, and no NaN or infinite one.")
@@ -92,6 +122,8 @@ def _on_line(path: Path, profile: Profile, grid: Grid, length: float) -> Interpo
     if wraps and xs[-1] - xs[0] < (1 - 1e-6) * length:
         xs = np.r_[xs[-1] - length, xs, xs[0] + length]
         values = np.concatenate([values[..., -1:], values, values[..., :1]], axis=-1)
+    if values.ndim == 1:
+        return Gridded.at(values, (tuple((xs / length).tolist()),))
     return Interpolated((xs,), values)
 
 
@@ -106,11 +138,16 @@ def _fills(xs: np.ndarray, length: float, wraps: bool) -> bool:
     return any((np.abs(gaps - wanted) <= 1e-3 * length).all() for wanted in (0, halves))
 
 
-def _from_arrays(path: Path, named: arrays.Arrays) -> Profile:
-    names = list(named)
+def _chosen(request: Request, names: list[str]) -> str:
+    is_named = request.variable is not None
+    return names[request.chosen(names) if is_named else choose_values(request.path, names)]
+
+
+def _from_arrays(request: Request, named: arrays.Arrays) -> Profile:
+    path, names = request.path, [name for name in named if named[name].dtype.kind == "f"]
     x = find_name(path, names, POSITIONS)
     xs = None if x is None else named[names.pop(x)]
-    values = named[names[choose_values(path, names)]]
+    values = named[_chosen(request, names)]
     if xs is not None and values.ndim == 2 and values.shape[1] != xs.size:
         values = values.T
     if xs is not None and xs.shape != values.shape[-1:]:
@@ -123,13 +160,14 @@ def _from_arrays(path: Path, named: arrays.Arrays) -> Profile:
     return xs, values
 
 
-def _from_dataset(path: Path, dataset: xarray.Dataset) -> Profile:
+def _from_dataset(request: Request, dataset: xarray.Dataset) -> Profile:
+    path = request.path
     variables = {str(name): v.squeeze() for name, v in dataset.variables.items() if v.size > 1}
     names = [name for name in variables if name not in dataset.dims]
     x = find_name(path, list(variables), POSITIONS)
     x_name = None if x is None else list(variables)[x]
     names = [name for name in names if name != x_name]
-    field = variables[names[choose_values(path, names)]]
+    field = variables[_chosen(request, names)]
     others = [d for d in field.dims if not re.match("sample|path|member|realiz|ens", str(d))]
     if len(others) != 1:
         raise ValueError(
@@ -138,9 +176,11 @@ def _from_dataset(path: Path, dataset: xarray.Dataset) -> Profile:
     check_size(path, math.prod(field.shape) * 8)
     axis = variables.get(x_name or str(others[0]))
     with netcdf.reading(path):
-        named = {"u": field.transpose(..., others[0]).values}
+        named = {"u": decoded(field.transpose(..., others[0]))}
         named |= {} if axis is None else {"x": axis.values}
-        return _from_arrays(path, {name: array.astype(float) for name, array in named.items()})
+        return _from_arrays(
+            Request(path), {name: array.astype(float) for name, array in named.items()}
+        )
 
 
 def _from_result(path: Path, lengths: Sequence[float]) -> Interpolated:

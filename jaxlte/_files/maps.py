@@ -1,237 +1,174 @@
-"""Maps in one to three dimensions from files. docs/landscapes.md says which axis is which."""
+"""From a file to a `Gridded`. docs/map-files.md says how each kind of file is read."""
 
-import math
+import contextlib
 import re
-import warnings
 import zipfile
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray
 
-from .._equation.grid import COORDINATES
-from .._equation.gridded import Gridded
-from .._equation.orientation import coordinate_of
-from . import arrays, netcdf
-from .columns import choose_values, profile_of
-from .text import check_size, read_text
-from .text_table import Table, read_table
+from .._equation.gridded import Gridded, Placement
+from .._equation.orientation import CLASSES, has_units
+from . import arrays
+from .readers import cf, local_gdal
+from .readers.json_tables import from_json_frame, parsed_json
+from .readers.named_arrays import from_arrays
+from .readers.rasters import NotARaster, from_raster
+from .readers.request import Request, parsed_axes
+from .readers.text_maps import from_text
+from .text import decoded_text, read_text
+
+Source: TypeAlias = arrays.Arrays | pd.DataFrame | xarray.Dataset | xarray.DataArray | str
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_PICTURES = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8")
+_PICTURE = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8|BM.{4}\0{4}|RIFF.{4}WEBP", re.S)
+# The headers of ESRI's, GRASS's and Surfer's grids.
+_ASCII_GRID = re.compile(r"\s*((ncols|nrows)\s+\d+\s+[nxycd]|north:\s*\S+\s+south:|DSAA\s)", re.I)
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".geojson", ".xyz")
+_MARKERS = (-9999, -99999, -999, -999.9, -32768, -32767)
+_MOST_CLASSES = 48
 
 
-def read_source(path: Path) -> arrays.Arrays | xarray.Dataset | xarray.DataArray | str:
-    """Named arrays, a NetCDF dataset that the caller closes, a raster, or the text of a table."""
+def read_map(
+    path: Path,
+    variable: str | int | None = None,
+    ndim: int | None = None,
+    *,
+    placement: Placement | None = None,
+    classes: bool | None = None,
+    time_units: str | None = None,
+    axes: str | None = None,
+    layout: str | None = None,
+    missing: float | str | None = None,
+    date_format: str | None = None,
+    is_initial: bool = False,
+) -> Gridded:
+    """`ndim`, if known, settles whether two columns are a profile or a narrow matrix."""
+    name = None if variable is None else str(variable)
+    request = Request(path, name, ndim, classes, parsed_axes(axes), layout, date_format, is_initial)
+    return map_of(request, read_source(request), placement, time_units, missing)
+
+
+def read_source(request: Request) -> Source:
+    """What the file holds, told by its content before its suffix. The caller closes a dataset."""
+    path, suffix = request.path, request.path.suffix.lower()
+    if path.is_dir() and any((path / name).is_file() for name in ("hdr.adf", ".zgroup", ".zarray")):
+        return from_raster(request)
     if not path.is_file():
         raise ValueError(f"there is no file {str(path)!r:.200}.")
     with path.open("rb") as file:
-        start, suffix = file.read(8), path.suffix.lower()
+        start = file.read(4096)
     if start.startswith(b"\x93NUMPY") or suffix == ".npy":
         return arrays.from_npy(path)
-    if start.startswith(_TIFF) or (suffix == ".asc" and start.lower().startswith(b"ncols")):
-        return _from_raster(path)
-    if start.startswith(_PICTURES) or (suffix == ".bmp" and start.startswith(b"BM")):
-        return _from_picture(path)
-    if start.startswith(b"MATLAB") and suffix == ".mat":
+    if _PICTURE.match(start) or (suffix in (".pbm", ".pgm", ".ppm") and start.startswith(b"P")):
+        from .readers.pictures import from_picture
+
+        return from_picture(request)
+    if start.startswith(b"MATLAB") and (suffix == ".mat" or b"MAT-file" in start[:24]):
         return arrays.from_mat(path)
-    if start[:4] in netcdf.SIGNATURES or suffix == ".nc":
-        return netcdf.open_any(path)
-    if suffix == ".npz" or zipfile.is_zipfile(path):
+    if start[:4] in cf.SIGNATURES:
+        return cf.open_dataset(request, start)
+    opening = decoded_text(start)
+    is_grid = bool(_ASCII_GRID.match(opening))
+    is_text = not re.search(r"[\0-\x08]", opening)
+    if is_grid or start.startswith(_TIFF) or (is_text and local_gdal.points_elsewhere(start)):
+        return from_raster(request, is_resaved=is_grid and not start[:2].isalpha())
+    if suffix == ".npz" or (start.startswith(b"PK") and zipfile.is_zipfile(path)):
         return arrays.from_npz(path)
+    # GDAL would take a table for raw bytes if a header of the same name lay beside it.
+    is_table = is_text and (suffix in _TABLE_SUFFIXES or re.fullmatch(r"[-+\d\s.,;eE]*", opening))
+    if not is_table:
+        with contextlib.suppress(NotARaster):
+            return from_raster(request)
+    if suffix == ".nc":
+        raise ValueError(f"{path} is damaged, or is not a NetCDF file.")
     text = read_text(path)
     is_json = suffix == ".json" or re.match(r'\s*(\[\s*[-\d[{]|\{\s*")', text)
-    return arrays.from_json(path, text) if is_json else text
+    return parsed_json(request, text) if is_json else text
 
 
-def read_map(path: Path, variable: str | None = None, ndim: int | None = None) -> Gridded:
-    """`ndim`, if known, settles whether two columns are a profile or a narrow matrix."""
-    source = read_source(path)
-    if isinstance(source, str):
-        source = _from_table(path, source, variable, ndim)
-    elif isinstance(source, dict):
-        source = _from_arrays(path, source, variable)
-    elif isinstance(source, xarray.Dataset):
-        with source:
-            source = _from_dataset(path, source, variable)
+def map_of(
+    request: Request,
+    source: Source,
+    placement: Placement | None = None,
+    time_units: str | None = None,
+    missing: float | str | None = None,
+) -> Gridded:
+    path, ndim = request.path, request.ndim
+    array = _labelled(request, source)
+    array = array if missing is None else _without(array, missing)
     try:
-        gridded = Gridded(source)
+        gridded = Gridded(
+            array, placement=placement, classes=request.classes, time_units=time_units
+        )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    if ndim not in (None, gridded.values.ndim):
+    if ndim is not None and gridded.ndim not in (0, ndim):
         raise ValueError(
-            f"{path} holds a map with {gridded.values.ndim} axes, but the domain has {ndim}; "
+            f"{path} holds a map with {gridded.ndim} axes, but the domain has {ndim}; "
             "give --length one number for each axis."
         )
+    sample = _sample(np.asarray(gridded.values))
+    levels = np.unique(sample)
+    if missing is None:
+        _warn_of_marker(request, levels)
+    is_told = request.classes is not None or gridded.classes or CLASSES in array.attrs
+    if gridded.ndim > 1 and not (is_told or has_units(array.attrs) or request.is_initial):
+        _warn_of_classes(request, levels, len(sample))
     return gridded
 
 
-def _chosen(path: Path, names: list[str], variable: str | None) -> str:
-    if variable is None:
-        return names[choose_values(path, names)]
-    if variable not in names:
-        raise ValueError(f"{path} has no {variable!r}; it holds {', '.join(names):.120}.")
-    return variable
+def _labelled(request: Request, source: Source) -> xarray.DataArray:
+    if isinstance(source, str):
+        return from_text(request, source)
+    if isinstance(source, dict):
+        return from_arrays(request, source)
+    if isinstance(source, pd.DataFrame):
+        return from_json_frame(request, source)
+    if isinstance(source, xarray.Dataset):
+        with source:
+            return cf.from_dataset(request, source)
+    return source
 
 
-def _from_dataset(path: Path, dataset: xarray.Dataset, variable: str | None) -> xarray.DataArray:
-    names = [
-        str(k) for k, v in dataset.items() if v.size > 1 and not re.search("bnds|bounds", str(k))
-    ]
-    field = dataset[_chosen(path, names, variable)]
-    check_size(path, field.size * 8)
-    with netcdf.reading(path):
-        return field.load()
-
-
-def _from_arrays(path: Path, named: arrays.Arrays, variable: str | None) -> xarray.DataArray:
-    axes = {coordinate_of(k): v for k, v in named.items() if v.ndim == 1 and coordinate_of(k)}
-    values = named[
-        _chosen(path, [k for k, v in named.items() if v.ndim > 1 or not coordinate_of(k)], variable)
-    ]
-    dims = list(COORDINATES[: values.ndim])
-    if not 1 <= values.ndim <= 3:
-        raise ValueError(f"{path} has shape {values.shape}; give one field of one to three axes.")
-    if values.ndim > 1 and {"x", "y"} <= axes.keys():
-        # meshgrid and MATLAB put y first. The lengths of x and y tell, unless they are equal.
-        if len(axes["x"]) == len(axes["y"]):
-            warnings.warn(
-                f"{path} is square, so it is not clear whether x or y comes first. It was read as "
-                "[x, y]; if it came from meshgrid, transpose it or save it as NetCDF.",
-                stacklevel=2,
-            )
-        elif len(values) != len(axes["x"]):
-            dims[:2] = "y", "x"
-    coordinates = {name: axes[name] for name in dims if name in axes}
-    if any(
-        len(coordinates.get(name, range(n))) != n
-        for name, n in zip(dims, values.shape, strict=True)
-    ):
-        raise ValueError(f"in {path}, the coordinates do not fit the shape {values.shape}.")
-    return xarray.DataArray(values, coordinates, dims)
-
-
-def _as_seen(
-    rows: np.ndarray, xs: np.ndarray | None = None, ys: np.ndarray | None = None
-) -> xarray.DataArray:
-    """A matrix whose first row is the top."""
-    if xs is None or ys is None:
-        return xarray.DataArray(rows[::-1], dims=("y", "x"))
-    return xarray.DataArray(rows, {"y": ys, "x": xs}, ("y", "x"))
-
-
-def _centres(rows: np.ndarray) -> xarray.DataArray:
-    return _as_seen(rows, np.arange(rows.shape[1]) + 0.5, np.arange(len(rows))[::-1] + 0.5)
-
-
-def _from_table(path: Path, text: str, variable: str | None, ndim: int | None) -> xarray.DataArray:
-    table = read_table(path, text, allow_missing=True)
-    axes = {coordinate_of(name): k for k, name in enumerate(table.header) if coordinate_of(name)}
-    if {"x", "y"} <= axes.keys() and ndim != 1:
-        return _from_records(table, axes, variable)
-    if ndim == 1 or (ndim is None and ("x" in axes or 1 in (table.width, len(table.rows)))):
-        xs, values = profile_of(table, -1, lambda _: False)
-        return xarray.DataArray(values, None if xs is None else {"x": xs}, "x")
-    header, rows = table.header, table.rows
-    is_cut_short = not header and all(
-        line.text.rstrip(" ").endswith(table.delimiter) for line in table.lines
-    )
-    if is_cut_short or re.search(r"(?m)^[,;|]+\r?$", text):
-        raise ValueError(
-            f"{path} is ambiguous: a whole row or its last column is empty, which may be missing "
-            "data or a leftover. Write NaN in those cells, or delete them."
-        )
-    if not header and _has_coordinates(table):
-        header, table = rows[0], table.without_first_row()
-    numbers = [str(k) for k in range(table.width)]
-    if not header and rows[0] == numbers and table.width > 2:
-        raise ValueError(
-            f"{table.path} is ambiguous: {table.lines[0]} may be values, or pandas' column "
-            "names. Save it with header=False, or write 0.0 if it is a value."
-        )
-    is_indexed = bool(header) and not header[0]
-    columns = range(is_indexed, table.width)
-    matrix = np.transpose([table.column(k, allow_missing=True) for k in columns])
-    if not is_indexed or header[1:] == numbers[:-1] or not re.match(r"[-+]?[\d.]", header[1]):
-        return _as_seen(matrix)
-    # A corner left empty: the first row is x, and the first column y.
-    top = Table(
-        table.path, [], table.lines[:1] * len(header[1:]), [[x] for x in header[1:]], table.decimal
-    )
-    return _as_seen(matrix, top.column(0), table.column(0))
-
-
-def _has_coordinates(table: Table) -> bool:
-    """An empty corner could also be missing data, but data is rarely spaced so evenly."""
-    if table.rows[0][0] or table.width < 4:
-        return False
-    columns = np.array([table.column(k, allow_missing=True) for k in range(table.width)])
-    gaps = np.diff(columns[1:, 0]), np.diff(columns[0, 1:])
-    return all(len(gap) and np.ptp(gap) < 0.05 * abs(gap.mean()) for gap in gaps)
-
-
-def _from_records(
-    table: Table, axes: dict[str | None, int], variable: str | None
-) -> xarray.DataArray:
-    """One row for each point. Points that have no row are missing."""
-    names = [
-        n
-        for k, n in enumerate(table.header)
-        if n and k not in axes.values() and table.is_numeric(k)
-    ]
-    if not names and "z" in axes:
-        names = [table.header[axes.pop("z")]]  # x, y and a height
-    dims = [name for name in COORDINATES if name in axes]
-    found = [np.unique(table.column(axes[name]), return_inverse=True) for name in dims]
-    shape = tuple(len(points) for points, _ in found)
-    index = np.ravel_multi_index([index for _, index in found], shape)
-    if math.prod(shape) > 20 * len(index) or len(np.unique(index)) < len(index):
-        raise ValueError(
-            f"the points in {table.path} repeat, or do not lie on a grid; grid them first."
-        )
-    values = np.full(shape, np.nan)
-    values.flat[index] = table.column(
-        table.header.index(_chosen(table.path, names, variable)), allow_missing=True
-    )
-    return xarray.DataArray(
-        values, {name: points for name, (points, _) in zip(dims, found, strict=True)}, dims
-    )
-
-
-def _from_picture(path: Path) -> xarray.DataArray:
-    """1 where it is light and 0 where it is dark; transparent pixels are missing."""
-    from PIL import Image, ImageOps
-
-    with netcdf.reading(path), Image.open(path) as image:
-        upright = ImageOps.exif_transpose(image)
-        if upright.mode.startswith("I"):
-            return _centres((np.asarray(upright) >= 2**15).astype(float))
-        grey, alpha = np.moveaxis(np.asarray(upright.convert("RGBA").convert("LA")), -1, 0)
-    return _centres(np.where(alpha < 128, np.nan, grey >= 128))
-
-
-def _from_raster(path: Path) -> xarray.DataArray:
+def _without(array: xarray.DataArray, missing: float | str) -> xarray.DataArray:
     try:
-        import rasterio
-    except ImportError:
-        raise ValueError(
-            f"reading {path} needs rasterio; install jaxlte with its extra, as '.[geotiff]'."
-        ) from None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with netcdf.reading(path):
-            raster = rasterio.open(
-                path, driver="AAIGrid" if path.suffix.lower() == ".asc" else "GTiff"
-            )
-    with raster:
-        transform = raster.transform
-        if raster.count != 1 or transform.b or transform.d:
-            raise ValueError(
-                f"{path} has several bands or is rotated; save one band with north up."
-            )
-        check_size(path, 8 * raster.width * raster.height)
-        with netcdf.reading(path):
-            rows = raster.read(1, masked=True).astype(float).filled(np.nan)
-        rows = rows * raster.scales[0] + raster.offsets[0]
-    is_south_up = transform.e > 0 and not transform.is_identity
-    return _centres(rows[:: -1 if is_south_up else 1, :: -1 if transform.a < 0 else 1])
+        marker = float(missing)
+    except (TypeError, ValueError):
+        raise ValueError(f"missing must be a number, got {missing!r}.") from None
+    # The largest float is seldom typed with all its digits.
+    is_missing = np.isclose(array.values, marker, rtol=1e-2 if abs(marker) > 1e30 else 1e-7, atol=0)
+    return array.copy(data=np.where(is_missing, np.nan, array.values))
+
+
+def _sample(values: np.ndarray) -> np.ndarray:
+    """Some known values from all over the map, so that a check costs little on a large one."""
+    most = int(2 ** (16 / values.ndim))
+    values = values[tuple(slice(None, None, n // most + 1) for n in values.shape)]
+    return values[np.isfinite(values)].astype(float)
+
+
+def _warn_of_marker(request: Request, levels: np.ndarray) -> None:
+    if len(levels) < 2:
+        return
+    low, high = levels[0], levels[-1]
+    is_low = (low < -1e19 or np.isclose(low, _MARKERS, rtol=1e-6).any()) and levels[1] > low / 2
+    if is_low or (high > 1e19 and levels[-2] < 1e-6 * high):
+        marker = f"{low if is_low else high:.8g}"
+        request.warn(
+            f"holds {marker}, which often marks missing data, and was read as a value. Pass "
+            f"missing={marker} if it marks them, or missing='nan' if it does not."
+        )
+
+
+def _warn_of_classes(request: Request, levels: np.ndarray, count: int) -> None:
+    is_few = 2 <= len(levels) <= min(_MOST_CLASSES, count / 3)
+    if is_few and (levels == np.rint(levels)).all() and (len(levels) > 2 or levels[0] > 1):
+        request.warn(
+            f"holds only {len(levels)} whole numbers, which may be classes, as of land cover. They "
+            "will be blended like a quantity; pass classes=True to keep them apart, or "
+            "classes=False to confirm it."
+        )

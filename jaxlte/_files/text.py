@@ -43,17 +43,25 @@ def check_size(path: Path, size: float, limit: int = MAX_ARRAY_BYTES) -> None:
 
 def read_text(path: Path) -> str:
     check_size(path, path.stat().st_size, MAX_TEXT_BYTES)
-    raw = path.read_bytes()
+    text = decoded_text(path.read_bytes())
+    if "\0" in text:
+        raise ValueError(
+            f"{path} is not a text table, nor a raster that GDAL opens here (which needs the "
+            "geotiff extra); export it as CSV, or save it as .npy."
+        )
+    return text
+
+
+def decoded_text(raw: bytes) -> str:
+    """The bytes may stop in the middle of a character."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
+        text = codecs.getincrementaldecoder(encoding)().decode(raw)
+    except UnicodeError:
         # Numbers are ASCII in every legacy code page, so only titles can come out wrong.
         text = raw.decode("latin-1")
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text table; export it as CSV, or save it as .npy.")
     return text.translate(_PLAIN)
 
 

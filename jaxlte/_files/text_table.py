@@ -9,20 +9,20 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from .._equation.orientation import coordinate_of
+from .._equation.axis_names import coordinate_of
 from .text import Line, lines_of
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 # Fortran drops the letter before an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d{2,})([+-]\d{3})", re.ASCII)
-_MISSING = re.compile(r"|[+-]?nan|na|n/a|null|#n/a", re.I)
+MISSING = re.compile(r"|[+-]?nan|na|n/a|null|#n/a", re.I)
 # A row that begins like a number or a missing value is data, and is never skipped as a title.
 _DATA = re.compile(r"""[\s"',;|]*([+-]?[.,]?\d|[+-]?(nan|inf|infinity|na|n/a|null)\b)""", re.I)
 _WORDY_TITLE = re.compile(r"\s*\d+-?[A-Za-z]+ +[A-Za-z]{2}")  # such as "1D initial field"
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_COMMENT = re.compile(r"""\s[#%!](?!N/A|[A-Z/0]+[!?])(?=\s|[A-Za-z])[^"]*$""")
+COMMENT = re.compile(r"""\s[#%!](?!N/A|[A-Z/0]+[!?])(?=\s|[A-Za-z])[^"]*$""")
 _LABEL = re.compile(r"[^\W\d][^,;\t|]*")
-_DELIMITERS = (";", "\t", "|", ",", " ")
+DELIMITERS = (";", "\t", "|", ",", " ")
 # Rows that settle the delimiter. The rest are read once.
 _TRIAL_ROWS = 2000
 
@@ -44,13 +44,13 @@ class Table:
         return len(self.rows[0])
 
     def is_numeric(self, column: int) -> bool:
-        return any(_number(row[column], self.decimal) is not None for row in self.rows)
+        return any(number_in(row[column], self.decimal) is not None for row in self.rows)
 
     def column(self, column: int, *, allow_missing: bool = False) -> Float[np.ndarray, "rows"]:
         values = []
         for line, row in zip(self.lines, self.rows, strict=True):
-            value = _number(row[column], self.decimal)
-            if value is None and not (allow_missing and _MISSING.fullmatch(row[column])):
+            value = number_in(row[column], self.decimal)
+            if value is None and not (allow_missing and MISSING.fullmatch(row[column])):
                 raise ValueError(f"{self.path}: {_not_a_number(line, row[column])}.")
             values.append(np.nan if value is None else value)
         return np.array(values)
@@ -69,7 +69,7 @@ def read_table(path: Path, text: str, *, allow_missing: bool = False) -> Table:
     """Try each delimiter and decimal mark, and accept the file if they leave one reading."""
     lines = lines_of(text)
     # Only quotes let a comma be both.
-    formats = [f for f in itertools.product(_DELIMITERS, ".,") if f != (",", ",") or '"' in text]
+    formats = [f for f in itertools.product(DELIMITERS, ".,") if f != (",", ",") or '"' in text]
     if len(lines) > _TRIAL_ROWS:
         trial = _readings(path, lines[:_TRIAL_ROWS], formats, allow_missing)
         formats = [form for form in trial if form[0] in text or form[0] == " "]
@@ -77,7 +77,7 @@ def read_table(path: Path, text: str, *, allow_missing: bool = False) -> Table:
     tables = list(_readings(path, lines, formats, allow_missing).values())
     for table in tables:
         rows = table.rows[:_TRIAL_ROWS]
-        numbers = tuple(_number(cell, table.decimal) for row in rows for cell in row)
+        numbers = tuple(number_in(cell, table.decimal) for row in rows for cell in row)
         if table.header or (table.width, *numbers) not in readings:
             readings[table.width, *numbers] = table
     tables = [t for t in readings.values() if t.header] or list(readings.values())
@@ -95,7 +95,7 @@ def read_table(path: Path, text: str, *, allow_missing: bool = False) -> Table:
 
 def _unread(table: Table) -> tuple[int, int]:
     cells = itertools.chain(*table.rows[:_TRIAL_ROWS])
-    return table.lines[0].number, sum(_number(cell, table.decimal) is None for cell in cells)
+    return table.lines[0].number, sum(number_in(cell, table.decimal) is None for cell in cells)
 
 
 def _readings(
@@ -121,10 +121,10 @@ def _read_as(
     path: Path, lines: list[Line], delimiter: str, decimal: str, allow_missing: bool
 ) -> Table | None:
     def cells(line: Line) -> list[str]:
-        return _cells(_COMMENT.sub("", line.text), delimiter)
+        return cells_in(COMMENT.sub("", line.text), delimiter)
 
     def pattern(line: Line) -> list[bool]:
-        return [_number(cell, decimal) is not None for cell in cells(line)]
+        return [number_in(cell, decimal) is not None for cell in cells(line)]
 
     def is_comment(line: Line) -> bool:
         return line.text.lstrip().startswith(("#", "%")) and not _is_data(line.text)
@@ -147,8 +147,8 @@ def _read_as(
     if len(data) > 2 and len(last) > 1 and data[0].text.strip() == str(len(data) - 1):
         data = data[1:]  # the number of rows, as Fortran programs write it
     rows = [cells(line) for line in data]
-    names = _cells(lines[first - 1].text.lstrip("#% "), delimiter) if first else []
-    above = _cells(lines[first - 2].text.lstrip("#% "), delimiter) if first > 1 else []
+    names = cells_in(lines[first - 1].text.lstrip("#% "), delimiter) if first else []
+    above = cells_in(lines[first - 2].text.lstrip("#% "), delimiter) if first > 1 else []
     if len(above) >= len(names) and any(map(coordinate_of, above)) > any(map(coordinate_of, names)):
         names = above if len(above) == len(rows[0]) else names  # the nearer line holds units
     if len(rows) > 1 and rows[0] == ["", *map(str, range(len(rows[0]) - 1))] != [""]:
@@ -187,10 +187,10 @@ def _check_row(
     if not row:
         raise _Misread(line, 0, f"{line} has no value")
     for count, (cell, above) in enumerate(zip(row, first, strict=False)):
-        if is_named or _number(cell, decimal) is not None:
+        if is_named or number_in(cell, decimal) is not None:
             continue
         is_label = len(row) > 1 and _is_label(cell) and _is_label(above)
-        if not (is_label or (allow_missing and _MISSING.fullmatch(cell))):
+        if not (is_label or (allow_missing and MISSING.fullmatch(cell))):
             raise _Misread(line, count, _not_a_number(line, cell))
     if len(row) != len(first):
         message = f"{line} has {len(row)} columns, but the rows before it have {len(first)}"
@@ -205,7 +205,7 @@ def _not_a_number(line: Line, cell: str) -> str:
     return f"{line} holds {cell!r:.40}, which is not a finite number"
 
 
-def _number(cell: str, decimal: str) -> float | None:
+def number_in(cell: str, decimal: str) -> float | None:
     if decimal == ",":
         # With decimal commas a point would group thousands, and a bare comma is a delimiter.
         if "." in cell or cell.endswith(","):
@@ -222,7 +222,7 @@ def _check_title(table: Table) -> None:
     path, title, columns = table.path, table.title, table.width
     if title is None:
         return
-    cells = _cells(title.text, table.delimiter)
+    cells = cells_in(title.text, table.delimiter)
     if len(cells) == columns and re.fullmatch(r"[^#%=:]*\d[.,]\d+", cells[-1][-80:]):
         raise ValueError(
             f"{path}: {title} may be a title or a damaged row; correct it, or start it with #."
@@ -237,7 +237,7 @@ def _is_data(text: str) -> bool:
     return bool(_SPREADSHEET_ERROR.match(text) or text == '""')
 
 
-def _cells(text: str, delimiter: str) -> list[str]:
+def cells_in(text: str, delimiter: str) -> list[str]:
     if '"' in text:
         try:
             cells = next(csv.reader([text.strip(" ")], delimiter=delimiter, skipinitialspace=True))

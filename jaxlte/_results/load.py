@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from .._core.atomic import PathLike
-from .._equation.gridded import Gridded
+from .._equation.gridded import Gridded, Placement
 from .convergence import Convergence
 from .passage import Passage
 from .runs import Estimate, Observation, Result, Solution
@@ -33,12 +33,46 @@ def load(path: PathLike, *, lazy: bool = False) -> Result | Convergence:
         return _KINDS[kind]._from_dataset(dataset)
 
 
-def read_map(path: PathLike, variable: str | None = None) -> Gridded:
-    """A map from NetCDF, GeoTIFF, a picture, a text matrix, `.npy`, `.npz`, `.mat` or JSON.
+def read_map(
+    path: PathLike,
+    variable: str | int | None = None,
+    *,
+    placement: Placement | None = None,
+    classes: bool | None = None,
+    time_units: str | None = None,
+    axes: str | None = None,
+    layout: str | None = None,
+    missing: float | str | None = None,
+    date_format: str | None = None,
+) -> Gridded:
+    """A map from NetCDF, a raster, a picture, a text table, `.npy`, `.npz`, `.mat` or JSON.
 
-    Coordinates in the file are honoured. Without them, arrays are indexed `[x, y, z]`, and text
-    and pictures are read as they look: x to the right, y upwards. `variable` picks one of several.
+    Coordinates and times in the file are honoured. Without them, arrays are indexed `[x, y, z]`,
+    and text and pictures are read as they look: x to the right, y upwards. A file that leaves a
+    doubt is refused or warned of, with the argument that settles it.
+
+    Args:
+        variable: the variable, column or band that holds the values. Bands count from 1.
+        placement: whether the values are "points", "cells" or "nodes", as for `Gridded`.
+        classes: whether the values are classes, which are never blended.
+        time_units: how dates become times, as "years" or "hours since 2020-01-01". The default
+            is days since the first date.
+        axes: which column or dimension is which, by name or by number from 1: "x=lon,y=lat,t=3".
+        layout: what a table is: a "matrix", a "pivot" table, a "list" of points on an even grid,
+            or a list on an "uneven" one.
+        missing: a number that marks missing data, if the file does not say.
+        date_format: the form of dates written as text, as "%d/%m/%Y".
     """
     from .._files.maps import read_map
 
-    return read_map(Path(path).expanduser(), variable)
+    return read_map(
+        Path(path).expanduser(),
+        variable,
+        placement=placement,
+        classes=classes,
+        time_units=time_units,
+        axes=axes,
+        layout=layout,
+        missing=missing,
+        date_format=date_format,
+    )

@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from jaxlte._equation.grid import Axis, Grid
+from jaxlte._equation.gridded import Gridded
 from jaxlte._files.initial_field import read_initial_field
 
 CLEAN = "0,0.1\n0.25,0.5\n1,0.2\n"
@@ -21,11 +22,18 @@ def line(kind="neumann"):
     return Grid((Axis(4, kind, kind),))
 
 
+def at_nodes(path, grid):
+    field, nodes = read_initial_field(path, grid, [1.0]), grid.axes[0].positions
+    if isinstance(field, Gridded):
+        places = field.positions[0] or np.linspace(0, 1, len(field.values))
+        return np.interp(nodes, places, field.values)
+    return field(nodes)
+
+
 def read(tmp_path, content, kind="neumann"):
     path = tmp_path / "u0.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    grid = line(kind)
-    return read_initial_field(path, grid, [1.0])(grid.axes[0].positions)
+    return at_nodes(path, line(kind))
 
 
 @pytest.mark.parametrize(
@@ -115,7 +123,7 @@ def test_refusals_name_the_cause(tmp_path, content, message):
 def test_numpy_files(tmp_path):
     path, grid = tmp_path / "u0.npy", line()
     np.save(path, [[0, 1, 0], [1, 1, 0]])
-    fields = read_initial_field(path, grid, [1.0])(grid.axes[0].positions)
+    fields = at_nodes(path, grid)
     assert fields.tolist() == [[0, 0.5, 1, 0.5, 0], [1, 1, 1, 0.5, 0]]
     np.save(path, np.array([{}, {}]), allow_pickle=True)
     with pytest.raises(ValueError, match=r"not a \.npy file of numbers"):
@@ -130,6 +138,13 @@ def test_a_first_line_that_may_be_a_header_is_named(tmp_path, first):
         )
     with pytest.warns(UserWarning, match="kept as a value"):
         assert read(tmp_path, "0\n0.5\n1.0")[0] == 0
+
+
+def test_one_field_in_the_plane_is_a_map_whose_ring_closes(tmp_path):
+    grid = Grid((Axis(3, "periodic", "periodic"), Axis(1, "neumann", "neumann")))
+    np.save(tmp_path / "u0.npy", [[1, 2], [3, 4], [5, 6]])
+    field = read_initial_field(tmp_path / "u0.npy", grid, [1.0, 1.0])
+    assert field.values.tolist() == [[1, 2], [3, 4], [5, 6], [1, 2]]
 
 
 def test_cell_centres(tmp_path):
@@ -166,9 +181,7 @@ WRITERS = {
 def test_other_programs_binary_files(tmp_path, name):
     path, grid = tmp_path / name, line()
     WRITERS[name](path, x=[1, 0.25, 0], u=[0.2, 0.5, 0.1])
-    np.testing.assert_allclose(
-        read_initial_field(path, grid, [1.0])(grid.axes[0].positions), EXPECTED
-    )
+    np.testing.assert_allclose(at_nodes(path, grid), EXPECTED)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(ValueError, match="damaged"):
         read_initial_field(path, grid, [1.0])

@@ -1,0 +1,108 @@
+"""The numbers and dates in the columns of a data frame, whose cells may still be text."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..text_table import MISSING, number_in
+from .request import Request
+
+_DATE = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?(\b|[T_]).*|\d{4}-\d\d|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)\b.*"
+    r"|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}\b.*|[A-Za-z]{3,9} \d\d?, \d{4}\b.*"
+)
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+def is_date(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip()))
+
+
+def is_number(cell: object) -> bool:
+    return any(_value(cell, decimal) is not None for decimal in ".,")
+
+
+def _value(cell: object, decimal: str) -> float | None:
+    if not isinstance(cell, str):
+        return float(cell) if isinstance(cell, int | float | np.number | np.bool_) else None
+    value = number_in(cell.strip().strip("'"), decimal)
+    return _TRUTH.get(cell.strip().lower()) if value is None else value
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return column.dtype.kind in "fiub" or any(map(is_number, column.dropna().unique().tolist()))
+
+
+def holds_dates(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or (len(column) > 0 and all(map(is_date, column[:20])))
+
+
+def numbers_of(request: Request, columns: Sequence[pd.Series]) -> list[np.ndarray]:
+    """With one decimal mark for them all, and NaN for an empty cell."""
+    failures = []
+    for decimal in ".,":
+        found: list[np.ndarray] = []
+        for column in columns:
+            numbers = _numbers(column, decimal)
+            if isinstance(numbers, int):
+                failures.append((len(found), numbers))
+                break
+            found.append(numbers)
+        else:
+            return found
+    k, row = max(failures)
+    raise ValueError(
+        f"{request.path}: {place_of(columns[k], row)} holds {columns[k].iloc[row]!r:.40}, which is "
+        "not a finite number, or has another decimal mark than the rest."
+    )
+
+
+def place_of(column: pd.Series, row: int) -> str:
+    return f"line {column.index[row]}" if column.index.name == "line" else f"row {row + 1}"
+
+
+def _numbers(column: pd.Series, decimal: str) -> np.ndarray | int:
+    """The numbers, or the first row that holds something else."""
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(float)
+    cells = column.tolist()
+    numbers = np.array([_value(cell, decimal) for cell in cells], float)
+    for row in np.flatnonzero(np.isnan(numbers)).tolist():
+        if not (pd.isna(cells[row]) is True or MISSING.fullmatch(str(cells[row]).strip())):
+            return row
+    return numbers
+
+
+def dates_of(request: Request, column: pd.Series) -> np.ndarray:
+    if column.dtype.kind == "M":
+        return column.to_numpy()
+    index, cells = pd.factorize(column.astype(str).str.strip(), use_na_sentinel=False)
+    forms = [request.date_format] if request.date_format else _date_formats(str(cells[0]))
+    readings = [pd.to_datetime(cells, format=form, utc=True, errors="coerce") for form in forms]
+    whole = [dates for dates in readings if not dates.hasnans]
+    if not whole:
+        bad = min(readings, key=lambda dates: dates.isna().sum()).isna().argmax()
+        raise ValueError(
+            f"{request.path}: {place_of(column, int((index == bad).argmax()))} holds "
+            f"{cells[bad]!r:.40}, which is not a date of the same form as the others; correct it, "
+            "or give the form, as in date_format='%d/%m/%Y'."
+        )
+    if not whole[0].equals(whole[-1]):
+        raise ValueError(
+            f"{request.path} is ambiguous: in {cells[(whole[0] != whole[-1]).argmax()]!r} the day "
+            f"or the month may come first. Pass date_format={forms[0]!r} or {forms[1]!r}."
+        )
+    return whole[0].tz_convert(None).to_numpy()[index]
+
+
+def _date_formats(cell: str) -> list[str]:
+    parts = re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)( \d+:\d+)?(:\d+)?( [AP]M)?", cell)
+    if parts is None:
+        return ["mixed" if re.search("[A-Za-z]{3}", cell) else "ISO8601"]
+    mark, year, clock, seconds, half = parts.groups("")
+    rest = mark + ("%Y" if len(year) == 4 else "%y") + (clock and f" %{'I' if half else 'H'}:%M")
+    rest += (seconds and ":%S") + (half and " %p")
+    # No country puts the month first between points.
+    return [f"%d{mark}%m{rest}", f"%m{mark}%d{rest}"][: 1 if mark == "." else 2]

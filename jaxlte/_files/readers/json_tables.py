@@ -1,0 +1,136 @@
+"""JSON as people, pandas in each orient, xarray and GIS tools write it."""
+
+import dataclasses
+import json
+import math
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray
+
+from ..._equation.axis_names import meaning_of
+from ..arrays import Arrays, numeric
+from .cells import is_date, is_number
+from .named_arrays import from_arrays
+from .point_lists import is_index, named_for
+from .request import Request
+from .text_maps import from_frame
+
+# pandas writes dates as milliseconds since 1970. No plain time is likely to be this large.
+_EPOCH_FLOOR = 1e10
+
+
+def parsed_json(request: Request, text: str) -> Arrays | pd.DataFrame | xarray.DataArray:
+    try:
+        content = _loaded(text)
+        if isinstance(content, dict) and {"dims", "data", "coords"} <= content.keys():
+            return xarray.DataArray.from_dict(content | {"data": _with_nan(content["data"])})
+        if (frame := _frame(content)) is not None:
+            return frame
+        named = content if isinstance(content, dict) else {"u": content}
+        columns = {n: list(v.values()) if isinstance(v, dict) else v for n, v in named.items()}
+        return numeric({name: _with_dates(_with_nan(value)) for name, value in columns.items()})
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise ValueError(
+            f"{request.path} is not JSON with lists of numbers: {error!s:.80}."
+        ) from None
+
+
+def arrays_of(frame: pd.DataFrame) -> Arrays:
+    return numeric(
+        {str(name): _with_nan(column.tolist()) for name, column in frame.items() if name}
+    )
+
+
+def from_json_frame(request: Request, frame: pd.DataFrame) -> xarray.DataArray:
+    names = list(map(str, frame.columns))
+    if frame.attrs.get("is_nested") and len(names) > 2 and all(map(is_number, names[1:])):
+        frame = frame.rename(columns={"": _inner_axis(request)})
+        request = dataclasses.replace(request, axes={})
+    elif len(names) > 1 and all(map(is_number, names)) and not request.axes:
+        raise ValueError(
+            f"{request.path} is a table without its index, so the order of its rows is unknown. "
+            "Save it with orient='split', or name its columns if it is a list, as in "
+            "axes='x=1,y=2'."
+        )
+    if names[:1] == [""] and str(frame.iloc[0, 0]).startswith(("(", "[")):
+        raise ValueError(
+            f"{request.path} has an index of several levels without names; save it after "
+            "reset_index(), or with orient='table'."
+        )
+    for k in named_for("t", names) + [0] * (names[:1] == [""]):
+        ticks = pd.to_numeric(frame.iloc[:, k], errors="coerce")
+        if not ticks.hasnans and ticks.abs().max() > _EPOCH_FLOOR:
+            frame.isetitem(k, pd.to_datetime(ticks, unit="ms"))
+    found = from_frame(request, frame)
+    return from_arrays(request, arrays_of(frame)) if found is None else found
+
+
+def _inner_axis(request: Request) -> str:
+    if not {"outer", "inner"} & set(request.axes.values()) or not set(request.axes) <= {"x", "y"}:
+        raise ValueError(
+            f"{request.path} is ambiguous: it is a pivot table, and its outer keys may be x or y. "
+            "Pass axes='x=outer' or axes='y=outer'."
+        )
+    is_across = request.axes.get("x") == "outer" or request.axes.get("y") == "inner"
+    return "y" if is_across else "x"
+
+
+def _loaded(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data" or not text.lstrip().startswith("{"):
+            raise
+        return [json.loads(line) for line in text.splitlines() if line.strip()]
+
+
+def _frame(content: Any) -> pd.DataFrame | None:
+    """The index, where there is one, is the first column and has no name."""
+    if isinstance(content, list):
+        return pd.DataFrame(content) if content and isinstance(content[0], dict) else None
+    if not isinstance(content, dict) or not content:
+        return None
+    if content.get("type") == "FeatureCollection":
+        is_degrees = "crs" not in content or re.search("CRS84|4326", str(content["crs"]))
+        names = ("lon", "lat") if is_degrees else ("x", "y")
+        return pd.DataFrame([_point(feature, names) for feature in content["features"]])
+    if {"schema", "data"} <= content.keys():
+        return pd.DataFrame(content["data"])
+    if {"columns", "data"} <= content.keys():
+        frame = pd.DataFrame(content["data"], columns=list(map(str, content["columns"])))
+        if "index" in content:
+            frame.insert(0, "", content["index"])
+        return frame
+    if not all(isinstance(value, dict) for value in content.values()):
+        return None
+    inner = list(next(iter(content.values())))
+    is_by_row = all(is_number(key) or is_date(key) or key[:1] == "(" for key in content) and any(
+        meaning_of(key) or not (is_number(key) or is_date(key) or is_index(key)) for key in inner
+    )
+    frame = pd.DataFrame.from_dict(content, orient="index" if is_by_row else "columns")
+    frame = frame.rename_axis("").reset_index()
+    frame.attrs["is_nested"] = True
+    return frame
+
+
+def _point(feature: dict[str, Any], names: tuple[str, str]) -> dict[str, Any]:
+    if feature["geometry"]["type"] != "Point":
+        raise ValueError("its features are shapes; rasterise them first")
+    x, y = feature["geometry"]["coordinates"][:2]
+    return (feature.get("properties") or {}) | dict(zip(names, (x, y), strict=True))
+
+
+def _with_nan(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_nan(item) for item in value]
+    return math.nan if value is None else value
+
+
+def _with_dates(value: Any) -> Any:
+    if isinstance(value, list) and value and all(map(is_date, value)):
+        dates = pd.to_datetime(value, format="ISO8601", utc=True, errors="coerce")
+        return value if dates.hasnans else np.asarray(dates.tz_convert(None))
+    return value
