@@ -16,8 +16,8 @@ _WORDS = {
 }
 # The dimensions of WRF, ROMS, MOM and their kin.
 _MODELS = {
-    "x": r"west_east(_stag)?|xi_(rho|u|v|psi)|x[tu]_ocean|grid_xt|nlon|nx",
-    "y": r"south_north(_stag)?|eta_(rho|u|v|psi)|y[tu]_ocean|grid_yt|nlat|ny",
+    "x": r"west_east(_stag)?|xi_(rho|u|v|psi)|x[tu]_ocean|grid_xt|nlon|nx|coords\.x1|utm[_ ]e",
+    "y": r"south_north(_stag)?|eta_(rho|u|v|psi)|y[tu]_ocean|grid_yt|nlat|ny|coords\.x2|utm[_ ]n",
     "z": r"bottom_top(_stag)?|s_(rho|w)|st_ocean|(pressure|model)_level|nz",
     "t": r"(ocean|valid)_time|time_(counter|centered|instant|step)|event_?date",
 }
@@ -69,6 +69,7 @@ def meaning_of(name: object) -> Meaning | None:
         word, axis = found[0]
         rest = [w for w in words if (w, axis) not in found and w not in ("east", "north")]
         is_plain = all(map(_QUALIFIER.fullmatch, rest)) or text.split()[0] == word
+        is_plain &= not (rest and all(map(str.isdigit, rest)))  # "X1" is one of many
         if axis in "zt" and (not is_plain or any(map(str.isdigit, rest))):
             return None  # "canopy_height" and "t2m" are values
         return Meaning(axis, 0 if len(words) == 1 else 1 if is_plain else 2, table is _DEGREES)

@@ -126,9 +126,6 @@ def _read_as(
     def pattern(line: Line) -> list[bool]:
         return [number_in(cell, decimal) is not None for cell in cells(line)]
 
-    def is_comment(line: Line) -> bool:
-        return line.text.lstrip().startswith(("#", "%")) and not _is_data(line.text)
-
     last = next((pattern(line) for line in reversed(lines) if not is_comment(line)), [])
     is_labelled = any(last) and not last[0]
 
@@ -229,6 +226,10 @@ def _check_title(table: Table) -> None:
         )
     if columns == 1 and re.fullmatch(r"x([,;\t].*)?", title.text.strip().lower()):
         raise ValueError(f"{path} has a column x but no values; add them as a second column.")
+
+
+def is_comment(line: Line) -> bool:
+    return line.text.lstrip().startswith(("#", "%")) and not _is_data(line.text)
 
 
 def _is_data(text: str) -> bool:

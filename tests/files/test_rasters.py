@@ -166,7 +166,8 @@ def test_nothing_remote_is_opened(tmp_path):
         files = {
             "a.vrt": virtual(f"/vsicurl/{url}"),
             "b.txt": virtual(url),
-            "c.xml": f'<GDAL_WMS><Service name="TMS"><ServerUrl>{url}</ServerUrl></Service></GDAL_WMS>',
+            "c.xml": f'<GDAL_WMS><Service name="TMS"><ServerUrl>{url}</ServerUrl>'
+            "</Service></GDAL_WMS>",
             "d.vrt": virtual(tmp_path / "a.vrt"),
             "e.vrt": virtual(tmp_path / "c.xml"),
             "f.tif.msk": virtual(url),

@@ -167,16 +167,23 @@ def test_a_refusal_names_the_argument_that_settles_it(path, text, message, optio
         ("lon,lat\n0.13,0.7\n0.5,0.21\n0.92,0.4\n0.3,0.95", "scattered"),
         ("lon,lat,h\n,0,1\n0,1,2\n1,0,3", "line 2 has no lon"),
         ("lon,lat,h\n0,0,1\n0,1,oops\n1,0,3", "line 3 holds 'oops'"),
+        ("lon,lat,h\n0,0,1\n#REF!,1,2\n1,0,3", "line 3 holds '#REF!'"),
         ("lon,lat,h\n0,0,1\n0,1\n1,0,3", "line 3.*2 columns"),
         ("lon,lat,h\n0,0,1\n0,1,2,5,6\n1,0,3", "line 3.*5 columns"),
         (PIVOT.to_json(orient="records"), "without its index"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_faults_are_named(path, text, message):
     path.write_text(text)
     with pytest.raises(ValueError, match=message):
         lte.read_map(path)
+
+
+@pytest.mark.parametrize("top", ["Growth per day", "Run 1 2", "Date: 2020-01-01 noon", "X1 X2 X3"])
+def test_a_title_does_not_make_a_matrix_a_list(path, top):
+    path.write_text(f"{top}\n1 2 3\n4 5 6.5")
+    check(path, [[4, 1], [5, 2], [6.5, 3]])
 
 
 def test_absent_columns_are_missing_unless_the_grid_is_uneven(path):

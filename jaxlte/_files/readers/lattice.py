@@ -49,7 +49,8 @@ def _with_absent(request: Request, name: str, levels: Levels, other_step: float)
         return levels
     share = (counts == 1).mean()
     is_square = math.isclose(np.diff(points).min(), other_step, rel_tol=0.02)
-    is_filled = request.layout is not None or share >= 0.5 or is_square
+    is_stretched = len(counts) > 2 and abs(np.sign(np.diff(counts)).sum()) == len(counts) - 1
+    is_filled = request.layout is not None or share >= 0.5 or (is_square and not is_stretched)
     if request.layout is None and share <= 0.5:
         request.warn(
             f"has uneven gaps in {name}, which were taken as "

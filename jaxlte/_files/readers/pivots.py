@@ -47,11 +47,11 @@ def from_pivot(request: Request, frame: pd.DataFrame) -> xarray.DataArray | None
     if _TOTAL.fullmatch(str(frame.iloc[-1, 0]).strip()):
         frame = frame.iloc[:-1]
     labels, cells = frame.iloc[:, 0], [frame.iloc[:, k + 1] for k in range(len(headings))]
+    (across,), columns = numbers_of(request, [pd.Series(headings)]), numbers_of(request, cells)
     if holds_dates(labels):
         down, meaning = dates_of(request, labels), Meaning("t", 0)
-        across, *columns = numbers_of(request, [pd.Series(headings), *cells])
     else:
-        down, across, *columns = numbers_of(request, [labels, pd.Series(headings), *cells])
+        (down,) = numbers_of(request, [labels])
         is_bare = is_index(names[0]) and not request.axes and request.layout is None
         is_counted = np.array_equal(across, np.arange(len(across)) + (names[1] == "X1"))
         if is_bare and is_counted:

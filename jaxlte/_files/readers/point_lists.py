@@ -49,6 +49,14 @@ def from_points(request: Request, frame: pd.DataFrame) -> xarray.DataArray | Non
     frame = _with_geometry(frame)
     names = [str(name).strip() for name in frame.columns]
     columns = [frame.iloc[:, k] for k in range(len(names))]
+    if (
+        len(names) == 2
+        and names[0].lower() == "x"
+        and names[1].lower() != "y"
+        and not request.axes
+        and not holds_dates(columns[0])
+    ):
+        return None  # a profile, such as x and y_m
     value = None if request.variable is None else request.place_of(request.variable, names)
     axes = request.stated_axes(names)
     free = ["" if k == value or k in axes.values() else name for k, name in enumerate(names)]
@@ -63,7 +71,7 @@ def from_points(request: Request, frame: pd.DataFrame) -> xarray.DataArray | Non
         return None
     spare = _first("t", clock)
     lines = [k for k, name in enumerate(free) if name.lower() in POSITIONS]
-    lines = named_for("x", free) or named_for("y", free) or lines
+    lines = named_for("x", free) or lines
     if not {"x", "y"} & axes.keys():
         if (
             not axes
@@ -72,7 +80,7 @@ def from_points(request: Request, frame: pd.DataFrame) -> xarray.DataArray | Non
             and not holds_dates(columns[clock[0]])
         ):
             return None  # a profile along x
-        axes, spare = axes | spare, _first("x", lines)
+        axes, spare = axes | spare, _first("x", lines or named_for("y", free))
     spare |= _first("z", named_for("z", free))
     # A time or a depth is an axis only where points repeat without it. Else it may be the value.
     for axis, k in spare.items():
@@ -84,7 +92,8 @@ def from_points(request: Request, frame: pd.DataFrame) -> xarray.DataArray | Non
         places = [k for plane in planes for k in plane if "y" in axes]
         constant = [k for k in (*spare.values(), *clock) if columns[k].nunique() == 1]
         found = [k for k, column in enumerate(columns) if k not in used and is_numeric(column)]
-        found = [k for k in found if k not in places and not is_index(names[k])]
+        found = [k for k in found if k not in places and names[k]]
+        found = [k for k in found if not is_index(names[k])] or found
         found = [k for k in found if k not in constant] or found
         if len(found) != 1:
             # Scattered or repeated points are the deeper fault, so they are named first.
@@ -176,6 +185,11 @@ def _dates(request: Request, clock: dict[str, pd.Series]) -> np.ndarray | None:
     is_packed = "date" in name.lower() and re.fullmatch(r"[12]\d{7}", str(first.iloc[0]))
     if request.date_format or is_packed or holds_dates(first) or not is_numeric(first):
         return dates_of(request, first)
+    if "date" in name.lower() and re.fullmatch(r"[2-5]\d{4}(\.\d*)?", str(first.iloc[0])):
+        request.warn(
+            f"has plain numbers in {name}, which stay as they are. If they are a spreadsheet's "
+            "dates, format them as dates there; if not, call the column t."
+        )
     return None
 
 

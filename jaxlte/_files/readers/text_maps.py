@@ -9,9 +9,9 @@ import pandas as pd
 import xarray
 
 from ..._equation.axis_names import coordinate_of, meaning_of
-from ..columns import profile_of
+from ..columns import POSITIONS, profile_of
 from ..text import Line, lines_of
-from ..text_table import COMMENT, DELIMITERS, MISSING, Table, cells_in, read_table
+from ..text_table import COMMENT, DELIMITERS, MISSING, Table, cells_in, is_comment, read_table
 from .cells import is_date, is_number
 from .lattice import looks_like_list, refuse_unnamed_list
 from .pivots import as_seen, from_pivot, heading_numbers
@@ -40,10 +40,6 @@ def from_frame(request: Request, frame: pd.DataFrame) -> xarray.DataArray | None
     return from_points(request, frame) if found is None else found
 
 
-def _is_comment(line: Line) -> bool:
-    return line.text.lstrip().startswith(("#", "%")) and not line.text.startswith("#N/A")
-
-
 def _names(line: Line, delimiter: str) -> list[str]:
     text = line.text.lstrip("#% ")
     return cells_in(re.sub(r" +(?=[(\[])", "", text) if delimiter == " " else text, delimiter)
@@ -55,27 +51,17 @@ def _names_plane(line: Line) -> bool:
 
 def _labelled_frame(request: Request, lines: list[Line]) -> pd.DataFrame | None:
     """The rows under a header that names coordinates or holds them, if there is such a header."""
+    rows = [k for k, line in enumerate(lines[: 2 * _TITLE_LINES]) if not is_comment(line)]
     for k, line in enumerate(lines[:_TITLE_LINES]):
-        is_data = False
+        below, is_data = [j for j in rows if j > k][:2], False
         for delimiter in (d for d in DELIMITERS if d in line.text.strip(" ")):
             names = _names(line, delimiter)
-            below = [
-                j
-                for j in range(k + 1, min(k + _TITLE_LINES, len(lines)))
-                if not _is_comment(lines[j])
-            ]
-            if (
-                any(map(is_date, names))
-                and any(map(is_number, names))
-                and len(names) == 2
-                and not _is_comment(line)
-            ):
+            if k in rows and len(names) == 2 and is_date(names[0]) and is_number(names[1]):
                 return _frame(request, ["1", "2"], lines[k:], delimiter)
             # The row under the header may hold units, or the name of pandas' index.
-            for j in below[:2]:
-                row = cells_in(COMMENT.sub("", lines[j].text), delimiter)
-                most = len(row) if delimiter == " " else lines[j].text.count(delimiter) + 1
-                if header := _header(request, line, names, row, most):
+            for j in below:
+                row = cells_in(_trimmed(lines[j].text, delimiter, len(names)), delimiter)
+                if header := _header(request, line, lines[j], delimiter, row):
                     skipped = _names(lines[below[0]], delimiter) if j > below[0] else []
                     if len(skipped) == 1 and heading_numbers(header[1:]):
                         header[0] = skipped[0]
@@ -83,57 +69,63 @@ def _labelled_frame(request: Request, lines: list[Line]) -> pd.DataFrame | None:
                 if (len(row) > 1 and any(map(is_number, row))) or _names_plane(lines[j]):
                     break
             is_data |= len(names) > 1 and all(map(is_number, names))
-        if is_data and not _is_comment(line):
+        if is_data and k in rows:
             break
     return None
 
 
 def _header(
-    request: Request, line: Line, names: list[str], row: list[str], most: int
+    request: Request, line: Line, first: Line, delimiter: str, row: list[str]
 ) -> list[str] | None:
-    """The names, if they are a header that fits the first row. That has at `most` so many cells."""
-    is_quoted = line.text.lstrip().startswith('"')
+    """The names in a line, if they are a header that fits the `first` row."""
+    names, is_spaced = _names(line, delimiter), delimiter == " "
     has_numbers = bool(heading_numbers(names))
+    is_quoted = line.text.lstrip().startswith('"')
     if len(row) == len(names) + 1 and (is_quoted or (not has_numbers and row[0] == "1")):
         names = ["", *names]  # R gives its row names no heading
     elif has_numbers and request.layout != "pivot":
         return None
-    if not (len(names) > 1 and 0 < len(row) <= len(names) <= most):
+    most = len(row) if is_spaced else first.text.count(delimiter) + 1
+    if len(names) < 2 or not 0 < len(row) <= len(names) <= most:
         return None
-    if heading_numbers(names[1:]) or (
-        is_index(names[0]) and heading_numbers(names[2:]) and meaning_of(names[1])
-    ):
-        is_named = not MISSING.fullmatch(names[0]) or (
-            not names[0] and (is_quoted or names[1][0] == "X")
-        )
-        is_stated = request.layout == "pivot"
-        is_dated = is_date(row[0]) and not is_date(names[0])
-        is_pivot = is_number(row[0]) and (is_stated or (is_named and not _is_comment(line)))
-        return (
-            names
-            if is_dated or (is_pivot and (request.ndim != 1 or named_for("t", names)))
-            else None
-        )
-    if is_number(names[0]) or any(map(is_date, names[:1])):
-        return None
-    places = [*(k for plane in planes_in(names)[:1] for k in plane)] or named_for("t", names)[:1]
-    if request.axes and set(request.axes.values()) & set(names):
-        places = [names.index(name) for name in request.axes.values() if name in names]
-    if places and all(k < len(row) and (is_number(row[k]) or is_date(row[k])) for k in places):
-        return names
-    has_value = any(map(is_number, row)) or len(row) < len(names)
-    is_placed = any(is_date(cell) or WKT_POINT.match(cell) for cell in row)
-    # A first row that lacks a coordinate must not pass for a row of units.
-    return (
-        names
-        if has_value and (is_placed or (len(places) > 1 and any(map(is_number, row))))
-        else None
-    )
+    is_shifted = is_index(names[0]) and heading_numbers(names[2:]) and meaning_of(names[1])
+    if heading_numbers(names[1:]) or is_shifted:
+        return names if _heads_pivot(request, line, names, row, is_spaced) else None
+    is_damaged = is_number(names[0]) or any(map(is_date, names))
+    return names if not is_damaged and _heads_list(request, names, row, is_spaced) else None
+
+
+def _heads_pivot(
+    request: Request, line: Line, names: list[str], row: list[str], is_spaced: bool
+) -> bool:
+    corner = names[0]
+    if is_date(row[0]):
+        return not is_date(corner)
+    if not is_number(row[0]) or (request.ndim == 1 and not named_for("t", names[:1])):
+        return False
+    if request.layout == "pivot":
+        return True
+    if not corner:  # a missing value, unless R wrote the file
+        return line.text.lstrip().startswith('"') or names[1].startswith("X")
+    is_title = is_comment(line) or (is_spaced and len(names) < 4 and not meaning_of(corner))
+    return not (is_title or MISSING.fullmatch(corner))
+
+
+def _heads_list(request: Request, names: list[str], row: list[str], is_spaced: bool) -> bool:
+    has_number = any(map(is_number, row))
+    if planes_in(names) or set(request.axes.values()) & set(names):
+        return has_number
+    if any(is_date(cell) or WKT_POINT.match(cell) for cell in row):
+        return has_number or len(row) < len(names)
+    times = named_for("t", names)
+    # A title such as "Growth per day" may have as many words as the matrix has columns.
+    is_title = is_spaced and (times[:1] != [0] or len(names) > 2) and not named_for("x", names)
+    return bool(times) and not is_title and times[0] < len(row) and is_number(row[times[0]])
 
 
 def _frame(request: Request, names: list[str], lines: list[Line], delimiter: str) -> pd.DataFrame:
     """Its cells are still text, and its index holds the numbers of the lines."""
-    lines = [line for line in lines if not _is_comment(line)]
+    lines = [line for line in lines if not is_comment(line)]
     texts = [_trimmed(line.text, delimiter, len(names)) for line in lines]
     # GBIF separates by tabs and does not quote, so a quotation mark may stand alone.
     is_bare = delimiter == "\t" and any(text.count('"') % 2 for text in texts)
@@ -181,8 +173,9 @@ def _trimmed(text: str, delimiter: str, width: int) -> str:
 
 
 def _is_profile(table: Table, ndim: int | None) -> bool:
-    has_x = "x" in map(coordinate_of, table.header)
-    return ndim == 1 or (ndim is None and (has_x or 1 in (table.width, len(table.rows))))
+    first = table.header[0] if len(table.header) == 2 else ""
+    has_x = "x" in map(coordinate_of, table.header) or coordinate_of(first) or first in POSITIONS
+    return ndim == 1 or (ndim is None and (bool(has_x) or 1 in (table.width, len(table.rows))))
 
 
 def _from_profile(request: Request, table: Table) -> xarray.DataArray:
@@ -216,6 +209,8 @@ def _from_matrix(request: Request, table: Table, text: str) -> xarray.DataArray:
             "data or a leftover. Write NaN in those cells, or delete them."
         )
     is_indexed = bool(header) and is_index(header[0])
+    if is_indexed and header[0] and len({row[0] for row in table.rows}) < len(table.rows):
+        is_indexed = False
     matrix = np.transpose(
         [table.column(k, allow_missing=True) for k in range(is_indexed, table.width)]
     )
