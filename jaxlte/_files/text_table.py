@@ -47,6 +47,8 @@ class Table:
         return any(number_in(row[column], self.decimal) is not None for row in self.rows)
 
     def column(self, column: int, *, allow_missing: bool = False) -> Float[np.ndarray, "rows"]:
+        if (plain := plain_numbers([row[column] for row in self.rows], self.decimal)) is not None:
+            return plain
         values = []
         for line, row in zip(self.lines, self.rows, strict=True):
             value = number_in(row[column], self.decimal)
@@ -200,6 +202,17 @@ def _is_label(cell: str) -> bool:
 
 def _not_a_number(line: Line, cell: str) -> str:
     return f"{line} holds {cell!r:.40}, which is not a finite number"
+
+
+def plain_numbers(cells: list[str], decimal: str) -> np.ndarray | None:
+    """All at once, if no cell needs a closer look."""
+    try:
+        text = "\n".join(cells)
+        if re.search(rf"[^-+0-9eE\n{decimal}]|,\n|,$", text):
+            return None
+        return np.array(text.replace(",", ".").split("\n"), float).reshape(len(cells))
+    except (TypeError, ValueError):
+        return None
 
 
 def number_in(cell: str, decimal: str) -> float | None:

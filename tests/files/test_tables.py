@@ -170,9 +170,10 @@ def test_a_refusal_names_the_argument_that_settles_it(path, text, message, optio
         ("lon,lat,h\n0,0,1\n#REF!,1,2\n1,0,3", "line 3 holds '#REF!'"),
         ("lon,lat,h\n0,0,1\n0,1\n1,0,3", "line 3.*2 columns"),
         ("lon,lat,h\n0,0,1\n0,1,2,5,6\n1,0,3", "line 3.*5 columns"),
+        ("date,h\n2020-01-01,#REF!\n2020-01-02,1\n2020-01-03,2", "line 2 holds '#REF!'"),
         (PIVOT.to_json(orient="records"), "without its index"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_faults_are_named(path, text, message):
     path.write_text(text)

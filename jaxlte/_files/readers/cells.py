@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..text_table import MISSING, number_in
+from ..text_table import MISSING, number_in, plain_numbers
 from .request import Request
 
 _DATE = re.compile(
@@ -32,11 +32,13 @@ def _value(cell: object, decimal: str) -> float | None:
 
 
 def is_numeric(column: pd.Series) -> bool:
-    return column.dtype.kind in "fiub" or any(map(is_number, column.dropna().unique().tolist()))
+    if column.dtype.kind in "fiub":
+        return True
+    return any(any(map(is_number, part.dropna().unique())) for part in (column.iloc[:20], column))
 
 
 def holds_dates(column: pd.Series) -> bool:
-    return column.dtype.kind == "M" or (len(column) > 0 and all(map(is_date, column[:20])))
+    return column.dtype.kind == "M" or (len(column) > 0 and all(map(is_date, column.iloc[:20])))
 
 
 def numbers_of(request: Request, columns: Sequence[pd.Series]) -> list[np.ndarray]:
@@ -68,6 +70,8 @@ def _numbers(column: pd.Series, decimal: str) -> np.ndarray | int:
     if column.dtype.kind in "fiub":
         return column.to_numpy(float)
     cells = column.tolist()
+    if (plain := plain_numbers(cells, decimal)) is not None:
+        return plain
     numbers = np.array([_value(cell, decimal) for cell in cells], float)
     for row in np.flatnonzero(np.isnan(numbers)).tolist():
         if not (pd.isna(cells[row]) is True or MISSING.fullmatch(str(cells[row]).strip())):

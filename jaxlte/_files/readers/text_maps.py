@@ -107,8 +107,8 @@ def _heads_pivot(
         return True
     if not corner:  # a missing value, unless R wrote the file
         return line.text.lstrip().startswith('"') or names[1].startswith("X")
-    is_title = is_comment(line) or (is_spaced and len(names) < 4 and not meaning_of(corner))
-    return not (is_title or MISSING.fullmatch(corner))
+    is_title = is_spaced and len(names) < 4 and not meaning_of(corner)
+    return not (is_title or line.text.lstrip().startswith(("#", "%")) or MISSING.fullmatch(corner))
 
 
 def _heads_list(request: Request, names: list[str], row: list[str], is_spaced: bool) -> bool:
@@ -116,7 +116,8 @@ def _heads_list(request: Request, names: list[str], row: list[str], is_spaced: b
     if planes_in(names) or set(request.axes.values()) & set(names):
         return has_number
     if any(is_date(cell) or WKT_POINT.match(cell) for cell in row):
-        return has_number or len(row) < len(names)
+        is_gapped = len(row) < len(names) or any(map(MISSING.fullmatch, row))
+        return has_number or is_gapped or is_date(row[0])
     times = named_for("t", names)
     # A title such as "Growth per day" may have as many words as the matrix has columns.
     is_title = is_spaced and (times[:1] != [0] or len(names) > 2) and not named_for("x", names)
@@ -126,7 +127,9 @@ def _heads_list(request: Request, names: list[str], row: list[str], is_spaced: b
 def _frame(request: Request, names: list[str], lines: list[Line], delimiter: str) -> pd.DataFrame:
     """Its cells are still text, and its index holds the numbers of the lines."""
     lines = [line for line in lines if not is_comment(line)]
-    texts = [_trimmed(line.text, delimiter, len(names)) for line in lines]
+    texts = [line.text for line in lines]
+    if re.search(rf"(?m)[#%!]|[ {delimiter}]$", "\n".join(texts)):
+        texts = [_trimmed(text, delimiter, len(names)) for text in texts]
     # GBIF separates by tabs and does not quote, so a quotation mark may stand alone.
     is_bare = delimiter == "\t" and any(text.count('"') % 2 for text in texts)
     try:
