@@ -23,7 +23,7 @@ _TITLE_LINES = 200
 
 
 def from_text(request: Request, text: str) -> xarray.DataArray:
-    frame = None if request.layout == "matrix" else _labelled_frame(request, lines_of(text))
+    frame = None if request.layout == "matrix" else _labelled_frame(request, text)
     found = None if frame is None else from_frame(request, frame)
     if found is not None:
         return found
@@ -49,15 +49,17 @@ def _names_plane(line: Line) -> bool:
     return any(planes_in(_names(line, delimiter)) for delimiter in DELIMITERS)
 
 
-def _labelled_frame(request: Request, lines: list[Line]) -> pd.DataFrame | None:
+def _labelled_frame(request: Request, text: str) -> pd.DataFrame | None:
     """The rows under a header that names coordinates or holds them, if there is such a header."""
-    rows = [k for k, line in enumerate(lines[: 2 * _TITLE_LINES]) if not is_comment(line)]
+    texts = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = lines_of("\n".join(texts[: 2 * _TITLE_LINES]))
+    rows = [k for k, line in enumerate(lines) if not is_comment(line)]
     for k, line in enumerate(lines[:_TITLE_LINES]):
         below, is_data = [j for j in rows if j > k][:2], False
         for delimiter in (d for d in DELIMITERS if d in line.text.strip(" ")):
             names = _names(line, delimiter)
             if k in rows and len(names) == 2 and is_date(names[0]) and is_number(names[1]):
-                return _frame(request, ["1", "2"], lines[k:], delimiter)
+                return _frame(request, ["1", "2"], texts, line.number, delimiter)
             # The row under the header may hold units, or the name of pandas' index.
             for j in below:
                 row = cells_in(_trimmed(lines[j].text, delimiter, len(names)), delimiter)
@@ -65,7 +67,7 @@ def _labelled_frame(request: Request, lines: list[Line]) -> pd.DataFrame | None:
                     skipped = _names(lines[below[0]], delimiter) if j > below[0] else []
                     if len(skipped) == 1 and heading_numbers(header[1:]):
                         header[0] = skipped[0]
-                    return _frame(request, header, lines[j:], delimiter)
+                    return _frame(request, header, texts, lines[j].number, delimiter)
                 if (len(row) > 1 and any(map(is_number, row))) or _names_plane(lines[j]):
                     break
             is_data |= len(names) > 1 and all(map(is_number, names))
@@ -124,10 +126,17 @@ def _heads_list(request: Request, names: list[str], row: list[str], is_spaced: b
     return bool(times) and not is_title and times[0] < len(row) and is_number(row[times[0]])
 
 
-def _frame(request: Request, names: list[str], lines: list[Line], delimiter: str) -> pd.DataFrame:
-    """Its cells are still text, and its index holds the numbers of the lines."""
-    lines = [line for line in lines if not is_comment(line)]
-    texts = [line.text for line in lines]
+def _frame(
+    request: Request, names: list[str], lines: list[str], start: int, delimiter: str
+) -> pd.DataFrame:
+    """From line number `start`. Its cells are still text, and its index numbers the lines."""
+    # No object for each line, since the garbage collector would slow a long file down.
+    numbers = [
+        number
+        for number, text in enumerate(lines[start - 1 :], start)
+        if text.strip(" \t,;|") and not is_comment(Line(number, text))
+    ]
+    texts = [lines[number - 1] for number in numbers]
     if re.search(rf"(?m)[#%!]|[ {delimiter}]$", "\n".join(texts)):
         texts = [_trimmed(text, delimiter, len(names)) for text in texts]
     # GBIF separates by tabs and does not quote, so a quotation mark may stand alone.
@@ -144,10 +153,10 @@ def _frame(request: Request, names: list[str], lines: list[Line], delimiter: str
         ).iloc[1:]
     except pd.errors.ParserError:
         frame = None
-    if frame is None or len(frame) == len(lines):
+    if frame is None or len(frame) == len(texts):
         # pandas pads a short row without a word, and counts lines in its own way.
         rows = (
-            range(len(lines))
+            range(len(texts))
             if frame is None
             else np.flatnonzero((frame.iloc[:, -2] == "") | (frame.iloc[:, -1] != ""))
         )
@@ -156,13 +165,13 @@ def _frame(request: Request, names: list[str], lines: list[Line], delimiter: str
             most = count if delimiter == " " else texts[k].count(delimiter) + 1
             if not count <= len(names) <= most:
                 raise ValueError(
-                    f"{request.path}: {lines[k]} has {count} columns, but the header has "
-                    f"{len(names)}."
+                    f"{request.path}: {Line(numbers[k], texts[k])} has {count} columns, but the "
+                    f"header has {len(names)}."
                 )
     if frame is None:
         raise ValueError(f"{request.path} has a quotation mark that is never closed; remove it.")
-    if len(frame) == len(lines):
-        frame.index = pd.Index([line.number for line in lines], name="line")
+    if len(frame) == len(texts):
+        frame.index = pd.Index(numbers, name="line")
     return frame.iloc[:, :-1].set_axis(names, axis=1)
 
 
