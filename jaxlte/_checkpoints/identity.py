@@ -86,7 +86,9 @@ class Identity:
         }
         for name in {**self.fingerprints, **stored["fingerprints"]}:
             theirs, ours = str(stored["fingerprints"].get(name)), self.fingerprints.get(name, "")
-            if theirs == ours:
+            # A u0 file was once read as a function, and is now a map. The probes compare those.
+            is_reread = name == "u0" and (kind_of(theirs), kind_of(ours)) == ("values", "data")
+            if theirs == ours or (is_reread and _AVERAGES_MAPS not in stored.get("remarks", {})):
                 continue
             phrase = f"{self.labels.get(name, name)} differs"
             kinds = {kind_of(theirs), kind_of(ours)}

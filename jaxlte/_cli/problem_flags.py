@@ -18,6 +18,7 @@ from .._equation.formula import Formula
 from .._equation.grid import COORDINATES
 from .._equation.models import Model
 from .._equation.problem import Intervals, Problem, default_boundary, grid_of
+from .._results.load import read_map
 from .flags import Listed, stacked
 
 PRESETS: dict[str, Callable[..., Problem]] = {
@@ -99,10 +100,10 @@ def build_problem(
 
     if u0 is None:
         return problem(preset and preset.u0)
-    if path := _file("--u0", u0):
+    if found := _map_file("--u0", u0):
         from .._files.initial_field import read_initial_field
 
-        return problem(read_initial_field(path, grid_of(problem("x"), n), lengths))
+        return problem(read_initial_field(found[0], grid_of(problem("x"), n), lengths, **found[1]))
     return problem(Formula("--u0", u0, "x", COORDINATES[:ndim]))
 
 
@@ -142,19 +143,35 @@ def _file(option: str, text: str) -> Path | None:
     return None
 
 
-def _varying(option: str, text: str, ndim: int) -> Any:
-    """A number, a map from FILE or FILE:VARIABLE, or else the text of a formula."""
+def _map_file(option: str, text: str) -> tuple[Path, dict[str, Any]] | None:
+    """FILE[:VARIABLE][:KEYWORD=VALUE]... as a path and the arguments of `read_map`."""
+    if os.path.exists(os.path.expanduser(text)):
+        return Path(text).expanduser(), {}
+    name, *pairs = re.split(r":(?=\w+=)", text)
+    stem, _, variable = name.rpartition(":")
+    is_named = bool(stem) and os.path.exists(os.path.expanduser(stem))
+    if not (path := _file(option, stem if is_named else name)):
+        return None
+    named: dict[str, Any] = dict(pair.split("=", 1) for pair in pairs)
+    known = list(inspect.signature(read_map).parameters)[1:]
+    if unknown := named.keys() - known:
+        raise ValueError(f"{option}: a map takes {', '.join(known)}, but not {min(unknown)}.")
+    if "classes" in named:
+        named["classes"] = click.BOOL.convert(named["classes"], None, None)
+    return path, ({"variable": variable} if is_named else {}) | named
+
+
+def _varying(option: str, text: str, ndim: int | None) -> Any:
+    """A number, a map, or else the text of a formula."""
     try:
         return float(text)
     except ValueError:
         name = text.removeprefix("valid:")
-    stem, _, variable = name.rpartition(":")
-    is_named = bool(stem) and os.path.isfile(os.path.expanduser(stem))
-    if not (path := _file(option, stem if is_named else name)):
+    if not (found := _map_file(option, name)):
         return text
-    from .._files.maps import read_map
+    from .._files import maps
 
-    gridded = read_map(path, variable if is_named else None, ndim)
+    gridded = maps.read_map(found[0], ndim=ndim, **found[1])
     return gridded if name == text else gridded.valid
 
 
@@ -201,7 +218,10 @@ def _condition(text: str, model: Model) -> Condition:
     except ValueError:
         # Commas inside a formula's parentheses do not separate values.
         values = (
-            [_varying("--boundary", part, 0) for part in re.split(r",(?![^()]*\))", rest)]
+            [
+                _varying("--boundary", part, None)
+                for part in re.split(r",(?![^()]*\)|[xyzt]=)", rest)
+            ]
             if match
             else []
         )

@@ -3,8 +3,9 @@
 import functools
 
 import numpy as np
+from scipy import ndimage
 
-from .._core.tracing import Numeric, namespace, numpy_rules, surely
+from .._core.tracing import Numeric, known, namespace, numpy_rules, surely
 from .gridded import Gridded, changed, is_map
 from .links import conductances, is_joined
 from .map_axis import Shares
@@ -122,11 +123,29 @@ class Barriers:
         if not self.placings:
             return np.False_
         pairs = zip(self.links, self._between_nodes, strict=True)
-        return self.by_node([link < _FENCE * plain for link, plain in pairs]) > 0
+        is_parted = self.by_node([link < _FENCE * plain for link, plain in pairs]) > 0
+        for placing in self.placings.values():
+            if known(placing.map) is not None:
+                is_parted = is_parted | _reads_two_regions(placing)
+        return is_parted
 
     @property
     def has_fine_diffusivity(self) -> bool:
         return "diffusivity" in self.placings and bool(self.placings["diffusivity"].finer)
+
+
+def _reads_two_regions(placing: Placing) -> np.ndarray:
+    """Whether a mean at each node would mix regions that the map's zeros keep apart."""
+    labels, count = ndimage.label(placing.map.values != 0)
+    if count < 2:
+        return np.zeros((), bool)
+    # Random marks, so that no mean of two is a third.
+    marks = np.append(np.nan, np.random.default_rng(0).random(count))[labels]
+    regions = Placing(
+        changed(placing.map, values=marks, classes=False), placing.shares, placing.grid
+    )
+    means = regions.averaged(lambda _: None) if regions.finer else regions.interpolated()
+    return ~(abs(means - regions.nearest()) < 1e-12)
 
 
 def _is_true(mask: Gridded) -> Numeric:

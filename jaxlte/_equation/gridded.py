@@ -66,9 +66,10 @@ class Gridded(eqx.Module):
             raise ValueError(f"classes must be True or False, got {classes!r}.")
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(np.ma.asarray(values, float), np.nan)
-        source = oriented(values, time_units) if is_labelled(values) else Oriented(values, ())
+        is_plain = not is_labelled(values)
+        source = Oriented(values, (), times) if is_plain else oriented(values, time_units, times)  # type: ignore[arg-type]
         self.values = array = checks.real_array("Gridded values", source.values)
-        self.moments = _checked_times(source.times if times is None else times, array.shape)
+        self.moments = _checked_times(source.times, array.shape)
         shape = array.shape[self.moments is not None :]
         if not (self.moments is None) <= len(shape) <= 3 or array.size == 0:
             raise ValueError(
@@ -78,19 +79,14 @@ class Gridded(eqx.Module):
         if np.isinf(known(array, 0)).any():
             raise ValueError("Gridded values must be finite; mark missing data with NaN.")
         coordinates = source.coordinates or (None,) * len(shape)
-        if len(coordinates) != len(shape):
-            raise ValueError(
-                "times was given, but this DataArray has no axis of time; call that dimension "
-                "time, or pass its plain values."
-            )
         self.placement = placement or ("cells" if source.is_pixels else None)
         self.positions = tuple(
             _shares(points, count, self.placement)
             for points, count in zip(coordinates, shape, strict=True)
         )
-        self.time_units = source.time_units if times is None else None
+        self.time_units = source.time_units
         self.classes = source.is_classes if classes is None else bool(classes)
-        self.threshold, self.is_sampled = getattr(source, "threshold", None), False
+        self.threshold, self.is_sampled = source.threshold, False
         self.aspects = _aspects(source, self.positions)
 
     @classmethod

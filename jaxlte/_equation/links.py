@@ -29,13 +29,43 @@ def conductances(placing: Placing, values: Numeric, spacings: Sequence[Numeric])
         is_whole = surely(is_open)
         resistance = 1 / values if is_whole else is_open / xp.where(is_open, values, 1)
         has_data = None if is_whole or surely(is_open | is_closed) else is_open
-    found = []
+    found, pinch = [], None if resistance is None else _pinch(placing, resistance)
     for k in placing.indices:
         strips = _strips(placing, k, is_closed, resistance, has_data)
         for across in (other for other in placing.finer if other != k):
             strips = _side_by_side(placing, strips, k, across, spacings[across] / spacings[k])
-        found.append(strips.conductance)
+        link, axis = strips.conductance, placing.grid[k]
+        if pinch is not None and axis is not None:
+            least = (pinch + xp.roll(pinch, -1, k)) * min(placing.axes[k].gap * axis.n, 1) / 2
+            link = link / xp.maximum(link * least, 1)
+        found.append(link)
     return found
+
+
+def _pinch(placing: Placing, resistance: Numeric) -> Numeric:
+    """The resistance at each node that lies in a fence whose cells touch at a corner, else 0.
+
+    On that corner the node would touch both sides, so its links must each pass half of the cell.
+    """
+    if len(placing.finer) < 2:
+        return None
+    xp = namespace(resistance)
+
+    def at(moves: dict[int, int]) -> Numeric:
+        index = [
+            placing.axes[k].nearest(shares) if k in placing.finer else np.arange(len(shares))
+            for k, shares in zip(placing.indices, placing.shares, strict=True)
+        ]
+        for k, move in moves.items():
+            index[k] = np.clip(index[k] + move, 0, resistance.shape[k] - 1)
+        return resistance[np.ix_(*index)]
+
+    own, is_pinched = at({}), False
+    pairs = itertools.combinations(placing.finer, 2)
+    for (a, b), i, j in itertools.product(pairs, (-1, 1), (-1, 1)):
+        sides = xp.maximum(at({a: i}), at({b: j}))
+        is_pinched |= xp.minimum(own, at({a: i, b: j})) > 10 * sides
+    return xp.where(is_pinched, own, 0)
 
 
 class _Strips(NamedTuple):

@@ -27,7 +27,7 @@ class Placing:
         self.indices = range(-len(shares), 0)
         self.axes = [self._axis(k) for k in self.indices]
         # A class fills its cell, so it can hide between nodes even if the map is a little coarser.
-        widest = 2.01 if gridded.classes else 1 - 1e-6
+        widest = 2.01 if gridded.classes else 1 + 1e-6 if gridded.placement == "cells" else 1 - 1e-6
         self.finer = [
             k
             for k, axis in zip(self.indices, self.grid, strict=True)
@@ -69,14 +69,14 @@ class Placing:
         xp = namespace(values)
         is_missing = xp.isnan(values)
         if surely(~is_missing.any()):
-            total, weight = self._summed(values), self._summed(np.ones(()))
+            total, weight = self.summed(values), self.summed(np.ones(()))
         else:
-            total = self._summed(xp.where(is_missing, 0.0, values))
-            weight = self._summed((~is_missing).astype(values.dtype))
+            total = self.summed(xp.where(is_missing, 0.0, values))
+            weight = self.summed((~is_missing).astype(values.dtype))
         is_kept = (weight > 0) & ~xp.isnan(at_points)
         return xp.where(is_kept, total / xp.where(is_kept, weight, 1), at_points)
 
-    def _summed(self, values: Numeric) -> Numeric:
+    def summed(self, values: Numeric) -> Numeric:
         """A single number stands for a map that has it everywhere."""
         steps = getattr(self.map.values, "strides", self.map.values.shape)
         is_single = values.ndim == 0
@@ -127,13 +127,12 @@ class Cells:
         self.placed: dict[int, tuple[Gridded, Any]] = {}  # by id, so each map is kept alive
 
     def means(self, placing: Placing) -> Numeric:
-        if not placing.is_averaged:
-            return placing.interpolated()
-        values, is_parted = placing.averaged(self.inside), self.is_parted()
-        if surely(~is_parted):
+        values = placing.averaged(self.inside) if placing.is_averaged else placing.interpolated()
+        if placing.map.is_sampled or not any(placing.grid) or surely(~self.is_parted()):
             return values
         # An average would carry values across the fence.
-        return namespace(values, is_parted).where(is_parted, placing.interpolated(), values)
+        nearest = placing.nearest()
+        return namespace(values, self.is_parted()).where(self.is_parted(), nearest, values)
 
     def part(self, index: Sequence[Any]) -> "Cells":
         def is_parted() -> Numeric:

@@ -15,7 +15,7 @@ from .._core.memory import fits_in_memory
 from .._core.tables import Row
 from . import hdf5
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 
 

@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, Float
 
 from .._core.staging import Staged, called_program
-from .._core.timetable import PROGRAM_NAME
+from .._core.timetable import PROGRAM_NAME, Timetable
 from .._core.tracing import Numeric
 
 _REGULAR, _EVENTS, _ROUNDS = 384, 32, 10
@@ -32,13 +32,17 @@ class Events(NamedTuple):
 
 @eqx.filter_jit
 def find_events(function: Staged, inputs: list[Any], span: Float[Array, "2"]) -> Events:
-    """`inputs` are those of the function's program, with None for the time."""
+    """`inputs` are those of the function's program, with None or a table for the time."""
     jaxpr, margin = function.program.jaxpr, 4 * jnp.finfo(span.dtype).eps * jnp.abs(span).max()
 
     @jax.vmap
     def state(t: Array) -> Array:
         marks: list[Array] = []
-        _evaluate(jaxpr, [(t if x is None else x, False) for x in inputs], marks)
+        given = [
+            (x(t), True) if isinstance(x, Timetable) else (t if x is None else x, False)
+            for x in inputs
+        ]
+        _evaluate(jaxpr, given, marks)
         weights = np.random.default_rng(0).integers(1, 2**31, len(marks), np.int32)
         return sum(
             (m.astype(jnp.int32) * w for m, w in zip(marks, weights, strict=True)), jnp.int32(0)
@@ -81,7 +85,7 @@ def find_events(function: Staged, inputs: list[Any], span: Float[Array, "2"]) ->
     return Events(times, is_event, (is_left | is_over).any(), missed)
 
 
-# A value, and whether it comes from a sine or a cosine.
+# A value, and whether it comes from a sine, a cosine or a table.
 _Value = tuple[Any, bool]
 
 
@@ -100,11 +104,10 @@ def _evaluate(jaxpr: Jaxpr, inputs: list[_Value], marks: list[Array]) -> list[_V
     for equation in jaxpr.eqns:
         given, name = list(map(read, equation.invars)), equation.primitive.name
         if (inner := called_program(equation)) is not None:
-            if equation.params.get("name") == PROGRAM_NAME:
-                (read_value,) = inner.out_avals
-                values[equation.outvars[0]] = jnp.full(read_value.shape, jnp.nan), True
-                continue
-            results = _evaluate(inner.jaxpr, [*((x, False) for x in inner.consts), *given], marks)
+            is_table = equation.params.get("name") == PROGRAM_NAME
+            given = [*((x, False) for x in inner.consts), *given]
+            results = _evaluate(inner.jaxpr, given, [] if is_table else marks)
+            results = [(x, is_wave or is_table) for x, is_wave in results]
         else:
             operands = [jnp.asarray(x) for x, _ in given]
             is_wave = name in ("sin", "cos") or any(flag for _, flag in given)

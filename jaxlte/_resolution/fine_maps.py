@@ -1,5 +1,7 @@
 """Warnings for what a grid cannot keep of a finer map, or of a thin fence in a formula."""
 
+import math
+
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
@@ -26,6 +28,8 @@ def check_links(domain: Domain) -> None:
     for name, placing in barriers.placings.items():
         if placing.finer:
             _check_passages(domain, name, placing)
+    if (own := barriers.placings.get("diffusivity")) is not None and not own.map.classes:
+        _check_blur(own)
     if barriers.mask is not None and not is_map(barriers.mask):
         _check_fences(domain)
 
@@ -33,6 +37,19 @@ def check_links(domain: Domain) -> None:
 def _finest(domain: Domain, placing: Placing) -> str:
     gaps = (axis.gap * size for axis, size in zip(placing.axes, domain.sites.lengths, strict=True))
     return grid_advice(domain, min(gaps) * (1 + 1e-9))
+
+
+def _check_blur(placing: Placing) -> None:
+    """Interpolation keeps a line of zeros, but takes most of the resistance from a weak one."""
+    for k in set(placing.indices) - set(placing.finer):
+        values = np.moveaxis(placing.map.values, k, 0)
+        is_dip = (values[1:-1] > 0) & (values[1:-1] < 0.02 * np.minimum(values[2:], values[:-2]))
+        if is_dip.any() and placing.axes[k].between(placing.shares[k])[2].any():
+            warn(
+                "the diffusivity has a weak barrier that is one value thick, and interpolation to "
+                "a finer grid blurs it away. With classes=True each of its values fills a cell."
+            )
+            return
 
 
 def _check_passages(domain: Domain, name: str, placing: Placing) -> None:
@@ -116,7 +133,7 @@ def check_means(posed: PosedProblem, situation: Situation) -> None:
     domain, problem = posed.domain, posed.domain.problem
     if known((problem, posed.u0, situation)) is None:
         return
-    if isinstance(problem.u0, Gridded) and np.any(domain.barriers.is_parted):
+    if isinstance(problem.u0, Gridded) and domain.barriers.placings:
         _check_mass(domain, problem.u0, situation)
     maps = maps_of(problem.model)
     for index, gridded in enumerate(maps, -len(maps)):
@@ -127,14 +144,23 @@ def _check_mass(domain: Domain, u0: Gridded, situation: Situation) -> None:
     placing = domain.sites.placing("u0", u0)
     if not placing.is_averaged:
         return
-    true, seen = (
-        np.nansum(domain.cells * situation.distance(values))
-        for values in (placing.averaged(domain.barriers.inside_at), domain.sites.placed("u0", u0))
-    )
+    # Mass counts where it can move, so not on a fence.
+    barriers, own = domain.barriers, domain.barriers.placings.get("diffusivity")
+
+    def is_open(shares: list[np.ndarray]) -> Numeric:
+        inside = barriers.inside_at(shares)
+        moves = True if own is None else Placing(own.map, shares, own.grid).nearest() > 0
+        return moves & (True if inside is None else inside)
+
+    fine = np.nan_to_num(situation.distance(placing.refined(is_open)))
+    volumes = math.prod(domain.spacings) * domain.grid.cells
+    true = (volumes * placing.summed(fine) / placing.summed(np.ones(()))).sum()
+    at_nodes = situation.distance(domain.sites.placed("u0", u0))
+    seen = np.nansum(domain.cells * at_nodes * is_open(placing.shares))
     if abs(seen - true) > 3 * _MISSED * max(seen, true):
         warn(
-            f"u0 lies in cells that a fence runs through, where it is not averaged, so the nodes "
-            f"hold a mass of {seen:.3g} in place of {true:.3g}. Pass {_finest(domain, placing)}."
+            "u0 lies in cells that a fence or a wall runs through, so the nodes hold a mass of "
+            f"{seen:.3g} in place of {true:.3g}. Pass {_finest(domain, placing)}."
         )
 
 

@@ -28,10 +28,10 @@ def _telling(gridded: Gridded) -> np.ndarray:
         kept = np.union1d(sharpest[:, None] + np.arange(3), kept[:: len(kept) * 2 // _MOST_KNOTS])
     if not gridded.classes:
         return times[kept]
-    # A jump halfway, as a steep ramp.
+    # A jump halfway, as a steep ramp to one side: a step that is centred there sees no mean.
     kept = kept[kept < len(times) - 1]
     gaps = times[kept + 1] - times[kept]
-    return (times[kept] + gaps * np.array([[0.499], [0.501]])).ravel()
+    return (times[kept] + gaps * np.array([[0.4999], [0.502]])).ravel()
 
 
 def with_knots(events: Events, knots: np.ndarray) -> Events:

@@ -12,13 +12,13 @@ import numpy as np
 from .._analysis.analysis import Analysis
 from .._core.timed import is_timed, table_of
 from .._core.timetable import Timetable
-from .._core.tracing import Numeric, detached, known, namespace, working_dtype
+from .._core.tracing import Numeric, detached, known, namespace, to_working, working_dtype
 from .._equation.bounds import anchor
 from .course import Course, Span, events_of, samples_of
 from .events import Events
 from .survey import Patches, Space, Start, Table, patches_of, table_points
 
-_SITES, _SEARCHED_NODES = 12, 2**12
+_SITES, _SEARCHED_NODES, _THINNED_NODES = 12, 2**12, 2**9
 # One thing that the drift reads, at some nodes. None is the time itself.
 Reading = Numeric | Timetable | None
 
@@ -34,6 +34,9 @@ class SampledDrift:
         free = np.flatnonzero(known(is_free, np.ones(shape, bool))) if self.varies_in_space else [0]
         random = np.random.default_rng(0)
         nodes = free if len(free) <= _SEARCHED_NODES else random.choice(free, _SEARCHED_NODES)
+        # They come first, so that no thinning drops them.
+        extremes = _extreme_nodes(local, shape, free) if len(free) > _THINNED_NODES else []
+        nodes = np.concatenate([extremes, nodes]).astype(int)
         index = np.unravel_index(nodes, shape)
 
         def at(index: Any) -> list[Reading]:
@@ -57,12 +60,12 @@ class SampledDrift:
             # With NaN for u and the place, only what depends on the time alone can switch.
             blank = np.full((), np.nan, working_dtype())
             shared = function.constants[: len(function.constants) - len(local)]
-            inputs = [*shared, *(None if x is None else blank for x in self.nodes), blank]
+            inputs = [*shared, *(_for_events(x, blank) for x in self.nodes), blank]
             self.events = events_of(function, inputs, span, knots)
             times = self._telling_times(self.events[0])
         self.times = times[:1]
         if local:
-            self._keep_extremes(times, len(nodes))
+            self._keep_extremes(times, len(nodes), len(extremes))
 
     def _telling_times(self, events: Events) -> Numeric:
         """Some just after events, some spread over the run, and those of each table's extremes."""
@@ -76,12 +79,12 @@ class SampledDrift:
             found.append(xp.clip(xp.asarray(table.times)[rows], times[0], times[-1]))
         return xp.concatenate(found)
 
-    def _keep_extremes(self, times: Numeric, count: int) -> None:
+    def _keep_extremes(self, times: Numeric, count: int, first: int) -> None:
         origin, inward = anchor(self.analysis.bounds)
         u = origin + inward * self.analysis.span * np.array([0.02, 0.6])
         nodes = np.arange(count)
         if len(times) > 1:
-            nodes = nodes[:: -(-count // 512)]
+            nodes = np.append(nodes[:first], nodes[first :: -(-count // _THINNED_NODES)])
             self.nodes = [_picked(x, lambda x: x[..., nodes]) for x in self.nodes]
         f = self.f(u[:, None, None], times[:, None])
         xp = namespace(f)
@@ -143,6 +146,28 @@ class SampledDrift:
 def held_at(local: list[Any], time: float) -> list[Numeric]:
     """What the drift reads at every node, at one time."""
     return [_read(table_of(x) if is_timed(x) else x, time) for x in local]
+
+
+def _extreme_nodes(local: list[Any], shape: tuple[int, ...], free: Any) -> list[int]:
+    """Where each known map is least and greatest, and where one in time swings most."""
+    found = []
+    for value in known(local, []):
+        table = table_of(value)
+        if table is not None or not is_timed(value):
+            stack = value[None] if table is None else table.values
+            low, high = (
+                np.broadcast_to(x, (*shape, 1)).ravel()[free] for x in (stack.min(0), stack.max(0))
+            )
+            found += [free[k] for k in (low.argmin(), high.argmax(), (high - low).argmax())]
+    return found
+
+
+def _for_events(reading: Reading, blank: Numeric) -> Reading:
+    """A table is followed at the node where it swings most."""
+    if not isinstance(reading, Timetable):
+        return None if reading is None else blank
+    node = (reading.values.max(axis=0) - reading.values.min(axis=0)).argmax()
+    return to_working(_picked(reading, lambda x: namespace(x, node).asarray(x)[:, node]))
 
 
 def _varies_in_space(local: Any) -> bool:

@@ -44,7 +44,9 @@ def explore(
     ends = []
     for sign, edge, duration in zip((-1, 1), (low, high), durations, strict=True):
         beyond = xp.maximum(sign * (u - edge), 1e-30)
-        noisy = (sign * f).max(axis=0) + sign * drained + xp.minimum(spread / beyond, 1e30)
+        # Compiled, the quotient is regrouped, and without noise it can be 0 times infinity.
+        scatter = xp.where(spread > 0, xp.minimum(spread / beyond, 1e30), 0)
+        noisy = (sign * f).max(axis=0) + sign * drained + scatter
         usual = sign * (f.mean(axis=0) + drained)
         ends.append(
             [_carried(u, *pair, sign, duration) for pair in ((edge, noisy), (start.mean, usual))]

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, sparse
+from scipy.sparse import csgraph, linalg
 
 import jaxlte as lte
 from jaxlte._equation.domain import Domain
@@ -124,6 +125,39 @@ def test_a_fine_patch_keeps_its_mass(n, first, wraps, cells):
     assert (own.cells * own.initial_field()).sum() == pytest.approx(0.2)
 
 
+@pytest.mark.parametrize("role", ["mask", "diffusivity"])
+@pytest.mark.parametrize("n", [7, 20, 33, 99, 170])
+@pytest.mark.parametrize("line", [60, 99])
+def test_no_seed_is_carried_over_a_slanted_fence(role, n, line):
+    sums = np.indices((100, 100)).sum(axis=0)
+    own = domain(n, (1, 1), u0=lte.Gridded(sums < line), **{role: sums != line})
+    pieces, u0 = _pieces(own), own.initial_field()
+    assert u0[pieces == pieces[0, 0]].any() and not u0[pieces == pieces[-1, -1]].any()
+
+
+@pytest.mark.parametrize("n", [8, 10, 13, 20, 60, 120])
+def test_a_weak_slanted_fence_resists_on_any_grid(n):
+    i, j = np.indices((120, 120))
+    ground = lte.Gridded(np.where(i == 40 + j // 3, 1e-3, 1), placement="cells")
+    along, across = domain(n, (1, 1), diffusivity=ground).barriers.links
+    nodes = np.arange((n + 1) ** 2).reshape(n + 1, -1)
+    edges = np.r_[0.5, np.ones(n - 1), 0.5]
+    weights = np.append(along[:-1] * edges, across[:, :-1] * edges[:, None])
+    pairs = np.append(nodes[:-1], nodes[:, :-1]), np.append(nodes[1:], nodes[:, 1:])
+    graph = sparse.coo_array((weights, pairs), (nodes.size,) * 2)
+    matrix, u = csgraph.laplacian(graph + graph.T).tocsr(), 1.0 * (nodes.ravel() <= n)
+    free = nodes[1:-1].ravel()
+    u[free] = linalg.spsolve(matrix[free][:, free], -(matrix @ u)[free])
+    # With the map's own cells as finite volumes, the flux is 0.15.
+    assert (matrix @ u)[: n + 1].sum() == pytest.approx(0.15, rel=0.4)
+
+
+def test_a_study_takes_a_map_for_u0(key):
+    problem = lte.Problem(lte.SIS(), lte.Gridded([0.2, 0.8, 0.3]), lte.Neumann())
+    options = {"levels": [2], "reference": 4, "t1": 0.25, "samples": 8, "key": key}
+    assert lte.weak_convergence(problem, **options).rows
+
+
 def test_a_mean_leaves_out_what_is_missing_or_outside():
     x = np.linspace(0, 20, 201)[:, None] + np.zeros(41)
     for outside in np.nan, -9999:
@@ -198,6 +232,9 @@ ROUGH = lte.Gridded(np.random.default_rng(0).choice([0.05, 1], (201, 41)))
         (HEAT, 0, winding(), "passage that is too narrow"),
         (HEAT, 0, {"mask": "(abs(x - y/9 - 10.3) > 0.1)(x < 18)"}, "fence that passes between"),
         (HEAT, lte.Gridded(1 - fence(101)), {"mask": fence()}, "u0 lies in cells that a fence"),
+        (HEAT, lte.Gridded(1 - fence(97)), {"mask": fence(100)}, "u0 lies in cells"),
+        (HEAT, lte.Gridded(1 - fence(97)), {"diffusivity": fence(100)}, "u0 lies in cells"),
+        (HEAT, 0, {"diffusivity": fence(100, 1e-3)[::20, ::20]}, "blurs it away"),
         (lte.CustomModel("u - u^2/K", "u", (0, np.inf), 0, {"K": ROUGH}), 0.3, {}, "not linear"),
         (lte.CustomModel("K u - u^2", "u", (0, np.inf), 0, {"K": ROUGH}), 0.3, {}, None),
         (HEAT, 0, {"mask": "(x - 10.2)^2 + (y - 2.1)^2 > 2"}, None),

@@ -7,6 +7,7 @@ import xarray
 from scipy import integrate
 
 import jaxlte as lte
+from jaxlte._cli.main import run
 
 DAYS = np.arange(121.0)
 WEATHER = np.random.default_rng(0).normal(0, 0.3, len(DAYS))
@@ -47,6 +48,57 @@ def test_classes_take_the_nearest_time(key):
     problem = lte.Problem(model, 1.0, lte.Neumann(), 1, 1e-9)
     sol = lte.simulate(problem, n=4, t1=9.7, samples=1, key=key)
     np.testing.assert_allclose(sol.us[0, -1], np.exp(0.3 * 5), rtol=0.03)
+
+
+def pulse_at_one_node():
+    rates = np.zeros((5, 33, 33))
+    rates[2, 10, 20] = 1
+    return lte.Gridded(rates, [0, 3, 4, 5, 10])
+
+
+@pytest.mark.parametrize(
+    ("drift", "table", "exponent"),
+    [
+        ("(c == 2)u", lte.Gridded([2, 1, 1], [0, 1, 10], classes=True), 0.5),
+        ("(c > 33)u", lte.Gridded([0, 40], [0, 10]), 1.75),
+        ("20(c > 13)(c < 13.2)u", lte.Gridded([0, 40], [0, 10]), 1),
+        ("c u", pulse_at_one_node(), 1),
+    ],
+)
+def test_jumps_and_pulses_are_found(drift, table, exponent, key):
+    model, ndim = lte.CustomModel(drift, "u", (0, np.inf), 0, {"c": table}), max(table.ndim, 1)
+    problem = lte.Problem(model, 1.0, lte.Neumann(), (32,) * ndim, 1 if ndim == 1 else 1e-4)
+    sol = lte.simulate(problem, n=32, t1=10, samples=1, key=key)
+    assert sol.us.max() == pytest.approx(np.exp(exponent), rel=0.03) and sol.stats["steps"] < 1000
+
+
+def test_a_traced_pulse_is_warned_of(key):
+    def final(height):
+        problem = growth(
+            lte.Gridded(height * np.float32([0, 0, 1, 0, 0]), [0, 3.3, 3.31, 3.32, 10]), 0, 1, 8
+        )
+        return lte.simulate(problem, n=8, t1=10, samples=1, key=key).us
+
+    with pytest.warns(lte.ResolutionWarning, match="forcing"):
+        jax.jit(final)(100.0).block_until_ready()
+
+
+def test_on_the_command_line(tmp_path):
+    (tmp_path / "r.csv").write_text("date,r\n2020-01-01,0\n2020-01-15,1\n")
+    table = f"{tmp_path / 'r.csv'}:r:time_units=weeks"
+    flags = ["--drift", "r u", "--diffusion", "u", "--bounds", "0,inf", "--noise", "0", "--u0", "1"]
+    flags += [
+        "--param",
+        f"r={table}",
+        "--boundary",
+        f"x-=dirichlet:{table}",
+        "--boundary",
+        "neumann",
+    ]
+    flags += ["--length", "64", "--n", "64", "--t1", "2", "--samples", "1"]
+    assert not run(["simulate", *flags, "--out", str(tmp_path / "run.nc")])
+    us = lte.load(tmp_path / "run.nc").us[0, -1]
+    np.testing.assert_allclose(us[[0, -1]], [1, np.e], rtol=0.01)
 
 
 @pytest.mark.parametrize("is_named", [False, True])
