@@ -132,6 +132,11 @@ class Domain:
         values = self.masked(placed.values, 0) if value.ndim else placed.values
         is_missing = np.isnan(known(values, placed.times)).reshape(len(values), -1).any(axis=1)
         for index in np.flatnonzero(is_missing)[:1]:
+            if not value.ndim:
+                raise ValueError(
+                    f"{name} is missing (NaN) at t = {placed.times[index]:g}; fill it in, or drop "
+                    "that time."
+                )
             self.refuse(
                 name, values[index], (-np.inf, np.inf), "", f", t = {placed.times[index]:g}"
             )
@@ -186,7 +191,8 @@ class Domain:
             value, place = values[tuple(bad[0])], (sites or self.sites).place(bad[0]) + when
             if np.isnan(value):
                 raise ValueError(
-                    f"{name} is missing (NaN) at {place}; fill it in, or mask that place."
+                    f"{name} is missing (NaN) at {place}; fill it in, as np.nan_to_num does, or "
+                    "mask that place."
                 )
             raise ValueError(f"{name} is {value:.6g} at {place}; {rule or 'it must be finite'}.")
 
@@ -213,6 +219,8 @@ class Domain:
                 is_wall = self.grid.along(face.axis, np.arange(count) == face.end % count)
                 values = namespace(values, value).where(is_wall, value[..., 0], values)
         values = self.masked(values, middle(self.bounds))
+        if isinstance(self.problem.u0, Gridded):
+            self.refuse("u0", values, (-np.inf, np.inf), "")
         checks.within("u0", values, self.bounds)
         return values
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -16,6 +16,14 @@ from .orientation import Oriented, is_labelled, oriented
 T = TypeVar("T")
 Placement = Literal["points", "cells", "nodes"]
 Positions = tuple[float, ...] | None
+
+
+class Footprint(NamedTuple):
+    """The rectangle that a map covers, in its own coordinates."""
+
+    corner: tuple[float, ...] = ()
+    size: tuple[float, ...] = ()
+    x_scale: float = 1.0  # the length of a unit of x in units of y
 
 
 class Gridded(eqx.Module):
@@ -46,8 +54,7 @@ class Gridded(eqx.Module):
     classes: bool = eqx.field(static=True)
     # As a mask it is true from this value up, or with None wherever it is not 0.
     threshold: float | None = eqx.field(static=True, repr=False)
-    # Its width over its height, if it has coordinates: in their units, and on the ground.
-    aspects: Positions = eqx.field(static=True, repr=False)
+    footprint: Footprint | None = eqx.field(static=True, repr=False)  # if it has coordinates
     # Read at the nodes alone, as runs of results format 2 and before did.
     is_sampled: bool = eqx.field(static=True, repr=False)
 
@@ -87,7 +94,7 @@ class Gridded(eqx.Module):
         self.time_units = source.time_units
         self.classes = source.is_classes if classes is None else bool(classes)
         self.threshold, self.is_sampled = source.threshold, False
-        self.aspects = _aspects(source, self.positions)
+        self.footprint = _footprint(source, self.positions)
 
     @classmethod
     def at(cls, values: ArrayLike, positions: tuple[Positions, ...]) -> "Gridded":
@@ -172,10 +179,15 @@ def during(name: str, gridded: Gridded, span: tuple[float, float] | None) -> Gri
     slack = 2.0**-22 * max(map(abs, span))
     if span[0] < times[0] - slack or span[1] > times[-1] + slack:
         units = f" ({gridded.time_units})" if gridded.time_units else ""
-        remedy = "Runs start at t = 0, so shift" if span[0] < times[0] else "End sooner, or extend"
+        remedy = "End sooner, or extend the map's times."
+        if span[0] < times[0]:
+            remedy = (
+                "Runs start at t = 0, so shift the map's times: name the start in time_units, or "
+                "write Gridded(map.values, map.times - start)."
+            )
         raise ValueError(
             f"{name} has times from {times[0]:g} to {times[-1]:g}{units}, but the run goes from "
-            f"{span[0]:g} to {span[1]:g}. {remedy} the map's times."
+            f"{span[0]:g} to {span[1]:g}. {remedy}"
         )
     first = np.clip(np.searchsorted(times, span[0] + slack, "right") - 1, 0, len(times) - 2)
     kept = slice(first, max(np.searchsorted(times, span[1] - slack), first + 1) + 1)
@@ -188,7 +200,10 @@ def with_sampled_maps(tree: T) -> T:
     def sampled(leaf: Any) -> Any:
         if not is_map(leaf) or is_in_time(leaf):
             return leaf
-        return changed(leaf, is_sampled=True, classes=False, threshold=None)
+        values = leaf.values
+        if leaf.threshold is not None:  # a picture was black or white then
+            values = np.where(np.isnan(values), np.nan, values >= leaf.threshold)
+        return changed(leaf, values=values, is_sampled=True, classes=False, threshold=None)
 
     return jax.tree.map(sampled, tree, is_leaf=is_map) if maps_in(tree) else tree
 
@@ -228,12 +243,10 @@ def _shares(points: np.ndarray | None, count: int, placement: Placement | None) 
     return None if is_even else tuple(((points - points[0]) / np.ptp(points)).tolist())
 
 
-def _aspects(source: Oriented, positions: tuple[Positions, ...]) -> Positions:
-    extents = [
-        np.ptp(points) / np.ptp(shares or (0, 1))
-        for points, shares in zip(source.coordinates[:2], positions, strict=False)
-        if points is not None and len(points) > 1
-    ]
-    if len(extents) < 2:
-        return None
-    return tuple(float(scale * extents[0] / extents[1]) for scale in (1, source.x_scale))
+def _footprint(source: Oriented, positions: tuple[Positions, ...]) -> Footprint | None:
+    corner, size = [], []
+    for points, shares in zip(source.coordinates[:2], positions, strict=False):
+        if points is not None and len(points) > 1:
+            size.append(float(np.ptp(points) / np.ptp(shares or (0, 1))))
+            corner.append(float(points[0] - (shares or (0,))[0] * size[-1]))
+    return Footprint(tuple(corner), tuple(size), source.x_scale) if len(size) == 2 else None

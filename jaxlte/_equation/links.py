@@ -114,8 +114,10 @@ def _side_by_side(
         is_reached = xp.cumsum(is_closed, across) == 0
         is_counted = is_reached & xp.roll(is_reached, -1, ahead) & ~xp.isnan(own)
         own = xp.where(is_counted, own, 0)
-        # A weak fence that slants lies between a strip and one of the two nodes only.
-        detour = xp.cumsum(widths * resistance, across)
+        # A weak fence that slants lies between a strip and one of the two nodes only. One that
+        # crosses the link squarely holds the strip's own end too, and is no detour.
+        way_there = xp.cumsum(widths * resistance, across)
+        detour = xp.maximum(way_there - resistance * np.cumsum(widths, across), 0)
         detour = abs(detour - xp.roll(detour, -1, ahead)) * (aspect / 2)
         total += (widths * own / xp.maximum(own * detour, 1)).sum(across)
         share += (widths * is_counted).sum(across)

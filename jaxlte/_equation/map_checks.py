@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.tracing import known
 from .grid import COORDINATES, Grid
-from .gridded import Gridded, is_map
+from .gridded import Footprint, Gridded, is_map
 
 # The stretch that is warned of. The shape of a plain array says less than coordinates do.
 _MOST_STRETCH, _MOST_FOR_ARRAYS = 1.5, 2.5
@@ -40,10 +40,44 @@ def check_maps(problem: Any, grid: Grid) -> None:
             _check_ring(name, gridded, grid)
             if grid.ndim > 1 and known(problem.length) is not None:
                 _check_stretch(name, gridded, grid, problem.length)
+    if grid.ndim > 1 and known(problem.length) is not None:
+        _check_footprints(
+            {k: x.footprint for k, x in maps.items() if _is_located(x)}, problem.length
+        )
     clocks = {gridded.time_units: name for name, gridded in maps.items() if gridded.time_units}
     if len(clocks) > 1:
         listed = ", but ".join(f"{name} counts {units}" for units, name in clocks.items())
-        raise ValueError(f"{listed}; read them with the same time_units.")
+        raise ValueError(
+            f"{listed}. Read them with the same time_units, and in it name a start that they all "
+            "cover, as in 'days since 2020-03-01'."
+        )
+
+
+def _is_located(gridded: Gridded) -> bool:
+    """Coordinates that start at 0 may be pixels, or in other units, and so say nothing."""
+    own = gridded.footprint
+    return own is not None and bool((np.abs(own.corner) > 0.1 * np.array(own.size)).any())
+
+
+def _check_footprints(footprints: dict[str, Any], lengths: np.ndarray) -> None:
+    def spans(own: Footprint) -> str:
+        return " × ".join(f"[{a:g}, {a + size:g}]" for a, size in zip(*own[:2], strict=True))
+
+    first = next(iter(footprints), "")
+    for name, own in footprints.items():
+        edges, theirs = (np.cumsum(x[:2], axis=0) for x in (own, footprints[first]))
+        is_within = (edges[0] >= 0).all() and (edges[1] <= lengths[:2]).all() and own.x_scale == 1
+        if (abs(edges - theirs) > 0.25 * np.maximum(own.size, footprints[first].size)).any():
+            doubt = f"{first} covers {spans(footprints[first])}, and both are"
+        elif is_within and (np.array(own.size) < lengths[:2] / 2).all():
+            doubt = "it is"
+        else:
+            continue
+        warnings.warn(
+            f"{name} covers {spans(own)}, but {doubt} stretched over the whole box. Crop or pad it "
+            "to the area of the box; if it is meant so, pass Gridded(map.values).",
+            stacklevel=1,
+        )
 
 
 def _varies(values: np.ndarray, axis: int) -> bool:
@@ -66,16 +100,20 @@ def _check_ring(name: str, gridded: Gridded, grid: Grid) -> None:
 
 def _check_stretch(name: str, gridded: Gridded, grid: Grid, lengths: np.ndarray) -> None:
     shape = gridded.values.shape[-grid.ndim :][:2]
-    aspects, most = gridded.aspects, _MOST_STRETCH
-    if aspects is None:
+    own, most = gridded.footprint, _MOST_STRETCH
+    if own is not None:
+        if not own.size:
+            return
+        aspects = tuple(scale * own.size[0] / own.size[1] for scale in (1, own.x_scale))
+    else:
         # An array may be made for the nodes, or be a few bands that have no shape of their own.
         is_for_nodes = all(0 <= k - axis.n <= 1 for k, axis in zip(shape, grid.axes, strict=False))
         if is_for_nodes or min(shape) < 4:
             return
         aspects, most = (shape[0] / shape[1],), _MOST_FOR_ARRAYS
-    stretch = min((abs(math.log(x * lengths[1] / lengths[0])) for x in aspects), default=0)
+    stretch = min(abs(math.log(x * lengths[1] / lengths[0])) for x in aspects)
     if stretch > math.log(most) and any(_varies(gridded.values, k) for k in range(-grid.ndim, 0)):
-        order = " Arrays are indexed [x, y], so check that too." * (gridded.aspects is None)
+        order = " Arrays are indexed [x, y], so check that too." * (own is None)
         warnings.warn(
             f"{name} is {aspects[-1]:.3g} times as wide as it is high, but the box is "
             f"{lengths[0]:g} × {lengths[1]:g}, so the map is stretched. To keep its shape, make "

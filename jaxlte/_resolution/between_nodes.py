@@ -109,7 +109,19 @@ def _check_between_nodes(domain: Domain, shape: _Shape, is_lattice: bool) -> Non
     lengths = enumerate(domain.sites.lengths)
     rises = sum(abs(np.diff(departures, axis=k)).sum() / length for k, length in lengths)
     width = 2 * departures.sum() / count / rises
-    remedy = "Move it onto a node" if is_lattice else "Pass " + grid_advice(domain, width / 20)
+    # A map holds no more than its own points.
+    gaps = [
+        max(domain.sites.lengths) / max(x.values.shape[-x.ndim :])
+        for x in maps_in(domain.problem)
+        if x.ndim
+    ]
+    finest = min(gaps, default=0)
+    finest = finest if finest < min(domain.spacings) else 0
+    remedy = (
+        "Move it onto a node"
+        if is_lattice
+        else "Pass " + grid_advice(domain, max(width / 20, finest))
+    )
     warn(
         f"{name} has a feature about {width:.2g} wide, and the nodes, {max(domain.spacings):.3g} "
         f"apart, see {seen / true:.0%} of it. {remedy}."

@@ -15,7 +15,7 @@ from .._equation.boundaries import CONDITIONS, Boundary, Condition, Dirichlet, R
 from .._equation.correlation import Matern
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula
-from .._equation.gridded import Gridded, changed
+from .._equation.gridded import Footprint, Gridded, changed
 from .._equation.models import SIS, AllenCahn, Model, Nagumo
 from .._equation.problem import Problem
 from .._equation.varying import is_number
@@ -140,7 +140,7 @@ def _revived_map(record: SettingsRecord, maps: Maps) -> Gridded:
         positions=tuple(shares and tuple(shares) for shares in record["positions"]),
         is_sampled="times" not in record,
         # Its shape was judged when it first ran.
-        aspects=(),
+        footprint=Footprint(),
         **fields | {"classes": bool(fields["classes"])},
     )
 

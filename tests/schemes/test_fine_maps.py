@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import xarray
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, sparse
@@ -99,6 +100,15 @@ def test_resistances_add_up(n, key):
     sol = lte.simulate(problem, n=n, t1=4000, dt=20, samples=1, key=key)
     passed = np.interp(sol.xs, np.linspace(0, 20, 401), np.append(0, np.cumsum(1 / ground)))
     np.testing.assert_allclose(sol.us[0, -1], 1 - passed / passed[-1], atol=2e-4)
+
+
+@pytest.mark.parametrize("n", [(8, 4), (24, 12), (36, 4), (40, 4), (40, 20)])
+@pytest.mark.parametrize("road", [20, 21, slice(19, 22)])
+def test_a_straight_road_resists_as_on_a_line(n, road):
+    ground = np.ones((40, 20))
+    ground[road] = 0.01
+    links = domain(n, (20, 10), diffusivity=lte.Gridded(ground, placement="cells")).barriers.links
+    np.testing.assert_allclose((1 / links[0][:-1]).mean(axis=0), (1 / ground).mean())
 
 
 def test_layers_conduct_side_by_side_and_a_slanted_one_resists():
@@ -215,6 +225,23 @@ def test_a_tensor_is_not_taken_for_a_map_in_silence():
 def test_a_stretched_map(key):
     with pytest.warns(UserWarning, match=r"mask is 0.204 times as wide.*\[x, y\]"):
         prepared(lte.Problem(HEAT, 0, lte.Neumann(), (20, 4), mask=fence().T), key, n=(20, 4))
+
+
+def test_maps_of_different_areas(key):
+    def area(scale):
+        axes = {"x": 100 + scale * np.arange(5.0), "y": 50 + scale * np.arange(5.0)}
+        return xarray.DataArray(np.eye(5) + 1, axes)
+
+    def prepare(length, **maps):
+        prepared(
+            lte.Problem(HEAT, area(1), lte.Neumann(), (length,) * 2, **maps), key, n=4, t1=0.01
+        )
+
+    prepare(4, diffusivity=area(1.05))
+    with pytest.warns(UserWarning, match=r"diffusivity covers \[100, 140\].*u0 covers"):
+        prepare(4, diffusivity=area(10))
+    with pytest.warns(UserWarning, match=r"u0 covers \[100, 104\].*whole box"):
+        prepare(200)
 
 
 def winding():
