@@ -1,5 +1,7 @@
 """The rules for missing values that xarray leaves to its caller."""
 
+import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -30,25 +32,72 @@ def decoded(array: Any) -> Any:
     packed = values if (scale, offset) == (1, 0) else (values.astype(float) - offset) / scale
     if stored.kind in "iu" and packed is not values:
         packed = np.rint(packed)
+    low, high = _limits(attrs, encoding, stored)
+    # Classic NetCDF has no unsigned bytes, so a range past 127 is what says that they are.
+    if stored == np.int8 and low.size and high.size and low[0] >= 0 and not 0 <= high[0] <= 127:
+        is_negative, high = packed < 0, np.where(high < 0, high.astype(np.int16) + 256, high)
+        packed = packed + 256.0 * is_negative
+        values = values + 256.0 * scale * is_negative
     is_missing = np.zeros(values.shape, bool)
+    # xarray compares a marker in its own type, which may not be that of the values.
+    for marker in _numbers(encoding.get("missing_value")):
+        with np.errstate(over="ignore"):
+            is_missing |= packed == (stored.type(marker) if stored.kind == "f" else marker)
     if stored.kind == "f":
         is_missing |= (packed > 0.9999 * _UNWRITTEN_FLOAT) & (packed < 1.0001 * _UNWRITTEN_FLOAT)
     elif encoding.get("_FillValue") is None and stored.str[1:] in _UNWRITTEN:
         is_missing |= packed == _UNWRITTEN[stored.str[1:]]
-    limits: Any = np.ravel(attrs.get("valid_range", []))
-    if len(limits) != 2:
-        limits = attrs.get("valid_min"), attrs.get("valid_max")
-    for limit, is_beyond in zip(map(np.ravel, limits), (np.less, np.greater), strict=True):
-        if limit.dtype.kind not in "fiu":
-            continue
-        if limit.dtype.kind == "i" and str(encoding.get("_Unsigned")).lower() == "true":
-            limit = limit.astype(f"u{stored.itemsize}")
-        if limit.dtype.kind == "f" and stored.kind != "f":
-            # A limit of the unpacked type is in unpacked units, and packing rounds across it.
-            slack = abs(scale) / 2 * (packed is not values) * (-1 if is_beyond is np.less else 1)
-            is_missing |= is_beyond(values, limit[0] + slack)
-        else:
-            is_missing |= is_beyond(
-                packed, limit.astype(stored)[0] if stored.kind == "f" else limit[0]
-            )
+    if low.size or high.size:
+        is_known = ~is_missing & ~np.isnan(values)
+        is_missing |= _out_of_range(values, packed, is_known, (low, high), stored, scale)
     return np.where(is_missing, np.nan, values) if is_missing.any() else values
+
+
+def _numbers(attribute: Any) -> np.ndarray:
+    """Some writers give them as text."""
+    if isinstance(attribute, str | bytes):
+        words = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", str(attribute))
+        return np.array(words, float)
+    numbers = np.ravel(attribute)
+    return numbers if numbers.dtype.kind in "fiu" else np.empty(0)
+
+
+def _limits(attrs: Any, encoding: Any, stored: np.dtype) -> list[np.ndarray]:
+    """The least and the greatest valid value, each in an array that is empty if it is not given."""
+    limits = list(_numbers(attrs.get("valid_range"))[:, None])
+    if len(limits) != 2:
+        limits = [_numbers(attrs.get(key))[:1] for key in ("valid_min", "valid_max")]
+    if str(encoding.get("_Unsigned")).lower() == "true":
+        return [v.astype(f"u{stored.itemsize}") if v.dtype.kind == "i" else v for v in limits]
+    with np.errstate(over="ignore"):
+        return [v.astype(stored) if stored.kind == "f" else v for v in limits]
+
+
+def _out_of_range(
+    values: np.ndarray,
+    packed: np.ndarray,
+    is_known: np.ndarray,
+    limits: tuple[np.ndarray, np.ndarray],
+    stored: np.dtype,
+    scale: float,
+) -> np.ndarray:
+    low, high = (v[0] if v.size else end for v, end in zip(limits, (-np.inf, np.inf), strict=True))
+    kind = next(limit.dtype for limit in limits if limit.size)
+    is_beyond = is_known & ((packed < low) | (packed > high))
+    is_doubted = False
+    if packed is not values and stored.kind != "f":
+        slack = abs(scale) / 2  # packing rounds across a limit
+        other = is_known & ((values < low - slack) | (values > high + slack))
+        if kind.kind == "f":  # a limit of the unpacked type is in unpacked units
+            is_beyond, other = other, is_beyond
+        is_mistyped = kind.kind == "f" or kind.itemsize != stored.itemsize
+        is_doubted = is_mistyped and not other.any() and 2 * is_beyond.sum() > is_known.sum()
+    if is_doubted or (is_known.any() and np.array_equal(is_beyond, is_known)):
+        warnings.warn(
+            f"the map's valid range, {low:g} to {high:g}, would leave out most or all of its "
+            "values, so it was taken for a mistake and passed over. Correct or delete that "
+            "attribute, and give read_map any marker of missing data as missing=.",
+            stacklevel=5,
+        )
+        return np.zeros_like(is_beyond)
+    return is_beyond

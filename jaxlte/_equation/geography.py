@@ -24,11 +24,25 @@ def unwrapped(longitudes: np.ndarray) -> np.ndarray:
     widest = gaps.argmax()
     others = np.delete(gaps, widest).max(initial=0)
     is_one_piece = gaps[widest] > 3 * others and 0 < seam < 1.5 * others
-    if not (is_one_piece or (gaps[widest] > 180 and seam > 0)):
+    if not (is_one_piece or (gaps[widest] > 180 and (seam > 0 or len(points) > 2))):
         return longitudes
     if points[-1] > 180:
         return np.where(longitudes > points[widest], longitudes - 360, longitudes)
     return np.where(longitudes > points[widest], longitudes, longitudes + 360)
+
+
+def joined(longitudes: np.ndarray, values: Any, axis: int) -> tuple[np.ndarray, Any]:
+    """Unwrapped, and with the seam once where it is given on both of its sides."""
+    points, ends = unwrapped(longitudes), (longitudes.argmin(), longitudes.argmax())
+    if points is longitudes or points[ends[0]] != points[ends[1]]:
+        return points, values
+    west, east = (np.take(values, end, axis) for end in ends)
+    if not np.allclose(west, east, rtol=1e-6, atol=0, equal_nan=True):
+        raise ValueError(
+            f"the map's longitudes {longitudes.min():g} and {longitudes.max():g} are one meridian, "
+            "but their values differ; keep one of them."
+        )
+    return np.delete(points, ends[0]), np.delete(values, ends[0], axis)
 
 
 def lines_of_mesh(

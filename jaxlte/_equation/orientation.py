@@ -11,7 +11,7 @@ from .._core.tracing import Numeric
 from .axis_names import Meaning, labelled_meaning
 from .dates import as_times
 from .fill_values import decoded
-from .geography import Ruler, lines_of_mesh, unwrapped
+from .geography import Ruler, joined, lines_of_mesh
 from .grid import COORDINATES
 
 # The attributes in which a reader passes on what labels cannot say.
@@ -51,8 +51,12 @@ def oriented(array: Any, time_units: str | None = None, times: Any = None) -> Or
         dimension = rulers["t"].dimension
         times, made = _times(array, dimension, time_units, times)
         rulers["t"] = Ruler(dimension, times)
+    elif time_units is not None and not single:
+        raise ValueError("time_units was given, but the map has no times; leave it out.")
     if "x" in rulers and rulers["x"].is_degrees and rulers["x"].points is not None:
-        rulers["x"] = rulers["x"]._replace(points=unwrapped(rulers["x"].points))
+        along = array.get_axis_num(rulers["x"].dimension)
+        longitudes, values = joined(rulers["x"].points, values, along)
+        rulers["x"] = rulers["x"]._replace(points=longitudes)
     axes = [axis for axis in ("t", *COORDINATES) if axis in rulers]
     values = values.transpose([array.get_axis_num(rulers[axis].dimension) for axis in axes])
     points: dict[str, np.ndarray | None] = {}
@@ -195,18 +199,19 @@ def _times(
     if along:
         # Dates say more than a counter or a forecast's lead beside them.
         best = max(along, key=lambda c: (_is_dated(c), c.name == dimension))
-        return as_times(best.values, best.attrs, time_units)
+        return as_times(best.values, {"long_name": best.name} | best.attrs, time_units)
     if "t" not in array.attrs.get(AXES, {}):
         warnings.warn(
             f"the map's dimension {dimension} has no times, so they were taken as 0, 1, 2 and so "
             f"on. Give it a coordinate, or confirm this to read_map with axes='t={dimension}'.",
             stacklevel=4,
         )
-    return np.arange(count, dtype=float), None
+    return as_times(np.arange(count), {}, time_units)
 
 
 def _is_dated(coordinate: Any) -> bool:
-    return coordinate.dtype.kind in "MOSU" or " since " in str(coordinate.attrs.get("units"))
+    units = str(coordinate.attrs.get("units")).lower()
+    return coordinate.dtype.kind in "MOSU" or " since " in units
 
 
 def _order(points: np.ndarray, what: str) -> slice | np.ndarray:

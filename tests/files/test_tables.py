@@ -114,10 +114,14 @@ TEXTS = {
     "date line": points().assign(lon=lambda f: (f.lon + 348) % 360 - 180).to_csv(),
     **{o: points().to_json(orient=o) for o in ("records", "columns", "index", "split", "table")},
     "lines": points().to_json(orient="records", lines=True),
-    "pivot split": PIVOT.to_json(orient="split"),
     "pivot table": PIVOT.to_json(orient="table"),
     "pivot records": PIVOT.reset_index().to_json(orient="records"),
     "lists": json.dumps(points().to_dict("list")),
+    "dataset": json.dumps(field().to_dataset().to_dict()),
+    "nested cells": points()
+    .assign(tags=[["a"]] * 24, meta=[{"a": 1}] * 24)
+    .to_json(orient="records"),
+    "counted columns": PIVOT.set_axis(range(6), axis=1).set_axis([10, 20, 30, 40]).to_csv(),
     "xarray": json.dumps(field().to_dict()),
     "GeoJSON": json.dumps(
         {

@@ -1,7 +1,7 @@
 """The numbers and dates in the columns of a data frame, whose cells may still be text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ _DATE = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?(\b|[T_]).*|\d{4}-\d\d|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)\b.*"
     r"|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}\b.*|[A-Za-z]{3,9} \d\d?, \d{4}\b.*"
 )
+MONTH_LABEL = re.compile(r"(?i)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)([- ])(\d\d|\d{4})")
+_GROUPED = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -53,12 +55,25 @@ def numbers_of(request: Request, columns: Sequence[pd.Series]) -> list[np.ndarra
                 break
             found.append(numbers)
         else:
+            if decimal == ",":
+                warn_of_thousands(request, (cell for column in columns for cell in column))
             return found
     k, row = max(failures)
     raise ValueError(
         f"{request.path}: {place_of(columns[k], row)} holds {columns[k].iloc[row]!r:.40}, which is "
         "not a finite number, or has another decimal mark than the rest."
     )
+
+
+def warn_of_thousands(request: Request, cells: Iterable[object]) -> None:
+    """For cells that were read with decimal commas."""
+    marked = (cell for cell in cells if isinstance(cell, str) and "," in cell)
+    first = "" if request.has_semicolons else next(marked, "")
+    if _GROUPED.fullmatch(first) and all(map(_GROUPED.fullmatch, marked)):
+        request.warn(
+            f"was read with decimal commas, but the comma in {first!r} may group thousands. Save "
+            "it without grouping if it does, or else with decimal points or with semicolons."
+        )
 
 
 def place_of(column: pd.Series, row: int) -> str:
@@ -85,7 +100,7 @@ def dates_of(request: Request, column: pd.Series) -> np.ndarray:
     index, cells = pd.factorize(column.astype(str).str.strip(), use_na_sentinel=False)
     forms = [request.date_format] if request.date_format else _date_formats(str(cells[0]))
     readings = [pd.to_datetime(cells, format=form, utc=True, errors="coerce") for form in forms]
-    whole = [dates for dates in readings if not dates.hasnans]
+    whole = {form: d for form, d in zip(forms, readings, strict=True) if not d.hasnans}
     if not whole:
         bad = min(readings, key=lambda dates: dates.isna().sum()).isna().argmax()
         raise ValueError(
@@ -93,20 +108,31 @@ def dates_of(request: Request, column: pd.Series) -> np.ndarray:
             f"{cells[bad]!r:.40}, which is not a date of the same form as the others; correct it, "
             "or give the form, as in date_format='%d/%m/%Y'."
         )
-    if not whole[0].equals(whole[-1]):
+    (form, dates), *others = whole.items()
+    for other, rival in others:
+        if not dates.equals(rival):
+            raise ValueError(
+                f"{request.path} is ambiguous: {cells[(dates != rival).argmax()]!r} can be read as "
+                f"more than one date. Pass date_format={form!r} or {other!r}."
+            )
+    # Years of two digits wrap from 2068 to 1969.
+    if "%y" in form and dates.min().year < 2000 and dates.max().year >= 2050:
         raise ValueError(
-            f"{request.path} is ambiguous: in {cells[(whole[0] != whole[-1]).argmax()]!r} the day "
-            f"or the month may come first. Pass date_format={forms[0]!r} or {forms[1]!r}."
+            f"{request.path} is ambiguous: the century of {cells[dates.argmax()]!r} is not known. "
+            "Write the years with four digits."
         )
-    return whole[0].tz_convert(None).to_numpy()[index]
+    return dates.tz_convert(None).to_numpy()[index]
 
 
 def _date_formats(cell: str) -> list[str]:
+    if label := MONTH_LABEL.fullmatch(cell):
+        return [f"%b{label[2]}%{code}" for code in ("Y" if len(label[3]) == 4 else "yd")]
     parts = re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)( \d+:\d+)?(:\d+)?( [AP]M)?", cell)
     if parts is None:
         return ["mixed" if re.search("[A-Za-z]{3}", cell) else "ISO8601"]
     mark, year, clock, seconds, half = parts.groups("")
-    rest = mark + ("%Y" if len(year) == 4 else "%y") + (clock and f" %{'I' if half else 'H'}:%M")
-    rest += (seconds and ":%S") + (half and " %p")
+    time = (clock and f" %{'I' if half else 'H'}:%M") + (seconds and ":%S") + (half and " %p")
+    rest = mark + ("%Y" if len(year) == 4 else "%y") + time
     # No country puts the month first between points.
-    return [f"%d{mark}%m{rest}", f"%m{mark}%d{rest}"][: 1 if mark == "." else 2]
+    forms = [f"%d{mark}%m{rest}", f"%m{mark}%d{rest}"][: 1 if mark == "." else 2]
+    return forms + [f"%y-%m-%d{time}"] * (mark == "-" and len(year) == 2)

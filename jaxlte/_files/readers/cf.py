@@ -92,6 +92,7 @@ def from_dataset(request: Request, dataset: xarray.Dataset) -> xarray.DataArray:
     labelled = _unfolded(request, _ungathered(path, labelled, dataset))
     if AXES not in labelled.attrs:
         labelled = _with_stated_axes(request, labelled)
+    labelled = _with_transform(request, labelled, dataset)
     if "scale_factor" in field.encoding and not says_classes(labelled.attrs):
         labelled.attrs[CLASSES] = False
     return labelled
@@ -109,7 +110,7 @@ def _is_coordinate(dataset: xarray.Dataset, name: Hashable) -> bool:
         return name in dataset.coords
     if meaning.axis in "zt":  # else it may be a depth of the sea, or a temperature T
         fields = (v for v in dataset.values() if v.ndim > 1 and set(variable.dims) < set(v.dims))
-        is_dated = " since " in str(variable.attrs.get("units"))
+        is_dated = " since " in str(variable.attrs.get("units")).lower()
         return variable.ndim == 1 and (is_dated or any(True for _ in fields))
     return meaning.is_degrees or variable.ndim == 1 or str(name).lower() in ("x", "y", "xx", "yy")
 
@@ -165,6 +166,32 @@ def _with_stated_axes(request: Request, field: xarray.DataArray) -> xarray.DataA
             stated[axis] = str(field.dims[request.place_of(name, list(map(str, field.dims)))])
     field.attrs[AXES] = stated
     return field
+
+
+def _with_transform(
+    request: Request, field: xarray.DataArray, dataset: xarray.Dataset
+) -> xarray.DataArray:
+    """GDAL's GeoTransform places a plane that has no coordinates."""
+    mapping = dataset.variables.get(str(field.attrs.get("grid_mapping", "spatial_ref")))
+    plane = field.dims[-2:]
+    is_placed = any(set(plane) & set(coordinate.dims) for coordinate in field.coords.values())
+    if mapping is None or "GeoTransform" not in mapping.attrs or len(plane) < 2 or is_placed:
+        return field
+    with netcdf.reading(request.path):
+        stated = mapping.attrs["GeoTransform"]
+        terms = np.array(stated.split() if isinstance(stated, str) else stated, float)
+        x0, dx, x_shear, y0, y_shear, dy = terms
+    if x_shear or y_shear:
+        raise ValueError(f"{request.path} is rotated or sheared; warp it, as with gdalwarp.")
+    first = _meaning(plane[0], field[plane[0]])
+    is_x_first = field.attrs[AXES].get("x") == plane[0] or (first and first.axis == "x")
+    x, y = plane if is_x_first else plane[::-1]
+    return field.assign_coords(
+        {
+            name: (name, start + step * (np.arange(field.sizes[name]) + 0.5), {"axis": axis})
+            for axis, name, start, step in (("x", x, x0, dx), ("y", y, y0, dy))
+        }
+    )
 
 
 def _ungathered(path: Path, field: xarray.DataArray, dataset: xarray.Dataset) -> xarray.DataArray:

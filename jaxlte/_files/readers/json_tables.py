@@ -12,8 +12,10 @@ import xarray
 
 from ..._equation.axis_names import meaning_of
 from ..arrays import Arrays, numeric
+from ..columns import POSITIONS
 from .cells import is_date, is_number
 from .named_arrays import from_arrays
+from .pivots import heading_numbers
 from .point_lists import is_index, named_for
 from .request import Request
 from .text_maps import from_frame
@@ -22,13 +24,22 @@ from .text_maps import from_frame
 _EPOCH_FLOOR = 1e10
 
 
-def parsed_json(request: Request, text: str) -> Arrays | pd.DataFrame | xarray.DataArray:
+def parsed_json(
+    request: Request, text: str
+) -> Arrays | pd.DataFrame | xarray.DataArray | xarray.Dataset:
     try:
         content = _loaded(text)
         if isinstance(content, dict) and {"dims", "data", "coords"} <= content.keys():
             return xarray.DataArray.from_dict(content | {"data": _with_nan(content["data"])})
+        if isinstance(content, dict) and {"dims", "data_vars", "coords"} <= content.keys():
+            fields = {
+                n: v | {"data": _with_nan(v["data"])} for n, v in content["data_vars"].items()
+            }
+            return xarray.Dataset.from_dict(content | {"data_vars": fields})
         if (frame := _frame(content)) is not None:
-            return frame
+            if frame.empty:
+                raise ValueError("its table is empty")
+            return _with_positions(request, _flat(frame))
         named = content if isinstance(content, dict) else {"u": content}
         columns = {n: list(v.values()) if isinstance(v, dict) else v for n, v in named.items()}
         return numeric({name: _with_dates(_with_nan(value)) for name, value in columns.items()})
@@ -36,6 +47,36 @@ def parsed_json(request: Request, text: str) -> Arrays | pd.DataFrame | xarray.D
         raise ValueError(
             f"{request.path} is not JSON with lists of numbers: {error!s:.80}."
         ) from None
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """A list or an object in a cell is a note, as text is."""
+    for k in np.flatnonzero(frame.dtypes == np.dtype(object)).tolist():
+        cells = [str(c) if isinstance(c, list | dict) else c for c in frame.iloc[:, k]]
+        frame.isetitem(k, pd.Series(cells, frame.index, object))
+    return frame
+
+
+def _with_positions(request: Request, frame: pd.DataFrame) -> pd.DataFrame:
+    """An index of fractions is x, where no column is a coordinate."""
+    index, *names = map(str, frame.columns)
+    if index or request.axes or heading_numbers(names):
+        return frame
+    if any(n.lower() in POSITIONS or (meaning_of(n) and len(names) > 1) for n in names):
+        return frame
+    points = pd.to_numeric(frame.iloc[:, 0], errors="coerce")
+    if points.hasnans or points.abs().max() > _EPOCH_FLOOR:
+        return frame
+    if points.dtype.kind == "f":
+        frame.isetitem(0, points)
+        return frame.rename(columns={"": "x"})
+    gaps = np.diff(points)
+    if len(gaps) and not gaps.min() == gaps.max() > 0:
+        request.warn(
+            "has an uneven index, which was taken to number its rows. Save it as a column x if it "
+            "holds positions, or drop it if it does not."
+        )
+    return frame
 
 
 def arrays_of(frame: pd.DataFrame) -> Arrays:
@@ -65,6 +106,13 @@ def from_json_frame(request: Request, frame: pd.DataFrame) -> xarray.DataArray:
         if not ticks.hasnans and ticks.abs().max() > _EPOCH_FLOOR:
             frame.isetitem(k, pd.to_datetime(ticks, unit="ms"))
     found = from_frame(request, frame)
+    is_unnamed = names[0] == "" == frame.columns[0] and heading_numbers(names[1:])
+    is_plane = found is not None and "y" in found.coords
+    if is_unnamed and is_plane and not request.axes and request.layout is None:
+        request.warn(
+            "is a pivot table that does not name its axes, and its index was taken for y. Confirm "
+            "it with axes='y=1', or pass axes='x=1'."
+        )
     return from_arrays(request, arrays_of(frame)) if found is None else found
 
 
@@ -104,6 +152,12 @@ def _frame(content: Any) -> pd.DataFrame | None:
         if "index" in content:
             frame.insert(0, "", content["index"])
         return frame
+    if content.keys() == {"name", "index", "data"}:  # a Series
+        return pd.DataFrame({"": content["index"], str(content["name"] or "u"): content["data"]})
+    if all(is_number(k) or is_date(k) for k in content) and not any(
+        isinstance(value, list | dict) for value in content.values()
+    ):
+        return pd.DataFrame({"": list(content), "u": list(content.values())})
     if not all(isinstance(value, dict) for value in content.values()):
         return None
     inner = list(next(iter(content.values())))

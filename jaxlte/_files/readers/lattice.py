@@ -51,7 +51,9 @@ def _with_absent(request: Request, name: str, levels: Levels, other_step: float)
     is_square = math.isclose(np.diff(points).min(), other_step, rel_tol=0.02)
     is_stretched = len(counts) > 2 and abs(np.sign(np.diff(counts)).sum()) == len(counts) - 1
     is_filled = request.layout is not None or share >= 0.5 or (is_square and not is_stretched)
-    if request.layout is None and share <= 0.5:
+    # A row without a close neighbour is as likely the coarse part of a refined grid.
+    is_wide = np.r_[True, counts > 1, True]
+    if request.layout is None and (share <= 0.5 or (is_wide[1:] & is_wide[:-1]).any()):
         request.warn(
             f"has uneven gaps in {name}, which were taken as "
             + ("absent points" if is_filled else "an uneven grid")
@@ -79,8 +81,11 @@ def on_grid(
     if len(plane) == 2:
         _check_not_scattered(request, [levels[axis] for axis in plane])
         steps = [np.diff(levels[axis][0]).min(initial=np.inf) for axis in plane]
-        for axis, step in zip(plane, steps[::-1], strict=True):
-            levels[axis] = _with_absent(request, columns[axis][0], levels[axis], step)
+        is_complete = len(values) == math.prod(len(points) for points, _ in levels.values())
+        # An initial field has no use for missing rows.
+        if not (request.is_initial and is_complete and request.layout is None):
+            for axis, step in zip(plane, steps[::-1], strict=True):
+                levels[axis] = _with_absent(request, columns[axis][0], levels[axis], step)
     shape = tuple(len(points) for points, _ in levels.values())
     check_size(request.path, 8 * math.prod(shape))
     flat = np.ravel_multi_index([index for _, index in levels.values()], shape)
@@ -98,6 +103,8 @@ def on_grid(
     coordinates: dict[Hashable, tuple[str, np.ndarray, dict[str, str]]] = {
         axis: (axis, points, {"units": units.get(axis, "")}) for axis, (points, _) in levels.items()
     }
+    if "t" in columns:
+        coordinates["t"][2]["long_name"] = columns["t"][0]
     return xarray.DataArray(grid, coordinates, list(levels), attrs={AXES: {a: a for a in levels}})
 
 

@@ -68,7 +68,7 @@ def _dimensions(request: Request, shape: tuple[int, ...], sizes: dict[str, int])
     stated = {
         axis: request.place_of(n, numbers) for axis, n in request.axes.items() if n.isdecimal()
     }
-    is_timed = "t" in stated or (sizes.get("t") in shape and len(sizes) <= len(shape))
+    is_timed = "t" in stated or (len(stated) < len(shape) and _is_timed(request, shape, sizes))
     usual = ["t"] * is_timed + list("xyz"[: len(shape) - is_timed])
     fitting = [
         order
@@ -88,6 +88,21 @@ def _dimensions(request: Request, shape: tuple[int, ...], sizes: dict[str, int])
             "it came from meshgrid."
         )
     return list(fitting[0])
+
+
+def _is_timed(request: Request, shape: tuple[int, ...], sizes: dict[str, int]) -> bool:
+    """Times beside a field may be one of its axes, or only a note on it."""
+    if sizes.get("t") not in shape or len(sizes) > len(shape):
+        return False
+    if len(sizes) == len(shape) or "t" in request.axes:
+        return True
+    if request.ndim is None and len(shape) == 2:
+        request.warn(
+            "holds times that fit one axis of its values, which were read as a line in time. "
+            f"Confirm it with axes='t={shape.index(sizes['t']) + 1}', or pass axes='x=1,y=2' if "
+            "they are one map."
+        )
+    return request.ndim != len(shape)
 
 
 def _on_mesh(request: Request, values: np.ndarray, named: Arrays) -> xarray.DataArray:

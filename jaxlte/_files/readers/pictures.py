@@ -12,6 +12,7 @@ from ..._equation.orientation import CLASSES, PIXELS, THRESHOLD
 from ..netcdf import reading
 from ..text import check_size
 from . import local_gdal
+from .rasters import pixel_centres
 from .request import Request
 
 _CHANNELS = ["red", "green", "blue", "alpha"]
@@ -43,8 +44,33 @@ def from_picture(request: Request) -> xarray.DataArray:
         request.warn("has several frames, and the first was read. Save another alone to read it.")
     rows, attrs = _brightness(request, upright, is_deep)
     height, width = rows.shape
-    centres = {"y": np.arange(height)[::-1] + 0.5, "x": np.arange(width) + 0.5}
-    return xarray.DataArray(rows, centres, ("y", "x"), attrs=attrs | {PIXELS: True})
+    as_seen = ("y", "x"), {"y": np.arange(height)[::-1] + 0.5, "x": np.arange(width) + 0.5}
+    dims, centres = _georeferenced(request, (height, width)) or as_seen
+    return xarray.DataArray(rows, centres, dims, attrs=attrs | {PIXELS: True})
+
+
+def _georeferenced(
+    request: Request, shape: tuple[int, int]
+) -> tuple[tuple[str, str], dict[str, Any]] | None:
+    """By the world file or the .aux.xml beside the picture, if there is one."""
+    path, suffix = request.path, request.path.suffix
+    endings = (f"{suffix}.aux.xml", f"{suffix}w", f"{suffix[:2]}{suffix[-1:]}w", ".wld")
+    names = [path.stem + form for end in endings for form in (end, end.lower(), end.upper())]
+    beside = [name for name in names if path.with_name(name).is_file()]
+    if not beside or request.layout == "matrix":
+        return None
+    if importlib.util.find_spec("rasterio") is None:
+        request.warn(
+            f"was read as it looks, whatever {beside[0]} says. Confirm it with layout='matrix', "
+            "or install jaxlte as '.[geotiff]'."
+        )
+        return None
+    with local_gdal.offline():
+        local_gdal.check_local(path)
+        with reading(path):
+            raster = local_gdal.opened(str(path.absolute()))
+        with raster:
+            return pixel_centres(request, raster) if raster.shape == shape else None
 
 
 def _brightness(request: Request, image: Any, is_deep: bool) -> tuple[np.ndarray, dict[str, Any]]:

@@ -55,7 +55,14 @@ def from_pivot(request: Request, frame: pd.DataFrame) -> xarray.DataArray | None
         is_bare = is_index(names[0]) and not request.axes and request.layout is None
         is_counted = np.array_equal(across, np.arange(len(across)) + (names[1] == "X1"))
         if is_bare and is_counted:
-            return as_seen(np.transpose(columns))
+            is_run = bool((np.diff(down) == 1).all())
+            if names[1] == "X1" or (is_run and down[0] in (0, 1)):
+                return as_seen(np.transpose(columns))
+            if is_run:
+                request.warn(
+                    "has an index that was read as y, though it may only number the rows. Confirm "
+                    "it with layout='pivot', or save the matrix without its index and header."
+                )
         meaning = _index_meaning(request, names[0])
         if not np.isfinite(down).all():
             raise ValueError(f"{request.path} has a row without a label; fill it in, or delete it.")

@@ -8,7 +8,8 @@ import xarray
 
 from ..._equation.axis_names import meaning_of, words_of
 from ..columns import POSITIONS
-from .cells import dates_of, holds_dates, is_numeric, numbers_of, place_of
+from .cells import holds_dates, is_numeric, numbers_of, place_of
+from .clocks import clock_of, dates_from
 from .lattice import on_grid
 from .request import Request
 
@@ -17,6 +18,7 @@ _INDEX = re.compile(
     r"|(f|o|object|point|cell|gbif|.*[_ ])?id_?|cell",
     re.I,
 )
+_CODE = re.compile(r"(?!cell|point|grid|row).+[_ ]id", re.I)  # such as habitat_id
 WKT_POINT = re.compile(r"^\s*POINT\s*Z?\s*\(\s*([^\s)]+)\s+([^\s)]+)", re.I)
 
 
@@ -66,7 +68,7 @@ def from_points(request: Request, frame: pd.DataFrame) -> xarray.DataArray | Non
     elif len({"x", "y"} & axes.keys()) == 1 and request.ndim != 1:
         other = "y" if "x" in axes else "x"
         axes |= _first(other, named_for(other, free))
-    clock = [axes["t"]] if "t" in axes else _clock(free, columns)
+    clock = [axes["t"]] if "t" in axes else clock_of(free, columns, named_for("t", free))
     if not axes and not clock:
         return None
     spare = _first("t", clock)
@@ -93,13 +95,29 @@ def from_points(request: Request, frame: pd.DataFrame) -> xarray.DataArray | Non
         constant = [k for k in (*spare.values(), *clock) if columns[k].nunique() == 1]
         found = [k for k, column in enumerate(columns) if k not in used and is_numeric(column)]
         found = [k for k in found if k not in places and names[k]]
-        found = [k for k in found if not is_index(names[k])] or found
+        labels = [k for k in found if is_index(names[k])]
+        found = [k for k in found if k not in labels] or found
         found = [k for k in found if k not in constant] or found
         if len(found) != 1:
             # Scattered or repeated points are the deeper fault, so they are named first.
             _gridded(request, names, columns, axes, clock, pd.Series(np.zeros(len(frame))))
         value = found[request.chosen([names[k] for k in found])]
+        texts = [k for k, c in enumerate(columns) if k not in used and not is_numeric(c)]
+        codes = [k for k in labels if _CODE.fullmatch(names[k])]
+        if value in labels or (value in constant and (texts or value in clock)):
+            _refuse_value(request, names, value, texts)
+        if codes and columns[value].nunique() == 1:
+            _refuse_value(request, names, value, codes)
     return _gridded(request, names, columns, axes, clock, columns[value])
+
+
+def _refuse_value(request: Request, names: list[str], value: int, others: list[int]) -> None:
+    listed = ", ".join(names[k] for k in others)
+    raise ValueError(
+        f"{request.path} is ambiguous: {names[value]} is an index or is constant, so it may not "
+        f"hold the values. Confirm it with variable={names[value]!r}"
+        + (f", or choose among {listed:.200}, with any text coded as numbers." if others else ".")
+    )
 
 
 def _first(axis: str, places: list[int]) -> dict[str, int]:
@@ -114,7 +132,7 @@ def _gridded(
     clock: list[int],
     values: pd.Series,
 ) -> xarray.DataArray:
-    dates = _dates(request, {names[k]: columns[k] for k in clock}) if "t" in axes else None
+    dates = dates_from(request, {names[k]: columns[k] for k in clock}) if "t" in axes else None
     plain = {axis: k for axis, k in axes.items() if axis != "t" or dates is None}
     *numbers, data = numbers_of(request, [*(columns[k] for k in plain.values()), values])
     found = {} if dates is None else {"t": (names[axes["t"]], dates)}
@@ -154,43 +172,6 @@ def _systems(names: list[str], planes: list[tuple[int, int]]) -> list[tuple[int,
         if is_sure and not any(set(plane) & set(system) for system in systems):
             systems.append(plane)
     return systems
-
-
-def _clock(names: list[str], columns: list[pd.Series]) -> list[int]:
-    """The column of the time, or those that give it together."""
-    named = named_for("t", names)
-    words = {" ".join(words_of(names[k])): k for k in named}
-    dated = [k for k in (*named, *range(len(names))) if holds_dates(columns[k])]
-    if dated:
-        hours = [k for k in named if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", str(columns[k].iloc[0]))]
-        return [dated[0], *hours[:1]]
-    if {"year", "month"} <= words.keys():
-        return [words[word] for word in ("year", "month", "day", "hour") if word in words]
-    return sorted(named, key=lambda k: -columns[k].nunique())[:1]
-
-
-def _dates(request: Request, clock: dict[str, pd.Series]) -> np.ndarray | None:
-    """None if the times are plain numbers."""
-    (name, first), *rest = clock.items()
-    if rest and holds_dates(first):
-        return dates_of(request, first.astype(str) + " " + rest[0][1].astype(str).str.zfill(5))
-    if rest:
-        words = (words_of(name)[0] for name in clock)
-        parts = dict(zip(words, numbers_of(request, list(clock.values())), strict=True))
-        dates = pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce")
-        if dates.hasnans:
-            row = place_of(first, int(dates.isna().argmax()))
-            raise ValueError(f"{request.path}: the {', '.join(clock)} in {row} are not a date.")
-        return dates.to_numpy()
-    is_packed = "date" in name.lower() and re.fullmatch(r"[12]\d{7}", str(first.iloc[0]))
-    if request.date_format or is_packed or holds_dates(first) or not is_numeric(first):
-        return dates_of(request, first)
-    if "date" in name.lower() and re.fullmatch(r"[2-5]\d{4}(\.\d*)?", str(first.iloc[0])):
-        request.warn(
-            f"has plain numbers in {name}, which stay as they are. If they are a spreadsheet's "
-            "dates, format them as dates there; if not, call the column t."
-        )
-    return None
 
 
 def _with_geometry(frame: pd.DataFrame) -> pd.DataFrame:

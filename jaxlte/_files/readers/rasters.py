@@ -1,6 +1,7 @@
 """Any raster that GDAL opens, through rasterio."""
 
 import contextlib
+import io
 import re
 from typing import Any
 
@@ -11,7 +12,7 @@ import xarray
 from ..._equation.orientation import AXES, CLASSES, PIXELS, THRESHOLD
 from ..netcdf import reading
 from ..text import check_size, read_text
-from . import local_gdal
+from . import ascii_grids, local_gdal
 from .request import Request
 
 _BAND_DATE = re.compile(
@@ -58,12 +59,19 @@ def from_raster(request: Request, *, is_resaved: bool = False) -> xarray.DataArr
             request.warn(
                 "has several pages, and the first was read. Save them as bands to choose one."
             )
-        return _labelled(request, raster)
+        cells = None
+        if raster.driver in ascii_grids.DRIVERS:
+            check_size(path, 8 * raster.width * raster.height)
+            with (
+                io.StringIO(content.decode(), None) if is_resaved else path.open(encoding="latin-1")
+            ) as lines:
+                cells = ascii_grids.cells_of(path, lines, raster.shape)
+        return _labelled(request, raster, cells)
 
 
-def _labelled(request: Request, raster: Any) -> xarray.DataArray:
+def _labelled(request: Request, raster: Any, cells: np.ndarray | None) -> xarray.DataArray:
     path = request.path
-    dims, coordinates = _coordinates(request, raster)
+    dims, coordinates = pixel_centres(request, raster)
     bands, times = _bands(request, raster)
     check_size(path, 8 * raster.width * raster.height * len(bands))
     if any("complex" in raster.dtypes[band - 1] for band in bands):
@@ -77,7 +85,10 @@ def _labelled(request: Request, raster: Any) -> xarray.DataArray:
             raise _several_bands(request, raster, bands)
         bands = bands[:1]
     with reading(path):
-        values = _values(raster, bands)
+        if cells is None:
+            values = _values(raster, bands)
+        else:
+            values = cells[None] * raster.scales[0] + raster.offsets[0]
         values, attrs = _interpreted(request, raster, bands[0], values)
     if times is None:
         return xarray.DataArray(values[0], coordinates, dims, attrs=attrs)
@@ -87,8 +98,8 @@ def _labelled(request: Request, raster: Any) -> xarray.DataArray:
     )
 
 
-def _coordinates(request: Request, raster: Any) -> tuple[tuple[str, str], dict[str, Any]]:
-    """The centres of the pixels."""
+def pixel_centres(request: Request, raster: Any) -> tuple[tuple[str, str], dict[str, Any]]:
+    """The axes of the rows and of the columns, and the coordinates along them."""
     t, (rows, columns) = raster.transform, (np.arange(n) + 0.5 for n in raster.shape)
     height, width = raster.shape
     if t.is_identity or request.layout == "matrix":

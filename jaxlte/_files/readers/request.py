@@ -23,6 +23,7 @@ class Request:
     layout: str | None = None
     date_format: str | None = None
     is_initial: bool = False
+    has_semicolons: bool = False  # between columns, which leaves the comma to decimals
 
     def __post_init__(self) -> None:
         if self.layout not in (None, *LAYOUTS):

@@ -1,7 +1,9 @@
 """Maps in text files: lists of points, pivot tables, profiles and plain matrices."""
 
 import csv
+import dataclasses
 import io
+import itertools
 import re
 
 import numpy as np
@@ -12,7 +14,7 @@ from ..._equation.axis_names import coordinate_of, meaning_of
 from ..columns import POSITIONS, profile_of
 from ..text import Line, lines_of
 from ..text_table import COMMENT, DELIMITERS, MISSING, Table, cells_in, is_comment, read_table
-from .cells import is_date, is_number
+from .cells import MONTH_LABEL, is_date, is_number, warn_of_thousands
 from .lattice import looks_like_list, refuse_unnamed_list
 from .pivots import as_seen, from_pivot, heading_numbers
 from .point_lists import WKT_POINT, from_points, is_index, named_for, planes_in
@@ -23,11 +25,15 @@ _TITLE_LINES = 200
 
 
 def from_text(request: Request, text: str) -> xarray.DataArray:
+    has_semicolons = ";" in text and bool(re.search(r'\d"?;', text))
+    request = dataclasses.replace(request, has_semicolons=has_semicolons)
     frame = None if request.layout == "matrix" else _labelled_frame(request, text)
     found = None if frame is None else from_frame(request, frame)
     if found is not None:
         return found
     table = read_table(request.path, text, allow_missing=True)
+    if table.decimal == ",":
+        warn_of_thousands(request, itertools.chain.from_iterable(table.rows))
     if request.layout != "matrix" and not request.axes and _is_profile(table, request.ndim):
         return _from_profile(request, table)
     return _from_matrix(request, table, text)
@@ -123,7 +129,8 @@ def _heads_list(request: Request, names: list[str], row: list[str], is_spaced: b
     times = named_for("t", names)
     # A title such as "Growth per day" may have as many words as the matrix has columns.
     is_title = is_spaced and (times[:1] != [0] or len(names) > 2) and not named_for("x", names)
-    return bool(times) and not is_title and times[0] < len(row) and is_number(row[times[0]])
+    time = row[times[0]] if times and times[0] < len(row) else ""
+    return not is_title and (is_number(time) or bool(MONTH_LABEL.fullmatch(time)))
 
 
 def _frame(
@@ -245,7 +252,13 @@ def _from_matrix(request: Request, table: Table, text: str) -> xarray.DataArray:
         )
     if any(map(coordinate_of, header)) and not heading_numbers(header[is_indexed:]):
         refuse_unnamed_list(request, [*header[is_indexed:], ""])
-    if (
+    if not header and table.rows[0][0] and _has_filler_corner(matrix):
+        request.warn(
+            f"has {table.rows[0][0]} in its corner, and its first row and column may be "
+            "coordinates. They were read as values; confirm it with layout='matrix', or pass "
+            "layout='pivot'."
+        )
+    elif (
         matrix.shape[1] in (3, 4)
         and len(matrix) >= 5 * matrix.shape[1]
         and len(np.unique(matrix[:, 0])) > len(matrix) / 2
@@ -256,6 +269,21 @@ def _from_matrix(request: Request, table: Table, text: str) -> xarray.DataArray:
             "axes='x=1,y=2'."
         )
     return as_seen(matrix)
+
+
+def _has_filler_corner(matrix: np.ndarray) -> bool:
+    """NaN, 0 or gnuplot's count of columns, before a row and a column that are evenly spaced."""
+
+    def is_even(line: np.ndarray) -> bool:
+        gaps = np.diff(line)
+        return bool(np.ptp(gaps) < 0.05 * abs(gaps.mean()))
+
+    corner, edges = matrix[0, 0], (matrix[0], matrix[:, 0])
+    is_filler = np.isnan(corner) or corner in (0, matrix.shape[1] - 1)
+    if not is_filler or min(matrix.shape) < 3 or max(matrix.shape) < 4:
+        return False
+    # A ramp runs evenly through its corner too.
+    return all(is_even(edge[1:]) for edge in edges) and not all(map(is_even, edges))
 
 
 def _has_coordinates(request: Request, matrix: np.ndarray) -> bool:
