@@ -74,6 +74,8 @@ class Gridded(eqx.Module):
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(np.ma.asarray(values, float), np.nan)
         is_plain = not is_labelled(values)
+        if is_plain and time_units is not None:
+            raise ValueError("time_units is for the dates of a DataArray; give times as numbers.")
         source = Oriented(values, (), times) if is_plain else oriented(values, time_units, times)  # type: ignore[arg-type]
         self.values = array = checks.real_array("Gridded values", source.values)
         self.moments = _checked_times(source.times, array.shape)
