@@ -98,10 +98,10 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
     steps, options = 1000, {"n": 64, "samples": 2500, "devices": [device]}
 
     def run(problem: lte.Problem, scheme: str) -> tuple[Callable[[Any], Any], int]:
-        dt = {"matched": 3 / 8, "em": 1 / 4}.get(scheme, 1) / 64**2
+        dt = {"matched": 3 / 8, "matched2": 1 / 3, "em": 1 / 4}.get(scheme, 1) / 64**2
         timing = {"t1": steps * dt, "dt": dt, "scheme": scheme}
         return lambda key: lte.simulate(problem, key=key, **timing, **options).us, steps + (
-            scheme == "matched"
+            scheme.startswith("matched")
         )
 
     def gradient(key: Any) -> Any:
@@ -121,9 +121,10 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
         "wright-fisher": ("u(1-u)", "sqrt(u(1-u))", (0, 1)),
         "tabulated": ("u(1-u)", "sin(πu)", (0, 1)),
     }
-    schemes = "lte", "strang", "matched", "em", "sem", "exp"
+    schemes = "lte", "strang", "matched", "matched2", "em", "sem", "exp"
     return {
         **{scheme: run(lte.presets.allen_cahn(), scheme) for scheme in schemes},
+        "matched2-sis": run(lte.presets.sis(), "matched2"),
         **{
             name: run(lte.Problem(lte.CustomModel(*law), 0.5, lte.Periodic()), "matched")
             for name, law in laws.items()

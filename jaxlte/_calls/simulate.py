@@ -20,7 +20,7 @@ from .._ensemble.schedule import Times
 from .._equation.problem import Intervals, Problem, grid_of
 from .._results.runs import Observation, Solution, remembered_fingerprints, remembered_scheme
 from .._results.settings import SettingsRecord
-from .._schemes.names import resolve_scheme, with_reaction
+from .._schemes.names import resolve_scheme, scheme_name, with_reaction
 from .._schemes.scheme import Scheme
 from .describe import problem_fingerprints
 from .long_runs import collect_paths
@@ -48,9 +48,9 @@ def simulate(
         n: the grid's intervals: one number for all axes, or one for each.
         key: path i depends on it and on i alone, up to rounding.
         dt: the step, shortened if needed to divide `t1`. By default h² / max diffusivity for the
-            smallest spacing h (3/8 of it for "matched"), or less where the reaction, the noise,
-            forcing or `ts` need that; `settings["dt_reason"]` says which.
-        scheme: "lte", "strang", "matched", "em", "sem", "exp", or a `Scheme`.
+            smallest spacing h (3/8 of it for "matched", 1/3 for "matched2"), or less where the
+            reaction, the noise, forcing or `ts` need that; `settings["dt_reason"]` says which.
+        scheme: "lte", "strang", "matched", "matched2", "em", "sem", "exp", or a `Scheme`.
         ts: None saves the final time, "all" every step, and a list those times. With `dt`
             it saves the nearest steps.
         batch_size: paths computed together; by default chosen for the device.
@@ -166,7 +166,7 @@ def extend(
     """
     earlier = _stored_options(solution, "extended")
     # A default step belongs to its scheme, and says nothing if the run was shorter than one.
-    is_other = scheme is not None and type(resolve_scheme(scheme)) is not type(earlier.scheme)
+    is_other = scheme is not None and scheme_name(scheme) != scheme_name(earlier.scheme)
     is_void = earlier.dt_reason != "given" and (is_other or solution.stats["steps"] == 1)
     if dt is not None or is_void:
         earlier = earlier.replace(dt=dt, dt_reason=None)

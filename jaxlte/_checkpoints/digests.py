@@ -87,7 +87,11 @@ class Reader:
     def _instance(self, value: Any) -> list[Any]:
         if dataclasses.is_dataclass(value):
             fields = [(f.name, getattr(value, f.name, None)) for f in dataclasses.fields(value)]
-            return [type(value), *fields]
+            # A field that came after the format leaves stored digests as they are, at its default.
+            later = [
+                (f.name, f.default) for f in dataclasses.fields(value) if "is_later" in f.metadata
+            ]
+            return [type(value), *(field for field in fields if field not in later)]
         if isinstance(value, functools.partial):
             return ["partial", value.func, value.args, value.keywords]
         if _is_installed(type(value)) and hasattr(value, "__wrapped__"):

@@ -68,6 +68,9 @@ class _Parts(eqx.Module):
     def stencil(self) -> _Part:
         return self._part("stencil")
 
+    def two_passes(self) -> _Part:
+        return self._part("two passes")
+
     def generator(self) -> _Part:
         return self._part("generator")
 

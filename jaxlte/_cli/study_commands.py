@@ -84,7 +84,7 @@ def boundary_command(
 @click.option("--fixed-n", type=Counts(), help="Refine time alone here; levels then count steps.")
 @click.option("--dt-factor", default=1.0, help="dt in units of each scheme's default.")
 @_schemes_option("lte")
-@click.option("--reference-scheme", help="[default: matched if it is studied, else strang]")
+@click.option("--reference-scheme", help="[default: matched2 or matched if studied, else strang]")
 @click.option(
     "--test-function",
     multiple=True,

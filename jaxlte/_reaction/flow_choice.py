@@ -14,17 +14,20 @@ from .stepped_flow import CHANGE, AdaptiveFlow, FixedFlow
 _MOST_FIXED_SUBSTEPS = 2**6
 
 
-def build_flow(equation: NodeEquation, share: float) -> Flow:
-    """The flow over `share` of the step. Its form does not depend on `share`."""
+def build_flow(equation: NodeEquation, share: float, *, is_mean: bool = False) -> Flow:
+    """The flow over `share` of the step. Its form does not depend on `share`.
+
+    It goes with the noise's step, unless `is_mean` asks for Itô's drift, which moves the mean.
+    """
     # Correlated noise is stepped as Stratonovich's, so Itô's needs a correction.
-    is_corrected, analysis = not (equation.is_white or equation.is_stratonovich), equation.analysis
-    drift = equation.drift(-0.5 * is_corrected)
+    correction = 0.5 * equation.is_stratonovich - 0.5 * (not equation.is_white and not is_mean)
+    analysis, drift = equation.analysis, equation.drift(correction)
     is_free = equation.amplitude.is_free
     shared = drift, share * equation.step, is_free, limits(analysis), analysis.bounds
     degree = polynomial_degree(drift.function)
     if degree <= 1:
         return AffineFlow(*shared)
-    steepness = analysis.steepness + (_steepness_of_correction(equation) if is_corrected else 0)
+    steepness = analysis.steepness + (_steepness_of_correction(equation) if correction else 0)
     stiffness = steepness * float(known(equation.step, math.inf)) / 2
     if degree == 2:
         return RiccatiFlow(*shared, largest_z(stiffness))

@@ -149,7 +149,7 @@ def _patchy(situation: Situation, habits: Habits, dt: Numeric) -> Numeric:
     # About the rate at which transport drains the better ground.
     loss = (crossings * xp.minimum(contrast, 4 * hop) ** 2) ** (1 / 3)
     rate = crossings * (contrast * dt) ** 2 / 16
-    rate = rate + (0 if habits.heat == "exact" else 0.15 * loss**2 * dt)
+    rate = rate + (0 if habits.is_heat_exact else 0.15 * loss**2 * dt)
     is_full = terrain.f[:, -1].max() < 0.05 * terrain.f.max()
     healing = xp.where(is_full, xp.maximum(terrain.growth - 1.3 * loss, 0), 0)
     return rate / (xp.maximum(healing, situation.healing) + 1 / situation.duration)
@@ -204,7 +204,9 @@ def _walls(situation: Situation, habits: Habits, dt: Numeric) -> Numeric:
     rate = (share * push / xp.where(size > 0, size, 1)).max()
     ratio = xp.minimum(2 * space.hops.max() * dt, 1)
     rate = rate * {None: 0.4, "heat": 0.1 * ratio, "reaction": 0.2}[habits.halved]
-    if habits.heat != "exact":
+    if habits.second_weight is not None:
+        rate = rate * ratio / 4  # the wall reacts too
+    if not habits.is_heat_exact:
         # A field that is still draining at the end has drained at a wrong rate all along.
         draining = abs(situation.speed(situation.settled)) / situation.distance(situation.settled)
         # So has one whose growth makes up for the loss.
@@ -235,7 +237,9 @@ def _noise(situation: Situation, habits: Habits, dt: Numeric) -> Numeric:
     steps = dt[:, None]
     # For a unit strength of noise.
     exact = (weights / (2 * (sum(waves) + pull))).sum()
-    variances = habits.variances([wave * steps for wave in waves], pull * steps)
+    variances = habits.variances(
+        [wave * steps for wave in waves], pull * steps, [hop * steps for hop in space.hops]
+    )
     # Where a step changes a wave by a mere rounding, these formulas hold nothing else.
     is_clear = (sum(waves) + pull) * steps > 30 * np.finfo(steps.dtype).eps ** 0.5
     seen, saved = (

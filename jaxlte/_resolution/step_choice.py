@@ -55,7 +55,7 @@ def check_steps(situation: Situation, request: Request, steps: Numeric, is_ours:
     """Warn if they are too few. Returns a flag that the run must fail for, as `warn_if` does."""
     limit, is_late = WARNED_OURS if is_ours else WARNED_THEIRS, known((situation, steps)) is None
     ratio = situation.space.hops.max() * situation.duration / steps
-    if request.habits.heat == "stencil" and surely(ratio > 0.500001):
+    if surely(ratio > request.habits.largest_ratio + 1e-6):
         return np.False_  # the scheme refuses it, and says why
     total, cause, enough = _verdict(situation, request, steps, limit)
 

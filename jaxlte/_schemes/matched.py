@@ -1,6 +1,7 @@
 """The matched scheme: second order, inside the bounds."""
 
-from typing import ClassVar, NamedTuple
+import numbers
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,37 +12,62 @@ from .._random.tally import Tally
 from .._reaction.choice import Kind
 from .._reaction.reaction import Reaction
 from .._resolution.habits import Habits
+from .._transport.second_pass import second_weight
 from .._transport.stencil import Stencil
+from .._transport.two_passes import TwoPasses
 from .part_builder import PartBuilder
 from .scheme import Halved, Stage
 from .splitting import Splitting, takes_reaction_first
 from .system import System
 
-# At this ratio the stencil gives the shortest waves the variance that white noise should.
-MATCHED_RATIO = 3 / 8
+# By the number of passes. At 3/8 one gives the shortest waves the variance that white noise should.
+# Two do at any ratio, and at 1/3 they also cancel most of the grid's own error.
+_RATIOS = {1: 3 / 8, 2: 1 / 3}
+_HABITS = {
+    1: Habits("stencil", halved="reaction"),
+    2: Habits("two passes", halved="reaction", second_weight=second_weight),
+}
 
 
 class _Parts(NamedTuple):
     react: Halved[Reaction]
-    stencil: Stencil
+    stencil: Stencil | TwoPasses
+
+
+class _ByPasses:
+    """A class attribute that follows an instance's `passes`."""
+
+    def __init__(self, values: dict[int, Any]) -> None:
+        self.values = values
+
+    def __get__(self, scheme: "Matched | None", _: type) -> Any:
+        return self.values[1 if scheme is None else scheme.passes]
 
 
 @takes_reaction_first
 class Matched(Splitting):
-    """Half a reaction, an explicit heat stencil at diffusivity dt / dx² = 3/8, and half a reaction.
+    """Half a reaction, an explicit heat stencil, and half a reaction.
 
+    With one pass of the stencil it is of second order at diffusivity dt / dx² = 3/8. With
+    `passes=2`, the scheme "matched2", it is so at any ratio up to that, and its own is 1/3.
     `reaction` is "split", "exact", or None for the exact one where it exists.
     """
 
     reaction: Kind = eqx.field(static=True, default="split", kw_only=True)
-    default_ratio: ClassVar[float] = MATCHED_RATIO
+    passes: int = eqx.field(static=True, default=1, kw_only=True, metadata={"is_later": True})
+    default_ratio: ClassVar[Any] = _ByPasses(_RATIOS)
     closes: ClassVar[bool] = True
-    _habits: ClassVar[Habits] = Habits("stencil", halved="reaction")
+    _habits: ClassVar[Any] = _ByPasses(_HABITS)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.passes, numbers.Integral) or self.passes not in _RATIOS:
+            raise ValueError(f"passes must be 1 or 2, got {self.passes!r}.")
 
     def build(self, lattice: PartBuilder | System) -> _Parts:
-        stencil = lattice.stencil()
-        if known(stencil.ratio) is not None:
-            _check_ratio(float(stencil.ratio), float(lattice.dt))
+        stencil = lattice.stencil() if self.passes == 1 else lattice.two_passes()
+        # Known, but perhaps a JAX array inside a `jit`, so not compared as such.
+        if float(known(stencil.ratio, 0)) > stencil.LARGEST_RATIO:
+            _refuse(self.passes, float(stencil.ratio), float(lattice.dt))
         halves = (lattice.reaction(self.reaction, half=half) for half in (False, True))
         return _Parts(Halved(*halves), stencil)
 
@@ -55,10 +81,12 @@ class Matched(Splitting):
         return parts.stencil(u, jnp.where(stage.is_closing, 0.0, 1.0)), tally
 
 
-def _check_ratio(ratio: float, dt: float) -> None:
-    if ratio > Stencil.LARGEST_RATIO:
-        raise ValueError(
-            f"dt = {dt:.6g} gives diffusivity dt / dx² = {ratio:.4g}, and above 1/2 the matched "
-            f"scheme would leave the bounds. Leave dt out, which gives at most "
-            f"{dt * MATCHED_RATIO / ratio:.6g}, or use 'strang'."
-        )
+def _refuse(passes: int, ratio: float, dt: float) -> None:
+    harm = {
+        1: "above 1/2 the matched scheme would leave the bounds",
+        2: "matched2 works only up to 3/8",
+    }
+    raise ValueError(
+        f"dt = {dt:.6g} gives diffusivity dt / dx² = {ratio:.4g}, and {harm[passes]}. Leave dt "
+        f"out, which gives at most {dt * _RATIOS[passes] / ratio:.6g}, or use 'strang'."
+    )

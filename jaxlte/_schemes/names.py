@@ -1,5 +1,6 @@
 """The built-in schemes by name."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ SCHEMES: dict[str, Scheme] = {
     "lte": LTE(),
     "strang": Strang(),
     "matched": Matched(),
+    "matched2": Matched(passes=2),
     "em": EulerMaruyama(),
     "sem": SemiImplicitEuler(),
     "exp": ExponentialEuler(),
@@ -34,7 +36,7 @@ def with_reaction(scheme: Scheme, reaction: Any) -> Scheme:
         return scheme
     if type(scheme) not in (LTE, Strang, Matched):
         raise ValueError(f"the scheme {scheme_name(scheme)} has no choice of reaction; drop it.")
-    return type(scheme)(reaction=reaction)  # type: ignore[call-arg]
+    return dataclasses.replace(scheme, reaction=reaction)  # type: ignore[call-arg]
 
 
 def full_name(scheme: str | Scheme) -> str:
@@ -46,8 +48,11 @@ def full_name(scheme: str | Scheme) -> str:
 
 
 def scheme_name(scheme: str | Scheme) -> str:
-    kind = type(resolve_scheme(scheme))
-    return next((name for name, known in SCHEMES.items() if type(known) is kind), kind.__name__)
+    def form(scheme: Scheme) -> tuple[type, Any]:
+        return type(scheme), getattr(scheme, "passes", None)
+
+    own = resolve_scheme(scheme)
+    return next((name for name, x in SCHEMES.items() if form(x) == form(own)), type(own).__name__)
 
 
 def named_schemes(schemes: str | Scheme | Sequence[str | Scheme]) -> dict[str, Scheme]:

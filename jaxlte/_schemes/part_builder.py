@@ -10,6 +10,7 @@ from .._core import checks
 from .._core.mode import Mode
 from .._core.timed import Timed
 from .._core.tracing import Numeric, known, namespace, numpy_rules
+from .._equation.boundaries import Face
 from .._equation.custom import named_params
 from .._equation.varying import is_number
 from .._noise.amplitude import Amplitude
@@ -20,10 +21,12 @@ from .._random.tally import BAD_SETUP, fault
 from .._reaction.choice import Kind, build_reaction
 from .._reaction.euler_step import EulerStep
 from .._reaction.reaction import Reaction
+from .._reaction.wall_flow import reacted_wall
 from .._sampler.unit_sde import FIXED
 from .._transport.generator import Generator
 from .._transport.heat import Heat, build_heat
 from .._transport.stencil import Stencil
+from .._transport.two_passes import TwoPasses
 from .inspection import inspect_span
 
 
@@ -122,6 +125,15 @@ class PartBuilder:
     def stencil(self) -> Stencil:
         """`u -> u`: an explicit Euler step of the heat equation along each axis in turn."""
         return Stencil(self.domain, self.generator(), self.dt)
+
+    def two_passes(self) -> TwoPasses:
+        """`u -> u`: the heat step of `Matched(passes=2)`."""
+
+        def reacted(face: Face) -> Numeric | Timed:
+            return reacted_wall(self.equation, self.domain.wall_value(face), face.axis, face.end)
+
+        with numpy_rules():
+            return TwoPasses(self.domain, self.generator(), self.dt, reacted)
 
     def euler(self) -> EulerStep:
         """`(keys, u) -> u + f dt + noise g ΔW`."""

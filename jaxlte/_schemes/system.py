@@ -30,6 +30,7 @@ from .._resolution.step_choice import Request, choose_steps
 from .._transport.generator import Generator
 from .._transport.heat import Heat
 from .._transport.stencil import Stencil
+from .._transport.two_passes import TwoPasses
 from .part_builder import PartBuilder
 
 # One path, or one path for each entry of an extra last axis.
@@ -57,6 +58,7 @@ class System(eqx.Module):
     # Over a step and half of one: those that None chooses, and the split ones.
     _reactions: dict[str, tuple[Reaction, Reaction]]
     _stencil: Stencil
+    _two_passes: TwoPasses
     _heat: tuple[Heat, Heat]
     _implicit_heat: Heat
     _generator: Generator
@@ -82,6 +84,7 @@ class System(eqx.Module):
                 for kind in _KINDS
             },
             _stencil=lattice.stencil(),
+            _two_passes=lattice.two_passes(),
             _heat=(lattice.heat(), lattice.heat(half=True)),
             _implicit_heat=lattice.implicit_heat(),
             _generator=lattice.generator(),
@@ -155,6 +158,9 @@ class System(eqx.Module):
 
     def stencil(self) -> Stencil:
         return self._stencil
+
+    def two_passes(self) -> TwoPasses:
+        return self._two_passes
 
     def heat(self, *, half: bool = False) -> Heat:
         return self._heat[half]

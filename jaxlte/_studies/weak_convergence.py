@@ -57,8 +57,8 @@ def weak_convergence(
         levels: numbers of grid intervals, each with `dt_factor` times its scheme's default dt.
         reference: the same for the reference run. Every level must divide it.
         test_functions: "F1", "F2", formulas in `u` or pointwise functions; or a dict of them.
-        reference_scheme: by default "strang", or "matched" if that is among `schemes`. If a
-            level equals the reference, the first scheme instead: that level is a null check.
+        reference_scheme: by default "strang", or "matched2" or "matched" if among `schemes`. If
+            a level equals the reference, the first scheme instead: that level is a null check.
         fixed_n: refine time alone on this grid. `levels` and `reference` then count steps.
         out: a folder for checkpoints and results. The same call resumes from it.
         dry_run: return the remaining work and its estimated time, and write nothing.
@@ -82,8 +82,8 @@ def weak_convergence(
         raise ValueError("u0 must suit every level: give a function of x, a formula or a number.")
     methods, levels = named_schemes(schemes), list(levels)
     if reference_scheme is None:
-        is_matched = any(isinstance(method, Matched) for method in methods.values())
-        best = "matched" if is_matched and fixed_n is None else "strang"
+        passes = max(x.passes if isinstance(x, Matched) else 0 for x in methods.values())
+        best = ("strang", "matched", "matched2")[passes if fixed_n is None else 0]
         reference_scheme = next(iter(methods.values())) if reference in levels else best
     exact, grids = resolve_scheme(reference_scheme), {}
     for name, method in methods.items():

@@ -1,6 +1,7 @@
 """div(D grad u) as fluxes between cells, and the walls of the box."""
 
-from collections.abc import Callable
+import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -34,12 +35,12 @@ class Walls(eqx.Module):
     def __call__(self, u: Fields) -> Fields:
         for (axis, end), value in zip(self.faces, self.values, strict=True):
             u = lax.dynamic_update_slice_in_dim(
-                u, _layer(now(value), u, axis), end % u.shape[axis], axis
+                u, layer(now(value), u, axis), end % u.shape[axis], axis
             )
         return u
 
 
-def _layer(value: Numeric, u: Fields, axis: int) -> Fields:
+def layer(value: Numeric, u: Fields, axis: int) -> Fields:
     return jnp.broadcast_to(value, (*u.shape[:axis], 1, *u.shape[axis + 1 :]))
 
 
@@ -77,6 +78,8 @@ class Flux(eqx.Module):
     above: Numeric
     ghosts: tuple[Numeric | Timed, Numeric | Timed] | None  # None on a periodic axis
     axis: int = eqx.field(static=True)
+    # Plain slices are slower to differentiate backwards, but can be differentiated forwards.
+    is_plain: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, domain: Domain, index: int) -> "Flux":
@@ -98,12 +101,18 @@ class Flux(eqx.Module):
         )
         return cls(below, above, None if axis.wraps else (low, high), index)
 
-    def __call__(self, u: Fields, neighbours: Callable[..., Pair] | None = None) -> Fields:
-        ghosts = self.ghosts and tuple(_layer(now(ghost), u, self.axis) for ghost in self.ghosts)
-        behind, ahead = (neighbours or _quickly_transposed)(u, ghosts, self.axis)
+    def __call__(self, u: Fields) -> Fields:
+        ghosts: Any = self.ghosts and tuple(
+            layer(now(ghost), u, self.axis) for ghost in self.ghosts
+        )
+        behind, ahead = (_neighbours if self.is_plain else _quickly_transposed)(
+            u, ghosts, self.axis
+        )
         return self.below * (behind - u) + self.above * (ahead - u)
 
-    def scaled(self, factor: Numeric) -> "Flux":
+    def limited(self, dt: Numeric) -> "Flux":
+        """Weights for one step. A node on a fast Robin wall moves no further than its balance."""
+        factor = dt / namespace(self, dt).maximum(dt * (self.below + self.above), 1)
         return Flux(self.below * factor, self.above * factor, self.ghosts, self.axis)
 
 
@@ -122,11 +131,11 @@ class Generator(eqx.Module):
         return cls(fluxes, None if grid.is_free.all() else grid.is_free[..., None], Walls(domain))
 
     def __call__(self, u: Fields) -> Fields:
-        # Plain slices, so that a user can differentiate this forwards too.
-        return self.change(self.walls(u), _neighbours)
+        plain = tuple(dataclasses.replace(flux, is_plain=True) for flux in self.fluxes)
+        return dataclasses.replace(self, fluxes=plain).change(self.walls(u))
 
-    def change(self, u: Fields, neighbours: Callable[..., Pair] | None = None) -> Fields:
-        first, *others = (flux(u, neighbours) for flux in self.fluxes)
+    def change(self, u: Fields) -> Fields:
+        first, *others = (flux(u) for flux in self.fluxes)
         return self.where_free(sum(others, first))
 
     def where_free(self, change: Fields) -> Fields:

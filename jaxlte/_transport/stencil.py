@@ -9,7 +9,7 @@ from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace
 from .._equation.bounds import Bounds, finite_ends
 from .._equation.domain import Domain
-from .generator import Flux, Generator
+from .generator import Generator
 
 
 class Stencil(eqx.Module):
@@ -24,14 +24,8 @@ class Stencil(eqx.Module):
         self.ratio, self.bounds = dt / domain.natural_step, domain.bounds
         xp = namespace(self.ratio, generator)
         dt = xp.where(self.ratio <= self.LARGEST_RATIO, dt, jnp.nan)
-
-        def weighted(flux: Flux) -> Flux:
-            # A node on a fast Robin wall moves no further than to its balance.
-            return flux.scaled(dt / xp.maximum(dt * (flux.below + flux.above), 1))
-
-        self.step = Generator(
-            tuple(map(weighted, generator.fluxes)), generator.is_free, generator.walls
-        )
+        weights = tuple(flux.limited(dt) for flux in generator.fluxes)
+        self.step = Generator(weights, generator.is_free, generator.walls)
 
     def __call__(self, u: Fields, share: Numeric = 1.0) -> Fields:
         u = self.step.walls(u)

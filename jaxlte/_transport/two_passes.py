@@ -1,0 +1,117 @@
+"""The heat step u + B (u + c B u) along each axis in turn, as one average over five nodes."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.shapes import Fields
+from .._core.timed import Timed, now
+from .._core.tracing import Numeric, namespace
+from .._equation.boundaries import Face
+from .._equation.domain import Domain
+from .forms import with_ghosts
+from .generator import Flux, Generator, layer
+from .second_pass import LARGEST_RATIO, second_weight
+
+Value = Numeric | Timed
+_OFFSETS = (-2, -1, 1, 2)
+
+
+class _End(eqx.Module):
+    """What lies beyond one end of an axis."""
+
+    ghost: Value
+    # Stands in for a Dirichlet wall: its value after half a step of the drift, as its neighbours'.
+    reacted: Value | None
+
+    def layers(self, u: Fields, axis: int) -> list[Fields]:
+        """From the outside inwards."""
+        values = self.ghost, self.ghost, *(() if self.reacted is None else (self.reacted,))
+        return [layer(now(value), u, axis) for value in values]
+
+
+class _Average(eqx.Module):
+    """Along one axis. No weight is negative, and the node keeps over a fifth for itself."""
+
+    weights: tuple[Numeric, ...]  # for each of `_OFFSETS`
+    ends: tuple[_End, _End] | None  # None on a periodic axis
+    axis: int = eqx.field(static=True)
+
+    def change(self, u: Fields) -> Fields:
+        axis, size = self.axis, u.shape[self.axis]
+        if self.ends is None:
+            inner = u
+            before, after = (lax.slice_in_dim(u, k, k + 2, axis=axis) for k in (size - 2, 0))
+        else:
+            low, high = (end.layers(u, axis) for end in self.ends)
+            inner = lax.slice_in_dim(u, len(low) - 2, size + 2 - len(high), axis=axis)
+            before, after = jnp.concatenate(low, axis), jnp.concatenate(high[::-1], axis)
+        padded = with_ghosts(inner, before, after, axis)
+        far, near, next_, beyond = (
+            weight * (lax.slice_in_dim(padded, 2 + k, 2 + k + size, axis=axis) - u)
+            for weight, k in zip(self.weights, _OFFSETS, strict=True)
+        )
+        return (far + beyond) + (near + next_)
+
+
+class TwoPasses(eqx.Module):
+    """The explicit heat step of `Matched(passes=2)`."""
+
+    averages: tuple[_Average, ...]
+    frame: Generator  # for its walls and its rounding; it has no fluxes
+    ratio: Numeric  # the largest diffusivity dt / dx²
+    LARGEST_RATIO: ClassVar[float] = LARGEST_RATIO * (1 + 2.0**-21)
+
+    def __init__(
+        self, domain: Domain, generator: Generator, dt: Numeric, reacted: Callable[[Face], Value]
+    ) -> None:
+        self.ratio = dt / domain.natural_step
+        dt = namespace(self.ratio).where(self.ratio <= self.LARGEST_RATIO, dt, np.nan)
+        self.frame = Generator((), generator.is_free, generator.walls)
+
+        def end(face: Face) -> _End:
+            ghost = np.zeros(()) if face.value is None else domain.wall_value(face)
+            return _End(ghost, reacted(face) if face.kind == "dirichlet" else None)
+
+        def average(flux: Flux) -> _Average:
+            low, high = domain.faces[2 * flux.axis : 2 * flux.axis + 2]
+            ends = None if flux.ghosts is None else (end(low), end(high))
+            return _Average(_weights(domain, flux.limited(dt), dt), ends, flux.axis)
+
+        self.averages = tuple(map(average, generator.fluxes))
+
+    def __call__(self, u: Fields, share: Numeric = 1.0) -> Fields:
+        u = self.frame.walls(u)
+        for average in self.averages:
+            change = share * self.frame.where_free(average.change(u))
+            u = self.frame.rounding.again(average.axis).add(u, change)
+        return u
+
+
+def _weights(domain: Domain, flux: Flux, dt: Numeric) -> tuple[Numeric, ...]:
+    index, grid = flux.axis, domain.grid
+    axis, xp = grid.axes[index], namespace(flux, dt)
+    nodes = grid.along(index, np.arange(axis.size))[..., None]
+    is_free = grid.along(index, axis.is_free)[..., None]
+
+    def beside(values: Numeric, way: int) -> Numeric:
+        """Each node's neighbour's, and 0 beyond a wall."""
+        return xp.roll(values, -way, index) * (axis.wraps | (nodes != (0 if way < 0 else axis.n)))
+
+    # A node's own ratio is the mean over its open links, so a closed wall acts as a mirror.
+    ahead = domain.barriers.links[index][..., None] * (nodes < axis.n)
+    behind = xp.roll(ahead, 1, index)
+    count = 1.0 * (ahead > 0) + 1.0 * (behind > 0)
+    c = second_weight((ahead + behind) / xp.maximum(count, 1) * dt / domain.spacings[index] ** 2)
+    rates = {-1: flux.below * is_free, 1: flux.above * is_free}
+    spent, weights = c * (rates[-1] + rates[1]), {}
+    for way, rate in rates.items():
+        near, far = rate * (1 - spent - beside(spent, way)), rate * beside(c * rate, way)
+        # Next to a Dirichlet wall the outer pass sees the reacted value by 1 - 2c only.
+        held = 2 * c * rate * beside(1.0 * ~is_free, way)
+        weights[way], weights[2 * way] = near - held, far + held
+    return tuple(weights[k] for k in _OFFSETS)
