@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._control.control_choice import with_control
 from .._core import checks
 from .._core.atomic import PathLike
 from .._core.memory import fits_in_memory
@@ -49,6 +50,7 @@ def expectation(
     target_stderr: float | None = None,
     checkpoint: PathLike | None = None,
     out: PathLike | None = None,
+    control: bool = False,
 ) -> Estimate:
     """Estimate E[fn(u)] at the saved times, without storing paths. `.mean` is differentiable.
 
@@ -56,6 +58,8 @@ def expectation(
         fn: maps one field, of shape `(len(xs), len(ys), ...)`, to an array or a pytree of them.
         samples: the number of paths, by default 2,500. With `target_stderr`, the most to use.
         target_stderr: add paths until every standard error is at most this.
+        control: subtract from each path's value a sum of its noise whose mean is exactly 0. The
+            mean is the same, and for a smooth `fn` the standard error is often far smaller.
 
     The other arguments are those of `simulate`, and give the same paths.
     """
@@ -67,8 +71,9 @@ def expectation(
     target = checks.positive("target_stderr", target_stderr) if is_adaptive else None
     collector = KeepMoments(statistic(fn, grid_of(problem, n).shape))
     run = prepare(problem, collector, options, checkpoint=checkpoint)
-    # Batches in flight, and float64 sums of four numbers for each value.
-    size = 128.0 * len(run.schedule.saves) * collector.recorded(0)
+    run = with_control(run) if control else run
+    # Batches in flight, and float64 sums of four numbers for each value, or 42 with a control.
+    size = (1344.0 if control else 128.0) * len(run.schedule.saves) * collector.recorded(0)
     fits_in_memory("the estimate", size, "save fewer times (ts), or return less from fn")
     if is_adaptive and run.is_traced:
         raise ValueError("target_stderr cannot be used inside jit, vmap or grad; pass samples.")

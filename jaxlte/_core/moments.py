@@ -11,7 +11,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .tracing import Numeric, namespace
 
 
-class Moments(eqx.Module):
+class Summary(eqx.Module):
+    """What is kept of some paths' values: it has `mean` and `stderr`, and can be `merged`."""
+
+
+class Moments(Summary):
     """The mean is `leading + correction`; `spread` is the root of the summed squared deviations.
 
     Keeping the root lets values near 1e-20 have a standard error in float32.
@@ -59,4 +63,4 @@ class Moments(eqx.Module):
 
 
 def map_moments(function: Any, *trees: PyTree[Moments]) -> PyTree:
-    return jax.tree.map(function, *trees, is_leaf=lambda node: isinstance(node, Moments))
+    return jax.tree.map(function, *trees, is_leaf=lambda node: isinstance(node, Summary))

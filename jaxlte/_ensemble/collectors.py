@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.checks import is_within
 from .._core.moments import Moments
-from .._core.shapes import Fields
+from .._core.shapes import Fields, Keys
 from .._core.staging import Staged, stage
 from .._core.tracing import Numeric, namespace, shaped, working_dtype
+from .._random.tally import Tally
 
 Mask = Bool[Array, "paths"]
 Step = Int[Array, ""]
@@ -37,6 +38,16 @@ class Collector(eqx.Module):
         self, memory: PyTree, u: Fields, is_real: Mask, step: Step
     ) -> tuple[PyTree, PyTree]:
         """The memory for the next saved time, and the record of this one. It may be repeated."""
+
+    def advance(
+        self, job: Any, memory: PyTree, keys: Keys, number: Step, state: Fields, leg: Any
+    ) -> tuple[PyTree, Fields, Tally]:
+        """One stage of the `BatchJob`. A collector that follows every step adds to its memory."""
+        return memory, *job.advance(keys, number, state, leg)
+
+    def at_save(self, job: Any, carry: Any, u: Fields, step: Step) -> tuple[PyTree, PyTree]:
+        """`observe`, for a collector that needs the job and the whole `Carry`."""
+        return self.observe(carry.memory, u, carry.is_real, step)
 
     def summarise(self, memory: PyTree, records: PyTree) -> PyTree:
         """From records that are stacked by saved time. It also runs on the host."""

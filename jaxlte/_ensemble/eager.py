@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -84,7 +85,7 @@ class Runner:
     def moments(self, first: int, stop: int, total: PyTree[Moments] = None) -> PyTree[Moments]:
         for _, summary in self.batches(first, stop):
             part = jax.tree.map(lambda x: x.astype(np.float64), summary)
-            total = part if total is None else map_moments(Moments.merged, total, part)
+            total = part if total is None else map_moments(lambda a, b: a.merged(b), total, part)
         return total
 
     def _stop(self) -> bool:
@@ -147,8 +148,11 @@ class Runner:
     def _records_structure(self) -> Any:
         job = self._run.job
         carry = job.begin(np.int32(0), np.int32(1))
-        arguments = carry.memory, carry.state, carry.is_real, np.int32(0)
-        return jax.tree.structure(jax.eval_shape(job.collector.observe, *arguments)[1])
+
+        def records(job: BatchJob, carry: Carry) -> PyTree:
+            return job.collector.at_save(job, carry, carry.state, jnp.int32(0))[1]
+
+        return jax.tree.structure(jax.eval_shape(records, job, carry))
 
     def _call(self, carries: Carry, window: Window) -> tuple[Carry, PyTree]:
         if self._stopped.is_set():

@@ -147,28 +147,29 @@ def proceed(
     def run_leg(carry: Carry, leg: Legs) -> tuple[Carry, PyTree]:
         begin, end = jnp.maximum(leg.begin, span[0]), jnp.minimum(leg.end, span[1])
 
-        def take(number: Index, running: tuple[Fields, Totals]) -> tuple[Fields, Totals]:
-            state, tally = job.advance(keys, number, running[0], leg)
+        def take(number: Index, running: PyTree) -> PyTree:
+            memory, state, tally = job.collector.advance(
+                job, running[2], keys, number, running[0], leg
+            )
             step = jnp.minimum(leg.step(number), leg.last_step - 1)
-            return state, running[1].plus(tally).noting(tally.faults, step)
+            return state, running[1].plus(tally).noting(tally.faults, step), memory
 
         def take_counted(running: PyTree, count: Index) -> tuple[PyTree, None]:
             taken = take(begin + count, running)
             is_even = cadence is not None and cadence.is_even
             return taken if is_even else either(begin + count < end, taken, running), None
 
-        running = carry.state, carry.totals
+        running = carry.state, carry.totals, carry.memory
         if cadence is None:
             running = lax.fori_loop(begin, end, take, running)
         elif not is_idle:
             running = lax.scan(take_counted, running, jnp.arange(cadence.gap, dtype=jnp.int32))[0]
-        state, totals = running
+        state, totals, memory = running
+        carry = carry._replace(memory=memory)
         field, is_reached = job.read(leg.last_step, state), leg.end <= span[1]
         if job.is_guarded:
             totals = totals.noting(blow_up(field), jnp.minimum(leg.step(end), leg.last_step) - 1)
-        memory, record = job.collector.observe(
-            carry.memory, job.shown(field), carry.is_real, leg.last_step
-        )
+        memory, record = job.collector.at_save(job, carry, job.shown(field), leg.last_step)
         memory = either(is_reached, memory, carry.memory)
         return carry._replace(state=state, totals=totals, memory=memory), record
 

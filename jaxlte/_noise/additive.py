@@ -12,3 +12,6 @@ class Additive(NoiseLaw):
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         change = self.root * Stream.over(keys, u).normal(0, u.dtype)
         return self.rounding.add(u, change), Tally.zero(keys.shape)
+
+    def excess(self, before: Fields, after: Fields) -> Fields:
+        return (after - before) ** 2 - self.root**2

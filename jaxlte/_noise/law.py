@@ -4,6 +4,7 @@ import abc
 from typing import ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.rounding import NEAREST, Rounding
@@ -39,6 +40,10 @@ class NoiseLaw(eqx.Module):
     @abc.abstractmethod
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         """The new fields, inside the bounds, and what they cost."""
+
+    def excess(self, before: Fields, after: Fields) -> Fields:
+        """Something like the square of a draw's change, whose mean is exactly 0. It may be 0."""
+        return jnp.zeros_like(after)
 
     @property
     def roots(self) -> Array:

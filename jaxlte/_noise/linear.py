@@ -1,5 +1,7 @@
 """g = the distance to the one finite bound: geometric Brownian motion."""
 
+import jax.numpy as jnp
+
 from .._core.shapes import Fields, Keys
 from .._equation.bounds import anchor
 from .._equation.logit import shift
@@ -18,3 +20,7 @@ class Linear(NoiseLaw):
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         change = anchor(self.bounds)[1] * self.log_factor(keys, u)
         return shift(u, change, self.bounds, rounding=self.rounding), Tally.zero(keys.shape)
+
+    def excess(self, before: Fields, after: Fields) -> Fields:
+        mass = before - anchor(self.bounds)[0]
+        return (after - before) ** 2 - mass**2 * jnp.expm1(self.root**2)

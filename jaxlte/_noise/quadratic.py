@@ -31,6 +31,15 @@ class Quadratic(NoiseLaw):
         z, choice = bits.normal(high, more[0], u.dtype), bits.uniform(low, more[1], u.dtype)
         return _moved(u, self.root, z, choice, self.rounding, self.bounds), Tally.zero(keys.shape)
 
+    def excess(self, before: Fields, after: Fields) -> Fields:
+        """The variance has no closed form, but exp(τ/2) √(1 - x²) keeps its mean."""
+        (low, high), half = self.bounds, (self.bounds[1] - self.bounds[0]) / 2
+        x, change = (before - low) / half - 1, (after - before) / half
+        old, new = (jnp.sqrt(((u - low) / half) * ((high - u) / half)) for u in (before, after))
+        gap = change * (2 * x + change) / jnp.maximum(old + new, 1e-30)
+        kept = new * jnp.expm1(self.root**2 / 2) - gap
+        return -2 * (half * old) ** 2 * (old * kept + x * change)
+
 
 def _standard_increment(u: Fields, root: Array, z: Fields, choice: Fields, bounds: Bounds) -> Array:
     return apart(stored(z + jnp.where(choice <= Shares.of(u, bounds).below, root, -root)))

@@ -32,6 +32,9 @@ class SquareRoot(NoiseLaw):
         new = with_mass(self, u, *feller(stream, inward * (u - origin), tau))
         return jnp.where(tau > 0, new, u), Tally.zero(keys.shape)
 
+    def excess(self, before: Fields, after: Fields) -> Fields:
+        return (after - before) ** 2 - abs(before - anchor(self.bounds)[0]) * self.root**2
+
 
 def with_mass(law: SquareRoot, u: Fields, change: Fields, mass: Fields) -> Fields:
     """A change keeps the digits of a short move, and the new mass those of what little is left."""

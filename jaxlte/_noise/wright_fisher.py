@@ -58,6 +58,10 @@ class WrightFisher(NoiseLaw):
         moved = jnp.where(is_lost, near, jnp.where(is_fixed, far, moved))
         return jnp.where(self.root**2 > FAINTEST, moved, u), Tally.zero(keys.shape)
 
+    def excess(self, before: Fields, after: Fields) -> Fields:
+        room = (before - self.bounds[0]) * (self.bounds[1] - before)
+        return (after - before) ** 2 + room * jnp.expm1(-(self.root**2))
+
 
 def _neutral(roots: Numeric) -> Numeric:
     xp, table = namespace(roots), lineages.neutral_table(8 * working_dtype().itemsize)

@@ -30,6 +30,11 @@ class SplitReaction(Reaction):
         return dataclasses.replace(self.half_flow, rounding=self.half_flow.rounding.again(-1))
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
-        u, tally = self.noise(keys, stored(self.half_flow(u)))
-        u = self.second_half(apart(stored(u)))
-        return u, tally if is_finite(self.noise.bounds) else tally.noting_blow_up(u)
+        return self.stages(keys, u)[2:]
+
+    def stages(self, keys: Keys, u: Fields) -> tuple[Fields, Fields, Fields, Tally]:
+        """The field before the noise, after it, and at the end."""
+        before = stored(self.half_flow(u))
+        after, tally = self.noise(keys, before)
+        u = self.second_half(after := apart(stored(after)))
+        return before, after, u, tally if is_finite(self.noise.bounds) else tally.noting_blow_up(u)

@@ -72,7 +72,8 @@ class Propagator(eqx.Module):
     def __call__(self, u: Fields) -> Fields:
         return _propagate(self, u)
 
-    def _apply(self, u: Fields, *, transposed: bool = False) -> Fields:
+    def apply(self, u: Fields, *, transposed: bool = False) -> Fields:
+        """Without the rule for gradients by the ratio, which rules out forward derivatives."""
         forms = [form for form in (self.band, self.dense) if form is not None]
         maps = [form.transposed if transposed else form.__call__ for form in forms]
         if len(maps) == 1:
@@ -82,12 +83,12 @@ class Propagator(eqx.Module):
 
 @eqx.filter_custom_vjp
 def _differentiable(inputs: tuple[Numeric, Fields], propagator: Propagator) -> Fields:
-    return propagator._apply(inputs[1])
+    return propagator.apply(inputs[1])
 
 
 @_differentiable.def_fwd
 def _forward(perturbed: Any, inputs: tuple[Numeric, Fields], propagator: Propagator) -> Any:
-    result = propagator._apply(inputs[1])
+    result = propagator.apply(inputs[1])
     return result, result
 
 
@@ -96,7 +97,7 @@ def _backward(
     result: Fields, cotangent: Fields, perturbed: Any, inputs: Any, propagator: Propagator
 ) -> tuple[Numeric, Fields]:
     # The derivative by the ratio is Δ P u for the exponential, and P Δ P u for the resolvent.
-    pulled = propagator._apply(cotangent, transposed=True)
+    pulled = propagator.apply(cotangent, transposed=True)
     weight = pulled if propagator.implicit else cotangent
     return jnp.sum(weight * _second_differences(propagator.grid, propagator.index, result)), pulled
 

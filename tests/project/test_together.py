@@ -10,6 +10,7 @@ import pytest
 
 import jaxlte as lte
 from jaxlte._core.tracing import enable_x64
+from tests.support.statistics import assert_within_error
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -28,9 +29,17 @@ AXES = {
     "coefficient": ("constant", "formula", "seasonal", "map", "fine-maps-in-time"),
     "law": tuple(LAWS),
     "correlation": (None, "matern"),
-    "scheme": ("lte", "strang", "matched", "sem"),
+    "scheme": ("lte", "strang", "matched", "matched2", "sem"),
     "precision": ("float32", "float64"),
-    "call": ("simulate", "observe", "expectation", "first_passage", "extend", "gradient"),
+    "call": (
+        "simulate",
+        "observe",
+        "expectation",
+        "control",
+        "first_passage",
+        "extend",
+        "gradient",
+    ),
 }
 MANUAL = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8")
 
@@ -109,6 +118,14 @@ def check_call(call, problem, solution, options, folder):
     elif call == "expectation":
         lte.expectation(problem, lambda u: u, out=folder / "o.nc", **options)
         np.testing.assert_allclose(lte.load(folder / "o.nc").mean, us.mean(axis=0), atol=1e-5)
+    elif call == "control":
+        options = options | {"samples": 256, "batch_size": 128}
+        plain, controlled = (
+            lte.expectation(problem, lambda u: u[node], control=flag, **options)
+            for flag in (False, True)
+        )
+        assert_within_error(controlled.mean, plain.stderr, plain.mean)
+        assert (controlled.stderr < 0.9 * plain.stderr).all()
     elif call == "first_passage":
         lte.first_passage(problem, lambda u: u[node] > 0.45, out=folder / "o.nc", **options)
         expected = np.where(values > 0.45, np.asarray(solution.ts)[None], np.inf).min(axis=1)
@@ -132,7 +149,7 @@ def test_a_case_runs_rightly_or_is_refused_as_the_manual_says(case, key, tmp_pat
     options = {
         "n": 3,
         "t1": 0.4,
-        "dt": None if case["scheme"] == "matched" else 0.1,
+        "dt": None if "matched" in case["scheme"] else 0.1,
         "ts": [0.2, 0.4],
     }
     options |= {"samples": 4, "batch_size": 2, "scheme": case["scheme"], "key": key}

@@ -1,0 +1,112 @@
+"""A mean less its controls, whose weights are fitted on the other half of the paths."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.moments import Moments, Summary
+from .._core.tracing import Numeric, working_dtype
+from .._ensemble.loop import Carry
+
+# With fewer paths in a half than this for each control, their weights are all 0 or all 1.
+_PATHS_FOR_A_WEIGHT = 12
+# The largest change to a weight, and the spread that controls may leave over that of the statistic.
+_MOST_CHANGE, _RUNAWAY = 4, 3
+
+
+class CrossFit(Summary):
+    """Joint moments in the even and in the odd paths.
+
+    The variables are the statistic, what is left of it after all the controls, and each control.
+    The second keeps the digits that a good control would cancel.
+    """
+
+    moments: Moments  # the last two axes are the half and the variable
+    correlations: Numeric  # with one more of the variable
+
+    @classmethod
+    def of(
+        cls,
+        values: Float[Array, "*shape paths"],
+        controls: Float[Array, "*shape controls paths"],
+        batch: Carry,
+    ) -> "CrossFit":
+        both = jnp.stack([values, values - controls.sum(axis=-2)], axis=-2)
+        variables, halves, correlations = jnp.concatenate([both, controls], axis=-2), [], []
+        for parity in range(2):
+            is_own = batch.is_real & (batch.paths % 2 == parity)
+            halves.append(half := Moments.of(variables, is_own))
+            spread = jnp.where(half.spread > 0, half.spread, 1)[..., None]
+            units = jnp.where(is_own, (variables - half.mean[..., None]) / spread, 0)
+            correlations.append((units[..., None, :] * units[..., None, :, :]).sum(axis=-1))
+        return cls(jax.tree.map(lambda *x: jnp.stack(x, -2), *halves), jnp.stack(correlations, -3))
+
+    @np.errstate(all="ignore")
+    def merged(self, other: "CrossFit") -> "CrossFit":
+        ours, theirs = self.moments, other.moments
+        both = ours.merged(theirs)
+        spread = np.where(both.spread > 0, both.spread, 1)
+        gap = (theirs.mean - ours.mean) * np.sqrt(ours.count * theirs.count / both.count)
+        return CrossFit(
+            both,
+            _outer(ours.spread / spread) * self.correlations
+            + _outer(theirs.spread / spread) * other.correlations
+            + _outer(np.nan_to_num(gap) / spread),
+        )
+
+    @property
+    def mean(self) -> Numeric:
+        return self._estimate()[0]
+
+    @property
+    def stderr(self) -> Numeric:
+        return self._estimate()[1]
+
+    @np.errstate(all="ignore")
+    def _estimate(self) -> tuple[Numeric, Numeric]:
+        moments, counts = self.moments, self.moments.count[..., 0]
+        weights = _weights(moments, self.correlations)[..., ::-1, :]
+        scaled = np.where(weights == 0, 0, weights * moments.spread)
+        size = np.maximum(abs(scaled).max(axis=-1), np.finfo(float).tiny)
+        left = _outer(scaled / size[..., None]) * np.nan_to_num(self.correlations)
+        spreads = size * np.sqrt(np.maximum(left.sum(axis=(-2, -1)), 0))
+        # A control that ran away in a path that the other half has no like of counts for nothing.
+        is_tame = spreads <= _RUNAWAY * np.hypot.reduce(
+            moments.spread[..., 0], axis=-1, keepdims=True
+        )
+        weights = np.where(is_tame[..., None], weights, np.arange(weights.shape[-1]) == 0)
+        spreads = np.where(is_tame, spreads, moments.spread[..., 0])
+        means = np.where(weights == 0, 0, weights * moments.mean).sum(axis=-1)
+        halves = (Moments(counts[..., k], means[..., k], 0.0, spreads[..., k]) for k in (0, 1))
+        total = functools.reduce(Moments.merged, halves)
+        # A control can take away all the sampling error, but not that of rounding.
+        rounding = (
+            2 * np.finfo(working_dtype()).eps * abs(total.mean) * weights[..., 1:].any((-2, -1))
+        )
+        return total.mean, np.hypot(total.stderr, rounding)
+
+
+def _outer(x: np.ndarray) -> np.ndarray:
+    return x[..., :, None] * x[..., None, :]
+
+
+def _weights(moments: Moments, correlations: np.ndarray) -> np.ndarray:
+    """Of the variables, as each half alone would choose them. The first two add up to 1."""
+    spreads, count = np.nan_to_num(moments.spread, nan=np.inf, posinf=np.inf), moments.count[..., 0]
+    correlations, controls = np.nan_to_num(correlations), spreads.shape[-1] - 2
+    is_helped = (spreads[..., 1] < 0.7 * spreads[..., 0]) & (count >= 4)
+    among = correlations[..., 2:, 2:] + 1e-6 * np.eye(controls)
+    against = np.where(is_helped[..., None], correlations[..., 2:, 1], correlations[..., 2:, 0])
+    slopes = np.linalg.solve(among, against[..., None])[..., 0]
+    # Chance alone would explain about one part in `count` for each control.
+    is_fitted = (slopes * against).sum(axis=-1) * count > 3 * (controls + 2)
+    is_fitted &= (count >= _PATHS_FOR_A_WEIGHT * controls) & np.isfinite(spreads).all(axis=-1)
+    base = np.where(is_helped, spreads[..., 1], spreads[..., 0])[..., None]
+    is_used = is_fitted[..., None] & (spreads[..., 2:] > 0)
+    fitted = np.where(is_used, -slopes * base / spreads[..., 2:], 0).clip(
+        -_MOST_CHANGE, _MOST_CHANGE
+    )
+    return np.concatenate([np.stack([~is_helped, is_helped], axis=-1), fitted], axis=-1)

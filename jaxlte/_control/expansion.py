@@ -1,0 +1,170 @@
+"""The control for small grids: each kick, weighted by what it does to the statistic's mean.
+
+That mean, as a function of the field at an earlier stage, is expanded to second order about the
+noiseless path. The expansion goes backwards in time, and includes the effect of the later noise.
+Its coefficients are averaged over the spread of the field, which a forward pass estimates.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.shapes import Fields
+from .._core.tracing import Numeric
+from .._ensemble.collectors import Applying
+from .._ensemble.loop import BatchJob, Index
+from .controlled import Controlled, entries
+from .kicks import Kick, Slopes
+from .noiseless import At, Noiseless, pulled, pushed
+
+# Kicks get one fitted weight for each of the stretches that these shares of the time left divide.
+_SHARES_LEFT = (0.35, 0.1, 0.02)
+# A Hessian serves for as many stages as this share of those left until the next saved time.
+_SERVES = 1 / 32
+
+
+class Coefficients(NamedTuple):
+    """By stage. The targets are the entries of the statistic at each saved time in turn."""
+
+    path: Float[Array, "stages nodes 1"]
+    gradients: Float[Array, "stages targets nodes"]
+    hessians: Float[Array, "slots targets nodes nodes"]
+    diagonals: Float[Array, "slots targets nodes"]
+
+
+class Expansion(Controlled):
+    """Sums over the stages of p · d + d · H (v - path + d / 2), less the mean of the last term."""
+
+    coefficients: Coefficients
+    slots: Numeric  # of each stage's Hessian
+    ends: Numeric  # the stage at which each target is read
+    saves: Numeric  # the steps that are saved
+
+    def start(self, is_real: Numeric) -> Numeric:
+        shape = len(self.ends), len(_SHARES_LEFT) + 1, len(is_real)
+        return np.zeros(shape, self.coefficients.path.dtype)
+
+    def kicked(self, job: BatchJob, memory: Array, stage: At, kick: Kick) -> Array:
+        number, own, slot = stage[0], self.coefficients, self.slots[stage[0]]
+        before, change = (x.reshape(-1, x.shape[-1]) for x in kick[:2])
+        departure, terms = before - own.path[number], jnp.zeros((1, 1, 1))
+        if kick.excess is not None:
+            # Pairs of different nodes have the mean 0 as they are.
+            departure += change / 2
+            squares = jnp.reshape(kick.excess - kick.change**2, change.shape) / 2
+            terms = own.diagonals[slot][..., None] * squares[None]
+        curved = jnp.matmul(own.hessians[slot], departure[None], precision="highest")
+        terms += (own.gradients[number][..., None] + curved) * change[None]
+        left = (self.ends - number).astype(float) / jnp.maximum(self.ends, 1).astype(float)
+        stretch = sum((left < share).astype(jnp.int32) for share in _SHARES_LEFT)
+        shares = jax.nn.one_hot(stretch, memory.shape[1], dtype=memory.dtype)
+        return memory + shares[..., None] * terms.sum(axis=1, keepdims=True)
+
+    def controls(
+        self, job: BatchJob, memory: Array, step: Index
+    ) -> Float[Array, "entries controls paths"]:
+        by_save = memory.reshape(len(self.saves), -1, *memory.shape[1:])
+        return by_save[(self.saves < step).sum().clip(max=len(self.saves) - 1)]
+
+
+def slots_of(ends: np.ndarray) -> np.ndarray:
+    """For each stage, from the stages at which the saved times are read."""
+    stages = np.arange(ends[-1])
+    leg = np.searchsorted(ends, stages, "right")
+    left = (ends[leg] - stages) * _SERVES
+    rank = np.floor(np.where(left <= 1, left, 1 + np.log(left)) / _SERVES + 1e-9)
+    return np.cumsum((np.diff(rank, prepend=rank[0]) != 0) | (np.diff(leg, prepend=leg[0]) != 0))
+
+
+def expand(
+    job: BatchJob, noiseless: Noiseless, first: Fields, kept: Numeric, slots: int
+) -> Coefficients:
+    """`kept` has the slot for which each stage's Hessian stands, or `slots` for none."""
+    shape, size = first.shape[:-1], first.size
+    numbers = jnp.arange(len(kept), dtype=jnp.int32)
+
+    def halves(number: Index) -> list[Callable[[Fields], Fields]]:
+        leaving = functools.partial(noiseless.leaving, job, (number, None))
+        return [lambda u: noiseless.arriving(job, (number, None), u)[0], leaving]
+
+    def on_both_sides(apply: Callable[[Fields], Fields], matrices: Array) -> Array:
+        """For symmetric ones, of shape (nodes, any, nodes)."""
+        for _ in range(2):
+            matrices = apply(matrices.reshape(*shape, -1)).reshape(matrices.shape).T
+        return matrices
+
+    def forward(carry: tuple[Fields, Array], number: Index) -> tuple[Any, Any]:
+        (state, covariance), (arriving, leaving) = carry, halves(number)
+        new, middle, node = noiseless.step(job, (number, None), state)
+        covariance = on_both_sides(functools.partial(pushed, arriving, state), covariance)
+        variance = jnp.maximum(jnp.diagonal(covariance[:, 0]), 0).reshape(middle.shape)
+        slopes = node.slopes(middle, variance)
+        slopes = Slopes(*(jnp.broadcast_to(x, middle.shape).ravel() for x in slopes))
+        gains = _gains(slopes)
+        covariance = gains * (gains * covariance + jnp.diag(slopes.variance)[:, None])
+        covariance = on_both_sides(functools.partial(pushed, leaving, middle), covariance)
+        return (new, covariance), (new, middle, slopes)
+
+    start = first, jnp.zeros((size, 1, size), first.dtype)
+    states, middles, slopes = lax.scan(forward, start, numbers)[1]
+    at_saves = _at_saves(job, noiseless, states[jnp.maximum(job.legs.end - 1, 0)])
+    ends = jnp.repeat(job.legs.end, at_saves[0].shape[1] // len(job.legs.end))
+
+    def backward(carry: Any, stage: Any) -> tuple[Any, Array]:
+        (gradient, hessian, hessians), (number, slot, middle, slopes) = carry, stage
+        is_read, (arriving, leaving) = (ends == number + 1)[None], halves(number)
+        gradient = jnp.where(is_read, at_saves[0], gradient)
+        hessian = jnp.where(is_read[..., None], at_saves[1], hessian)
+
+        def back(half: Any, gradient: Array, hessian: Array) -> tuple[Array, Array]:
+            apply = functools.partial(pulled, half, middle)
+            moved = apply(gradient.reshape(*shape, -1)).reshape(gradient.shape)
+            return moved, on_both_sides(apply, hessian)
+
+        gradient, hessian = back(leaving, gradient, hessian)
+        gain, gains, eye = slopes.gain[:, None], _gains(slopes), jnp.eye(size)[:, None]
+        bend = slopes.bend[:, None] / 2
+        hessian, gradient = gains * hessian + eye * (gradient * bend)[..., None], gain * gradient
+        at_kick = gradient
+        hessians = lax.dynamic_update_index_in_dim(hessians, hessian.swapaxes(0, 1), slot, 0)
+        # The noise adds half of its variance times the Hessian's diagonal.
+        half_diagonal = jnp.diagonal(hessian, axis1=0, axis2=2).T / 2
+        gradient = gradient + half_diagonal * slopes.variance_slope[:, None]
+        added = half_diagonal * slopes.variance_bend[:, None] + gradient * bend
+        gradient, hessian = gain * gradient, gains * hessian + eye * added[..., None]
+        return (*back(arriving, gradient, hessian), hessians), at_kick.T
+
+    zeros = jax.tree.map(jnp.zeros_like, at_saves)
+    hessians = jnp.zeros((slots + 1, len(ends), size, size), first.dtype)
+    stages = numbers, kept, middles, slopes
+    last: Any = *zeros, hessians
+    (*_, hessians), gradients = lax.scan(backward, last, stages, reverse=True)
+    found = middles.reshape(-1, size, 1), gradients, hessians, jnp.diagonal(hessians, 0, 2, 3)
+    return Coefficients(*(jnp.nan_to_num(x, posinf=0, neginf=0) for x in found))
+
+
+def _gains(slopes: Slopes) -> Array:
+    return slopes.gain[:, None, None] * slopes.gain[None, None]
+
+
+def _at_saves(job: BatchJob, noiseless: Noiseless, states: Array) -> tuple[Array, Array]:
+    """The statistic's gradients (nodes, targets), and its Hessians (nodes, targets, nodes)."""
+    collector, size = job.collector, states[0].size
+    assert isinstance(collector, Applying)
+
+    def derivatives(step: Index, state: Fields) -> tuple[Array, Array]:
+        def statistic(flat: Array) -> Array:
+            field = noiseless.field(job, step, flat.reshape(state.shape))
+            return entries(collector.values(field))[:, 0]
+
+        return jax.jacrev(statistic)(state.ravel()), jax.hessian(statistic)(state.ravel())
+
+    found = jax.vmap(derivatives)(job.legs.last_step, states)
+    gradients, hessians = (jnp.nan_to_num(x, posinf=0, neginf=0) for x in found)
+    return gradients.reshape(-1, size).T, hessians.reshape(-1, size, size).swapaxes(0, 1)

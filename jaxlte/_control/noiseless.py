@@ -1,0 +1,143 @@
+"""A run's scheme without its noise, taken apart at the reaction."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from .._core.compiler import compiled
+from .._core.shapes import Fields, Keys
+from .._core.timed import at_time
+from .._ensemble.collectors import Applying
+from .._ensemble.loop import BatchJob, Index
+from .._ensemble.run import PreparedRun
+from .._ensemble.schedule import Legs
+from .._noise.node_equation import NodeEquation
+from .._random.tally import Tally
+from .._reaction.euler_step import EulerStep
+from .._reaction.reaction import Reaction, is_reaction
+from .._schemes.scheme import Halved
+from .._transport.generator import Flux
+from .._transport.propagator import Propagator
+from .kicks import Node
+
+# A stage's number, and the leg in which it lies if the job does not hold the legs.
+At = tuple[Index, Legs | None]
+
+
+def with_reactions(parts: PyTree, change: Callable[[Any, float], Any]) -> PyTree:
+    """`change` gets each reaction, and the share of the step that it covers."""
+
+    def changed(part: Any) -> Any:
+        if isinstance(part, Halved) and is_reaction(part.whole):
+            return Halved(change(part.whole, 1), change(part.half, 0.5))
+        return change(part, 1) if is_reaction(part) else part
+
+    return jax.tree.map(changed, parts, is_leaf=lambda x: is_reaction(x) or isinstance(x, Halved))
+
+
+def _replaced(parts: PyTree, kind: type, change: Callable[[Any], Any]) -> PyTree:
+    def is_kind(part: Any) -> bool:
+        return isinstance(part, kind)
+
+    return jax.tree.map(lambda x: change(x) if is_kind(x) else x, parts, is_leaf=is_kind)
+
+
+class _Gap(Reaction):
+    """Stands where the reaction was: it reports what arrives, and passes on what it is given."""
+
+    node: Node
+    given: Fields | None = None
+
+    def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, tuple[Fields, Node]]:  # type: ignore[override]
+        return u if self.given is None else self.given, (u, self.node)
+
+
+def _unmoved(keys: Keys, u: Fields) -> Fields:
+    return u
+
+
+class _Idle(Reaction):
+    """Stands for any reaction of a scheme that cannot be taken apart."""
+
+    def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
+        return u, Tally.zero(keys.shape)
+
+
+class Noiseless(eqx.Module):
+    """Each stage is `arriving`, the reaction, and `leaving`. Both of those are affine.
+
+    For a scheme that does not react once, the reaction is taken to come first.
+    """
+
+    parts: PyTree
+    node: Node | None  # for such a scheme
+
+    @classmethod
+    def of(cls, job: BatchJob, equation: NodeEquation) -> "Noiseless":
+        parts = _replaced(job.parts, Flux, lambda flux: dataclasses.replace(flux, is_plain=True))
+        parts = _replaced(parts, Propagator, lambda own: Partial(Propagator.apply, own))
+        if job.scheme.reacts_once:
+            return cls(with_reactions(parts, lambda _, share: _Gap(Node.of(equation, share))), None)
+        parts = _replaced(parts, EulerStep, lambda _: Partial(_unmoved))
+        return cls(_replaced(parts, Reaction, lambda _: _Idle()), Node.of(equation, 1))
+
+    def _advance(self, job: BatchJob, parts: PyTree, stage: At, state: Fields) -> Any:
+        keys = job.path_keys(jnp.arange(state.shape[-1]))
+        return dataclasses.replace(job, parts=parts).advance(keys, stage[0], state, stage[1])
+
+    def arriving(self, job: BatchJob, stage: At, state: Fields) -> tuple[Fields, Node]:
+        if self.node is not None:
+            return state, at_time(self.node, job.time(stage[0], 0.5))
+        return self._advance(job, self.parts, stage, state)[1]
+
+    def leaving(self, job: BatchJob, stage: At, reacted: Fields) -> Fields:
+        parts = _replaced(self.parts, _Gap, lambda gap: _Gap(gap.node, reacted))
+        return self._advance(job, parts, stage, reacted)[0]
+
+    def step(self, job: BatchJob, stage: At, state: Fields) -> tuple[Fields, Fields, Node]:
+        """The next state, the field that the noise would have met, and the equation there."""
+        arrived, node = self.arriving(job, stage, state)
+        middle = node.half_flow(arrived)
+        return self.leaving(job, stage, node.half_flow(middle)), middle, node
+
+    def field(self, job: BatchJob, step: Index, state: Fields) -> Fields:
+        return job.shown(dataclasses.replace(job, parts=self.parts).read(step, state))
+
+
+def first_state(job: BatchJob) -> Fields:
+    return job.u0.mean(axis=0)[..., None]
+
+
+def noiseless_values(run: PreparedRun) -> PyTree:
+    """The run's statistic at each saved time, on the path that has no noise."""
+    noiseless = Noiseless.of(run.job, run.builder.equation)
+    return jax.device_get(compiled(_values, run.layout.platform, False)(run.job, noiseless))
+
+
+def _values(job: BatchJob, noiseless: Noiseless) -> PyTree:
+    def run_leg(state: Fields, leg: Legs) -> tuple[Fields, PyTree]:
+        assert isinstance(job.collector, Applying)
+        state = lax.fori_loop(
+            leg.begin, leg.end, lambda k, u: noiseless.step(job, (k, leg), u)[0], state
+        )
+        values = job.collector.values(noiseless.field(job, leg.last_step, state))
+        return state, jax.tree.map(lambda x: x[..., 0], values)
+
+    return lax.scan(run_leg, first_state(job), job.legs)[1]
+
+
+def pushed(function: Callable[[Fields], Fields], point: Fields, changes: Fields) -> Fields:
+    """What the function makes of small changes to one field, which lie along the last axis."""
+    return jax.jvp(function, (jnp.broadcast_to(point, changes.shape),), (changes,))[1]
+
+
+def pulled(function: Callable[[Fields], Fields], point: Fields, weights: Fields) -> Fields:
+    """The transpose of `pushed`."""
+    return jax.vjp(function, jnp.broadcast_to(point, weights.shape))[1](weights)[0]
