@@ -23,6 +23,7 @@ from ._schemes.system import discretize
 from ._studies.boundary_table import boundary_table
 from ._studies.calibration import calibrate
 from ._studies.weak_convergence import weak_convergence
+from ._tolerance.solve import solve
 
 __all__ = [
     "LTE",
@@ -59,5 +60,6 @@ __all__ = [
     "repeat",
     "sample_sde",
     "simulate",
+    "solve",
     "weak_convergence",
 ]

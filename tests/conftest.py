@@ -63,6 +63,13 @@ SLOW = (
     "only_the_noise_sets",
     "when_they_turn_up",
     "nothing_can_warn",
+    "test_coverage",
+    "every_law_and_scheme",
+    "a_table_is_fitted",
+    "without_sampling",
+    "error_is_honest",
+    "out_of_reach",
+    "it_is_useless",
 )
 
 

@@ -60,7 +60,7 @@ devices_option = click.option(
     "--devices", type=int, help="How many devices to use.  [default: all]"
 )
 quiet_option = click.option("--quiet", is_flag=True, help="Show no progress bar.")
-run_options = stacked(
+shared_options = stacked(
     click.option("--t1", default=1.0, help="The final time."),
     seed_option,
     click.option(
@@ -68,15 +68,18 @@ run_options = stacked(
         type=click.Choice(["float32", "float64"]),
         help="[default: float32, unless JAX_ENABLE_X64 is set]",
     ),
+    devices_option,
+    quiet_option,
+    force_option,
+)
+run_options = stacked(
+    shared_options,
     click.option(
         "--reaction",
         type=click.Choice(["exact", "split"]),
         help="[default: split for matched, else exact where it exists]",
     ),
     click.option("--batch-size", type=int, help="Paths computed together."),
-    devices_option,
-    quiet_option,
-    force_option,
 )
 
 
@@ -96,7 +99,8 @@ def take_run_options(options: dict[str, Any], **others: Any) -> dict[str, Any]:
     """Apply and remove `run_options`, and return them as arguments of the library."""
     if precision := options.pop("precision"):
         jax.config.update("jax_enable_x64", precision == "float64")
-    passed = others | {name: options.pop(name) for name in ("t1", "batch_size", "devices")}
+    names = {"t1", "batch_size", "devices"} & options.keys()
+    passed = others | {name: options.pop(name) for name in names}
     return passed | {
         "key": jax.random.key(options.pop("seed")),
         "progress": not options.pop("quiet"),
@@ -107,7 +111,7 @@ def with_reactions(schemes: list[str], reaction: str | None) -> list[str]:
     """`--reaction` applies to those of the schemes that have one."""
     chosen = [name for name in schemes if isinstance(SCHEMES.get(name), Splitting)]
     if reaction is not None and not chosen:
-        raise ValueError("--reaction needs the scheme lte, strang or matched.")
+        raise ValueError("--reaction needs the scheme lte, strang, matched or matched2.")
     return [f"{name}-{reaction}" if reaction and name in chosen else name for name in schemes]
 
 

@@ -18,6 +18,7 @@ from .run_commands import (
     repeat_command,
     simulate_command,
 )
+from .solve_command import solve_command
 from .study_commands import boundary_command, converge_command
 
 
@@ -28,6 +29,7 @@ def cli() -> None:
 
 
 for command in (
+    solve_command,
     simulate_command,
     observe_command,
     passage_command,

@@ -1,7 +1,7 @@
 """The commands that run paths: `simulate`, `observe`, `first-passage`, `repeat` and `extend`."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from .._equation.domain import Domain
 from .._equation.problem import Problem
 from .._results.load import load
 from .._schemes.names import SCHEMES
+from .._tolerance.grid_view import GridView
 from . import outputs, summaries
 from .flags import (
     Counts,
@@ -30,7 +31,7 @@ from .flags import (
     with_reactions,
 )
 from .problem_flags import build_problem, noise_option, problem_options
-from .statistics import REDUCTIONS, field_formulas
+from .statistics import REDUCTIONS, field_formulas, of_option
 
 _PICTURE_TIMES, _MOVIE_TIMES = 257, 61
 
@@ -63,9 +64,6 @@ _path_options = stacked(
     _file_options,
     run_options,
 )
-_of_option = click.option(
-    "--of", default="u", help=f"The formula in u, x, y and z that {', '.join(REDUCTIONS)} reduce."
-)
 
 
 def _times(ts: str | None) -> Any:
@@ -93,6 +91,14 @@ def _prepared(
         return eqx.tree_at(lambda p: p.u0, problem, fields[:count]) if is_per_path else problem
 
     return first_paths, arguments
+
+
+def _on_grid(
+    option: str, texts: Sequence[str], of: str, problem: Problem, arguments: dict[str, Any]
+) -> Callable[[Any], Any]:
+    values = field_formulas(option, texts, of, np.size(problem.length))
+    grid = GridView(Domain(problem, arguments["n"]))
+    return lambda u: values(u, grid)
 
 
 def _check_out(out: str | None, kind: str, force: bool) -> None:
@@ -180,16 +186,13 @@ def simulate_command(plot: str | None, movie: str | None, **options: Any) -> Non
     default=["mean"],
     help=f"A formula in {', '.join(REDUCTIONS)}; repeatable.",
 )
-@_of_option
+@of_option
 def observe_command(statistic: tuple[str, ...], of: str, **options: Any) -> None:
     """Keep statistics of each path at the saved times, and no field."""
     first_paths, arguments = _prepared("observation", options)
     problem = first_paths(arguments["samples"])
     _reported(
-        observe,
-        problem,
-        field_formulas("--statistic", statistic, of, Domain(problem, arguments["n"])),
-        **arguments,
+        observe, problem, _on_grid("--statistic", statistic, of, problem, arguments), **arguments
     )
 
 
@@ -200,7 +203,7 @@ def observe_command(statistic: tuple[str, ...], of: str, **options: Any) -> None
     required=True,
     help=f"A comparison in {', '.join(REDUCTIONS)}, such as 'max <= 0'.",
 )
-@_of_option
+@of_option
 @_plot_option
 def passage_command(condition: str, of: str, plot: str | None, **options: Any) -> None:
     """Find the first step at which each path meets a condition."""
@@ -211,7 +214,7 @@ def passage_command(condition: str, of: str, plot: str | None, **options: Any) -
     plot = _picture_path(plot, options)
     first_paths, arguments = _prepared("passage", options)
     problem = first_paths(arguments["samples"])
-    values = field_formulas("--condition", [condition], of, Domain(problem, arguments["n"]))
+    values = _on_grid("--condition", [condition], of, problem, arguments)
     passage = _reported(first_passage, problem, lambda u: values(u)[condition] != 0, **arguments)
     if plot is not None:
         _save_picture(passage.plot(), plot)

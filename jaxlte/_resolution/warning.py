@@ -1,10 +1,12 @@
 """The warning that a run is too coarse, given at once or when traced numbers turn up."""
 
+import contextlib
+import contextvars
 import inspect
 import math
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +18,29 @@ from .._core.tracing import Numeric, is_in_shard_map, known
 from .._equation.domain import Domain
 
 _PACKAGE = str(Path(__file__).parents[1])
+_WITHHELD = contextvars.ContextVar[list[str] | None]("withheld", default=None)
 
 
 class ResolutionWarning(UserWarning):
     """The step, the grid or the precision cannot resolve the run. It says what to use instead."""
 
 
+@contextlib.contextmanager
+def withheld() -> Iterator[list[str]]:
+    """For a caller that can mend what it would be warned of: the messages go into this list."""
+    messages: list[str] = []
+    token = _WITHHELD.set(messages)
+    try:
+        yield messages
+    finally:
+        _WITHHELD.reset(token)
+
+
 def warn(message: str) -> None:
     """From the caller's line, so that each of their calls is warned of once."""
+    if (messages := _WITHHELD.get()) is not None:
+        messages.append(message)
+        return
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
     outermost = max(k for k, file in enumerate(files) if file.startswith(_PACKAGE))
     warnings.warn(message, ResolutionWarning, stacklevel=outermost + 2)

@@ -5,12 +5,13 @@ from pathlib import Path
 
 from .._core.atomic import PathLike
 from .._equation.gridded import Gridded, Placement
+from .answer import Answer
 from .convergence import Convergence
 from .passage import Passage
 from .runs import Estimate, Observation, Result, Solution
 
 _KINDS: dict[str, type[Result]] = {
-    kind._kind: kind for kind in (Solution, Estimate, Observation, Passage)
+    kind._kind: kind for kind in (Solution, Estimate, Answer, Observation, Passage)
 }
 
 

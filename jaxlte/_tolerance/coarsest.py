@@ -1,0 +1,118 @@
+"""The coarsest grid and step that show a problem's features, from which `solve` refines."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._analysis.posed import PosedProblem, pose
+from .._ensemble.options import CallOptions
+from .._ensemble.schedule import step_count
+from .._equation.domain import Domain
+from .._equation.problem import Intervals, Problem
+from .._equation.varying import is_number
+from .._resolution.estimates import Situation
+from .._resolution.grid_checks import check_grid
+from .._resolution.precision import check_precision
+from .._resolution.situations import situation_of
+from .._resolution.step_choice import Request, choose_steps
+from .._resolution.warning import withheld
+from .._schemes.scheme import default_ratio, habits_of
+from .grid_view import OutsideError
+from .start_means import with_cell_means
+
+_FEWEST = 4
+
+
+class Size(NamedTuple):
+    """The grid and the number of steps of one level."""
+
+    n: tuple[int, ...]
+    steps: int
+    is_grid_given: bool
+
+    def finer(self, levels: int = 1) -> "Size":
+        """Half of dx at the same ratio, or else half of dt."""
+        if self.is_grid_given:
+            return self._replace(steps=self.steps * 2**levels)
+        return Size(tuple(k * 2**levels for k in self.n), self.steps * 4**levels, False)
+
+    @property
+    def nodes(self) -> int:
+        return math.prod(k + 1 for k in self.n)
+
+    @property
+    def work(self) -> float:
+        return float(self.nodes) * (self.steps + 1)
+
+
+def is_noisy(problem: Problem) -> bool:
+    return not is_number(problem.model.noise) or bool(problem.model.noise > 0)
+
+
+@np.errstate(all="ignore")
+def coarsest(
+    problem: Problem,
+    options: CallOptions,
+    n: Intervals | None,
+    has_jump: bool,
+    tried: Callable[[Domain], object],
+    most_work: float,
+) -> tuple[Size, bool]:
+    """Its size, and whether it does show them; a finer one may pass `most_work` for a path.
+
+    `tried` gets each grid, and may find a point outside its mask.
+    """
+    lengths, count = np.ravel(problem.length), _FEWEST
+    while True:
+        counts = (
+            _FEWEST * np.maximum(np.round(count * lengths / lengths.max() / _FEWEST), 1)
+        ).astype(int)
+        own = tuple(counts.tolist()) if n is None else n
+        try:
+            posed = pose(
+                with_cell_means(problem, own) if has_jump else problem, own, (0.0, options.t1)
+            )
+            tried(posed.domain)
+        except ValueError as error:
+            is_unseen = isinstance(error, OutsideError) or "raise n" in str(error)
+            if n is not None or not is_unseen or counts.prod() > 2**14:
+                raise
+            count *= 2
+            continue
+        natural = options.t1 / (default_ratio(options.scheme) * posed.domain.natural_step)
+        situation, shape = situation_of(posed), tuple(axis.n for axis in posed.domain.grid.axes)
+        is_fine = n is not None or _is_fine(posed, situation, options, natural)
+        if is_fine or Size(shape, math.ceil(natural), False).finer().work > most_work:
+            check_precision(posed.analysis, situation)
+            return Size(shape, _steps(situation, options, natural), n is not None), is_fine
+        count *= 2
+
+
+def _saves(options: CallOptions) -> np.ndarray:
+    """As shares of the run, but for its start."""
+    shares = np.array(options.ts if isinstance(options.ts, tuple) else [options.t1]) / options.t1
+    return shares[shares > 0]
+
+
+def _is_fine(posed: PosedProblem, situation: Situation, options: CallOptions, steps: float) -> bool:
+    correlation = situation.space.correlation
+    if is_noisy(posed.domain.problem):
+        # White noise is smoothed only as far as diffusion has reached.
+        if correlation is None and min(steps / 4, steps * _saves(options).min(initial=1)) < 1:
+            return False
+        if correlation is not None and correlation.min() < 0.3:
+            return False
+    with withheld() as complaints:
+        check_grid(posed, situation)
+    return not complaints
+
+
+def _steps(situation: Situation, options: CallOptions, natural: float) -> int:
+    request = Request(habits_of(options.scheme))
+    least = int(choose_steps(situation, request, step_count(np.float64(natural), 1.0)).steps)
+    # A few more, if they land on the saved times. Those laid along a forcing stay as they are.
+    counts = np.arange(least, least + (1 if situation.forcings else min(least // 4, 256) + 1))
+    places = counts[:, None] * _saves(options)
+    return int(counts[(abs(places - np.round(places)) < 1e-6).all(axis=1).argmax()])

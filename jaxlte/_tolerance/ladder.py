@@ -1,0 +1,117 @@
+"""The levels of one `solve`, and the bound that they give together."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.tracing import working_dtype
+from .coarsest import Size
+from .error_bound import Bound, Entries, Reading, bound
+from .planning import Costs
+from .rung import FEWEST_PATHS, Rung
+
+# A noiseless run may always take this much work, and have this many nodes.
+_FREE_WORK, _MOST_NODES = 2**25, 2**22
+# An event that no path has shown may still have the chance of about this many paths.
+_UNSEEN = 1.5
+
+
+@dataclasses.dataclass
+class Ladder:
+    """Runs at the sizes `coarsest.finer(k)`, each with paths of its own."""
+
+    build: Callable[[Size], Rung]
+    coarsest: Size
+    bar: Any
+    rungs: list[Rung] = dataclasses.field(default_factory=list)  # the finest first
+    _built: dict[Size, Rung] = dataclasses.field(default_factory=dict)
+
+    def _rung(self, size: Size) -> Rung:
+        if size not in self._built:
+            self._built[size] = self.build(size)
+        return self._built[size]
+
+    def refine(self) -> None:
+        rung = self._rung(self.coarsest.finer(len(self.rungs)))
+        shapes = [jax.tree.map(np.shape, x.function.shapes) for x in (rung, *self.rungs[:1])]
+        if shapes[0] != shapes[-1]:
+            raise ValueError(
+                f"fn returns the shape {shapes[1]} on one grid and {shapes[0]} on the next, but it "
+                "must mean the same on all. Use grid.at with fixed points, grid.mean or "
+                "grid.integral; or pass n."
+            )
+        self.rungs.insert(0, rung)
+        self.sample(rung, FEWEST_PATHS if rung.is_noisy else 2)
+
+    def sample(self, rung: Rung, paths: float) -> None:
+        stages = max(int(rung.run.job.legs.end[-1]), 1)
+        self.bar.set_postfix_str(f"n = {rung.run.builder.domain.grid.n}", refresh=False)
+        rung.sample(paths, lambda done, *_: self.bar.update(done * rung.size.work / stages))
+        if not (np.isfinite(rung.mean).all() and np.isfinite(rung.stderr).all()):
+            raise ValueError(
+                "fn gave NaN or infinite values. Outside a mask u is NaN, so there use grid.mean, "
+                "grid.integral or grid.at."
+            )
+
+    @property
+    def work(self) -> float:
+        return sum(rung.paths * rung.size.work for rung in self.rungs)
+
+    @property
+    def rounding(self) -> Entries:
+        """The least error that this precision allows."""
+        return 8 * np.finfo(working_dtype()).eps * abs(self.rungs[0].mean)
+
+    def _unseen(self, rung: Rung, tolerance: float) -> Entries:
+        """The size of a change that no path has shown, where all have given one value."""
+        if not rung.is_noisy or rung.stderr.all():
+            return np.zeros(rung.mean.shape)
+        usual = min(1, 1e4 * tolerance) if rung.is_smooth else 1
+        return (rung.stderr == 0) * ~rung.is_start * np.where(rung.mean, abs(rung.mean), usual)
+
+    def bound(self, tolerance: float) -> Bound:
+        means = np.array([rung.mean for rung in self.rungs])
+        stderrs = np.array(
+            [x.stderr + _UNSEEN * self._unseen(x, tolerance) / x.paths for x in self.rungs]
+        )
+        if len(means) > 2:
+            return bound(means, stderrs)
+        endless = np.full(means.shape[1], np.inf)
+        return Bound(
+            means[0], stderrs[0], endless < 0, [Reading(np.ones(1), endless, endless)], endless
+        )
+
+    def costs(self, tolerance: float) -> Costs:
+        # The second term is what an event would have whose chance is just within the tolerance.
+        spreads = [
+            rung.stderr * rung.paths**0.5 + (self._unseen(rung, tolerance) * tolerance / 4) ** 0.5
+            for rung in self.rungs
+        ]
+        size = self.rungs[0].size
+        return Costs(
+            np.array(spreads),
+            np.array([rung.size.work for rung in self.rungs]),
+            np.array([rung.paths for rung in self.rungs], float),
+            size.finer().work / size.work,
+            FEWEST_PATHS if self.rungs[0].is_noisy else 2,
+        )
+
+    def hidden(self, found: Bound) -> Entries:
+        """By how much the same bound falls short for the noiseless problem.
+
+        One path of that can be run on a much finer level. It shows what the levels have all missed
+        alike: a narrow feature, or the edge of a mask or a patch that falls between the nodes.
+        """
+        finest = self.rungs[0]
+        if finest.is_noisy and not finest.is_smooth:
+            return np.zeros(found.mean.shape)
+        room, size = max(self.work / 2, _FREE_WORK), finest.size.finer(2)
+        size = size if size.work <= room and size.nodes <= _MOST_NODES else finest.size.finer()
+        values = np.array([rung.noiseless for rung in self.rungs[:4]])
+        quiet = bound(values, 0 * values, found.is_extrapolated)
+        missed = abs(quiet.mean - self._rung(size).noiseless) - quiet.error - 4 * self.rounding
+        # The finer level has its own error, which at first order is up to half of ours.
+        return 2 * np.maximum(np.nan_to_num(missed, posinf=0), 0)

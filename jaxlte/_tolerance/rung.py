@@ -1,0 +1,122 @@
+"""One level of `solve`: a run on one grid with one step, and the paths that it has taken so far."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._control.control_choice import is_smooth, with_control
+from .._control.noiseless import noiseless_values
+from .._core.moments import map_moments
+from .._core.staging import Staged
+from .._ensemble.collectors import KeepMoments, statistic
+from .._ensemble.eager import Runner, Watcher
+from .._ensemble.layout import preferred_batch, resolve_devices
+from .._ensemble.options import CallOptions
+from .._ensemble.run import prepare
+from .._equation.domain import Domain
+from .._equation.problem import Problem
+from .coarsest import Size, is_noisy
+from .error_bound import Entries
+from .grid_view import GridView
+
+Statistic = Callable[[Any, GridView], PyTree]
+
+FEWEST_PATHS, MOST_PATHS = 256, 2**30
+# On a CPU, the work of a batch that is small enough for a first look, and still efficient.
+_BATCH_WORK = 2**19
+
+
+def staged(fn: Statistic, domain: Domain) -> Staged:
+    view = GridView(domain)
+    return statistic(lambda u: fn(u, view), domain.grid.shape)
+
+
+class Rung:
+    """Its entries are the statistic's, by leaf and then by saved time."""
+
+    def __init__(self, problem: Problem, fn: Statistic, options: CallOptions, size: Size) -> None:
+        self.size, self.is_noisy = size, is_noisy(problem)
+        # A saved time between two steps takes both, in proportion.
+        places = np.array(options.ts or [options.t1], float) / options.t1 * size.steps
+        places = np.where(abs(places - np.round(places)) < 1e-6, np.round(places), places)
+        places = np.minimum(places, size.steps)
+        saves = np.unique([np.floor(places), np.ceil(places)])
+        self._shares = np.maximum(1 - abs(places[:, None] - saves), 0)
+        self._is_start = places == 0
+        own = options.replace(
+            n=size.n,
+            dt=options.t1 / size.steps,
+            ts=saves / size.steps * options.t1,
+            samples=MOST_PATHS,
+            batch_size=self._batch_size(options),
+            key=jax.random.fold_in(options.key, size.steps % 2**32),
+            is_resolved=False,
+        )
+        self.function = staged(fn, Domain(problem, size.n))
+        self.run = prepare(problem, KeepMoments(self.function), own)
+        self.paths, self._moments = 0, None
+        self.rate = 0.0  # of work, once it has been timed
+
+    def _batch_size(self, options: CallOptions) -> int | None:
+        devices = resolve_devices(options.devices)
+        if not self.is_noisy:
+            return len(devices)
+        preferred = (
+            preferred_batch(devices[0], self.size.nodes, 0) if devices[0].platform == "cpu" else 0
+        )
+        if preferred < FEWEST_PATHS // 2:
+            return None
+        wanted = np.clip(_BATCH_WORK // self.size.work, FEWEST_PATHS // 2, preferred)
+        return int(wanted) // 16 * 16 * len(devices)
+
+    @functools.cached_property
+    def is_smooth(self) -> bool:
+        return is_smooth(self.run)
+
+    @functools.cached_property
+    def runner(self) -> Runner:
+        run = with_control(self.run) if self.is_noisy else self.run
+        return Runner(run, lambda *progress: self._watcher(*progress))
+
+    def sample(self, paths: float, watcher: Watcher) -> None:
+        """Go on to at least that many, in whole batches."""
+        batch = self.run.job.batch_size * self.run.layout.width
+        unit = batch * (self.run.layout.threads if self.is_noisy else 2)
+        goal = min(math.ceil(paths / unit) * unit, MOST_PATHS)
+        if goal > self.paths:
+            self._watcher, runner, began = watcher, self.runner, time.perf_counter()
+            self._moments = runner.moments(self.paths, goal, self._moments)
+            # The first paths wait for the compiler.
+            if self.paths:
+                self.rate = (goal - self.paths) * self.size.work / (time.perf_counter() - began)
+            self.paths = goal
+            # Interpolated standard errors are an upper bound.
+            self.mean = self._entries(map_moments(lambda m: m.mean, self._moments))
+            self.stderr = self._entries(map_moments(lambda m: m.stderr, self._moments))
+
+    @functools.cached_property
+    def noiseless(self) -> Entries:
+        return self._entries(noiseless_values(self.run))
+
+    @property
+    def is_start(self) -> np.ndarray:
+        sizes = (leaf.size for leaf in jax.tree.leaves(self.function.shapes))
+        return np.concatenate([self._is_start.repeat(size) for size in sizes])
+
+    def _entries(self, tree: PyTree) -> Entries:
+        leaves = (np.asarray(leaf, float).reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree))
+        return np.concatenate([(self._shares @ leaf).ravel() for leaf in leaves])
+
+    def tree_of(self, entries: Entries) -> PyTree:
+        leaves, structure = jax.tree.flatten(self.function.shapes)
+        parts = np.split(
+            entries, np.cumsum([len(self._shares) * leaf.size for leaf in leaves])[:-1]
+        )
+        pairs = zip(parts, leaves, strict=True)
+        return jax.tree.unflatten(structure, [x.reshape(-1, *leaf.shape) for x, leaf in pairs])
