@@ -7,7 +7,17 @@ import warnings
 
 import click
 import jax
-from benchmarks import accuracy, defaults, derivatives, long_runs, maps, paper, readers, steps  # noqa: F401
+from benchmarks import (  # noqa: F401
+    accuracy,
+    defaults,
+    derivatives,
+    long_runs,
+    maps,
+    orders,
+    paper,
+    readers,
+    steps,
+)
 from benchmarks.timing import SECTIONS
 
 import jaxlte as lte

@@ -1,12 +1,11 @@
-"""The time that each code takes to reach a given weak error, and each scheme's order."""
+"""The time to a tolerance: `solve` against other codes, and what the control costs."""
 
 import functools
 import itertools
 import math
 import os
-import zlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import time
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,182 +13,92 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxlte as lte
-from jaxlte._core.tracing import enable_x64
 from jaxlte._plots.paths import save_figure
 
-from . import peers
-from .timing import Run, race, report, section
+from .rivals import CODES, MODELS, T1, Case, best
+from .timing import race, report, section
 
-T1, WANTED, PATHS = 3 / 32, 1e-3, 100_000
-MODELS = {
-    "Allen-Cahn": lte.presets.allen_cahn,
-    "Nagumo": lte.presets.nagumo,
-    "SIS": lte.presets.sis,
-}
-# Paths for the errors on each grid. Finer ones are out of reach of two cores.
-GRIDS = {4: 400_000, 8: 400_000, 16: 200_000}
-REFERENCE, REFERENCE_PATHS = 32, 200_000
-# Shorter steps, whose errors are inferred from two measured ones, since they are linear in dt.
-SHORTER = (1 / 32, 1 / 64, 1 / 128)
+_TARGETS = dict.fromkeys(["sem", "Diffrax", "py-pde", "plain scan"], "<= 0.001")
+_TARGETS |= dict.fromkeys(["Crank-Nicolson", "matched"], "<= 0.00333")
+_DRAWN = "Allen-Cahn", 1
 
 
-class CrankNicolson(lte.BatchedScheme):
-    """The peer's scheme, from our parts."""
-
-    def build(self, lattice: Any) -> Any:
-        return lattice.euler(), lattice.generator(), lattice.dt
-
-    def advance(self, parts: Any, keys: Any, state: Any, stage: Any) -> Any:
-        react, laplacian, dt = parts
-        implicit = jnp.linalg.inv(jnp.eye(len(state)) - dt / 2 * laplacian(jnp.eye(len(state))))
-        return jnp.matmul(
-            implicit, react(keys, state) + dt / 2 * laplacian(state), precision="highest"
-        ), None
+def _statistic(u: jax.Array, grid: Any) -> jax.Array:
+    return grid.at(u**2, [0.25, 0.5, 0.75]).mean()
 
 
-class Code(NamedTuple):
-    """Errors come from our version of each code's scheme; times from the code itself."""
-
-    scheme: Any
-    ratios: tuple[float, ...]  # the values of dt / dx² that are tried
-    order: int  # in dx, for errors beyond the finest grid
-    build: Callable[[lte.Problem, int, int, int, float], Run]
-    paths: int = 20_000  # timed, and scaled up
+def _solved(case: Case, tolerance: float, seed: int) -> tuple[Any, float]:
+    began, problem = time.perf_counter(), MODELS[case[0]](case[1])
+    answer = lte.solve(problem, _statistic, t1=T1, tolerance=tolerance, key=jax.random.key(seed))
+    return answer, time.perf_counter() - began
 
 
-def _ours(scheme: str, problem: lte.Problem, n: int, paths: int, steps: int, ratio: float) -> Run:
-    options = {"n": n, "t1": steps * ratio / n**2, "dt": ratio / n**2, "key": jax.random.key(0)}
-    return lambda: lte.simulate(problem, samples=paths, scheme=scheme, **options).us
-
-
-def _own(scheme: str, ratios: tuple[float, ...], order: int) -> Code:
-    return Code(scheme, ratios, order, functools.partial(_ours, scheme), PATHS)
-
-
-CODES = {
-    "matched": _own("matched", (3 / 8,), 2),
-    "strang": _own("strang", (1,), 1),
-    "lte": _own("lte", (1,), 1),
-    "sem": _own("sem", (1 / 4, 1 / 16), 1),
-    "plain scan": Code("exp", (1 / 4, 1 / 16), 1, peers.plain_scan),
-    "Diffrax": Code("em", (1 / 4, 1 / 16), 1, peers.diffrax_euler, 5000),
-    "py-pde": Code("em", (1 / 4, 1 / 16), 1, peers.py_pde_euler, 400),
-    "Crank-Nicolson": Code(CrankNicolson(), (3 / 2, 1 / 2), 2, peers.crank_nicolson),
-}
-
-
-@functools.cache
-def _mean(model: str, noise: int, scheme: Any, n: int, ratio: float, paths: int) -> np.ndarray:
-    """The mean of u² over x = 1/4, 1/2 and 3/4, and its standard error."""
-    key = jax.random.key(zlib.crc32(f"{model} {noise} {scheme} {n} {ratio}".encode()))
-    options = {"n": n, "t1": T1, "dt": ratio / n**2, "samples": paths, "scheme": scheme, "key": key}
-    estimate = lte.expectation(
-        MODELS[model](noise), lambda u: jnp.mean(u[n // 4 : n : n // 4] ** 2), **options
-    )
-    return np.array([estimate.mean[0], estimate.stderr[0]], float)
-
-
-@functools.cache
-def _timed(name: str, n: int, steps: int) -> float:
-    """Seconds for `PATHS` paths of Allen-Cahn, from a share of them. The models cost alike."""
-    code = CODES[name]
-    paths = code.paths * 8 // max(n, 8)
-    run = code.build(MODELS["Allen-Cahn"](), n, paths, steps, code.ratios[0])
-    return race({name: run}, 3)[name] * PATHS / paths
-
-
-def _seconds(name: str, n: int, ratio: float) -> float:
-    steps = math.ceil(T1 * n * n / ratio - 1e-9)
-    timed = 64 if 1 / 16 in CODES[name].ratios else min(steps, 64)
-    return _timed(name, n, timed) * steps / timed
-
-
-def _reach(name: str, errors: np.ndarray, noise: float, ratio: float) -> tuple[float, float]:
-    """The grid from which the error stays within `WANTED`, and the time there."""
-    grids = list(GRIDS)
-    # From the finest grid whose error is both too large and clear of the sampling noise.
-    failing = np.flatnonzero(~(errors <= max(WANTED, 2 * noise)))
-    last = failing[-1] if failing.size else 0
-    n = max(grids[last] * (errors[last] / WANTED) ** (1 / CODES[name].order), grids[0])
-    n = min(
-        [n, *(k for k, e in zip(grids, errors, strict=True) if k > grids[last] and e <= WANTED)]
-    )
-    if not n <= 2 * grids[-1]:
-        return n, np.nan_to_num(_seconds(name, 32, ratio) * (n / 32) ** 3, nan=math.inf)
-    around = 2 ** math.floor(math.log2(n)), 2 ** math.ceil(math.log2(n))
-    times = [_seconds(name, k, ratio) for k in around]
-    return n, math.exp(np.interp(math.log(n), np.log(around), np.log(times)))
-
-
-def _errors(model: str, noise: int, code: Code, truth: float) -> dict[float, np.ndarray]:
-    """For each ratio, on each grid."""
-    signed = {
-        ratio: np.array(
-            [
-                _mean(model, noise, code.scheme, n, ratio, paths)[0] - truth
-                for n, paths in GRIDS.items()
-            ]
-        )
-        for ratio in code.ratios
-    }
-    if 1 / 16 in signed:
-        slope = (signed[1 / 4] - signed[1 / 16]) / (3 / 16)
-        signed |= {ratio: signed[1 / 16] + slope * (ratio - 1 / 16) for ratio in SHORTER}
-    return {ratio: np.abs(errors) for ratio, errors in signed.items()}
+def _timed(case: Case, tolerance: float) -> tuple[float, float, str]:
+    """The mean, the seconds with everything compiled, and what it chose."""
+    first = _solved(case, tolerance, 0)[1]
+    runs = [_solved(case, tolerance, 0) for _ in range(3 if first < 20 else 1)]
+    answer, seconds = runs[0][0], float(np.median([seconds for _, seconds in runs]))
+    chosen = f"n = {answer.settings['n']}, {answer.stats['samples']:,} paths"
+    return float(answer.mean[0]), seconds, f"{chosen}; {max(first - seconds, 0):.1f} s to compile"
 
 
 @section
 def accuracy() -> None:
-    """Matched's time to a weak error of 0.001 at t = 3/32, over each code's at its best step"""
-    targets = dict.fromkeys(["sem", "plain scan", "Diffrax", "py-pde"], "<= 0.01") | {
-        "Crank-Nicolson": "<= 0.333"
-    }
-    for model, noise in itertools.product(MODELS, (1, 2)):
-        truth, stderr = _mean(model, noise, "matched", REFERENCE, 3 / 8, REFERENCE_PATHS)
-        coarser = _mean(model, noise, "matched", 16, 3 / 8, GRIDS[16])[0]
-        print(
-            f"  {model}, noise {noise}: the reference at n = {REFERENCE} is {truth:.4f} ± "
-            f"{stderr:.4f}, and its own bias about {abs(coarser - truth) / 3:.4f}"
+    """`solve`'s time over each code's, for the mean of u² at three points. * is extrapolated"""
+    for case in itertools.product(MODELS, (1, 2)):
+        ours = {tolerance: _timed(case, tolerance) for tolerance in (1e-3, 1e-4)}
+        reference = _solved(case, 7e-5 if case == ("Allen-Cahn", 2) else 2.5e-5, 1)[0]
+        truth = float(reference.mean[0])
+        print(f"  {case[0]}, noise {case[1]}: the reference is {str(reference).splitlines()[0]}")
+        for tolerance, (mean, seconds, chosen) in ours.items():
+            report(
+                f"  seconds to {tolerance:g}",
+                seconds,
+                detail=f"off by {mean - truth:.1e}; {chosen}",
+            )
+        theirs = {name: best(case, name, truth, 1e-4) for name in CODES}
+        for name, choice in theirs.items():
+            report(
+                f"  to 1e-4, {name}",
+                ours[1e-4][1] / choice.seconds,
+                _TARGETS.get(name, ""),
+                str(choice),
+            )
+        report(
+            "  the scheme's share: matched2 over matched",
+            theirs["matched2"].seconds / theirs["matched"].seconds,
         )
-        curves, best = {}, {}
-        for name, code in CODES.items():
-            tried = _errors(model, noise, code, truth)
-            reached = {r: _reach(name, errors, 2**0.5 * stderr, r) for r, errors in tried.items()}
-            ratio = min(reached, key=lambda ratio: reached[ratio][1])
-            n, best[name] = reached[ratio]
-            curves[name] = [_seconds(name, k, ratio) for k in GRIDS], tried[ratio], best[name]
-            errors = " ".join(f"{error:.4f}" for error in tried[ratio])
-            detail = f"dt/dx² = {ratio:.3g}; errors {errors}; n = {n:.0f}, {best[name]:.3g} s"
-            detail += ", extrapolated" * bool(n > max(GRIDS) or ratio in SHORTER)
-            report(f"  {name}", best["matched"] / best[name], targets.get(name, ""), detail)
-        if (model, noise) == ("Allen-Cahn", 2) and (path := os.environ.get("JAXLTE_PICTURE")):
-            _draw(curves, 2 * 2**0.5 * stderr, path)
+        choice, name = min((best(case, name, truth, 1e-3), name) for name in _TARGETS)
+        report(
+            f"  to 1e-3, the best: {name}", ours[1e-3][1] / choice.seconds, "<= 0.333", str(choice)
+        )
+        two, theirs_alone = (
+            best(case, x, truth, 1e-4, 1e5) for x in ("matched2", "Crank-Nicolson")
+        )
+        detail = f"n = {two.n} against {theirs_alone.n}*"
+        report(
+            "  a bias of 1e-4, matched2 over Crank-Nicolson",
+            two.seconds / theirs_alone.seconds,
+            "<= 0.1",
+            detail,
+        )
+        if case == _DRAWN and (path := os.environ.get("JAXLTE_PICTURE")):
+            _draw(truth, path)
 
 
-def _draw(
-    curves: dict[str, tuple[list[float], np.ndarray, float]], floor: float, path: str
-) -> None:
+def _draw(truth: float, path: str) -> None:
     figure, ax = plt.subplots(figsize=(8, 4.4), layout="constrained")
-    for name, (times, errors, seconds) in curves.items():
-        marker = "o" if name in ("matched", "strang", "lte") else "x"
-        # No bounded field can be off by 1, so there the code has blown up.
-        lost = [str(n) for n, error in zip(GRIDS, errors, strict=True) if not error < 1]
-        (line,) = ax.plot(
-            np.compress(errors < 1, times),
-            np.maximum(errors[errors < 1], floor),
-            marker=marker,
-            label=name + f"\n(blew up at n = {', '.join(lost)})" * bool(lost),
-            linewidth=3 if name == "matched" else 1.3,
-        )
-        if errors[-1] > WANTED and seconds > times[-1]:
-            ax.plot([times[-1], seconds], [errors[-1], WANTED], ":", color=line.get_color())
-    ax.axhspan(floor / 2, floor, color="0.92", zorder=0)
-    ax.text(0.99, 0.02, "Monte Carlo noise", color="0.4", ha="right", transform=ax.transAxes)
-    ax.set(xscale="log", yscale="log", xlabel=f"seconds for {PATHS:,} paths on two CPU cores")
-    ax.set(ylabel="weak error of the mean of u²", ylim=(floor / 2, None))
+    tolerances = np.geomspace(3e-3, 3e-5, 5)
+    for name in _TARGETS:
+        seconds = [best(_DRAWN, name, truth, tolerance).seconds for tolerance in tolerances]
+        ax.plot(seconds, tolerances, ":", label=name, linewidth=1.6)
+    seconds = [_timed(_DRAWN, tolerance)[1] for tolerance in tolerances]
+    ax.plot(seconds, tolerances, "o-", color="black", label="solve", linewidth=3)
+    ax.set(xscale="log", yscale="log", xlabel="seconds on two CPU cores, compilation apart")
+    ax.set_ylabel("whole error of the mean of u², at 95%")
     ax.set_title(
-        "Allen–Cahn with noise 2 at n = 4, 8 and 16, each code at its best step\n"
-        "● keeps the bounds, × does not; dotted lines are extrapolated",
+        "Allen–Cahn with noise 1, each code with its best grid, step and paths\n"
+        "Dotted lines are extrapolated from shorter runs",
         fontsize="medium",
     )
     figure.legend(loc="outside right upper", frameon=False)
@@ -197,51 +106,37 @@ def _draw(
 
 
 @section
-def orders() -> None:
-    """Order in dt of E u² under linear noise with a Gaussian correlation, without sampling"""
-    model = lte.CustomModel("0", "u", (0, math.inf))
-    problem = lte.Problem(
-        model, "1 + sin(2πx)/2", lte.Periodic(), correlation=lte.Matern(0.2, math.inf)
+def control() -> None:
+    """A path with the control over one without, under matched2, and the variance that it saves"""
+    ring = lte.Problem(
+        lte.CustomModel("u(1-u)", "sqrt(u)", (0, math.inf), 0.3), 0.5, lte.Periodic(), 16
     )
-
-    def second_moment(scheme: str, n: int) -> float:
-        ratio = {"matched": 3 / 8, "em": 1 / 4}.get(scheme, 1)
-        steps = round(T1 * n * n / ratio)
-        system = lte.discretize(problem, n=n, dt=T1 / steps)
-        factor, eye = np.asarray(system.euler().field.factor), jnp.eye(n)
-        growth, moments = factor @ factor.T * T1 / steps, np.outer(system.u0, system.u0)
-        half, full, stencil, implicit = (
-            np.asarray(f(eye))
-            for f in (
-                system.diffuse_half,
-                system.diffuse,
-                system.stencil(),
-                system.diffuse_implicitly,
-            )
-        )
-        for _ in range(steps):
-            match scheme:
-                case "lte":
-                    moments = full @ (moments * np.exp(growth)) @ full
-                case "strang":
-                    moments = half @ (half @ moments @ half * np.exp(growth)) @ half
-                case "matched":
-                    moments = (
-                        stencil @ (moments * np.exp(growth / 2)) @ stencil * np.exp(growth / 2)
-                    )
-                case "em":
-                    moments = stencil @ moments @ stencil + moments * growth
-                case _:
-                    heat = implicit if scheme == "sem" else full
-                    moments = heat @ (moments * (1 + growth)) @ heat
-        return float(moments.diagonal().mean())
-
-    with enable_x64(True):
-        truth = (4 * second_moment("strang", 128) - second_moment("strang", 64)) / 3
-        for scheme in ("lte", "strang", "matched", "em", "sem", "exp"):
-            coarse, fine = (second_moment(scheme, n) - truth for n in (16, 32))
-            report(
-                scheme,
-                math.log(abs(coarse / fine), 4),
-                detail=f"errors {coarse:.1e} and {fine:.1e} at n = 16 and 32",
-            )
+    plane = lte.Problem(lte.Nagumo(0.25, 0.1), "0.5 + sin(x)/4", lte.Neumann(), (16, 16))
+    cases = {
+        "SIS, n = 16": (lte.presets.sis(), lambda u: u[8] ** 2, 16, T1, 100_000),
+        "Allen-Cahn, noise 2, n = 64": (
+            lte.presets.allen_cahn(2),
+            lambda u: u[16] ** 2,
+            64,
+            T1,
+            4000,
+        ),
+        "Allen-Cahn, n = 128": (lte.presets.allen_cahn(), lambda u: u[32] ** 2, 128, T1 / 8, 4000),
+        "√u noise, the whole field, n = 64": (ring, lambda u: u, 64, 2, 20_000),
+        "Nagumo on 64², the mean": (plane, jnp.mean, 64, 2, 400),
+    }
+    for name, (problem, fn, n, t1, samples) in cases.items():
+        options = {
+            "n": n,
+            "t1": t1,
+            "samples": samples,
+            "scheme": "matched2",
+            "key": jax.random.key(0),
+        }
+        runs = {
+            flag: functools.partial(lte.expectation, problem, fn, control=flag, **options)
+            for flag in (False, True)
+        }
+        t, (plain, controlled) = race(runs, 3), (np.mean(run().stderr) for run in runs.values())
+        detail = f"the variance falls {(plain / controlled) ** 2:.3g} times"
+        report(name, t[True] / t[False], "<= 3", detail)

@@ -16,9 +16,9 @@ from .timing import Run, peak_memory, race, report, section
 HALF_LINE, LINE = (0, math.inf), (-math.inf, math.inf)
 
 
-def matched(problem: lte.Problem, n: int, paths: int, steps: int) -> Run:
+def matched(problem: lte.Problem, n: int, paths: int, steps: int, scheme: str = "matched") -> Run:
     t1, key = steps * 3 / 8 * (float(np.min(problem.length)) / n) ** 2, jax.random.key(0)
-    options = {"n": n, "t1": t1, "dt": t1 / steps, "samples": paths, "scheme": "matched"}
+    options = {"n": n, "t1": t1, "dt": t1 / steps, "samples": paths, "scheme": scheme}
     return lambda: lte.simulate(problem, key=key, **options).us
 
 
@@ -138,6 +138,21 @@ def boxes() -> None:
     tenfold(
         "<= 12", "box(2, n, lte.Neumann())", {n: box(2, n, lte.Neumann()) for n in (511, 1618)}, 40
     )
+
+
+@section
+def passes() -> None:
+    """A matched2 step in the same boxes, over a clipped Euler step"""
+    sizes = {"128², 64 paths": (2, 127, 64, 50), "1024²": (2, 1023, 1, 50), "128³": (3, 127, 1, 30)}
+    for label, (ndim, n, paths, steps) in sizes.items():
+        job = box(ndim, n, lte.Neumann()), n, paths, steps
+        against(
+            label,
+            "<= 0.7",
+            matched(*job, "matched2"),
+            peers.clipped_euler(*job),
+            n**ndim * paths * steps,
+        )
 
 
 def tenfold(target: str, source: str, problems: dict[int, lte.Problem], steps: int) -> None:
