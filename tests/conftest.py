@@ -70,6 +70,8 @@ SLOW = (
     "error_is_honest",
     "out_of_reach",
     "it_is_useless",
+    "edges_and_walls",
+    "erratic_start",
 )
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 import click
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._equation.formula import Formula
@@ -28,8 +27,12 @@ def field_formulas(
         raise ValueError("--at needs one coordinate for each number in --length.")
 
     def evaluate(u: Array, grid: GridView) -> dict[str, Array]:
-        axes = np.ix_(*(grid.xs, grid.ys, grid.zs)[:ndim])
-        values, inside = pointwise(u, dict(zip(COORDINATES, axes, strict=False))), grid.cells > 0
+        place = {
+            name: getattr(grid, name + "s").reshape(-1, *[1] * (ndim - 1 - k))[(None,) * k]
+            for k, name in enumerate(COORDINATES)
+            if name in pointwise.used
+        }
+        values, inside = pointwise(u, place), grid.cells > 0
         values = jnp.broadcast_to(values, u.shape)
         reduced = {
             "total": grid.integral(values),

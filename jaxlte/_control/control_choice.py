@@ -2,16 +2,15 @@
 
 import dataclasses
 import warnings
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._core.compiler import compiled
-from .._core.shapes import Fields
-from .._core.staging import Staged, may_jump
+from .._core.staging import Staged
 from .._core.tracing import Numeric, numpy_rules, to_working
 from .._ensemble.collectors import KeepMoments
 from .._ensemble.run import PreparedRun
@@ -32,10 +31,8 @@ def with_control(run: PreparedRun) -> PreparedRun:
     """The same paths, with a collector that controls their mean, unless that cannot help."""
     if run.is_traced:
         raise ValueError("control cannot be used inside jit, vmap or grad; call it from outside.")
-    collector = run.job.collector
-    assert isinstance(collector, KeepMoments)
     try:
-        if run.job.legs.end[-1] and np.any(_are_felt(collector.function, _some_fields(run))):
+        if run.job.legs.end[-1] and any(map(np.any, _responses(run).to_free)):
             return dataclasses.replace(
                 run, job=dataclasses.replace(run.job, collector=_control(run))
             )
@@ -47,29 +44,46 @@ def with_control(run: PreparedRun) -> PreparedRun:
     return run
 
 
-def is_smooth(run: PreparedRun) -> bool:
-    """Whether no part of the run's statistic counts or compares."""
+class Responses(NamedTuple):
+    """For each value of a statistic, whether small changes move it, which none do an indicator."""
+
+    to_any: Any
+    to_free: Any  # at the nodes that are not held by a wall
+
+
+def responses(run: PreparedRun) -> Responses:
+    """Each is a list with an array for each leaf. Without a derivative they are all false."""
     assert isinstance(run.job.collector, KeepMoments)
-    function = run.job.collector.function
     try:
-        return not may_jump(function) and bool(np.all(_are_felt(function, _some_fields(run))))
+        return _responses(run)
     except _NO_DERIVATIVE:
-        return False
+        never = [
+            np.zeros(x.shape, bool) for x in jax.tree.leaves(run.job.collector.function.shapes)
+        ]
+        return Responses(never, never)
 
 
-def _some_fields(run: PreparedRun) -> tuple[Numeric, Numeric]:
-    """Fields over the range that the run may reach, and changes to them."""
-    analysis, random = run.builder.equation.analysis, np.random.default_rng(0)
-    (low, high), shape = analysis.reach, (4, *run.builder.domain.grid.shape)
-    low, high = np.clip([low - analysis.span / 4, high + analysis.span / 4], *analysis.bounds)
-    return to_working((random.uniform(low, min(high, 1e30), shape), random.normal(size=shape)))
+def _responses(run: PreparedRun) -> Responses:
+    """At some fields over the range that the run may reach."""
+    assert isinstance(run.job.collector, KeepMoments)
+    analysis, domain = run.builder.equation.analysis, run.builder.domain
+    random, shape = np.random.default_rng(0), (4, *domain.grid.shape)
+    low, high = np.clip(
+        np.add(analysis.reach, [-analysis.span / 4, analysis.span / 4]), *analysis.bounds
+    )
+    fields, changes = (
+        random.uniform(max(low, -1e30), min(high, 1e30), shape),
+        random.normal(size=shape),
+    )
+    given = to_working((fields, np.stack([changes, changes * domain.is_free])))
+    found = jax.device_get(_moves(run.job.collector.function, *given))
+    return Responses(*([leaf[k] for leaf in found] for k in range(2)))
 
 
 @eqx.filter_jit
-def _are_felt(function: Staged, fields: tuple[Fields, Fields]) -> Array:
-    """For each of its leaves. It is false for an indicator, which no small change moves."""
-    slopes = jax.jvp(jax.vmap(function), fields[:1], fields[1:])[1]
-    return jnp.stack([(x != 0).any() for x in jax.tree.leaves(slopes)])
+def _moves(function: Staged, fields: Numeric, changes: Numeric) -> list[Array]:
+    slopes = jax.vmap(lambda change: jax.jvp(jax.vmap(function), (fields,), (change,))[1])(changes)
+    return [(abs(leaf) > 0).any(axis=1) for leaf in jax.tree.leaves(slopes)]
 
 
 def _control(run: PreparedRun) -> Controlled:

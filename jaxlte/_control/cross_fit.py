@@ -12,9 +12,10 @@ from .._core.tracing import Numeric, working_dtype
 from .._ensemble.loop import Carry
 
 # With fewer paths in a half than this for each control, their weights are all 0 or all 1.
-_PATHS_FOR_A_WEIGHT = 12
-# The largest change to a weight, and the spread that controls may leave over that of the statistic.
-_MOST_CHANGE, _RUNAWAY = 4, 3
+_PATHS_FOR_A_WEIGHT, _MOST_CHANGE = 12, 4
+# Few paths hide a control's rare large values, so it must cut the variance by 1.1 times, plus this
+# over their number.
+_DOUBT = 400
 
 
 class CrossFit(Summary):
@@ -69,17 +70,10 @@ class CrossFit(Summary):
     def _estimate(self) -> tuple[Numeric, Numeric]:
         moments, counts = self.moments, self.moments.count[..., 0]
         weights = _weights(moments, self.correlations)[..., ::-1, :]
-        scaled = np.where(weights == 0, 0, weights * moments.spread)
-        size = np.maximum(abs(scaled).max(axis=-1), np.finfo(float).tiny)
-        left = _outer(scaled / size[..., None]) * np.nan_to_num(self.correlations)
-        spreads = size * np.sqrt(np.maximum(left.sum(axis=(-2, -1)), 0))
-        # A control that ran away in a path that the other half has no like of counts for nothing.
-        is_tame = spreads <= _RUNAWAY * np.hypot.reduce(
-            moments.spread[..., 0], axis=-1, keepdims=True
-        )
-        weights = np.where(is_tame[..., None], weights, np.arange(weights.shape[-1]) == 0)
-        spreads = np.where(is_tame, spreads, moments.spread[..., 0])
-        means = np.where(weights == 0, 0, weights * moments.mean).sum(axis=-1)
+        # A control that has overflowed counts for nothing.
+        is_finite = np.isfinite(moments.spread).all(axis=-1, keepdims=True)
+        weights = np.where(is_finite, weights, np.arange(weights.shape[-1]) == 0)
+        means, spreads = _combined(weights, moments, self.correlations)
         halves = (Moments(counts[..., k], means[..., k], 0.0, spreads[..., k]) for k in (0, 1))
         total = functools.reduce(Moments.merged, halves)
         # A control can take away all the sampling error, but not that of rounding.
@@ -93,11 +87,21 @@ def _outer(x: np.ndarray) -> np.ndarray:
     return x[..., :, None] * x[..., None, :]
 
 
+def _combined(
+    weights: np.ndarray, moments: Moments, correlations: np.ndarray
+) -> tuple[Numeric, Numeric]:
+    """The mean and the spread of a weighted sum of the variables."""
+    means, scaled = (np.where(weights == 0, 0, weights * x) for x in (moments.mean, moments.spread))
+    size = np.maximum(abs(scaled).max(axis=-1), np.finfo(float).tiny)
+    left = _outer(scaled / size[..., None]) * np.nan_to_num(correlations)
+    return means.sum(axis=-1), size * np.sqrt(np.maximum(left.sum(axis=(-2, -1)), 0))
+
+
 def _weights(moments: Moments, correlations: np.ndarray) -> np.ndarray:
     """Of the variables, as each half alone would choose them. The first two add up to 1."""
     spreads, count = np.nan_to_num(moments.spread, nan=np.inf, posinf=np.inf), moments.count[..., 0]
     correlations, controls = np.nan_to_num(correlations), spreads.shape[-1] - 2
-    is_helped = (spreads[..., 1] < 0.7 * spreads[..., 0]) & (count >= 4)
+    is_helped = spreads[..., 1] < 0.7 * spreads[..., 0]
     among = correlations[..., 2:, 2:] + 1e-6 * np.eye(controls)
     against = np.where(is_helped[..., None], correlations[..., 2:, 1], correlations[..., 2:, 0])
     slopes = np.linalg.solve(among, against[..., None])[..., 0]
@@ -109,4 +113,11 @@ def _weights(moments: Moments, correlations: np.ndarray) -> np.ndarray:
     fitted = np.where(is_used, -slopes * base / spreads[..., 2:], 0).clip(
         -_MOST_CHANGE, _MOST_CHANGE
     )
-    return np.concatenate([np.stack([~is_helped, is_helped], axis=-1), fitted], axis=-1)
+    weights = np.concatenate([np.stack([~is_helped, is_helped], axis=-1), fitted], axis=-1)
+    plain = 1.0 * (np.arange(controls + 2) == 0)
+    left = _combined(weights, moments, correlations)[1]
+    is_worth = (left * np.sqrt(1.1 + _DOUBT / count) < spreads[..., 0]) & (count >= 4)
+    # What is subtracted has the mean 0. If it does not look so, its rare values are still to come.
+    mean, spread = _combined(weights - plain, moments, correlations)
+    is_level = (abs(mean) * count < 4.5 * spread) | (left < 0.03 * spreads[..., 0])
+    return np.where((is_worth & is_level)[..., None], weights, plain)

@@ -15,8 +15,8 @@ from .rung import MOST_PATHS
 # Nodes times steps in a second, on a core or an accelerator, until a run has been timed.
 _RATES = {"cpu": 5e7}
 _RATE_OF_ACCELERATOR = 2e9
-# For a tolerance that is out of reach, this share of the time goes into a looser one.
-_CONSOLATION = 0.01
+# For a tolerance that is out of reach, up to this many seconds go into a looser one.
+_CONSOLATION = 15
 # An early variance is rough, so no round commits more than this many times the paths so far.
 _MOST_GROWTH, _LEAST_GROWTH = 8, 1.15
 
@@ -34,7 +34,10 @@ class Clock:
         self.rate = (
             _RATES.get(layout.platform, _RATE_OF_ACCELERATOR) * layout.width * layout.threads
         )
-        self.budget = self.rate * seconds
+        self.budget, self.consolation = (
+            self.rate * seconds,
+            self.rate * min(_CONSOLATION, seconds / 3),
+        )
 
     def left(self, ladder: Ladder) -> float:
         """As work."""
@@ -70,8 +73,14 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
             return found, error, needed
         best = plan(found, hidden, costs, aim - ladder.rounding)
         if not needed and (best.work > clock.left(ladder) or best.paths.max() > MOST_PATHS):
+            # An erratic start projects badly, so a further level is tried while that is cheap.
+            is_erratic = (found.shrinkage < 4).any() or hidden.any()
+            if is_erratic and costs.least * costs.work[0] * costs.growth < clock.consolation:
+                ladder.refine()
+                hidden = 0 * hidden
+                continue
             needed = best.work
-            stop = ladder.work + max(min(_CONSOLATION * clock.budget, clock.left(ladder)), 0)
+            stop = ladder.work + max(min(clock.consolation, clock.left(ladder)), 0)
         if needed:
             while best.work > stop - ladder.work and (aim < error).any():
                 aim = aim * 1.25
@@ -101,7 +110,7 @@ def excuse(ladder: Ladder, tolerance: float, error: Entries, needed: float, cloc
     if tolerance < (least := 5 * ladder.rounding.max()):
         remedy = "enable float64 (jax_enable_x64), or " * (working_dtype() == np.float32)
         cost = f" Even that would take {_duration(needed / clock.rate)}." if needed else ""
-        return said + f"Rounding allows no less than {least:.1g}: {remedy}loosen it.{cost}"
+        return said + f"Rounding makes it unsafe below {least:.1g}: {remedy}loosen it.{cost}"
     if math.isinf(error.max()):
         cost = f"at least {_duration(max(needed / clock.rate, clock.seconds))}"
         return (

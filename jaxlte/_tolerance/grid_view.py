@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import checks
-from .._core.tracing import numpy_rules, to_working
+from .._core.tracing import known, numpy_rules, to_working
 from .._equation.domain import Domain
 from .._equation.grid import COORDINATES
+
+Range = tuple[float, float] | None
 
 
 class GridView:
@@ -21,18 +23,59 @@ class GridView:
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
-        self.xs, self.ys, self.zs = (*to_working(domain.axes), None, None)[:3]
+        self.is_placed = False  # whether `fn` has asked where the nodes are
         self.cells = to_working(np.broadcast_to(domain.cells, domain.grid.shape))
 
+    @property
+    def xs(self) -> np.ndarray:
+        self.is_placed = True
+        return to_working(self._domain.axes[0])
+
+    @property
+    def ys(self) -> np.ndarray | None:
+        self.is_placed = True
+        return to_working((*self._domain.axes, None)[1])
+
+    @property
+    def zs(self) -> np.ndarray | None:
+        self.is_placed = True
+        return to_working((*self._domain.axes, None, None)[2])
+
     @numpy_rules()
-    def integral(self, values: ArrayLike) -> Float[Array, "..."]:
-        """Over the inside of the domain."""
-        weighted = self.cells * jnp.where(self.cells > 0, self._at_nodes(values), 0)
+    def integral(
+        self, values: ArrayLike, x: Range = None, y: Range = None, z: Range = None
+    ) -> Float[Array, "..."]:
+        """Over the inside of the domain, or over its part within ranges such as `x=(40, 50)`."""
+        volumes = to_working(self._volumes((x, y, z)))
+        weighted = volumes * jnp.where(volumes > 0, self._at_nodes(values), 0)
         return weighted.sum(axis=tuple(range(-self.cells.ndim, 0)))
 
-    def mean(self, values: ArrayLike) -> Float[Array, "..."]:
+    def mean(
+        self, values: ArrayLike, x: Range = None, y: Range = None, z: Range = None
+    ) -> Float[Array, "..."]:
         """The integral over the volume."""
-        return self.integral(values) / float(self._domain.cells.sum())
+        if not (volume := float(self._volumes((x, y, z)).sum())):
+            raise OutsideError("grid.mean was asked for a region that lies outside the mask.")
+        return self.integral(values, x, y, z) / volume
+
+    def _volumes(self, ranges: tuple[Range, ...]) -> np.ndarray:
+        """Weights that integrate the line through the nodes, so that an edge may lie anywhere."""
+        grid, volumes = self._domain.grid, np.broadcast_to(self._domain.cells, self.cells.shape)
+        for index, given in enumerate(ranges):
+            if given is None:
+                continue
+            ends = checks.real_array(COORDINATES[index], given)
+            if index >= grid.ndim or ends.shape != (2,) or not ends[0] < ends[1]:
+                raise ValueError(
+                    f"{COORDINATES[index]} is {given!r:.40}; give a range (low, high) along an "
+                    "axis that the domain has."
+                )
+            axis = grid.axes[index]
+            gaps = np.clip(self._places(index, ends)[:, None] - np.arange(axis.n + 1), -1, 1)
+            shares = np.diff(gaps - gaps * abs(gaps) / 2, axis=0)[0]
+            shares = np.bincount(np.arange(axis.n + 1) % axis.size, shares)
+            volumes = volumes * grid.along(index, shares / axis.cells)
+        return volumes
 
     @numpy_rules()
     def at(
@@ -49,7 +92,8 @@ class GridView:
         given, ndim = [value for value in (x, y, z) if value is not None], self.cells.ndim
         if len(given) != ndim or any(value is None for value in (x, y, z)[:ndim]):
             raise ValueError(f"grid.at needs the coordinates {', '.join(COORDINATES[:ndim])}.")
-        checks.require_concrete("a point of grid.at", given)
+        if known(given) is None:
+            raise ValueError("the points of grid.at must be fixed, and cannot depend on u.")
         points = np.broadcast_arrays(*map(checks.real_array, COORDINATES, given))
         sides = [self._sides(k, point) for k, point in enumerate(points)]
         nodes, weights = [], []
@@ -68,16 +112,20 @@ class GridView:
         read = field.reshape(*field.shape[:-ndim], -1)[..., np.where(shares > 0, index, nearest)]
         return (read * to_working(shares / total)).sum(axis=-1)
 
-    def _sides(self, index: int, point: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _places(self, index: int, point: np.ndarray) -> np.ndarray:
+        """In units of the spacing."""
         axis, length = self._domain.grid.axes[index], self._domain.sites.lengths[index]
         is_outside = ~((point >= -1e-6 * length) & (point <= length * (1 + 1e-6)))
         if is_outside.any():
             raise ValueError(
-                f"{COORDINATES[index]} holds {point[is_outside][0]:g}; give grid.at values in "
+                f"{COORDINATES[index]} holds {point[is_outside][0]:g}; give values in "
                 f"[0, {length:g}]."
             )
         place = np.clip(point / length, 0, 1) * axis.n
-        place = np.where(abs(place - np.round(place)) < 1e-9, np.round(place), place)
+        return np.where(abs(place - np.round(place)) < 1e-9, np.round(place), place)
+
+    def _sides(self, index: int, point: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        axis, place = self._domain.grid.axes[index], self._places(index, point)
         low = np.minimum(np.floor(place), axis.n - 1).astype(int)
         return [(low, 1 - (place - low)), ((low + 1) % axis.size, place - low)]
 

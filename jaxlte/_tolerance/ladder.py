@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from .._core.tracing import working_dtype
+from . import edges
 from .coarsest import Size
 from .error_bound import Bound, Entries, Reading, bound
 from .planning import Costs
-from .rung import FEWEST_PATHS, Rung
+from .rung import Rung, fewest_paths
 
 # A noiseless run may always take this much work, and have this many nodes.
 _FREE_WORK, _MOST_NODES = 2**25, 2**22
@@ -28,6 +29,7 @@ class Ladder:
     bar: Any
     rungs: list[Rung] = dataclasses.field(default_factory=list)  # the finest first
     _built: dict[Size, Rung] = dataclasses.field(default_factory=dict)
+    _shares: dict[Size, Any] = dataclasses.field(default_factory=dict)
 
     def _rung(self, size: Size) -> Rung:
         if size not in self._built:
@@ -44,7 +46,7 @@ class Ladder:
                 "grid.integral; or pass n."
             )
         self.rungs.insert(0, rung)
-        self.sample(rung, FEWEST_PATHS if rung.is_noisy else 2)
+        self.sample(rung, fewest_paths(rung.size) if rung.is_noisy else 2)
 
     def sample(self, rung: Rung, paths: float) -> None:
         stages = max(int(rung.run.job.legs.end[-1]), 1)
@@ -69,8 +71,11 @@ class Ladder:
         """The size of a change that no path has shown, where all have given one value."""
         if not rung.is_noisy or rung.stderr.all():
             return np.zeros(rung.mean.shape)
-        usual = min(1, 1e4 * tolerance) if rung.is_smooth else 1
-        return (rung.stderr == 0) * ~rung.is_start * np.where(rung.mean, abs(rung.mean), usual)
+        is_smooth, is_free = rung.responses
+        is_certain = rung.is_start | (is_smooth & ~is_free)
+        size = np.where(rung.mean, abs(rung.mean), 1)
+        size = np.where(is_smooth, np.minimum(size, 1e4 * tolerance), size)
+        return size * ((rung.stderr == 0) & ~is_certain)
 
     def bound(self, tolerance: float) -> Bound:
         means = np.array([rung.mean for rung in self.rungs])
@@ -96,18 +101,26 @@ class Ladder:
             np.array([rung.size.work for rung in self.rungs]),
             np.array([rung.paths for rung in self.rungs], float),
             size.finer().work / size.work,
-            FEWEST_PATHS if self.rungs[0].is_noisy else 2,
+            fewest_paths(size.finer()) if self.rungs[0].is_noisy else 2,
         )
 
     def hidden(self, found: Bound) -> Entries:
-        """By how much the same bound falls short for the noiseless problem.
+        """An allowance for what the levels have all missed alike.
 
-        One path of that can be run on a much finer level. It shows what the levels have all missed
-        alike: a narrow feature, or the edge of a mask or a patch that falls between the nodes.
+        That may be a narrow feature, or the edge of a mask or a patch that falls between the nodes.
         """
         finest = self.rungs[0]
-        if finest.is_noisy and not finest.is_smooth:
-            return np.zeros(found.mean.shape)
+        # The noiseless path says little of a statistic that counts or compares.
+        is_told = finest.responses.to_any if finest.is_noisy else np.ones(found.mean.shape, bool)
+        told = self._noiseless_miss(found) if is_told.any() else 0
+        quiet = np.nan_to_num(finest.noiseless, posinf=0, neginf=0) if is_told.any() else 0
+        of_problem, of_fn, unseen = self._missed_shares()
+        from_noise = abs(found.mean - is_told * quiet)
+        return is_told * told + 1.5 * (of_problem * from_noise + of_fn * abs(found.mean) + unseen)
+
+    def _noiseless_miss(self, found: Bound) -> Entries:
+        """By how much the same bound falls short without noise, where a finer level is cheap."""
+        finest = self.rungs[0]
         room, size = max(self.work / 2, _FREE_WORK), finest.size.finer(2)
         size = size if size.work <= room and size.nodes <= _MOST_NODES else finest.size.finer()
         values = np.array([rung.noiseless for rung in self.rungs[:4]])
@@ -115,3 +128,23 @@ class Ladder:
         missed = abs(quiet.mean - self._rung(size).noiseless) - quiet.error - 4 * self.rounding
         # The finer level has its own error, which at first order is up to half of ours.
         return 2 * np.maximum(np.nan_to_num(missed, posinf=0), 0)
+
+    def _missed_shares(self) -> tuple[float, Entries, Entries]:
+        """Of the coefficients, and of a window in `fn`; and the size of one between the nodes."""
+        finest = self.rungs[0]
+        if finest.size not in self._shares:
+            domains = [rung.run.builder.domain for rung in self.rungs[:4]]
+            analysis, t1 = finest.run.builder.equation.analysis, finest.run.options.t1
+            is_varied, of_problem = edges.varies(domains[0], analysis), 0.0
+            of_fn = unseen = np.zeros(())
+            if not finest.size.is_grid_given and (is_varied or finest.view.is_placed):
+                domains.insert(0, edges.fine_domain(domains[0]))
+                if is_varied:
+                    sums = [edges.coefficient_sums(x, analysis, t1) for x in domains]
+                    of_problem = edges.missed_share(sums).max()
+                if finest.view.is_placed:
+                    leaves = (edges.statistic_sums(x, analysis, finest.fn) for x in domains)
+                    sums = list(map(finest.at_each_time, leaves))
+                    of_fn, unseen = edges.missed_share(sums), abs(sums[0]) * (sums[1] == 0)
+            self._shares[finest.size] = of_problem, of_fn, unseen
+        return self._shares[finest.size]

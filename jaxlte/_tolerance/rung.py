@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._control.control_choice import is_smooth, with_control
+from .._control.control_choice import Responses, responses, with_control
 from .._control.noiseless import noiseless_values
 from .._core.moments import map_moments
 from .._core.staging import Staged
@@ -27,14 +27,23 @@ from .grid_view import GridView
 
 Statistic = Callable[[Any, GridView], PyTree]
 
-FEWEST_PATHS, MOST_PATHS = 256, 2**30
+FEWEST_PATHS, MOST_PATHS = 64, 2**30
 # On a CPU, the work of a batch that is small enough for a first look, and still efficient.
 _BATCH_WORK = 2**19
 
 
-def staged(fn: Statistic, domain: Domain) -> Staged:
-    view = GridView(domain)
-    return statistic(lambda u: fn(u, view), domain.grid.shape)
+def fewest_paths(size: Size) -> int:
+    """For a first look. More paths judge the variance better, where they are cheap."""
+    return FEWEST_PATHS * (4 if size.work <= _BATCH_WORK else 1)
+
+
+def staged(fn: Statistic, view: GridView) -> Staged:
+    def of_field(u: Any) -> PyTree:
+        # So that points written with jax.numpy are known.
+        with jax.ensure_compile_time_eval():
+            return fn(u, view)
+
+    return statistic(of_field, view.cells.shape)
 
 
 class Rung:
@@ -58,7 +67,8 @@ class Rung:
             key=jax.random.fold_in(options.key, size.steps % 2**32),
             is_resolved=False,
         )
-        self.function = staged(fn, Domain(problem, size.n))
+        self.fn, self.view = fn, GridView(Domain(problem, size.n))
+        self.function = staged(fn, self.view)
         self.run = prepare(problem, KeepMoments(self.function), own)
         self.paths, self._moments = 0, None
         self.rate = 0.0  # of work, once it has been timed
@@ -70,14 +80,20 @@ class Rung:
         preferred = (
             preferred_batch(devices[0], self.size.nodes, 0) if devices[0].platform == "cpu" else 0
         )
-        if preferred < FEWEST_PATHS // 2:
+        least = fewest_paths(self.size) // 2
+        if preferred < least:
             return None
-        wanted = np.clip(_BATCH_WORK // self.size.work, FEWEST_PATHS // 2, preferred)
+        wanted = np.clip(_BATCH_WORK // self.size.work, least, preferred)
         return int(wanted) // 16 * 16 * len(devices)
 
     @functools.cached_property
-    def is_smooth(self) -> bool:
-        return is_smooth(self.run)
+    def responses(self) -> Responses:
+        """By entry."""
+        return Responses(*(self.at_each_time(leaves) for leaves in responses(self.run)))
+
+    def at_each_time(self, leaves: list[np.ndarray]) -> np.ndarray:
+        """Entries, from one array for each leaf of the statistic."""
+        return np.concatenate([np.tile(np.ravel(leaf), len(self._shares)) for leaf in leaves])
 
     @functools.cached_property
     def runner(self) -> Runner:

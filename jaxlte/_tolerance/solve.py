@@ -26,6 +26,7 @@ from .._results.settings import describe_run
 from .climb import Clock, climb, excuse
 from .coarsest import Size, coarsest, is_noisy
 from .error_bound import Bound, Entries
+from .grid_view import GridView
 from .ladder import Ladder
 from .rung import FEWEST_PATHS, Rung, Statistic, staged
 from .start_means import start_jumps, with_cell_means
@@ -52,7 +53,8 @@ def solve(
 
     Args:
         fn: a statistic that means the same on every grid. `grid` has `xs`, `ys`, `zs` and `cells`,
-            and `integral(values)`, `mean(values)` and `at(values, x, y, z)`.
+            `at(values, x, y, z)`, and `integral(values)` and `mean(values)`, which also take
+            ranges such as `x=(40, 50)`.
         tolerance: the error allowed, in the units of `fn`.
         n: a grid to take as given, as a lattice model must. The bound then covers only the step
             and the sampling.
@@ -62,6 +64,10 @@ def solve(
     The other arguments are those of `simulate`.
     """
     options = CallOptions(2 if n is None else n, t1, 2, key, None, "matched2", ts, devices=devices)
+    if isinstance(tolerance, dict) or np.ndim(tolerance):
+        raise ValueError(
+            "tolerance is one number for all entries; scale them inside fn to suit it."
+        )
     tolerance = checks.positive("tolerance", tolerance)
     _check(problem, fn, options, n)
     if out is not None:
@@ -72,7 +78,9 @@ def solve(
     # Room for the first paths of three levels.
     growth = 2 ** (np.size(problem.length) + 2)
     room = clock.budget / (growth**2 * (FEWEST_PATHS if is_noisy(problem) else 2))
-    size, is_seen = coarsest(problem, options, n, has_jump, lambda domain: staged(fn, domain), room)
+    size, is_seen = coarsest(
+        problem, options, n, has_jump, lambda domain: staged(fn, GridView(domain)), room
+    )
 
     def build(size: Size) -> Rung:
         return Rung(with_cell_means(problem, size.n) if has_jump else problem, fn, options, size)

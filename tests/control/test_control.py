@@ -140,6 +140,22 @@ def test_where_it_is_useless_it_loses_nothing(key):
     assert (plain.mean, plain.stderr) == (controlled.mean, controlled.stderr)
 
 
+def test_heavy_tails_do_not_mislead_few_paths(key):
+    """The control of log u is a quadratic in a log-normal u."""
+    problem = lte.Problem(lte.CustomModel("0", "u", (0, np.inf), 2.0), 1.0, lte.Periodic())
+    options = {"n": 4, "t1": 0.25, "scheme": "matched2", "batch_size": 64}
+
+    def logarithm(u):
+        return jnp.log(u[2])
+
+    truth = lte.expectation(problem, logarithm, key=key, samples=2**17, **options).mean[0]
+    found = [
+        lte.expectation(problem, logarithm, key=own, samples=128, control=True, **options)
+        for own in jax.random.split(key, 100)
+    ]
+    assert sum(bool(abs(x.mean[0] - truth) > 1.96 * x.stderr[0]) for x in found) <= 12
+
+
 def test_next_to_empty_ground_it_stays_tame(key):
     model = lte.CustomModel("0.02u", "sqrt(u)", (0, np.inf), 3.0)
     problem = lte.Problem(model, "400(x < 23)", lte.Neumann(), 300, 8.0)

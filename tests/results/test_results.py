@@ -28,7 +28,7 @@ def test_a_solution_comes_back_whole_and_can_be_repeated(solution, tmp_path):
     np.testing.assert_array_equal(lte.repeat(loaded).us, solution.us)
     dataset = xarray.load_dataset(tmp_path / "run.nc")
     assert dataset["u"].dims == ("sample", "t", "x")
-    expected = {"seed": 7, "format_version": 2, "jaxlte_version": lte.__version__}
+    expected = {"seed": 7, "format_version": 3, "jaxlte_version": lte.__version__}
     assert (expected | {"drift": "k*sin(pi*u)"}).items() <= dataset.attrs.items()
 
 
@@ -76,8 +76,8 @@ def test_a_failed_write_leaves_the_old_file(solution, tmp_path, monkeypatch):
 
 def test_unreadable_files(solution, tmp_path):
     path = tmp_path / "run.nc"
-    solution.to_xarray().assign_attrs(format_version=3).to_netcdf(path)
-    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
+    solution.to_xarray().assign_attrs(format_version=4).to_netcdf(path)
+    with pytest.raises(ValueError, match=r"format version 4.*upgrade"):
         lte.load(path)
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(ValueError, match="damaged"):

@@ -36,7 +36,7 @@ def test_it_prints_saves_and_loads(key, tmp_path, capsys):
 
 
 def test_a_tolerance_out_of_reach_is_seen_early(key):
-    with pytest.warns(lte.ResolutionWarning, match="Rounding allows.*float64"):
+    with pytest.warns(lte.ResolutionWarning, match="Rounding makes.*float64"):
         answer = lte.solve(SIS, middle, key=key, t1=3 / 32, tolerance=1e-12, max_seconds=30)
     assert not answer.converged and answer.error["square"] < 1e-3 and "NOT within" in str(answer)
     with pytest.warns(lte.ResolutionWarning, match=r"That would take about [\d.]+ (hours|days)"):
@@ -48,7 +48,7 @@ def test_a_tolerance_out_of_reach_is_seen_early(key):
             tolerance=3e-5,
             max_seconds=60,
         )
-    assert not answer.converged and answer.error < 0.05 and answer.stats["samples"] < 10**5
+    assert not answer.converged and answer.error < 0.05 and answer.stats["samples"] < 10**6
 
 
 def test_an_interruption_leaves_nothing(key, tmp_path, monkeypatch):
@@ -70,6 +70,52 @@ def test_an_edge_that_the_levels_all_miss_alike(key):
     assert answer.converged and abs(answer.mean - 0.265) <= answer.error
 
 
+def additive(drift="0", noise=1.0, u0=0.0, walls=None, **more):
+    model = lte.CustomModel(drift, "1", (-np.inf, np.inf), noise)
+    return lte.Problem(model, u0, walls or lte.Neumann(), **more)
+
+
+def mass(u, grid):
+    return jnp.stack([grid.integral(u), grid.integral(u) ** 2, 1e-3 * grid.at(u > 0.07, 0.5)])
+
+
+@pytest.mark.parametrize(
+    ("problem", "fn", "truth"),
+    [
+        (additive(noise="(x > 0.26)(x < 0.55)"), mass, [0, 0.0725]),
+        (additive(mask="(x > 0.2)(x < 0.74)"), mass, [0, 0.135]),
+        (additive("(x > 0.26)(x < 0.55)", 0.1), mass, [0.0725]),
+        (
+            additive("0", 0, 1),
+            lambda u, g: g.integral(u * (abs(g.xs - 0.383) < 0.132))[None],
+            [0.264],
+        ),
+        (
+            additive("0", 0, 1),
+            lambda u, g: g.integral(u * (abs(g.xs - 0.41) < 0.015))[None],
+            [0.03],
+        ),
+        (
+            additive("0", 1, 300, lte.Dirichlet(300)),
+            lambda u, g: g.at(u, jnp.array([0, 0.5])),
+            [300, 300],
+        ),
+    ],
+    ids=["noise", "mask", "beside an indicator", "window", "narrow window", "wall"],
+)
+def test_edges_and_walls(problem, fn, truth, key):
+    answer = lte.solve(problem, fn, t1=0.25, tolerance=8e-3, key=key)
+    assert (
+        abs(answer.mean[0, : len(truth)] - np.float32(truth)) <= answer.error[0, : len(truth)]
+    ).all()
+
+
+def test_an_erratic_start_is_not_given_up(key):
+    problem, options = additive("0", 0, "x < 0.3"), {"t1": 0.25, "ts": [0, 0.25], "key": key}
+    answer = lte.solve(problem, lambda u, grid: grid.at(u, 0.31), tolerance=0.02, **options)
+    assert answer.converged and abs(answer.mean[0]) <= answer.error[0]
+
+
 def test_the_grid_honours_a_mask():
     walls = {"x": lte.Neumann(), "y": lte.Periodic()}
     grid = GridView(Domain(lte.Problem(STILL, 0, walls, (4, 2), mask="x < 2.6"), (4, 2)))
@@ -77,6 +123,8 @@ def test_the_grid_honours_a_mask():
     assert grid.zs is None and grid.integral(1) == 5 and grid.mean(u) == pytest.approx(6.2)
     np.testing.assert_allclose(grid.at(u, [0.5, 2.5, 1], [0, 0.5, 1.75]), [0.5, 7, 3.5])
     assert grid.at(np.stack([u, 2 * u]), 1, 1).tolist() == [11, 22]
+    assert grid.integral(u, x=(0.2, 1.7), y=(0, 1)) == pytest.approx(1.5 * (0.95 + 5))
+    assert grid.mean(u, x=(0.4, 0.5), y=(1.5, 2)) == pytest.approx(0.45 + 2.5)
     for point, cause in ((3.5, 0), "outside the mask"), ((5, 0), r"\[0, 4\]"), ((1,), "x, y"):
         with pytest.raises(ValueError, match=cause):
             grid.at(u, *point)

@@ -1,0 +1,67 @@
+"""Edges that the levels all misplace alike, found by sums over the grid and without any run."""
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._analysis.analysis import Analysis
+from .._analysis.posed import local_inputs
+from .._core.tracing import to_working
+from .._equation.bounds import anchor
+from .._equation.custom import named_params
+from .._equation.domain import Domain
+from .._equation.varying import is_number
+from .._resolution.sampled_drift import held_at
+from .error_bound import Entries, bound
+from .grid_view import GridView
+from .rung import Statistic, staged
+
+# The nodes of the fine grid, by the dimension. Its intervals are no multiple of any level's.
+_FINE = (16_381, 509, 61)
+
+
+def fine_domain(finest: Domain) -> Domain:
+    counts = [axis.n for axis in finest.grid.axes]
+    scale = max(_FINE[len(counts) - 1] / max(counts), 2)
+    return Domain(finest.problem, [round(n * scale) | 1 for n in counts], finest.sites.span)
+
+
+def missed_share(sums: list[Entries]) -> Entries:
+    """By how much of each sum the bound would fall short. The fine grid's come first."""
+    fine, levels = sums[0], np.array(sums[1:])
+    found, size = bound(levels, 0 * levels), np.abs(sums).max(axis=0)
+    share = (abs(found.mean - fine) - found.error) / np.where(size > 0, size, 1)
+    return np.where(share > 1e-5, share, 0)
+
+
+def varies(domain: Domain, analysis: Analysis) -> bool:
+    problem = domain.problem
+    is_plain = is_number(problem.model.noise) and is_number(problem.diffusivity)
+    return analysis.varies or problem.mask is not None or not is_plain
+
+
+def coefficient_sums(domain: Domain, analysis: Analysis, t1: float) -> Entries:
+    """The integrals of 1, of the diffusivity, and at some times of the drift and the noise."""
+    model, u = domain.problem.model, _typical(analysis)
+    local = local_inputs(model, domain.sites.coordinates, domain.data)
+    fields = [1.0, domain.barriers.at_nodes]
+    for t in t1 * np.array([0.13, 0.5, 0.91]):
+        fields.append(domain.sites.evaluate("noise", model.noise, t, named_params(model)) ** 2)
+        if local:
+            fields.append(analysis.rates(u, held_at(local, t))[0][..., 0])
+    return np.array([np.nansum(domain.cells * abs(field)) for field in fields])
+
+
+def statistic_sums(domain: Domain, analysis: Analysis, fn: Statistic) -> list[np.ndarray]:
+    """The leaves of the statistic for a level field, which show a window that `fn` itself cuts."""
+    field = domain.masked(np.full(domain.grid.shape, _typical(analysis)), np.nan)
+    values = _called(staged(fn, GridView(domain)), to_working(field))
+    return [np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(values)]
+
+
+_called = eqx.filter_jit(lambda function, u: function(u))
+
+
+def _typical(analysis: Analysis) -> np.ndarray:
+    origin, inward = anchor(analysis.bounds)
+    return np.array(origin + 0.37 * inward * analysis.span)
