@@ -115,6 +115,8 @@ def _biases(case: Case, code: Code, ratio: float, truth: float) -> np.ndarray:
         signed = _extended(measured(code.scheme, ratio, (16, 32)), (2, 4))
         coarse = measured(code.scheme, ratio, (8,))
         signed = np.where(GRIDS <= 8, coarse[8] * (8 / GRIDS) ** 2, signed)
+        # Its small error at n = 8 says nothing of coarser grids.
+        signed = np.where((GRIDS < 8) & (code.scheme == "matched2"), np.inf, signed)
     else:
         # The grid's own bias, and the step's, which below `SHORT` is in proportion to it.
         grid, own = (
