@@ -27,7 +27,7 @@ def conductances(placing: Placing, values: Numeric, spacings: Sequence[Numeric])
     if values.dtype != bool:
         is_open = values > 0
         is_whole = surely(is_open)
-        resistance = 1 / values if is_whole else is_open / xp.where(is_open, values, 1)
+        resistance = 1 / (values if is_whole else xp.where(is_open, values, np.inf))
         has_data = None if is_whole or surely(is_open | is_closed) else is_open
     found, pinch = [], None if resistance is None else _pinch(placing, resistance)
     for k in placing.indices:
