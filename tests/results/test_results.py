@@ -143,3 +143,11 @@ def test_a_foreign_file_in_a_checkpoint_folder_is_named(name, key, tmp_path):
     with pytest.raises(ValueError, match=rf"{(tmp_path / name).name} .*Choose another folder\.$"):
         lte.simulate(PROBLEM, key=key, checkpoint=tmp_path, **OPTIONS)
     assert (tmp_path / name).read_text() == "mine"
+
+
+def test_files_of_format_3_open():
+    solution, answer = (lte.load(DATA / "format-3" / f"{n}.nc") for n in ("solution", "answer"))
+    rate = solution.problem.model.params["r"]
+    assert (rate.times.tolist(), rate.placement) == ([0, 1], "cells")
+    np.testing.assert_allclose(lte.repeat(solution).us, solution.us, rtol=1e-5)
+    assert answer.converged and 0 < answer.error["square"][0] < 1e-3 and "n = 16" in str(answer)
