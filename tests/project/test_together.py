@@ -12,7 +12,11 @@ import jaxlte as lte
 from jaxlte._core.tracing import enable_x64
 from tests.support.statistics import assert_within_error
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = [
+    pytest.mark.usefixtures("unoptimised"),
+    # On a ring of three nodes, all that the mask leaves out lies between two of them.
+    pytest.mark.filterwarnings("ignore:the mask has a fence"),
+]
 
 LAWS = {
     "additive": ("1", (-np.inf, np.inf)),
