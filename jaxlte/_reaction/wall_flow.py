@@ -24,7 +24,11 @@ def reacted_wall(
     def on_face(local: Numeric) -> Numeric | Timed:
         if is_timed(local):
             return Timed.of(lambda t: on_face(local.at(t)))
-        return local[(slice(None),) * axis + ([end],)] if np.ndim(local) else local
+        return (
+            local[(slice(None),) * axis + (slice(end, end + 1 or None),)]
+            if np.ndim(local)
+            else local
+        )
 
     flow = build_flow(equation, 0.5, is_mean=True)
     drift = Pointwise(flow.drift.function, list(map(on_face, flow.drift.local)))
