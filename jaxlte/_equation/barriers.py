@@ -8,7 +8,7 @@ from scipy import ndimage
 from .._core.tracing import Numeric, known, namespace, numpy_rules, surely
 from .gridded import Gridded, changed, is_map
 from .links import conductances, is_joined
-from .map_axis import Shares
+from .map_axis import Shares, along
 from .placing import Placing
 from .varying import Sites, Varying, is_number
 
@@ -110,9 +110,7 @@ class Barriers:
         xp, largest = namespace(links), 0.0
         for index, (link, axis) in enumerate(zip(links, self.sites.grid, strict=True)):
             assert axis is not None
-            link = xp.moveaxis(
-                xp.moveaxis(link, index, -1) * (np.arange(axis.size) < axis.n), -1, index
-            )
+            link = link * along(np.arange(axis.size) < axis.n, index, len(links))
             largest = xp.maximum(largest, xp.maximum(link, xp.roll(link, 1, index)))
         return largest
 

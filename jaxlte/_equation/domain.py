@@ -40,6 +40,10 @@ from .varying import Sites, Varying, coordinates_used, is_number
 _WORKING_ARRAYS = 16
 
 
+class OutsideError(ValueError):
+    """No node of the mask's inside lies where one is needed, which a finer grid may mend."""
+
+
 class Domain:
     """A problem on a grid: it gives each coefficient at the nodes, and refuses bad values."""
 
@@ -75,7 +79,7 @@ class Domain:
         """The mask at the nodes, or None if there is none."""
         inside = self.barriers.inside
         if inside is not None and surely(~(inside & self.grid.is_free)):
-            raise ValueError(
+            raise OutsideError(
                 "the mask is empty: no free node lies inside it. Change it, or raise n."
             )
         return inside

@@ -117,6 +117,20 @@ def faces_in(problem: Problem) -> list[Face]:
     return faces_of(problem.boundary, np.size(problem.length))
 
 
+def is_noisy(problem: Problem) -> bool:
+    return not is_number(problem.model.noise) or bool(problem.model.noise > 0)
+
+
+def is_lattice(problem: Problem) -> bool:
+    """White noise on more than one axis has no limit, so the grid is a part of the model."""
+    return np.size(problem.length) > 1 and problem.correlation is None and is_noisy(problem)
+
+
+def start_axes(problem: Problem) -> int:
+    """Those of a u0 that is given at the nodes. One that suits any grid has none."""
+    return 0 if callable(problem.u0) or isinstance(problem.u0, Gridded) else np.ndim(problem.u0)
+
+
 def check_correlatable(kind: NoiseKind | None) -> None:
     if kind is not None and kind.reaches_bounds:
         raise ValueError(

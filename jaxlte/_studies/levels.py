@@ -10,8 +10,7 @@ from jaxtyping import Int
 from .._core import checks
 from .._ensemble.schedule import step_count
 from .._equation.domain import Domain
-from .._equation.problem import Intervals, Problem, grid_of
-from .._equation.varying import is_number
+from .._equation.problem import Intervals, Problem, grid_of, is_lattice
 
 Indices = Int[np.ndarray, "points"]
 
@@ -72,9 +71,7 @@ def plan_levels(
         n = n if isinstance(n, int) else tuple(n)  # type: ignore[assignment]
         return [Level(n, steps) for steps in sizes], Level(n, reference)
 
-    noise: Any = problem.model.noise
-    is_noisy = not is_number(noise) or noise > 0
-    if np.size(problem.length) > 1 and problem.correlation is None and is_noisy:
+    if is_lattice(problem):
         raise ValueError(
             "in two and three dimensions white noise gives a lattice model, which has no limit as "
             "the grid is refined. Give the problem a correlation, or refine time alone with "

@@ -19,8 +19,7 @@ from .._core.tables import Row
 from .._core.tracing import working_dtype
 from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
-from .._equation.gridded import is_map
-from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.problem import Intervals, Problem, grid_of, start_axes
 from .._results.convergence import Convergence
 from .._results.settings import SettingsRecord, describe_run
 from .._schemes.matched import Matched
@@ -77,8 +76,7 @@ def weak_convergence(
     chosen = resolve_devices(options.devices)
     first_host = functools.partial(on_first_host, Layout(chosen, len(chosen) > 1))
     problem = as_it_began(problem, first_host(lambda: stored_settings(out, SweepFolder.kind)))
-    is_array = not (callable(problem.u0) or is_map(problem.u0))
-    if is_array and np.ndim(problem.u0) > (0 if fixed_n is None else np.size(problem.length)):
+    if start_axes(problem) > (0 if fixed_n is None else np.size(problem.length)):
         raise ValueError("u0 must suit every level: give a function of x, a formula or a number.")
     methods, levels = named_schemes(schemes), list(levels)
     if reference_scheme is None:

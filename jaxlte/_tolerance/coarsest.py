@@ -9,9 +9,8 @@ import numpy as np
 from .._analysis.posed import PosedProblem, pose
 from .._ensemble.options import CallOptions
 from .._ensemble.schedule import step_count
-from .._equation.domain import Domain
-from .._equation.problem import Intervals, Problem
-from .._equation.varying import is_number
+from .._equation.domain import Domain, OutsideError
+from .._equation.problem import Intervals, Problem, is_noisy
 from .._resolution.estimates import Situation
 from .._resolution.grid_checks import check_grid
 from .._resolution.precision import check_precision
@@ -19,7 +18,6 @@ from .._resolution.situations import situation_of
 from .._resolution.step_choice import Request, choose_steps
 from .._resolution.warning import withheld
 from .._schemes.scheme import default_ratio, habits_of
-from .grid_view import OutsideError
 from .start_means import with_cell_means
 
 _FEWEST = 4
@@ -47,10 +45,6 @@ class Size(NamedTuple):
         return float(self.nodes) * (self.steps + 1)
 
 
-def is_noisy(problem: Problem) -> bool:
-    return not is_number(problem.model.noise) or bool(problem.model.noise > 0)
-
-
 @np.errstate(all="ignore")
 def coarsest(
     problem: Problem,
@@ -75,9 +69,8 @@ def coarsest(
                 with_cell_means(problem, own) if has_jump else problem, own, (0.0, options.t1)
             )
             tried(posed.domain)
-        except ValueError as error:
-            is_unseen = isinstance(error, OutsideError) or "raise n" in str(error)
-            if n is not None or not is_unseen or counts.prod() > 2**14:
+        except OutsideError:
+            if n is not None or counts.prod() > 2**14:
                 raise
             count *= 2
             continue

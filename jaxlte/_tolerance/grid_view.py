@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core import checks
 from .._core.tracing import known, numpy_rules, to_working
-from .._equation.domain import Domain
+from .._equation.domain import Domain, OutsideError
 from .._equation.grid import COORDINATES
 
 Range = tuple[float, float] | None
@@ -136,10 +136,6 @@ class GridView:
                 f"grid needs a value for each node, of shape {shape}, got {array.shape}."
             )
         return jnp.broadcast_to(array, (*array.shape[: -len(shape)], *shape))
-
-
-class OutsideError(ValueError):
-    """A point has no node of the inside next to it, which a finer grid may mend."""
 
 
 def _fits(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:

@@ -20,8 +20,8 @@ from .._ensemble.layout import preferred_batch, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
 from .._equation.domain import Domain
-from .._equation.problem import Problem
-from .coarsest import Size, is_noisy
+from .._equation.problem import Problem, is_noisy
+from .coarsest import Size
 from .error_bound import Entries
 from .grid_view import GridView
 

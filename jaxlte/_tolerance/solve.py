@@ -17,14 +17,13 @@ from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.schedule import Times
-from .._equation.gridded import is_map
-from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.problem import Intervals, Problem, grid_of, is_lattice, is_noisy, start_axes
 from .._resolution.warning import warn
 from .._results.answer import Answer
 from .._results.runs import Source
 from .._results.settings import describe_run
 from .climb import Clock, climb, excuse
-from .coarsest import Size, coarsest, is_noisy
+from .coarsest import Size, coarsest
 from .error_bound import Bound, Entries
 from .grid_view import GridView
 from .ladder import Ladder
@@ -108,14 +107,12 @@ def _check(problem: Problem, fn: Any, options: CallOptions, n: Intervals | None)
         )
     if isinstance(options.ts, str):
         raise ValueError("solve chooses the steps itself, so ts must list the times.")
-    ndim = np.size(problem.length)
-    axes = 0 if callable(problem.u0) or is_map(problem.u0) else np.ndim(problem.u0)
-    if axes > (0 if n is None else ndim):
+    if start_axes(problem) > (0 if n is None else np.size(problem.length)):
         raise ValueError(
             "u0 must suit every grid and path: give a number, a formula, a function or a Gridded "
             "map, or with n also one array of values at the nodes."
         )
-    if n is None and ndim > 1 and problem.correlation is None and is_noisy(problem):
+    if n is None and is_lattice(problem):
         raise ValueError(
             "in two and three dimensions white noise gives a lattice model, which has no limit as "
             "the grid is refined. Pass n, or give the problem a correlation."
