@@ -7,15 +7,19 @@ from ._calls.gradient import gradient
 from ._calls.sde import sample_sde
 from ._calls.simulate import extend, observe, repeat, simulate
 from ._core.version import __version__
-from ._equation.boundaries import Dirichlet, Neumann, Periodic, Robin
+from ._equation.boundaries import Dirichlet, Neumann, Open, Periodic, Robin
 from ._equation.correlation import Matern
+from ._equation.coupled import Coupled
 from ._equation.custom import CustomModel
 from ._equation.gridded import Gridded
 from ._equation.models import SIS, AllenCahn, Nagumo
+from ._equation.movement import ByAxis
+from ._equation.network import Network
 from ._equation.problem import Problem
 from ._resolution.warning import ResolutionWarning
 from ._results.load import load, read_map
 from ._results.runs import Estimate, Solution
+from ._scans.scan import scan
 from ._schemes.matched import Matched
 from ._schemes.scheme import BatchedScheme, Scheme
 from ._schemes.splitting import LTE, Strang
@@ -30,6 +34,8 @@ __all__ = [
     "SIS",
     "AllenCahn",
     "BatchedScheme",
+    "ByAxis",
+    "Coupled",
     "CustomModel",
     "Dirichlet",
     "Estimate",
@@ -37,7 +43,9 @@ __all__ = [
     "Matched",
     "Matern",
     "Nagumo",
+    "Network",
     "Neumann",
+    "Open",
     "Periodic",
     "Problem",
     "ResolutionWarning",
@@ -59,6 +67,7 @@ __all__ = [
     "read_map",
     "repeat",
     "sample_sde",
+    "scan",
     "simulate",
     "solve",
     "weak_convergence",

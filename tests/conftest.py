@@ -1,3 +1,5 @@
+import gc
+import importlib.metadata
 import os
 import shutil
 import tempfile
@@ -11,6 +13,18 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["JAX_NUMPY_DTYPE_PROMOTION"] = "strict"
 os.environ["MPLBACKEND"] = "agg"
+# The workers fill the cores, and tracing makes many objects that live long.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(100_000, 20, 50)
+
+# What the tests compile themselves takes half the time with XLA's older code generator. The
+# library's own programs ask for the newer one, unless a test is hurried.
+if (
+    importlib.metadata.version("jaxlib").startswith(("0.7.", "0.10."))
+    and "XLA_FLAGS" not in os.environ
+):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
@@ -24,11 +38,22 @@ settings.load_profile("seeded")
 
 # Mostly compilation, or other processes. Everything else is the quick tier.
 SLOW = (
+    "test_own_scale",
+    "reaction/test_flow",
+    "resolution/test_default_step",
+    "test_rounding",
+    "tolerance/test_solve",
+    "checkpoints/test_identity",
+    "test_devices",
+    "test_hosts",
+    "test_fine_maps",
+    "test_maps_in_time",
+    "test_without_flock",
+    "studies/test_boundary",
     "test_examples",
     "test_models_in_use",
     "test_scripts",
     "test_together",
-    "gradients/",
     "studies/test_calibration",
     "studies/test_resuming",
     "float64",
@@ -36,7 +61,6 @@ SLOW = (
     "derivative",
     "gradient",
     "really_killed",
-    "four_cpu",
     "py_pde",
     "memory_does_not",
     "coarse_grid",
@@ -59,19 +83,52 @@ SLOW = (
     "other_noise_on_an_infinite",
     "without_drift_the_mean",
     "test_any_units",
-    "a_curved_drift",
     "only_the_noise_sets",
-    "when_they_turn_up",
-    "nothing_can_warn",
     "test_coverage",
     "every_law_and_scheme",
-    "a_table_is_fitted",
     "without_sampling",
     "error_is_honest",
-    "out_of_reach",
     "it_is_useless",
+    "correlated_transfer",
+    "solve_bounds_the_error_of_each",
+    "each_lane_draws",
+    "lyapunov",
+    "keep_the_species",
+    "any_peclet",
+    "keeps_its_current",
+    "gives_an_island",
+)
+
+
+# Their time is mostly compilation, and none of them is about what the optimiser does to a law, a
+# bound or a rounding. The tests of those are compiled as a user's run is.
+HURRIED = (
+    "calls/test_long_runs",
+    "calls/test_simulate",
+    "checkpoints/",
+    "cli/",
+    "every_law_and_scheme_keeps",
+    "gradients/",
+    "noise/test_correlation",
+    "test_python_examples",
+    "test_notebooks",
+    "test_models_in_use",
+    "test_without_flock",
+    "test_four_cpu",
+    "resolution/test_default_step",
+    "resolution/test_warnings",
+    "default_options_agree",
+    "schemes/test_fine_maps",
+    "schemes/test_landscapes",
+    "schemes/test_maps_in_time",
+    "studies/test_boundary",
+    "studies/test_convergence",
     "edges_and_walls",
-    "erratic_start",
+    "schemes/test_space",
+    "test_a_rescaled_model",
+    "a_changed_global",
+    "passes_through_the_weights",
+    "test_the_papers_experiments",
 )
 
 
@@ -80,6 +137,9 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if any(word in item.nodeid for word in HURRIED) and "unoptimised" not in item.fixturenames:
+            item.fixturenames.insert(0, "unoptimised")
     if config.getoption("--quick"):
         items[:] = [item for item in items if not any(word in item.nodeid for word in SLOW)]
 
@@ -106,11 +166,21 @@ def float64():
 
 
 @pytest.fixture
-def unoptimised():
-    """For tests on a few numbers, whose time is all compilation."""
+def unoptimised(monkeypatch):
+    """For tests whose time is mostly compilation, and for the processes that they start."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def untuned(unoptimised):
+    """For those that hardly compute at all."""
+    usual = jax.config.jax_optimization_level
+    jax.config.update("jax_optimization_level", "O0")
+    yield
+    jax.config.update("jax_optimization_level", usual)
 
 
 @pytest.fixture

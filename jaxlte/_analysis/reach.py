@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.timed import Timed, table_of
+from .._core.timetable import Timetable
 from .._core.tracing import known
 from .._equation.bounds import Bounds, anchor, extent
 from .._equation.probes import Probe
@@ -22,7 +23,7 @@ _WIDELY = np.append(0, np.geomspace(1e-120, 1, 127))
 _CLOSELY = np.sort([*np.geomspace(1e-12, 1, 63), *np.linspace(0, 1, 65)])
 
 
-def sample_sites(scope: Scope) -> list[Float[np.ndarray, "sites"]]:
+def sample_sites(scope: Scope, count: int = _SITES) -> list[Float[np.ndarray, "sites"]]:
     """What the drift reads at some free nodes and times, among them the extremes of each map."""
     if not scope.local:
         return []
@@ -41,9 +42,9 @@ def sample_sites(scope: Scope) -> list[Float[np.ndarray, "sites"]]:
         for best, where in (np.min, np.argmin), (np.max, np.argmax):
             node, table = free[where(best(stack, axis=0)[free])], table_of(x)
             extremes.append((node, np.nan if table is None else table.times[where(stack[:, node])]))
-    others = free[random.integers(len(free), size=_SITES)]
-    nodes, moments = np.transpose([*extremes, *((node, np.nan) for node in others)][:_SITES])
-    times = first + (last - first) * (random.permutation(_SITES) + random.random(_SITES)) / _SITES
+    others = free[random.integers(len(free), size=count)]
+    nodes, moments = np.transpose([*extremes, *((node, np.nan) for node in others)][:count])
+    times = first + (last - first) * (random.permutation(count) + random.random(count)) / count
     times = np.where(np.isnan(moments), times, np.clip(moments, first, last))
 
     def at_sites(x: Any, stack: np.ndarray | None) -> np.ndarray:
@@ -51,9 +52,16 @@ def sample_sites(scope: Scope) -> list[Float[np.ndarray, "sites"]]:
             return times
         values = stack[:, nodes.astype(int)].astype(float)
         table = table_of(x)
-        return values[0] if table is None else np.diag(replace(table, values=values)(times))
+        return values[0] if table is None else _each_at_its_time(table, values, times)
 
     return list(map(at_sites, scope.local, stacks))
+
+
+def _each_at_its_time(table: Timetable, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    places = replace(table, values=np.arange(len(values), dtype=float))(times)
+    before, sites = np.minimum(places.astype(int), len(values) - 2), np.arange(len(times))
+    first, second = values[before, sites], values[before + 1, sites]
+    return first + (places - before) * (second - first)
 
 
 def _known_stack(value: Any) -> np.ndarray | None:

@@ -67,6 +67,7 @@ def result_fields(run: PreparedRun, samples: int, counts: Numeric) -> dict[str, 
         "u0": u0,
         "stats": {"samples": samples, "steps": steps, "trials": counts[0], "rejections": counts[1]},
         "_other_axes": tuple(others),
+        "nodes": None if domain.network is None else domain.network.names,
         "_maps": maps,
         "_settings": json.dumps(settings),
         "_source": _source(run),
@@ -90,7 +91,7 @@ def identity_of(run: PreparedRun) -> Identity:
     found["saved times"] = fingerprints.of_data(job.legs.last_step.astype(np.int32))
     fn = condition = None
     if isinstance(collector, Applying) and (fn := collector.function) is not None:
-        found["fn"] = fingerprints.of_statistic(fn, collector.shapes(builder.domain.grid.shape))
+        found["fn"] = fingerprints.of_statistic(fn, collector.shapes(builder.domain.shape))
     if isinstance(collector, FirstPassage):
         found["condition"] = fingerprints.of_statistic(condition := collector.condition)
     given = {

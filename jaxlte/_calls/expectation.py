@@ -21,7 +21,7 @@ from .._ensemble.options import CallOptions
 from .._ensemble.progress import Progress
 from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
-from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.problem import Intervals, Problem, field_shape
 from .._results.runs import Estimate
 from .._schemes.scheme import Scheme
 from .describe import result_fields
@@ -69,7 +69,7 @@ def expectation(
     options = CallOptions(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)
     samples = options.samples
     target = checks.positive("target_stderr", target_stderr) if is_adaptive else None
-    collector = KeepMoments(statistic(fn, grid_of(problem, n).shape))
+    collector = KeepMoments(statistic(fn, field_shape(problem, n)))
     run = prepare(problem, collector, options, checkpoint=checkpoint)
     run = with_control(run) if control else run
     # Batches in flight, and float64 sums of four numbers for each value, or 42 with a control.

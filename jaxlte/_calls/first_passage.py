@@ -15,7 +15,7 @@ from .._ensemble.options import CallOptions
 from .._ensemble.passage_runner import PassageRunner
 from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
-from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.problem import Intervals, Problem, field_shape
 from .._results.passage import Passage
 from .._schemes.scheme import Scheme
 from .describe import result_fields
@@ -50,7 +50,7 @@ def first_passage(
     """
     tested = "all" if ts is None else ts
     options = CallOptions(n, t1, samples, key, dt, scheme, tested, batch_size, devices, progress)
-    collector = FirstPassage(predicate(condition, grid_of(problem, n).shape), np.int32(1))
+    collector = FirstPassage(predicate(condition, field_shape(problem, n)), np.int32(1))
     run = prepare(problem, collector, options, checkpoint=checkpoint)
     refuse_gradient(run.job, _NO_GRADIENT)
     check_sees_past_mask(run, collector.condition)

@@ -26,7 +26,7 @@ from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
 from .._equation import parameters
 from .._equation.parameters import Values
-from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.problem import Intervals, Problem, field_shape
 from .._gradients.traced import run_span
 from .._random.tally import raise_faults
 from .._results.fits import Gradient
@@ -55,7 +55,7 @@ class Experiment(eqx.Module):
         options: CallOptions,
     ) -> tuple["Experiment", Values]:
         """The experiment, and the current values of the parameters `wrt`."""
-        collector = KeepMoments(statistic(fn, grid_of(problem, options.n).shape))
+        collector = KeepMoments(statistic(fn, field_shape(problem, options.n)))
         if not isinstance(collector.function.shapes, jax.ShapeDtypeStruct):
             raise ValueError("fn must return one array here; join its parts with jnp.concatenate.")
         run = prepare(problem, collector, options)

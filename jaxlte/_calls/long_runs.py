@@ -18,6 +18,7 @@ from .._ensemble.collectors import KeepValues
 from .._ensemble.eager import Runner
 from .._ensemble.progress import Progress
 from .._ensemble.run import PreparedRun
+from .._ensemble.shared_journal import journal_in
 from .._gradients.traced import run_traced
 from .._results.load import load
 from .._results.runs import PathResult, Result, path_result, path_variables, with_source_of
@@ -36,13 +37,18 @@ def _check_files(run: PreparedRun, checkpoint: PathLike | None, out: PathLike | 
         return
     if run.is_traced:
         raise ValueError("checkpoint and out cannot be used inside jit, vmap or grad.")
-    if run.layout.spans_hosts:
+    check_out(out, run.layout.spans_hosts)
+
+
+def check_out(out: PathLike | None, spans_hosts: bool) -> None:
+    if out is None:
+        return
+    if spans_hosts:
         raise ValueError(
-            "checkpoint and out work within one process; pass devices=jax.local_devices(), "
-            "or save the result from one process."
+            "out works within one process; save the result from one process, or pass "
+            "devices=jax.local_devices()."
         )
-    if out is not None:
-        check_writable(out)
+    check_writable(out)
 
 
 def carry_out(
@@ -63,7 +69,8 @@ def carry_out(
     with contextlib.ExitStack() as stack:
         journal, options = None, run.options
         if checkpoint is not None:
-            journal = stack.enter_context(Journal(checkpoint, identity_of(run) | more).running())
+            make = partial(Journal, checkpoint, identity_of(run) | more)
+            journal = stack.enter_context(journal_in(make, run.layout.spans_hosts))
         progress = Progress(options.samples, int(run.job.legs.end[-1]), options.progress)
         runner = kind(run, stack.enter_context(progress), journal)
         return eagerly(runner, progress), runner.counts.tolist()
@@ -84,7 +91,7 @@ def collect_paths(
     leading = samples, len(run.job.legs.end)
     shapes = jax.tree.map(
         lambda like: jax.ShapeDtypeStruct((*leading, *like.shape), like.dtype),
-        collector.shapes(run.builder.domain.grid.shape),
+        collector.shapes(run.builder.domain.shape),
     )
     if out is not None:
         streamed = partial(_streamed, kind, run, shapes, out)

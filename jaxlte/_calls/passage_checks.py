@@ -11,7 +11,6 @@ from .._core.staging import Staged
 from .._core.tracing import Numeric, detached, known, to_working
 from .._ensemble.passage_runner import PassageRunner
 from .._ensemble.run import PreparedRun, prepare
-from .._equation.bounds import finite_ends
 from .._resolution.step_choice import most_steps
 from .._resolution.warning import warn, warn_if
 
@@ -103,11 +102,15 @@ def check_sees_past_mask(run: PreparedRun, condition: Staged) -> None:
     domain, analysis = run.builder.domain, run.builder.equation.analysis
     if known(domain.inside) is None or domain.inside.all() or known(condition) is None:  # type: ignore[union-attr]
         return
-    bounds = [bound for bound, _ in finite_ends(domain.bounds)]
-    sizes = analysis.span * np.array([1e-9, 1e-3, 0.5, 1, 1e3, 1e9])
-    levels = to_working(np.clip([*bounds, *analysis.start, *sizes, *-sizes], *domain.bounds))
+    shares = np.array([1e-9, 1e-3, 0.5, 1, 1e3, 1e9]).reshape(-1, *[1] * len(domain.shape))
+    sizes, ends = (
+        domain.along_species(analysis.span) * shares,
+        np.nan_to_num(domain.limits, posinf=0, neginf=0),
+    )
+    levels = [*ends, *map(domain.along_species, analysis.reach), *sizes, *-sizes]
+    levels = to_working(np.clip(np.broadcast_arrays(*levels), *domain.limits))
     with jax.core.eval_context():
-        hidden, filled = jax.device_get(_on_constants(condition, levels, domain.inside))
+        hidden, filled = jax.device_get(_on_constants(condition, levels, run.job.inside))
     if np.ptp(filled.astype(int)) and not np.ptp(hidden.astype(int)):
         warn(
             f"the condition is {'always' if hidden[0] else 'never'} met, because u is NaN outside "

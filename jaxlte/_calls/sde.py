@@ -1,4 +1,7 @@
-"""Draws of the scalar SDE."""
+"""Draws of the SDE at one node, without space."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PRNGKeyArray, Sca
 
 from .._analysis.analyse import analyse
 from .._analysis.analysis import Analysis, Scope
+from .._analysis.joint_analysis import analyse_jointly
 from .._analysis.posed import local_inputs
 from .._core import bits, checks
 from .._core.compiler import compiled
@@ -18,6 +22,7 @@ from .._core.timed import Timed, at_time
 from .._core.tracing import (
     Numeric,
     known,
+    namespace,
     numpy_rules,
     refuse_gradient,
     surely,
@@ -25,10 +30,13 @@ from .._core.tracing import (
     varying_like,
 )
 from .._ensemble.schedule import step_count
-from .._equation.bounds import Bounds
-from .._equation.custom import CustomModel, named_params
+from .._equation.coupled import Coupled
+from .._equation.coupled_domain import check_pool_sum
+from .._equation.custom import named_params
 from .._equation.gridded import during, maps_in, shared_span
-from .._equation.models import Model, check_model
+from .._equation.joint_probe import Box
+from .._equation.models import Model, Written, check_model
+from .._equation.species import for_each
 from .._equation.varying import Sites, coordinates_used
 from .._noise.amplitude import Amplitude
 from .._noise.node_equation import NodeEquation
@@ -36,6 +44,7 @@ from .._random.tally import BAD_SETUP, BLOW_UP, FAULTS, fault, fault_flags, rais
 from .._reaction.choice import Kind, build_reaction
 from .._reaction.exact import ExactReaction
 from .._reaction.reaction import Reaction
+from .._reaction.several import JointEquation
 from .._resolution.habits import Habits
 from .._resolution.knots import knots_of
 from .._resolution.precision import check_precision
@@ -45,18 +54,26 @@ from .._sampler.lanes import NO_GRADIENT
 
 
 def sample_sde(
-    model: Model, x0: ArrayLike, t: ScalarLike, *, key: PRNGKeyArray, dt: float | None = None
+    model: Model,
+    x0: ArrayLike | Mapping[str, ArrayLike],
+    t: ScalarLike,
+    *,
+    key: PRNGKeyArray,
+    dt: float | None = None,
 ) -> Float[Array, "*shape"]:
     """Independent draws of X(t), where dX = f(X) dt + noise g(X) dB and X(0) = `x0`.
 
     They are exact, or the model is refused. With `dt` they come from split steps of at most that
     length instead, which any model can take. The result has the shape of `x0`.
+
+    A `Coupled` model needs `dt`. Its `x0` is a dict by name or has the species first, as the result
+    does.
     """
     check_model(model)
     key = checks.random_key(key)
     t = checks.number("t", t, minimum=0)
-    start = checks.real_array("x0", x0)
-    checks.within("x0", start, model.bounds)
+    start = _by_species(x0, model) if isinstance(model, Coupled) else checks.real_array("x0", x0)
+    limits = _checked_limits(model, start, dt)
     kind: Kind = "exact" if dt is None else "split"
     steps = np.int32(1) if dt is None else step_count(t, checks.positive("dt", dt))
     if shared_span(model) is not None:
@@ -64,17 +81,21 @@ def sample_sde(
     # One node, which has no place.
     nowhere = Sites([np.zeros(1)], [1.0], span=known((0.0, t)))
     noise = _noise(model, nowhere)
-    analysis = analyse(
-        model,
-        Scope([start], (0.0, t), local_inputs(model, {}, nowhere.placed), np.ones(1, bool)),
-    )
+    scope = Scope([start], (0.0, t), local_inputs(model, {}, nowhere.placed), np.ones(1, bool))
+    analysis = _analysed(model, scope)
     mode = Mode.of(jax.default_backend(), model, t, start, key, is_known=analysis.is_known)
     step = t / steps.astype(float)
     if dt is not None and known(t, 0) > 0 and start.size:
         _check_resolved(model, analysis, start, noise, float(t), steps)
     amplitude = Amplitude(noise, np.zeros((1, 1), np.int32))
     equation = NodeEquation(analysis, amplitude, step, (1, 1), mode, noise=noise)
-    reaction = build_reaction(equation, kind, remedy="Pass dt to take split steps")
+    is_broken: Numeric = np.False_
+    if isinstance(model, Coupled):
+        joint = JointEquation(analysis, [equation] * len(model.noises), step, None, True, mode)
+        reaction: Reaction = joint.reaction(kind)
+        is_broken = analysis.is_broken
+    else:
+        reaction = build_reaction(equation, kind, remedy="Pass dt to take split steps")
     if isinstance(reaction, ExactReaction):
         refuse_gradient(t, NO_GRADIENT)
     if start.size == 0:
@@ -84,16 +105,52 @@ def sample_sde(
     is_fixed = dt is None or (mode.is_staged and known(steps) is not None)
     count = int(steps) if is_fixed else jnp.asarray(steps)
     draws, flags, survived = sample(
-        reaction, to_working(start), key, (count, to_working(step)), model.bounds
+        reaction, to_working(start), key, (count, to_working(step)), to_working(limits)
     )
     if surely(flags[FAULTS.index(BLOW_UP)]):
         raise RuntimeError(
             f"a path blew up: by t = {(int(survived) + 1) * step:.6g} it was infinite or NaN. "
             "Check that the drift holds large values back, or stop before that time."
         )
-    if not isinstance(noise, Timed):
-        flags |= fault_flags(fault(BAD_SETUP, ~(noise >= 0)))
-    return raise_faults(draws, flags)
+    is_broken = np.reshape(is_broken, 1) if isinstance(noise, Timed) else is_broken | ~(noise >= 0)
+    return raise_faults(draws, flags | fault_flags(fault(BAD_SETUP, is_broken)))
+
+
+@numpy_rules()
+def _by_species(x0: Any, model: Coupled) -> Numeric:
+    if isinstance(x0, Mapping):
+        each = [checks.real_array("x0", x) for x in for_each("x0", x0, model.species)]
+        return namespace(each).stack(namespace(each).broadcast_arrays(*each))
+    start, count = checks.real_array("x0", x0), len(model.species)
+    if start.shape[:1] != (count,):
+        raise ValueError(
+            f"x0 has shape {start.shape}, but there are {count} species; give a dict by name, or "
+            f"an array with the species first, such as ({count}, samples)."
+        )
+    return start
+
+
+def _checked_limits(model: Model, start: Numeric, dt: float | None) -> Numeric:
+    """The lower and the upper bounds, with a second axis if there are several species."""
+    if not isinstance(model, Coupled):
+        checks.within("x0", start, model.bounds)
+        return np.array(model.bounds)
+    if dt is None:
+        raise ValueError("several species have no exact draw over a whole time; pass dt.")
+    for name, values, bounds in zip(model.species, start, model.limits, strict=True):
+        checks.within(f"x0 of {name}", values, bounds)
+    return np.transpose(model.limits)
+
+
+def _analysed(model: Model, scope: Scope) -> Any:
+    if not isinstance(model, Coupled):
+        return analyse(model, scope)
+    (start,) = scope.values
+    states = namespace(start).moveaxis(start, 0, -1) if start.size else Box(model.limits).origin
+    analysis = analyse_jointly(model, scope._replace(values=[states]))
+    for pool in analysis.drift.faces.pools:
+        check_pool_sum(model, pool, "x0", states, -1)
+    return analysis
 
 
 @np.errstate(all="ignore")
@@ -115,7 +172,7 @@ def _check_resolved(
 def _noise(model: Model, nowhere: Sites) -> Numeric | Timed:
     params = named_params(model)
     used = coordinates_used(model.noise, params) | (
-        model.f.used if isinstance(model, CustomModel) else set()
+        model.used if isinstance(model, Written) else set()
     )
     if used - {"t"} or any(x.ndim for x in maps_in(model)):
         raise ValueError("sample_sde has no space, but this model varies in space; use simulate.")
@@ -138,11 +195,12 @@ def _sample(
     start: Float[Array, "*shape"],
     key: Key[Array, ""],
     clock: tuple[Numeric, Numeric],
-    bounds: Bounds,
+    limits: Numeric,
 ) -> tuple[Float[Array, "*shape"], Bool[Array, "faults"], Int[Array, ""]]:
     """The draws, their faults, and the steps before the first fault."""
     steps, dt = clock
-    keys = bits.path_keys(bits.as_threefry(key), jnp.arange(start.size))
+    lanes = start.reshape(*limits.shape[1:], 1, -1)
+    keys = bits.path_keys(bits.as_threefry(key), jnp.arange(lanes.shape[-1]))
 
     def step(number: Numeric, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         held = at_time(later(reaction, number), (jnp.asarray(number, dt.dtype) + 0.5) * dt)
@@ -150,8 +208,9 @@ def _sample(
         faults = jnp.where(carry[1] == 0, tally.noting_blow_up(u).faults, carry[1])
         return u, faults, carry[2] + (~faults.any()).astype(jnp.int32)
 
-    faults = fault(BAD_SETUP, ~checks.is_within(start, bounds)).ravel()
-    carry = varying_like((start.reshape(1, -1), faults, jnp.int32(0)), reaction, key, start)
+    is_inside = checks.is_within(lanes, limits[..., None, None])
+    faults = fault(BAD_SETUP, ~is_inside.reshape(-1, len(keys)).all(axis=0))
+    carry = varying_like((lanes, faults, jnp.int32(0)), reaction, key, start)
     is_single = isinstance(steps, int) and steps == 1
     draws, faults, survived = step(0, carry) if is_single else lax.fori_loop(0, steps, step, carry)
     return draws.reshape(start.shape), fault_flags(faults), survived

@@ -17,7 +17,7 @@ from .._ensemble.layout import Devices
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
-from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.problem import Intervals, Problem, field_shape
 from .._results.runs import Observation, Solution, remembered_fingerprints, remembered_scheme
 from .._results.settings import SettingsRecord
 from .._schemes.names import resolve_scheme, scheme_name, with_reaction
@@ -91,7 +91,7 @@ def observe(
     other arguments are those of `simulate`, and give the same paths.
     """
     options = CallOptions(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)
-    collector = KeepValues(statistic(fn, grid_of(problem, n).shape))
+    collector = KeepValues(statistic(fn, field_shape(problem, n)))
     run = prepare(problem, collector, options, checkpoint=checkpoint)
     return collect_paths(Observation, run, checkpoint, out)
 
@@ -111,7 +111,7 @@ def _stored_options(solution: Solution, action: str) -> CallOptions:
     # The stored times are rounded, but their steps are not in doubt.
     steps = np.round((np.asarray(solution.ts, float) - t0) / settings["dt"])
     ts = np.clip(t0 + steps * settings["dt"], t0, t1)
-    n, samples, dt = settings["n"], settings["samples"], settings["dt"]
+    n, samples, dt = 2 if solution.nodes else settings["n"], settings["samples"], settings["dt"]
     return CallOptions(n, t1, samples, key, dt, scheme, ts, t0=t0, dt_reason=reason)
 
 

@@ -18,11 +18,16 @@ from .._core.tracing import enable_x64, shaped, to_working
 from .._core.user_functions import StaticFunction
 from .._equation.coefficients import Coefficient
 from .._equation.correlation import Matern
+from .._equation.coupled import Coupled
 from .._equation.custom import CustomModel
 from .._equation.domain import Domain
 from .._equation.formula import Formula
 from .._equation.gridded import Gridded
+from .._equation.models import Written
+from .._equation.movement import ByAxis
+from .._equation.problem import correlations_of
 from .._equation.varying import ByName, Sites, Varying
+from .._equation.vector_fields import VectorField
 from .._random.covariance import covariances
 from .._schemes.names import full_name
 from .._schemes.part_builder import PartBuilder
@@ -138,6 +143,12 @@ def _of_model(model: Any, with_rules: bool) -> Fingerprints:
     if isinstance(model, CustomModel):
         found["drift"] = _of_coefficient(model.f, model.params, with_rules)
         found["diffusion"] = _of_coefficient(model.g, model.params, with_rules)
+    if isinstance(model, Coupled):
+        for name, field in zip(
+            ("drift", *(f"noise {x}" for x in model.noise_names)), model.fields, strict=True
+        ):
+            found[name] = _of_field(field, model.params)
+    if isinstance(model, Written):
         found["params"] = of_data(model.params)
     if not is_jaxltes(model):
         found["model"] = combined(of_data(model), _of_code(type(model)))
@@ -155,11 +166,8 @@ def _of_coefficient(coefficient: Coefficient, params: PyTree, with_rules: bool) 
     def slope(of: Callable[..., Array]) -> Callable[..., Array]:
         return lambda u, *rest: jax.jvp(lambda x: of(x, *rest), (u,), (u,))[1]
 
-    def like(leaf: Any) -> jax.ShapeDtypeStruct:
-        return shaped(() if isinstance(leaf, Gridded) else np.shape(leaf))
-
     def read(reader: ProgramReader) -> str:
-        numbers = jax.tree.map(like, params, is_leaf=lambda x: isinstance(x, Gridded))
+        numbers = jax.tree.map(_like, params, is_leaf=lambda x: isinstance(x, Gridded))
         likes = shaped(), numbers, dict.fromkeys(names, shaped())
         digests = [*names, reader.of_function(value, *likes)]
         # Reactions use two derivatives, and a program does not show a `custom_jvp`'s rule.
@@ -172,18 +180,50 @@ def _of_coefficient(coefficient: Coefficient, params: PyTree, with_rules: bool) 
     return _in_both_precisions(read) or _of_code(function)
 
 
+def _of_field(field: VectorField, params: PyTree) -> str:
+    if field.names_read is not None:
+        return of_data([field.rows, field.parts])
+
+    def read(reader: ProgramReader) -> str:
+        numbers = jax.tree.map(_like, params, is_leaf=lambda x: isinstance(x, Gridded))
+        likes = numbers, shaped((len(field.species),)), dict.fromkeys(field.used, shaped())
+        return joined(*sorted(field.used), reader.of_function(lambda *x: field(*x), *likes))
+
+    return _in_both_precisions(read) or _of_code(list(map(_unwrapped, field.parts)))
+
+
+def _like(leaf: Any) -> jax.ShapeDtypeStruct:
+    return shaped(() if isinstance(leaf, Gridded) else np.shape(leaf))
+
+
 def _on_grid(domain: Domain) -> Fingerprints:
+    """With several species, each entry covers them all."""
+    problem = domain.problem
+    shared = {
+        "noise": _of_varying(problem.model.noise, domain.sites),
+        "mask": _of_varying(problem.mask, domain.sites),
+    }
+    correlations = [_of_correlation(_unwrapped(x), domain) for x in correlations_of(problem)]
+    each = [shared | {"correlation": x} for x in correlations or [of_data(None)]]
+    each += map(_of_species, domain.species)
+    names = dict.fromkeys(name for own in each for name in own)
+    found = {name: [own[name] for own in each if name in own] for name in names}
+    return {name: own[0] if len(own) == 1 else combined(*own) for name, own in found.items()}
+
+
+def _of_species(domain: Domain) -> Fingerprints:
     problem, sites = domain.problem, domain.sites
     found = {
-        "noise": _of_varying(problem.model.noise, sites),
         "diffusivity": _of_varying(problem.diffusivity, sites),
-        "mask": _of_varying(problem.mask, sites),
         "u0": _of_u0(_unwrapped(problem.u0), sites),
-        "correlation": _of_correlation(_unwrapped(problem.correlation), domain),
     }
     for face in domain.faces:
         own = sites.face(face.axis, face.end)
         found[f"boundary value at {face.name}"] = _of_varying(face.value, own)
+        if face.inflow is not None:
+            found[f"inflow at {face.name}"] = _of_varying(face.inflow, own)
+    if problem.velocity is not None:
+        found["velocity"] = _of_varying(problem.velocity, sites)
     return found
 
 
@@ -192,6 +232,8 @@ def _coordinates(sites: Sites) -> dict[str, Any]:
 
 
 def _of_varying(value: Varying | None, sites: Sites) -> str:
+    if isinstance(value, ByAxis):
+        return combined(*(_of_varying(own, sites) for own in value.values))
     if not isinstance(value, ByName):
         return of_data(value)
     function, names = _unwrapped(value.function), sorted(value.used)
@@ -231,5 +273,5 @@ def _of_correlation(correlation: Any, domain: Domain) -> str:
     if _is_proof(program):
         return str(program)
     # Between every two nodes, which settles the law of the noise.
-    covariance = covariances(domain)[0]
+    covariance = covariances(domain, correlation)[0]
     return _of_values(covariance.on_torus(covariance.torus(2)))

@@ -44,6 +44,26 @@ class Stretch:
     def is_kept(self) -> bool:
         return self.is_last or bool(self.records)
 
+    def packed(self, data: bytearray) -> dict[str, Any]:
+        """Its entry in an index, once its arrays have been added to `data`."""
+
+        def place(leaf: Any) -> tuple[str, tuple[int, ...], int]:
+            array, offset = np.asarray(leaf), len(data)
+            data.extend(array.tobytes())
+            return array.dtype.str, array.shape, offset
+
+        arrays = [list(map(place, part)) for part in (self.carry, *self.records)]
+        return {"start": self.start, "stop": self.stop, "is_last": self.is_last, "arrays": arrays}
+
+    @classmethod
+    def unpacked(cls, entry: dict[str, Any], data: np.ndarray) -> "Stretch":
+        def array(dtype: str, shape: list[int], offset: int) -> np.ndarray:
+            return np.frombuffer(data, dtype, int(np.prod(shape)), offset).reshape(shape).copy()
+
+        carry, *records = ([array(*place) for place in part] for part in entry["arrays"])
+        start, stop = Position(*entry["start"]), Position(*entry["stop"])
+        return cls(start, stop, carry, records, entry["is_last"])
+
 
 class Journal(Folder):
     """Stretches that hold results are kept. Those with only a state take turns in two files."""
@@ -80,6 +100,10 @@ class Journal(Folder):
             finally:
                 self.save()
 
+    def starts(self) -> dict[str, list[Position]]:
+        """Where the stored stretches of each batch begin."""
+        return {name: list(own) for name, own in self._stored.items()}
+
     def resume(self, name: str, start: Position) -> Stretch | None:
         """The longest intact stretch of this batch from `start`."""
         with self._lock:
@@ -89,10 +113,7 @@ class Journal(Folder):
                     self._opened = file, self._states.get(file) or self.read(file, "data")
                 if self._opened[1] is None:
                     continue
-                carry, *records = (
-                    [_unpacked(self._opened[1][0], *a) for a in part] for part in entry["arrays"]
-                )
-                stretch = Stretch(start, Position(*entry["stop"]), carry, records, entry["is_last"])
+                stretch = Stretch.unpacked(entry, self._opened[1][0])
                 # What was computed up to here fills a gap, and is not joined to what follows.
                 if name in self._pending:
                     self._before_gaps.append((name, self._pending.pop(name)))
@@ -139,22 +160,15 @@ class Journal(Folder):
             self._saved_at = time.monotonic()
 
     def _write(self, file: str, stretches: list[tuple[str, Stretch]]) -> None:
-        data, index = bytearray(), []
-
-        def packed(leaf: Any) -> tuple[str, tuple[int, ...], int]:
-            array, offset = np.asarray(leaf), len(data)
-            data.extend(array.tobytes())
-            return array.dtype.str, array.shape, offset
-
-        for name, s in stretches:
-            arrays = [list(map(packed, part)) for part in (s.carry, *s.records)]
-            place = {"name": name, "start": s.start, "stop": s.stop}
-            index.append(place | {"is_last": s.is_last, "arrays": arrays})
+        data = bytearray()
+        index = [{"name": name} | stretch.packed(data) for name, stretch in stretches]
         self.write(file, index=json.dumps(index), data=np.frombuffer(data, np.uint8))
 
 
-def _unpacked(data: np.ndarray, dtype: str, shape: list[int], offset: int) -> np.ndarray:
-    return np.frombuffer(data, dtype, int(np.prod(shape)), offset).reshape(shape).copy()
+class ScanJournal(Journal):
+    """That of a scan. Besides its batches it keeps each point's finished paths, by their name."""
+
+    kind: ClassVar[str] = "scan"
 
 
 @contextlib.contextmanager

@@ -12,14 +12,17 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
+from .._core.blocks import split
 from .._core.staging import Staged, embedded_values, inner_jaxprs
 from .._core.timed import at_time, now
 from .._core.tracing import Numeric, numpy_rules, to_working, working_dtype
 from .._equation.bounds import extent, middle, sample_points
 from .._equation.correlation import kernel_of
+from .._equation.coupled_domain import CoupledDomain
 from .._equation.custom import drift_varies, named_params
 from .._equation.gridded import Gridded
-from .._equation.problem import Problem
+from .._equation.movement import ByAxis
+from .._equation.problem import Problem, start_axes
 from .._equation.varying import is_number
 from .._results.settings import SettingsRecord
 from .._schemes.part_builder import PartBuilder
@@ -37,9 +40,11 @@ def run_probes(
     fn: Staged | None,
     condition: Staged | None,
 ) -> SettingsRecord:
-    grid, bounds = builder.domain.grid, builder.domain.bounds
+    domain = builder.domain
     values, settings = given | _varying_samples(builder, span), {}
-    field = middle(bounds) + extent(bounds) * (np.random.default_rng(0).random(grid.shape) - 0.5)
+    sizes = np.array([(middle(own.bounds), extent(own.bounds)) for own in domain.species])
+    middles, extents = map(domain.along_species, sizes.T)
+    field = middles + extents * (np.random.default_rng(0).random(domain.shape) - 0.5)
     if fn is not None:
         leaves = jax.tree.leaves(fn(jnp.asarray(to_working(field))))
         values["fn"] = np.concatenate([np.ravel(leaf) for leaf in leaves])
@@ -58,14 +63,20 @@ def sweep_probes(
     schemes: Sequence[Scheme],
 ) -> SettingsRecord:
     domain, problem = builder.domain, builder.domain.problem
-    model, u = problem.model, jnp.asarray(sample_points(problem.model.bounds, 103)[1:-1])
+    model, is_joint = problem.model, isinstance(domain, CoupledDomain)
+    u = jnp.asarray(
+        np.squeeze(
+            [sample_points(own.bounds, 103)[1:-1] for own in domain.species], () if is_joint else 0
+        )
+    )
     values = {
         "schemes": np.concatenate([[], *map(np.ravel, jax.tree.leaves(schemes))]),
         **{f"test function {name}": function(u) for name, function in functions.items()},
     }
     given = [model.noise, problem.diffusivity, *(face.value for face in domain.faces)]
     is_plain = all(map(is_number, given)) and problem.mask is None and problem.correlation is None
-    if drift_varies(model) or not is_plain or domain.grid.ndim > 1:
+    is_plain &= not isinstance(problem.diffusivity, ByAxis)
+    if is_joint or drift_varies(model) or not is_plain or domain.grid.ndim > 1:
         return _probes(values | {"u0": builder.u0} | _varying_samples(builder, span), True)
     # What the folders of the first release hold.
     return _probes(
@@ -75,7 +86,7 @@ def sweep_probes(
 
 def condensed_u0(problem: Problem, at_nodes: Numeric) -> tuple[str, ...]:
     """Names u0 if it is data of which the probes hold only sums."""
-    is_data = isinstance(problem.u0, Gridded) or (not callable(problem.u0) and np.ndim(problem.u0))
+    is_data = isinstance(problem.u0, Gridded) or start_axes(problem)
     return ("u0",) if is_data and at_nodes.size > _LONGEST else ()
 
 
@@ -93,6 +104,8 @@ def _varying_samples(builder: PartBuilder, span: tuple[float, float]) -> dict[st
     """Values of all that may be a Python function, whose text is not stored."""
     equation, domain = builder.equation, builder.domain
     times = np.linspace(*span, 12)[[1, 4, 11]].astype(working_dtype())
+    if isinstance(domain, CoupledDomain):
+        return _samples_of_species(builder, times)
     u = to_working(sample_points(domain.bounds, 41)[1:-1]).reshape(*[1] * domain.grid.ndim, -1)
     drift = equation.drift()
     walls = [domain.wall_value(face) for face in domain.faces if face.value is not None]
@@ -111,6 +124,25 @@ def _varying_samples(builder: PartBuilder, span: tuple[float, float]) -> dict[st
             np.geomspace(min(domain.spacings), max(domain.sites.lengths), 32)
         )
     return values
+
+
+def _samples_of_species(builder: PartBuilder, times: Numeric) -> dict[str, Numeric]:
+    analysis: Any = builder.equation.analysis
+    domain = builder.domain
+    u: Any = np.array([sample_points(own.bounds, 11)[1:-1] for own in domain.species])
+    u = np.array([np.roll(row, k) for k, row in enumerate(u)])
+    u = split(to_working(u).reshape(len(u), *[1] * domain.grid.ndim, -1), analysis.is_apart)
+    fields = [analysis.drift.rates, *(own.rates for own in analysis.directions)]
+    drift, *noises = ([np.concatenate(at_time(x, t)(u)) for t in times] for x in fields)
+    walls = [own.wall_value(x) for own in domain.species for x in own.faces if x.value is not None]
+    return {
+        "drift": drift,
+        "noises": np.ravel(noises),
+        "diffusivity": np.concatenate([np.ravel(own.diffusivity) for own in domain.species]),
+        "boundary": np.concatenate(
+            [[], *(np.ravel(now(w)) for t in times for w in at_time(walls, t))]
+        ),
+    }
 
 
 def _probes(values: dict[str, Numeric], condensed: bool = False) -> SettingsRecord:

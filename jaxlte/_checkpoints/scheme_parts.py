@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, ScalarLike
 from .._core.rounding import NEAREST, Rounding
 from .._core.timed import Timed, at_time
 from .._core.tracing import Numeric, shaped, to_working, working_dtype
+from .._equation.coupled import bounds_of
 from .._random.tally import Tally
 from .._schemes.part_builder import PartBuilder
 from .._schemes.scheme import BatchedScheme, Scheme, Stage, batched
@@ -99,7 +100,7 @@ class _System(_Parts):
     zs: Float[Array, "_"] | None
     cells: Field
     u0: Float[Array, "..."]
-    bounds: tuple[float, float] = eqx.field(static=True)
+    bounds: Any = eqx.field(static=True)
 
     @property
     def noise(self) -> Field:
@@ -141,7 +142,9 @@ def scheme_program(reader: ProgramReader, scheme: Scheme, builder: PartBuilder) 
         xs, ys, zs = (*axes, None, None)[:3]
         assert xs is not None
         cells, u0 = blank("cells", domain.grid.shape), blank("u0", builder.u0.shape)
-        system = _System(clock, stage.time, stage.dt, xs, ys, zs, cells, u0, domain.bounds)
+        system = _System(
+            clock, stage.time, stage.dt, xs, ys, zs, cells, u0, bounds_of(domain.problem.model)
+        )
         return scheme.step(system.at(stage.time), keys, u)  # type: ignore[arg-type]
 
     def advance(keys: PRNGKeyArray, u: Field, stage: Stage) -> PyTree:
@@ -155,6 +158,6 @@ def scheme_program(reader: ProgramReader, scheme: Scheme, builder: PartBuilder) 
     return reader.of_function(
         advance if batched(scheme) is scheme else step,
         jax.ShapeDtypeStruct(paths, key.dtype),
-        shaped((*domain.grid.shape, *paths)),
+        shaped((*domain.shape, *paths)),
         Stage(flag, flag, shaped(), shaped()),  # type: ignore[arg-type]
     )

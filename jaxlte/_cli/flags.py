@@ -92,7 +92,8 @@ def use_compilation_cache() -> None:
         return
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def take_run_options(options: dict[str, Any], **others: Any) -> dict[str, Any]:
@@ -117,5 +118,7 @@ def with_reactions(schemes: list[str], reaction: str | None) -> list[str]:
 
 def fresh_key(problem: Problem, key: PRNGKeyArray) -> PRNGKeyArray:
     """A run that continues a result must not repeat its noise, whatever the seed."""
-    earlier = getattr(problem.u0, "earlier_key", None)
-    return key if earlier is None else bits.continued(key, earlier)
+    starts = problem.u0.values() if isinstance(problem.u0, dict) else [problem.u0]
+    for earlier in dict.fromkeys(getattr(u0, "earlier_key", None) for u0 in starts):
+        key = key if earlier is None else bits.continued(key, earlier)
+    return key

@@ -16,6 +16,7 @@ from .run_commands import (
     observe_command,
     passage_command,
     repeat_command,
+    scan_command,
     simulate_command,
 )
 from .solve_command import solve_command
@@ -32,6 +33,7 @@ for command in (
     solve_command,
     simulate_command,
     observe_command,
+    scan_command,
     passage_command,
     repeat_command,
     extend_command,

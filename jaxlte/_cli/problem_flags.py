@@ -1,10 +1,10 @@
 """From options to a problem."""
 
+import contextlib
+import functools
 import inspect
-import os
 import re
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
@@ -12,18 +12,37 @@ import numpy as np
 
 from .. import presets
 from .._equation.boundaries import CONDITIONS, Condition, face_names
+from .._equation.bounds import Bounds
+from .._equation.by_node import NodeNames
 from .._equation.correlation import Matern
+from .._equation.coupled import Coupled, species_of
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula
-from .._equation.grid import COORDINATES
+from .._equation.grid import COORDINATES, Grid
+from .._equation.gridded import Gridded
 from .._equation.models import Model
+from .._equation.movement import Transport
+from .._equation.network import Network
 from .._equation.problem import Intervals, Problem, default_boundary, grid_of
-from .._results.load import read_map
+from .._equation.species import Names, for_each, naming
+from .._equation.tokens import tokenize
+from .._equation.typed_equations import parse_equations
 from .flags import Listed, stacked
+from .movement_flags import diffusivities, velocities
+from .network_flags import (
+    by_node,
+    by_species_and_node,
+    network_from,
+    network_options,
+    refuse_grid_options,
+)
+from .species_flags import check_parameters, one_each, read_equations, sorted_by_name
+from .value_flags import map_file, varying
 
 PRESETS: dict[str, Callable[..., Problem]] = {
     name.replace("_", "-"): getattr(presets, name) for name in presets.__all__
 }
+_WALLS = CONDITIONS | {"inflow": CONDITIONS["neumann"]}
 _VARYING = "a number, a formula or a map's file"
 
 problem_options = stacked(
@@ -32,8 +51,13 @@ problem_options = stacked(
     click.option("--drift", help="A custom model's f, as a formula in u, x, y, z and t."),
     click.option("--diffusion", help="A custom model's g, as a formula in u."),
     click.option(
-        "--bounds", type=Listed(click.FLOAT), metavar="A,B", help="Its interval; inf is allowed."
+        "--equations",
+        metavar="FILE",
+        help="A model of several species, with lines like dS = -b S I dt - sqrt(b S I) dW. "
+        "--bounds, --u0, --diffusivity, --velocity and --boundary then also take SPECIES=VALUE, "
+        "repeatably.",
     ),
+    click.option("--bounds", multiple=True, metavar="A,B", help="Its interval; inf is allowed."),
     click.option(
         "--param", multiple=True, metavar="NAME=VALUE", help="A number or a map's file; repeatable."
     ),
@@ -41,23 +65,44 @@ problem_options = stacked(
         "--boundary",
         multiple=True,
         metavar="[FACE=]KIND",
-        help="dirichlet, dirichlet:V, dirichlet:L,R, neumann, robin:RATE[,V] or periodic; "
-        "repeatable with an axis or face, as in x-=dirichlet:1.",
+        help="dirichlet, dirichlet:V, dirichlet:L,R, neumann, inflow:AMOUNT, open, "
+        "robin:RATE[,V] or periodic; repeatable with an axis or face, as in x-=dirichlet:1.",
     ),
-    click.option("--u0", help="A number, a formula, an earlier result or a data file."),
+    click.option(
+        "--u0", multiple=True, help="A number, a formula, an earlier result or a data file."
+    ),
     click.option(
         "--length",
         type=Listed(click.FLOAT),
         metavar="X[,Y[,Z]]",
         help="The box.  [default: 1, or the preset's]",
     ),
-    click.option("--diffusivity", help=f"D: {_VARYING}.  [default: 1]"),
+    click.option(
+        "--diffusivity",
+        multiple=True,
+        help=f"D: {_VARYING}; or one for each axis, as in 1,0.1.  [default: 1, or the preset's]",
+    ),
+    click.option(
+        "--velocity",
+        multiple=True,
+        metavar="VX[,VY[,VZ]]",
+        help=f"A current, along each axis {_VARYING}; y=VY is along one axis alone.",
+    ),
+    click.option(
+        "--transport",
+        type=click.Choice(["density", "share"]),
+        help="Whether a current or a network keeps the mass, or any bounds.  "
+        "[default: density on 0,inf, else share]",
+    ),
+    network_options,
     click.option(
         "--mask", help="True inside: a formula, a map's file, or valid:FILE for where it has data."
     ),
     click.option(
         "--correlation",
-        help="matern:LENGTH[,SMOOTHNESS], or a formula in r.  [default: white noise]",
+        multiple=True,
+        help="matern:LENGTH[,SMOOTHNESS], or a formula in r; W1=... is for one of several noises."
+        "  [default: white noise]",
     ),
     click.option("--calculus", type=click.Choice(["ito", "stratonovich"]), default="ito"),
 )
@@ -70,117 +115,213 @@ def build_problem(
     n: Intervals,
     *,
     boundary: tuple[str, ...],
-    u0: str | None,
+    u0: tuple[str, ...],
     length: list[float] | None,
-    diffusivity: str | None,
+    diffusivity: tuple[str, ...],
     mask: str | None,
-    correlation: str | None,
+    correlation: tuple[str, ...],
     calculus: str,
+    velocity: tuple[str, ...],
+    transport: Transport,
+    network: str | None,
+    sizes: str | None,
+    undirected: bool,
     **model_options: Any,
 ) -> Problem:
     ndim = len(length or [1])
-    model, preset = _model(ndim, **model_options)
-    if u0 is None and preset is None:
+    links = network_from(network, sizes, undirected)
+    if links is None and model_options["model"] in PRESETS:
+        links = PRESETS[model_options["model"]]().network
+    nodes = None if links is None else links.names
+    model, preset = _model(ndim, nodes, correlation, **model_options)
+    names = species_of(model) or ()
+    if links is not None:
+        refuse_grid_options(
+            boundary=boundary, length=length, mask=mask, correlation=correlation, velocity=velocity
+        )
+        return _on_network(model, preset, links, u0, diffusivity, transport, calculus)
+    start, starts = one_each("--u0", u0, names, is_needed=preset is None)
+    if not u0 and preset is None:
         raise ValueError("a custom model needs --u0: a number, a formula in x, or a file.")
     lengths = length or (np.ravel(preset.length).tolist() if preset else [1.0])
-    # The default is Dirichlet at the middle of the bounds, unless a preset has its own.
-    ends: Any = _boundary(boundary, model, len(lengths)) if boundary else preset and preset.boundary
+    problem = functools.partial(
+        Problem,
+        model,
+        boundary=_boundaries(boundary, model, len(lengths), preset and preset.boundary),
+        length=lengths,
+        diffusivity=diffusivities(
+            diffusivity, names, len(lengths), preset.diffusivity if preset else 1.0
+        ),
+        velocity=velocities(velocity, names, len(lengths), preset and preset.velocity),
+        transport=transport,
+        mask=None if mask is None else varying("--mask", mask, ndim),
+        correlation=_correlations(correlation, model),
+        calculus=calculus,  # type: ignore[arg-type]
+    )
+    if preset is not None and not u0:
+        return problem(preset.u0)
 
-    def problem(start: Any) -> Problem:
-        return Problem(
-            model,
-            start,
-            ends,
-            lengths,
-            1.0 if diffusivity is None else _varying("--diffusivity", diffusivity, ndim),
-            mask=None if mask is None else _varying("--mask", mask, ndim),
-            correlation=_correlation(correlation),
-            calculus=calculus,  # type: ignore[arg-type]
-        )
+    def read(text: str, *whose: Names) -> Any:
+        return _start(text, lambda: grid_of(problem("x"), n), lengths, ndim, *whose)
 
-    if u0 is None:
-        return problem(preset and preset.u0)
-    if found := _map_file("--u0", u0):
-        from .._files.initial_field import read_initial_field
+    if not names:
+        return problem(read(u0[-1]))
+    rest = tuple(name for name in names if name not in starts)
+    if start is None:
+        fields = dict(zip(names, for_each("u0", preset and preset.u0, names), strict=True))
+    else:
+        fields = read(start, rest, names)
+    for name, text in starts.items():
+        with naming(name):
+            fields |= read(text, (name,))
+    return problem(fields)
 
-        return problem(read_initial_field(found[0], grid_of(problem("x"), n), lengths, **found[1]))
-    return problem(Formula("--u0", u0, "x", COORDINATES[:ndim]))
+
+def _on_network(
+    model: Model,
+    preset: Problem | None,
+    network: Network,
+    u0: Sequence[str],
+    diffusivity: Sequence[str],
+    transport: Transport,
+    calculus: Any,
+) -> Problem:
+    """A preset's u0 stays where it is a number, or is for this very network."""
+    names, nodes = species_of(model) or (), network.names
+    is_own = preset and preset.network and preset.network.names == nodes
+
+    def kept(start: Any) -> Any:
+        return start if is_own or not (callable(start) or np.ndim(start)) else None
+
+    starts = preset and preset.u0
+    starts = {k: kept(x) for k, x in starts.items()} if isinstance(starts, dict) else kept(starts)
+    spreads = preset.diffusivity if preset else 1.0
+    return Problem(
+        model,
+        by_species_and_node("--u0", u0, names, nodes, starts),
+        diffusivity=by_species_and_node("--diffusivity", diffusivity, names, nodes, spreads),
+        calculus=calculus,
+        transport=transport,
+        network=network,
+    )
+
+
+def _start(
+    text: str,
+    grid: Callable[[], Grid],
+    lengths: list[float],
+    ndim: int,
+    wanted: Names | None = None,
+    species: Names = (),
+) -> Any:
+    """One u0, or a dict with one for each of `wanted`. `species` are given if it is for all."""
+    if not (found := map_file("--u0", text)):
+        formula = Formula("--u0", text, "x", COORDINATES[:ndim])
+        return formula if wanted is None else dict.fromkeys(wanted, formula)
+    from .._files.initial_field import read_initial_field, read_initial_fields
+
+    if wanted is None:
+        return read_initial_field(found[0], grid(), lengths, **found[1])
+    return read_initial_fields(found[0], grid(), lengths, wanted, species, **found[1])
 
 
 def _model(
     ndim: int,
+    nodes: NodeNames | None,
+    correlation: Sequence[str],
     model: str | None,
     gamma: float | None,
     param: tuple[str, ...],
+    equations: str | None,
+    bounds: tuple[str, ...],
     noise: str | None = None,
     **custom: Any,
 ) -> tuple[Model, Problem | None]:
     """The model, and the preset that it is from."""
-    params = dict(_parameter(text, ndim) for text in param) | (
-        {} if gamma is None else {"gamma": gamma}
-    )
-    strength = {} if noise is None else {"noise": _varying("--noise", noise, ndim)}
+    params = _parameters(param, ndim, nodes) | ({} if gamma is None else {"gamma": gamma})
+    strength = {}
+    if noise is not None and nodes is not None:
+        strength["noise"] = by_node("--noise", [noise], nodes, "noise")
+    elif noise is not None:
+        strength["noise"] = varying("--noise", noise, ndim)
+    if equations is not None:
+        stray = [f"--{name}" for name, value in custom.items() if value is not None]
+        if stray := stray + [str(model)] * (model in PRESETS):
+            raise ValueError(f"--equations gives the whole model; drop it or {stray[0]}.")
+        return _coupled(equations, bounds, params, strength, [*correlation, noise or ""]), None
+    custom["bounds"] = _bounds(bounds[-1]) if bounds else None
     if model in PRESETS:
         known = set(inspect.signature(PRESETS[model]).parameters) - {"noise", "printed_u0"}
         stray = [f"--{name}" for name, value in custom.items() if value is not None]
         stray += [f"parameter {name}" for name in params if name not in known]
         if stray:
             raise ValueError(f"{model} takes no {stray[0]}; drop it, or use the model `custom`.")
-        preset = PRESETS[model](**strength, **params)
+        # A preset has a space of its own, so rows of values are made maps, which suit any.
+        given = (strength | params).items()
+        preset = PRESETS[model](
+            **{k: Gridded(x) if isinstance(x, np.ndarray) else x for k, x in given}
+        )
         return preset.model, preset
     if missing := [f"--{name}" for name, value in custom.items() if value is None]:
         raise ValueError(
-            f"name a model ({', '.join(PRESETS)}), or give {', '.join(missing)} for a custom one."
+            f"name a model ({', '.join(PRESETS)}), or give {', '.join(missing)} for a custom one, "
+            "or --equations for several species."
         )
     return CustomModel(**custom, **strength, params=params or None), None
 
 
-def _file(option: str, text: str) -> Path | None:
-    if os.path.exists(os.path.expanduser(text)):
-        return Path(text).expanduser()
-    if re.search(r"\.(?!pi$)[A-Za-z]{2,4}$", text):
-        raise ValueError(f"{option}: there is no file {text!r:.200}.")
-    return None
-
-
-def _map_file(option: str, text: str) -> tuple[Path, dict[str, Any]] | None:
-    """FILE[:VARIABLE][:KEYWORD=VALUE]... as a path and the arguments of `read_map`."""
-    if os.path.exists(os.path.expanduser(text)):
-        return Path(text).expanduser(), {}
-    name, *pairs = re.split(r":(?=\w+=)", text)
-    stem, _, variable = name.rpartition(":")
-    is_named = bool(stem) and os.path.exists(os.path.expanduser(stem))
-    if not (path := _file(option, stem if is_named else name)):
-        return None
-    named: dict[str, Any] = dict(pair.split("=", 1) for pair in pairs)
-    known = list(inspect.signature(read_map).parameters)[1:]
-    if unknown := named.keys() - known:
-        raise ValueError(f"{option}: a map takes {', '.join(known)}, but not {min(unknown)}.")
-    if "classes" in named:
-        named["classes"] = click.BOOL.convert(named["classes"], None, None)
-    return path, ({"variable": variable} if is_named else {}) | named
-
-
-def _varying(option: str, text: str, ndim: int | None) -> Any:
-    """A number, a map, or else the text of a formula."""
+def _coupled(
+    file: str,
+    bounds: Sequence[str],
+    params: dict[str, Any],
+    strength: dict[str, Any],
+    other_formulas: Sequence[str],
+) -> Coupled:
+    text = read_equations(file)
     try:
-        return float(text)
-    except ValueError:
-        name = text.removeprefix("valid:")
-    if not (found := _map_file(option, name)):
-        return text
-    from .._files import maps
+        typed = parse_equations(text, params)
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from None
+    formulas = [x for terms in (typed.drift, *typed.noises.values()) for x in terms.values()]
+    words = {t.text for x in (*formulas, *other_formulas) for t in tokenize(x) if t.kind == "name"}
+    check_parameters(params, words | typed.params.keys())
+    names = tuple(typed.drift)
+    general, named = one_each("--bounds", bounds, names, is_needed=True)
+    limits: Any = {name: _bounds(named.get(name, general)) for name in names}
+    return Coupled.parse(text, limits, params, **strength)
 
-    gridded = maps.read_map(found[0], ndim=ndim, **found[1])
-    return gridded if name == text else gridded.valid
+
+def _bounds(text: str | None) -> list[float]:
+    try:
+        return Listed(click.FLOAT).convert(text, None, None)
+    except click.BadParameter:
+        raise ValueError(f"--bounds is {text!r}; write two numbers, as in 0,1 or 0,inf.") from None
 
 
-def _parameter(text: str, ndim: int) -> tuple[str, Any]:
-    name, _, given = text.partition("=")
-    value = _varying("--param", given.strip(), ndim) if given.strip() else ""
-    if isinstance(value, str):
-        raise ValueError(f"--param is {text!r}; write a name and a number or a file, as in k=0.5.")
-    return name.strip(), value
+def _parameters(texts: Sequence[str], ndim: int, nodes: NodeNames | None) -> dict[str, Any]:
+    params, given = {}, dict[str, list[str]]()
+    for text in texts:
+        name, _, value = map(str.strip, text.partition("="))
+        given.setdefault(name, []).append(value)
+    for name, own in given.items():
+        if nodes is not None and all(own):
+            params[name] = by_node(f"--param {name}", own, nodes, name)
+        else:
+            params[name] = varying("--param", own[-1], ndim) if own[-1] else ""
+        if isinstance(value := params[name], str):
+            text = f"{name}={value}" if value else name
+            raise ValueError(
+                f"--param is {text!r}; write a name and a number or a file, as in k=0.5."
+            )
+    return params
+
+
+def _correlations(texts: Sequence[str], model: Model) -> Any:
+    names = model.noise_names if isinstance(model, Coupled) else ()
+    general, named = one_each("--correlation", texts, names, kind="noises")
+    if not named:
+        return _correlation(general)
+    return [_correlation(named.get(name, general)) for name in names]
 
 
 def _correlation(text: str | None) -> Matern | str | None:
@@ -196,41 +337,56 @@ def _correlation(text: str | None) -> Matern | str | None:
         ) from None
 
 
-def _boundary(texts: tuple[str, ...], model: Model, ndim: int) -> Any:
+def _boundaries(texts: Sequence[str], model: Model, ndim: int, preset: Any) -> Any:
+    """The default is Dirichlet at the middle of the bounds, unless a preset has its own."""
+    if not isinstance(model, Coupled):
+        by_face = preset if isinstance(preset, dict) else None
+        return _boundary(texts, model.bounds, ndim, by_face) if texts else preset
+    general, named = sorted_by_name("--boundary", texts, model.species, {*_WALLS, *COORDINATES})
+    # Species with the same bounds share one condition, and so the work on their transport.
+    shared = functools.cache(lambda bounds: _boundary(general, bounds, ndim) if general else preset)
+    each = {}
+    for name, bounds in model.bounds.items():
+        with naming(name):
+            each[name] = _boundary(named.get(name, ()), bounds, ndim, shared(bounds))
+    return each if len(set(map(id, each.values()))) > 1 else each[model.species[0]]
+
+
+def _boundary(texts: Sequence[str], bounds: Bounds, ndim: int, otherwise: Any = None) -> Any:
     """A condition without a face serves all faces that have none of their own."""
-    named, general = {}, None
+    named, general = {}, otherwise
     for text in texts:
         if match := re.fullmatch(r"\s*([xyz][-+]?)\s*[=:](.*)", text):
             if match[1] in named:
                 raise ValueError(f"--boundary gives {match[1]} twice; keep one.")
-            named[match[1]] = _condition(match[2], model)
+            named[match[1]] = _condition(match[2], bounds)
         else:
-            general = _condition(text, model)
-    rest = [face for face in face_names(ndim) if not {face, face[0]} & named.keys()]
-    return named | dict.fromkeys(rest if general else (), general) if named else general
+            general = _condition(text, bounds)
+    if not named:
+        return general
+    given = general if isinstance(general, dict) else dict.fromkeys(COORDINATES, general)
+    rest = (face for face in face_names(ndim) if not {face, face[0]} & named.keys())
+    return named | {face: own for face in rest if (own := given.get(face, given.get(face[0])))}
 
 
-def _condition(text: str, model: Model) -> Condition:
-    match = re.fullmatch(rf"(?i)\s*({'|'.join(CONDITIONS)})\s*(?:\((.*)\)|[:=]?(.*))\s*", text)
+def _condition(text: str, bounds: Bounds) -> Condition:
+    match = re.fullmatch(rf"(?i)\s*({'|'.join(_WALLS)})\s*(?:\((.*)\)|[:=]?(.*))\s*", text)
     kind, rest = (match[1].lower(), match[2] or match[3] or "") if match else ("dirichlet", text)
     try:
         values: list[Any] = list(map(float, filter(None, re.split(r"[\s:=(),]+", rest))))
     except ValueError:
         # Commas inside a formula's parentheses do not separate values.
         values = (
-            [
-                _varying("--boundary", part, None)
-                for part in re.split(r",(?![^()]*\)|[xyzt]=)", rest)
-            ]
+            [varying("--boundary", part, None) for part in re.split(r",(?![^()]*\)|[xyzt]=)", rest)]
             if match
             else []
         )
     if match and kind == "dirichlet" and not values:
-        return default_boundary(model)
-    try:
-        return CONDITIONS[kind](*values)
-    except TypeError:
-        raise ValueError(
-            f"--boundary is {text!r}; use dirichlet, dirichlet:VALUE, dirichlet:LEFT,RIGHT, "
-            "neumann, robin:RATE, robin:RATE,VALUE or periodic."
-        ) from None
+        return default_boundary(bounds)
+    with contextlib.suppress(TypeError):
+        if values or kind != "inflow":
+            return _WALLS[kind](*values)
+    raise ValueError(
+        f"--boundary is {text!r}; use dirichlet, dirichlet:VALUE, dirichlet:LEFT,RIGHT, "
+        "neumann, inflow:AMOUNT, open, robin:RATE, robin:RATE,VALUE or periodic."
+    )

@@ -1,8 +1,7 @@
-"""The commands that run paths: `simulate`, `observe`, `first-passage`, `repeat` and `extend`."""
+"""The commands that run paths: `simulate`, `observe`, `scan`, `first-passage` and the rest."""
 
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import click
@@ -11,10 +10,15 @@ import jax
 import numpy as np
 
 from .._calls.first_passage import first_passage
+from .._calls.long_runs import saved
 from .._calls.simulate import extend, observe, repeat, simulate
-from .._equation.domain import Domain
+from .._ensemble.schedule import step_count
+from .._equation.coupled import species_of
+from .._equation.coupled_domain import domain_of
 from .._equation.problem import Problem
 from .._results.load import load
+from .._results.runs import Solution, first_path
+from .._scans.scan import scan
 from .._schemes.names import SCHEMES
 from .._tolerance.grid_view import GridView
 from . import outputs, summaries
@@ -30,8 +34,11 @@ from .flags import (
     take_run_options,
     with_reactions,
 )
+from .host_flags import host_options, join_hosts
+from .picture_flags import Pictures, picture_options, picture_path, plot_option, save_picture
 from .problem_flags import build_problem, noise_option, problem_options
-from .statistics import REDUCTIONS, field_formulas, of_option
+from .scan_flags import checked_over, over_option, with_scanned_params
+from .statistics import REDUCTIONS, among_option, field_formulas, of_option, statistic_options
 
 _PICTURE_TIMES, _MOVIE_TIMES = 257, 61
 
@@ -42,13 +49,6 @@ _file_options = stacked(
         "--checkpoint", metavar="DIR", help="Save the run here; the same command resumes."
     ),
 )
-_plot_option = click.option(
-    "--plot",
-    is_flag=False,
-    flag_value="",
-    metavar="[FILE]",
-    help="Write a picture, by default beside --out.",
-)
 _path_options = stacked(
     problem_options,
     noise_option,
@@ -56,12 +56,13 @@ _path_options = stacked(
     click.option(
         "--samples",
         type=int,
-        help="Paths.  [default: 2500, or 1 in 2-D and 3-D, or the fields in --u0]",
+        help="Paths.  [default: 2500; 100 in a scan; 1 to simulate in 2-D or 3-D; or as in --u0]",
     ),
     click.option("--dt", type=float, help="[default: short enough for an error of about 3%]"),
     click.option("--scheme", default="lte", help=f"One of {', '.join(SCHEMES)}."),
     _ts_option,
     _file_options,
+    host_options,
     run_options,
 )
 
@@ -74,18 +75,20 @@ def _prepared(
     kind: str, options: dict[str, Any]
 ) -> tuple[Callable[[int], Problem], dict[str, Any]]:
     """The problem for a number of paths, and the arguments of the call."""
+    join_hosts(options)
     (scheme,) = with_reactions([options.pop("scheme")], options.pop("reaction"))
     passed = {name: options.pop(name) for name in ("n", "dt", "samples", "out", "checkpoint")}
     arguments = take_run_options(options, scheme=scheme, ts=_times(options.pop("ts")), **passed)
     _check_out(arguments["out"], kind, options.pop("force"))
     problem = build_problem(arguments["n"], **options)
     arguments["key"] = fresh_key(problem, arguments["key"])
-    domain = Domain(problem, arguments["n"])
+    domain = domain_of(problem, arguments["n"])
     fields = domain.initial_field()
-    is_per_path = fields.ndim > domain.grid.ndim
+    is_per_path = fields.ndim > len(domain.shape)
     if arguments["samples"] is None:
         is_picture = kind == "solution" and domain.grid.ndim > 1
-        arguments["samples"] = len(fields) if is_per_path else 1 if is_picture else 2500
+        usual = 1 if is_picture else 100 if kind == "scan" else 2500
+        arguments["samples"] = len(fields) if is_per_path else usual
 
     def first_paths(count: int) -> Problem:
         return eqx.tree_at(lambda p: p.u0, problem, fields[:count]) if is_per_path else problem
@@ -94,10 +97,15 @@ def _prepared(
 
 
 def _on_grid(
-    option: str, texts: Sequence[str], of: str, problem: Problem, arguments: dict[str, Any]
+    option: str,
+    texts: Sequence[str],
+    of: str | None,
+    problem: Problem,
+    arguments: dict[str, Any],
+    **where: Sequence[str],
 ) -> Callable[[Any], Any]:
-    values = field_formulas(option, texts, of, np.size(problem.length))
-    grid = GridView(Domain(problem, arguments["n"]))
+    values = field_formulas(option, texts, of, problem, **where)
+    grid = GridView(domain_of(problem, arguments["n"]))
     return lambda u: values(u, grid)
 
 
@@ -106,94 +114,90 @@ def _check_out(out: str | None, kind: str, force: bool) -> None:
         outputs.check_output(out, outputs.result(kind), force)
 
 
-def _picture_path(plot: str | None, options: dict[str, Any]) -> str | None:
-    if plot is None:
-        return None
-    from .._plots.paths import check_picture_path
-
-    plot = plot or str(Path(options["out"] or "run").with_suffix(".png"))
-    check_picture_path(plot)
-    _check_picture("--plot", plot, options)
-    return plot
-
-
-def _check_picture(option: str, path: str, options: dict[str, Any]) -> None:
-    outputs.check_output(path, outputs.picture, options["force"])
-    if (out := options["out"]) is not None and Path(path).resolve() == Path(out).resolve():
-        raise ValueError(f"--out and {option} are both {out}; give two files.")
-
-
 def _reported(call: Callable[..., Any], *given: Any, **arguments: Any) -> Any:
-    began = time.perf_counter()
-    result = call(*given, **arguments)
+    """Of several processes, the first alone reports and writes. The others get None."""
+    began, out, is_shared = time.perf_counter(), arguments["out"], jax.process_count() > 1
+    result = call(*given, **arguments | ({"out": None} if is_shared else {}))
+    if jax.process_index() != 0:
+        return None
     click.echo(summaries.summary(result, time.perf_counter() - began))
-    if arguments["out"] is not None:
-        click.echo(f"Wrote {arguments['out']}")
+    if out is not None:
+        saved(result, out if is_shared else None)
+        click.echo(f"Wrote {out}")
     return result
 
 
-def _save_picture(figure: Any, plot: str) -> None:
-    from .._plots.paths import save_figure
-
-    save_figure(figure, plot)
-    click.echo(f"Wrote {plot}")
+def _again(ts: np.ndarray, **others: Any) -> dict[str, Any]:
+    """A path depends on the seed alone, so one can be run again with more times saved."""
+    return {"ts": ts, "progress": False, "out": None, "checkpoint": None} | others
 
 
 @click.command("simulate")
 @_path_options
-@_plot_option
-@click.option("--movie", metavar="FILE", help="Write a .gif or .mp4 of the first path.")
-def simulate_command(plot: str | None, movie: str | None, **options: Any) -> None:
+@picture_options
+def simulate_command(**options: Any) -> None:
     """Simulate sample paths of a preset or a custom model."""
-    plot = _picture_path(plot, options)
-    if movie is not None:
-        from .._plots.movies import check_movie_path
-
-        check_movie_path(movie)
-        _check_picture("--movie", movie, options)
+    pictures = Pictures.take(options)
     first_paths, arguments = _prepared("solution", options)
-    if movie is not None and arguments["ts"] is None:
+    problem = first_paths(arguments["samples"])
+    pictures.check(species_of(problem.model), problem.network and problem.network.names)
+    if pictures.movie is not None and arguments["ts"] is None:
         arguments["ts"] = np.linspace(0, arguments["t1"], _MOVIE_TIMES)
-    solution = _reported(simulate, first_paths(arguments["samples"]), **arguments)
-    if movie is not None:
-        solution.animate(movie)
-        click.echo(f"Wrote {movie}")
-    if plot is not None and solution.ys is not None:
-        from .._plots.fields import plot_overview as plot_fields
 
-        _save_picture(plot_fields(solution.to_xarray()), plot)
-    elif plot is not None:
-        from .._plots.paths import plot_overview
-
-        # A path depends on the seed alone, so one can be run again with more times saved.
+    def one_path() -> Solution:
         times = np.linspace(0, arguments["t1"], _PICTURE_TIMES)
-        again: dict[str, Any] = {
-            "samples": 1,
-            "ts": times,
-            "progress": False,
-            "out": None,
-            "checkpoint": None,
-        }
-        path = simulate(first_paths(1), **arguments | again)
-        _save_picture(plot_overview(path.to_xarray(), solution.to_xarray()), plot)
+        alone = _again(times, samples=1, devices=jax.local_devices()[:1])
+        return simulate(first_paths(1), **arguments | alone)
+
+    if (solution := _reported(simulate, problem, **arguments)) is not None:
+        pictures.draw(solution, one_path)
 
 
 @click.command("observe")
 @_path_options
-@click.option(
-    "--statistic",
-    multiple=True,
-    default=["mean"],
-    help=f"A formula in {', '.join(REDUCTIONS)}; repeatable.",
-)
-@of_option
-def observe_command(statistic: tuple[str, ...], of: str, **options: Any) -> None:
+@statistic_options
+def observe_command(
+    statistic: tuple[str, ...],
+    of: str | None,
+    at: tuple[str, ...],
+    among: tuple[str, ...],
+    **options: Any,
+) -> None:
     """Keep statistics of each path at the saved times, and no field."""
     first_paths, arguments = _prepared("observation", options)
     problem = first_paths(arguments["samples"])
-    _reported(
-        observe, problem, _on_grid("--statistic", statistic, of, problem, arguments), **arguments
-    )
+    texts = statistic or (() if at else ("mean",))
+    fn = _on_grid("--statistic", texts, of, problem, arguments, at=at, among=among)
+    _reported(observe, problem, fn, **arguments)
+
+
+@click.command("scan")
+@_path_options
+@over_option
+@statistic_options
+@plot_option
+def scan_command(
+    over: tuple[str, ...],
+    statistic: tuple[str, ...],
+    of: str | None,
+    at: tuple[str, ...],
+    among: tuple[str, ...],
+    plot: str | None,
+    **options: Any,
+) -> None:
+    """Find the mean of statistics at every combination of some parameters' values."""
+    plot, values = picture_path(plot, options), checked_over(over)
+    varied = sum(len(x) > 1 for x in values.values())
+    if plot is not None and varied not in (1, 2):
+        raise ValueError(f"--plot shows one or two parameters, but {varied} vary; drop it.")
+    options["param"] = with_scanned_params(options["param"], values)
+    first_paths, arguments = _prepared("scan", options)
+    problem = first_paths(arguments["samples"])
+    texts = statistic or (() if at else ("mean",))
+    fn = _on_grid("--statistic", texts, of, problem, arguments, at=at, among=among)
+    found = _reported(scan, problem, fn, values, **arguments)
+    if plot is not None and found is not None:
+        save_picture(found.plot(), plot)
 
 
 @click.command("first-passage")
@@ -204,20 +208,34 @@ def observe_command(statistic: tuple[str, ...], of: str, **options: Any) -> None
     help=f"A comparison in {', '.join(REDUCTIONS)}, such as 'max <= 0'.",
 )
 @of_option
-@_plot_option
-def passage_command(condition: str, of: str, plot: str | None, **options: Any) -> None:
+@among_option
+@plot_option
+def passage_command(
+    condition: str, of: str | None, among: tuple[str, ...], plot: str | None, **options: Any
+) -> None:
     """Find the first step at which each path meets a condition."""
     if not set(condition) & set("<>=≤≥≠"):
         raise ValueError(
             f"--condition is {condition!r}, which compares nothing; write it like 'max <= 0'."
         )
-    plot = _picture_path(plot, options)
+    plot = picture_path(plot, options)
     first_paths, arguments = _prepared("passage", options)
     problem = first_paths(arguments["samples"])
-    values = _on_grid("--condition", [condition], of, problem, arguments)
-    passage = _reported(first_passage, problem, lambda u: values(u)[condition] != 0, **arguments)
-    if plot is not None:
-        _save_picture(passage.plot(), plot)
+    values = _on_grid("--condition", [condition], of, problem, arguments, among=among)
+
+    def is_met(u: Any) -> Any:
+        (value, *others) = values(u).values()
+        if others:
+            name = (species_of(problem.model) or "u")[-1]
+            raise ValueError(
+                f"--condition must say which species it is about; add --of {name}, or write it "
+                f"like 'max_{name} <= 0'."
+            )
+        return value != 0
+
+    passage = _reported(first_passage, problem, is_met, **arguments)
+    if plot is not None and passage is not None:
+        save_picture(passage.plot(), plot)
 
 
 _again_options = stacked(
@@ -242,10 +260,26 @@ def repeat_command(result: str, quiet: bool, force: bool, **files: Any) -> None:
 @_ts_option
 @seed_option
 @devices_option
-def extend_command(
-    result: str, quiet: bool, force: bool, ts: str | None, seed: int, **options: Any
-) -> None:
+@picture_options
+def extend_command(result: str, quiet: bool, ts: str | None, seed: int, **options: Any) -> None:
     """Continue the paths in the file RESULT with fresh noise. The clock goes on."""
-    _check_out(options["out"], "solution", force)
-    key = jax.random.key(seed)
-    _reported(extend, load(result), key=key, ts=_times(ts), progress=not quiet, **options)
+    pictures = Pictures.take(options)
+    _check_out(options["out"], "solution", options.pop("force"))
+    earlier: Any = load(result)
+    options |= {"key": jax.random.key(seed), "ts": _times(ts), "progress": not quiet}
+
+    def times(count: int) -> np.ndarray:
+        """At most so many, each at the end of a step: the first run's dt is kept."""
+        t0, t1 = float(earlier.ts[-1]), options["t1"]
+        steps = max(int(step_count(t1 - t0, earlier.settings["dt"])), 1)
+        ends = np.unique(np.linspace(0, steps, count).round())
+        return np.interp(ends, [0, steps], [t0, t1])
+
+    def one_path() -> Solution:
+        return extend(first_path(earlier), **options | _again(times(_PICTURE_TIMES)))
+
+    if isinstance(earlier, Solution):  # anything else is refused by `extend`
+        pictures.check(earlier.species, earlier.nodes)
+        if pictures.movie is not None and ts is None:
+            options["ts"] = times(_MOVIE_TIMES)
+    pictures.draw(_reported(extend, earlier, **options), one_path)

@@ -1,46 +1,136 @@
 """Statistics of a field, as formulas."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import click
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from .._equation.by_node import positions_of
+from .._equation.coupled import species_of
 from .._equation.formula import Formula
 from .._equation.grid import COORDINATES
+from .._equation.problem import Problem
 from .._tolerance.grid_view import GridView
+from .flags import Listed, stacked
 
 REDUCTIONS = ("mean", "total", "min", "max")
 
 of_option = click.option(
-    "--of", default="u", help=f"The formula in u, x, y and z that {', '.join(REDUCTIONS)} reduce."
+    "--of",
+    help=f"The formula in u, x, y, z and the species that {', '.join(REDUCTIONS)} reduce. With "
+    "species, u is each in turn, and a name such as max_I reduces one.  [default: u]",
+)
+at_option = click.option(
+    "--at",
+    multiple=True,
+    metavar="X[,Y[,Z]]|NODE",
+    help="A point, or a network's node, at which to read --of; repeatable.",
+)
+among_option = click.option(
+    "--among",
+    multiple=True,
+    metavar="NODE",
+    help=f"The nodes of a network that {', '.join(REDUCTIONS)} reduce; repeatable.  [default: all]",
+)
+statistic_options = stacked(
+    click.option(
+        "--statistic",
+        multiple=True,
+        help=f"A formula in {', '.join(REDUCTIONS)}; repeatable.  [default: mean, unless --at]",
+    ),
+    of_option,
+    at_option,
+    among_option,
 )
 
 
 def field_formulas(
-    option: str, texts: Sequence[str], of: str, ndim: int, points: Sequence[Sequence[float]] = ()
+    option: str,
+    texts: Sequence[str],
+    of: str | None,
+    problem: Problem,
+    at: Sequence[str] = (),
+    among: Sequence[str] = (),
 ) -> Callable[[Array, GridView], dict[str, Array]]:
-    """`total` integrates the formula `of` over the domain; `mean` divides that by the volume."""
-    pointwise = Formula("--of", of, "u", COORDINATES[:ndim])
-    formulas = {text: Formula(option, text, "mean", REDUCTIONS) for text in texts}
-    if any(len(point) != ndim for point in points):
-        raise ValueError("--at needs one coordinate for each number in --length.")
+    """`total` integrates the formula `of` over the domain; `mean` divides that by the volume.
+
+    A statistic that depends on which species u is has an entry for each, such as "mean of S".
+    """
+    ndim, names = np.size(problem.length), species_of(problem.model) or ()
+    pointwise = Formula("--of", "u" if of is None else of, "u", (*COORDINATES[:ndim], *names))
+    own = {f"{kind}_{name}": (kind, k) for k, name in enumerate(names) for kind in REDUCTIONS}
+    formulas = {text: Formula(option, text, "mean", (*REDUCTIONS, *own)) for text in texts}
+    used = {name for formula in formulas.values() for name in formula.used} & own.keys()
+    # A species that is called u is meant only if the user typed it.
+    rows = {name: k for k, name in enumerate(names) if name in pointwise.used and of is not None}
+    is_each = bool(names) and "u" in pointwise.used - rows.keys()
+    points, is_among = _points(at, problem), _chosen_nodes(among, problem)
+    if problem.network is not None and "x" in pointwise.used:
+        raise ValueError("--of uses x, but a network has no coordinates; use --at or --among.")
 
     def evaluate(u: Array, grid: GridView) -> dict[str, Array]:
+        u = u if names else u[None]
         place = {
-            name: getattr(grid, name + "s").reshape(-1, *[1] * (ndim - 1 - k))[(None,) * k]
+            name: getattr(grid, name + "s").reshape(-1, *[1] * (ndim - 1 - k))[(None,) * (k + 1)]
             for k, name in enumerate(COORDINATES)
             if name in pointwise.used
         }
-        values, inside = pointwise(u, place), grid.cells > 0
-        values = jnp.broadcast_to(values, u.shape)
-        reduced = {
-            "total": grid.integral(values),
-            "mean": grid.mean(values),
-            "min": jnp.min(values, where=inside, initial=jnp.inf),
-            "max": jnp.max(values, where=inside, initial=-jnp.inf),
+        values = pointwise.of({"u": u} | place | {name: u[k : k + 1] for name, k in rows.items()})
+        values = jnp.broadcast_to(values, u.shape if is_each else u[:1].shape)
+        reduced = {kind: _reduced(kind, values, grid, is_among) for kind in REDUCTIONS}
+        reduced |= {
+            name: _reduced(own[name][0], u[own[name][1]][None], grid, is_among) for name in used
         }
-        at = {f"{of} at {','.join(f'{x:g}' for x in p)}": grid.at(values, *p) for p in points}
-        return {text: formula.of(reduced) for text, formula in formulas.items()} | at
+        found: dict[str, Array] = {}
+        for text, formula in formulas.items():
+            value = jnp.atleast_1d(formula.of(reduced))
+            if is_each and formula.used & set(REDUCTIONS):
+                found |= {f"{text} of {name}": value[k] for k, name in enumerate(names)}
+            else:
+                found[text] = value[0]
+        for where, point in points.items():
+            value = grid.at(values, *point)
+            labels = [f"{of} of " * (of not in (None, "u")) + name for name in names]
+            labels = labels if is_each else [pointwise.text]
+            found |= {f"{label} at {where}": value[k] for k, label in enumerate(labels)}
+        return found
 
     return evaluate
+
+
+def _points(texts: Sequence[str], problem: Problem) -> dict[str, Sequence[Any]]:
+    """The arguments of `grid.at`, by their labels."""
+    if problem.network is not None:
+        positions_of(texts, problem.network.names, "--at")
+        return {text: [text] for text in texts}
+    try:
+        points = [Listed(click.FLOAT).convert(text, None, None) for text in texts]
+    except click.BadParameter:
+        points = [[]]
+    if any(len(point) != np.size(problem.length) for point in points):
+        raise ValueError("--at needs one coordinate for each number in --length.")
+    return {",".join(f"{x:g}" for x in point): point for point in points}
+
+
+def _chosen_nodes(names: Sequence[str], problem: Problem) -> np.ndarray | None:
+    if not names:
+        return None
+    if problem.network is None:
+        raise ValueError("--among chooses nodes of a network; on a grid, use x, y and z in --of.")
+    nodes = problem.network.names
+    return np.isin(np.arange(len(nodes)), positions_of(names, nodes, "--among"))
+
+
+def _reduced(kind: str, values: Array, grid: GridView, is_among: np.ndarray | None) -> Array:
+    """One number for each row."""
+    is_counted = grid.cells > 0 if is_among is None else is_among
+    if kind in ("min", "max"):
+        reduce, neutral = (jnp.min, jnp.inf) if kind == "min" else (jnp.max, -jnp.inf)
+        return reduce(jnp.where(is_counted[None], values, neutral).reshape(len(values), -1), 1)
+    if is_among is None:
+        return (grid.integral if kind == "total" else grid.mean)(values)
+    total = grid.integral(jnp.where(is_among[None], values, 0))
+    return total if kind == "total" else total / float(grid.cells[is_among].sum())

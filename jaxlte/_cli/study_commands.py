@@ -20,11 +20,10 @@ from .flags import (
     take_run_options,
     with_reactions,
 )
+from .host_flags import host_options, join_hosts
 from .problem_flags import build_problem, noise_option, problem_options
 
 _PAPER_NOISES = {"allen-cahn": [1, 2, 3], "nagumo": [2, 3, 4], "sis": [2, 3, 4]}
-# How long a process waits for a silent one before it gives up.
-_HEARTBEAT_SECONDS = 60
 
 
 def _schemes_option(default: str) -> Any:
@@ -84,7 +83,10 @@ def boundary_command(
 @click.option("--fixed-n", type=Counts(), help="Refine time alone here; levels then count steps.")
 @click.option("--dt-factor", default=1.0, help="dt in units of each scheme's default.")
 @_schemes_option("lte")
-@click.option("--reference-scheme", help="[default: matched2 or matched if studied, else strang]")
+@click.option(
+    "--reference-scheme",
+    help="[default: matched2 or matched if studied on several grids, else strang]",
+)
 @click.option(
     "--test-function",
     multiple=True,
@@ -94,16 +96,11 @@ def boundary_command(
 @click.option("--samples", default=2500, help="Paths for each level.")
 @click.option("--out", metavar="DIR", help="The folder for checkpoints and results.")
 @click.option("--dry-run", is_flag=True, help="Print the work and its estimated time.")
-@click.option("--distributed", is_flag=True, help="Join a multi-process run, as under SLURM.")
-@click.option("--coordinator", metavar="HOST:PORT", help="Process 0's address, without SLURM.")
-@click.option("--processes", type=click.IntRange(1), help="With --coordinator: how many.")
-@click.option("--process-id", type=click.IntRange(0), help="With --coordinator: which this is.")
+@host_options
 @run_options
-def converge_command(
-    test_function: tuple[str, ...], distributed: bool, force: bool, **options: Any
-) -> None:
+def converge_command(test_function: tuple[str, ...], force: bool, **options: Any) -> None:
     """Measure weak errors and their order. The same command resumes an interrupted sweep."""
-    _join(distributed, *map(options.pop, ("coordinator", "processes", "process_id")))
+    join_hosts(options)
     names = "levels reference fixed_n dt_factor schemes reference_scheme samples out dry_run"
     arguments = take_run_options(options) | {name: options.pop(name) for name in names.split()}
     arguments["schemes"] = with_reactions(arguments["schemes"], options.pop("reaction"))
@@ -134,20 +131,3 @@ def _test_functions(text: str) -> list[tuple[str, str]]:
         return [(name, name) for name in text.split(",")]
     name, *formula = re.split(r"(?<![<>=!~])=(?!=)", text, maxsplit=1)
     return [(name.strip(), "".join(formula) or name)]
-
-
-def _join(detect: bool, coordinator: str | None, processes: int | None, own: int | None) -> None:
-    given = [value is not None for value in (coordinator, processes, own)]
-    if any(given) and not (all(given) and (own or 0) < (processes or 0)):
-        raise ValueError("give --coordinator, --processes and a --process-id below it, together.")
-    if detect or any(given):
-        # Only process 0 fills the cache, and its cached programs can fail to meet fresh ones.
-        jax.config.update("jax_enable_compilation_cache", False)
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            own,
-            # Even with all three given, JAX would probe for a cluster and take devices from it.
-            cluster_detection_method="deactivate" if any(given) else None,
-            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
-        )

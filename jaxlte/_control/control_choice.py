@@ -14,8 +14,11 @@ from .._core.staging import Staged
 from .._core.tracing import Numeric, numpy_rules, to_working
 from .._ensemble.collectors import KeepMoments
 from .._ensemble.run import PreparedRun
+from .._equation.problem import correlations_of
+from .._reaction.several import JointEquation
 from .controlled import Controlled
 from .expansion import Expansion, expand, slots_of
+from .joint_kicks import JointTapped
 from .kicks import Tapped
 from .noiseless import Noiseless, first_state, with_reactions
 from .tangent import Tangent
@@ -32,7 +35,8 @@ def with_control(run: PreparedRun) -> PreparedRun:
     if run.is_traced:
         raise ValueError("control cannot be used inside jit, vmap or grad; call it from outside.")
     try:
-        if run.job.legs.end[-1] and any(map(np.any, _responses(run).to_free)):
+        has_noise = correlations_of(run.builder.domain.problem)
+        if has_noise and run.job.legs.end[-1] and any(map(np.any, _responses(run).to_free)):
             return dataclasses.replace(
                 run, job=dataclasses.replace(run.job, collector=_control(run))
             )
@@ -67,14 +71,12 @@ def _responses(run: PreparedRun) -> Responses:
     """At some fields over the range that the run may reach."""
     assert isinstance(run.job.collector, KeepMoments)
     analysis, domain = run.builder.equation.analysis, run.builder.domain
-    random, shape = np.random.default_rng(0), (4, *domain.grid.shape)
-    low, high = np.clip(
-        np.add(analysis.reach, [-analysis.span / 4, analysis.span / 4]), *analysis.bounds
+    random, shape = np.random.default_rng(0), (4, *domain.shape)
+    low, high, span = map(domain.along_species, (*analysis.reach, analysis.span))
+    low, high = (
+        np.clip(x, *np.clip(domain.limits, -1e30, 1e30)) for x in (low - span / 4, high + span / 4)
     )
-    fields, changes = (
-        random.uniform(max(low, -1e30), min(high, 1e30), shape),
-        random.normal(size=shape),
-    )
+    fields, changes = random.uniform(low, high, shape), random.normal(size=shape)
     given = to_working((fields, np.stack([changes, changes * domain.is_free])))
     found = jax.device_get(_moves(run.job.collector.function, *given))
     return Responses(*([leaf[k] for leaf in found] for k in range(2)))
@@ -90,12 +92,18 @@ def _control(run: PreparedRun) -> Controlled:
     job, equation = run.job, run.builder.equation
     assert isinstance(job.collector, KeepMoments)
     noiseless, tapped = Noiseless.of(job, equation), None
+    is_joint = isinstance(equation, JointEquation)
+
+    def tap(own: Any, share: float) -> Any:
+        return JointTapped(own) if is_joint else Tapped.of(own, equation, share)
+
     if job.scheme.reacts_once:
-        tapped = with_reactions(job.parts, lambda own, share: Tapped.of(own, equation, share))
+        tapped = with_reactions(job.parts, tap)
     shared, first = (job.collector.function, tapped, noiseless.node), first_state(job)
     count, ends = job.collector.recorded(0), job.legs.end
     products = count * len(ends) * first.size
-    if products <= _MOST_PRODUCTS and products * int(ends[-1]) <= _MOST_NUMBERS:
+    # The expansion takes the drift and the noise at a node to be single numbers.
+    if not is_joint and products <= _MOST_PRODUCTS and products * int(ends[-1]) <= _MOST_NUMBERS:
         slots = slots_of(ends).astype(np.int32)
         if products * first.size * int(slots[-1]) <= _MOST_NUMBERS:
             # Each Hessian is that of the middle one of the stages that share it.

@@ -1,5 +1,6 @@
 """What the noise adds in one step, as a change whose mean is exactly 0 given the past."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -71,8 +72,14 @@ class Node(eqx.Module):
         change = size * self.field(keys, u)
         return Kick(u, change, change**2 - size**2 if isinstance(self.field, White) else None)
 
-    def gain(self, u: Fields) -> Fields:
-        return self._gain(_derivatives(self.half_flow.drift, u)[1])
+    def halfway(self, u: Fields) -> Fields:
+        """Where the drift takes u in half of the reaction."""
+        return self.half_flow(u)
+
+    def carrier(self, u: Fields) -> Callable[[Fields], Fields]:
+        """What half of the reaction at the field u makes of small changes to it."""
+        gain = self._gain(_derivatives(self.half_flow.drift, u)[1])
+        return lambda changes: gain * changes
 
     def _gain(self, slope: Fields) -> Fields:
         flow = self.half_flow

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from .._core.compiler import compiled
 from .._core.shapes import Fields, Keys
 from .._core.timed import at_time
+from .._core.trees import replaced
 from .._ensemble.collectors import Applying
 from .._ensemble.loop import BatchJob, Index
 from .._ensemble.run import PreparedRun
@@ -22,9 +23,11 @@ from .._noise.node_equation import NodeEquation
 from .._random.tally import Tally
 from .._reaction.euler_step import EulerStep
 from .._reaction.reaction import Reaction, is_reaction
+from .._reaction.several import JointEquation, JointEuler
 from .._schemes.scheme import Halved
-from .._transport.generator import Flux
+from .._transport.flux import Exchange
 from .._transport.propagator import Propagator
+from .joint_kicks import JointNode
 from .kicks import Node
 
 # A stage's number, and the leg in which it lies if the job does not hold the legs.
@@ -40,13 +43,6 @@ def with_reactions(parts: PyTree, change: Callable[[Any, float], Any]) -> PyTree
         return change(part, 1) if is_reaction(part) else part
 
     return jax.tree.map(changed, parts, is_leaf=lambda x: is_reaction(x) or isinstance(x, Halved))
-
-
-def _replaced(parts: PyTree, kind: type, change: Callable[[Any], Any]) -> PyTree:
-    def is_kind(part: Any) -> bool:
-        return isinstance(part, kind)
-
-    return jax.tree.map(lambda x: change(x) if is_kind(x) else x, parts, is_leaf=is_kind)
 
 
 class _Gap(Reaction):
@@ -81,12 +77,13 @@ class Noiseless(eqx.Module):
 
     @classmethod
     def of(cls, job: BatchJob, equation: NodeEquation) -> "Noiseless":
-        parts = _replaced(job.parts, Flux, lambda flux: dataclasses.replace(flux, is_plain=True))
-        parts = _replaced(parts, Propagator, lambda own: Partial(Propagator.apply, own))
+        node: Any = JointNode.of if isinstance(equation, JointEquation) else Node.of
+        parts = replaced(job.parts, Exchange, lambda flux: dataclasses.replace(flux, is_plain=True))
+        parts = replaced(parts, Propagator, lambda own: Partial(Propagator.apply, own))
         if job.scheme.reacts_once:
-            return cls(with_reactions(parts, lambda _, share: _Gap(Node.of(equation, share))), None)
-        parts = _replaced(parts, EulerStep, lambda _: Partial(_unmoved))
-        return cls(_replaced(parts, Reaction, lambda _: _Idle()), Node.of(equation, 1))
+            return cls(with_reactions(parts, lambda _, share: _Gap(node(equation, share))), None)
+        parts = replaced(parts, EulerStep | JointEuler, lambda _: Partial(_unmoved))
+        return cls(replaced(parts, Reaction, lambda _: _Idle()), node(equation, 1))
 
     def _advance(self, job: BatchJob, parts: PyTree, stage: At, state: Fields) -> Any:
         keys = job.path_keys(jnp.arange(state.shape[-1]))
@@ -98,14 +95,14 @@ class Noiseless(eqx.Module):
         return self._advance(job, self.parts, stage, state)[1]
 
     def leaving(self, job: BatchJob, stage: At, reacted: Fields) -> Fields:
-        parts = _replaced(self.parts, _Gap, lambda gap: _Gap(gap.node, reacted))
+        parts = replaced(self.parts, _Gap, lambda gap: _Gap(gap.node, reacted))
         return self._advance(job, parts, stage, reacted)[0]
 
     def step(self, job: BatchJob, stage: At, state: Fields) -> tuple[Fields, Fields, Node]:
         """The next state, the field that the noise would have met, and the equation there."""
         arrived, node = self.arriving(job, stage, state)
-        middle = node.half_flow(arrived)
-        return self.leaving(job, stage, node.half_flow(middle)), middle, node
+        middle = node.halfway(arrived)
+        return self.leaving(job, stage, node.halfway(middle)), middle, node
 
     def field(self, job: BatchJob, step: Index, state: Fields) -> Fields:
         return job.shown(dataclasses.replace(job, parts=self.parts).read(step, state))

@@ -38,10 +38,10 @@ class Tangent(Controlled):
 
     def kicked(self, job: BatchJob, memory: _Memory, stage: At, kick: Kick) -> _Memory:
         path, middle, node = self.noiseless.step(job, stage, memory.path)
-        gain = node.gain(middle)
+        carried = node.carrier(middle)
         arrived = pushed(lambda u: self.noiseless.arriving(job, stage, u)[0], *memory)
         leaving = functools.partial(self.noiseless.leaving, job, stage)
-        return _Memory(path, pushed(leaving, middle, gain * (gain * arrived + kick.change)))
+        return _Memory(path, pushed(leaving, middle, carried(carried(arrived) + kick.change)))
 
     def controls(
         self, job: BatchJob, memory: _Memory, step: Index

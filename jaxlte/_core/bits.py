@@ -55,6 +55,12 @@ def step_keys(keys: Key[Array, "paths"], step: Int[Array, ""]) -> Key[Array, "pa
     return _counted(jax.random.key_data(keys), step, (0, 1))
 
 
+def branched(keys: Key[Array, "paths"], number: Words | int) -> Key[Array, "paths"]:
+    """Keys of their own for each number, from a counter that no node has."""
+    words = threefry(key_words(keys), np.uint32(2**32 - 1), number)
+    return jax.random.wrap_key_data(stored(jnp.stack(words, axis=-1)), impl="threefry2x32")
+
+
 def _counted(data: Words, number: Array, word: tuple[int, int]) -> Key[Array, "paths"]:
     data = jnp.atleast_2d(data) + number.astype(jnp.uint32) * np.array([word], np.uint32)
     return jax.random.wrap_key_data(data, impl="threefry2x32")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .tracing import Numeric, is_traced, working_dtype
+from .tracing import Numeric, is_traced, namespace, working_dtype
 
 
 def real_array(name: str, value: Any) -> Numeric:
@@ -66,9 +66,9 @@ def count(name: str, value: Any, *, minimum: int = 1) -> int:
     return int(value)
 
 
-def is_within(values: Numeric, bounds: tuple[float, float]) -> Numeric:
+def is_within(values: Numeric, bounds: Any) -> Numeric:
     """Where `values` are inside `bounds`, in working precision. NaN is not."""
-    lower, upper = np.asarray(bounds, working_dtype())
+    lower, upper = namespace(bounds).asarray(bounds, working_dtype())
     with np.errstate(over="ignore"):
         rounded = values.astype(working_dtype())
     return (rounded >= lower) & (rounded <= upper) & (abs(rounded) < np.inf)

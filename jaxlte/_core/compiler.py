@@ -37,18 +37,32 @@ def compiler_options(platform: str, splits_kernels: bool = True) -> dict[str, An
 
     A split loop with a remainder is not vectorised along the axis that was split.
     """
-    return _cpu_options(splits_kernels) if platform == "cpu" else {}
+    return _cpu_options(splits_kernels, hurried_level()) if platform == "cpu" else {}
+
+
+def hurried_level() -> int | None:
+    """How much to tune the code, if JAX was told to compile quickly at the price of slower code."""
+    if not jax.config.values.get("jax_disable_most_optimizations"):
+        return None
+    # The first level costs a third more time than none, and its code is many times faster.
+    return int(jax.config.values.get("jax_optimization_level") != "O0")
+
+
+def compiled(
+    function: Callable[..., Any], platform: str, splits_kernels: bool = True
+) -> Callable[..., Any]:
+    return _compiled(function, platform, splits_kernels, hurried_level())
 
 
 @functools.cache
-def compiled(
-    function: Callable[..., Any], platform: str, splits_kernels: bool = True
+def _compiled(
+    function: Callable[..., Any], platform: str, splits_kernels: bool, _: int | None
 ) -> Callable[..., Any]:
     return eqx.filter_jit(function, compiler_options=compiler_options(platform, splits_kernels))  # type: ignore[call-overload]
 
 
 @functools.cache
-def _cpu_options(splits_kernels: bool) -> dict[str, Any]:
+def _cpu_options(splits_kernels: bool, level: int | None) -> dict[str, Any]:
     # Hoisting only adds small kernels here, and the second pass would remove `apart`.
     skipped = ["while-loop-invariant-code-motion", "cse_barrier_expander"]
     skipped += [] if splits_kernels else ["cpu-parallel-task-assigner"]
@@ -58,8 +72,17 @@ def _cpu_options(splits_kernels: bool) -> dict[str, Any]:
         "xla_cpu_parallel_codegen_split_count": cpu_cores(),
         "xla_disable_hlo_passes": ",".join(skipped),
     }
-    # Its library takes over sums with the work that feeds them, and is slower at that.
-    return _accepted(options | {"xla_cpu_experimental_ynn_fusion_type": ""}) or _accepted(options)
+    optional: dict[str, Any] = {
+        # The older code generator takes half the time, and makes slower code.
+        "xla_cpu_use_fusion_emitters": level is None,
+        # Its library takes over sums with the work that feeds them, and is slower at that.
+        "xla_cpu_experimental_ynn_fusion_type": "",
+    }
+    optional |= {} if level is None else {"xla_backend_optimization_level": level}
+    # Each probe compiles, so they are tried one by one only if this XLA lacks some.
+    return _accepted(options | optional) or _accepted(
+        options | {name: x for name, x in optional.items() if _accepted({name: x})}
+    )
 
 
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev as cheb
 from scipy import special
 
+from .side_by_side import batch_count
+
 Values = Float[Array, "*shape"]
 
 _QUANTILE_SHIFT = 12.0
@@ -44,7 +46,7 @@ def apart(x: Array, size: int = 0) -> Array:
     Short kernels overlap their lanes, where one long chain of operations waits on itself.
     """
     # XLA compiles a loop over tiny arrays in a way that cannot hold a barrier.
-    return lax.optimization_barrier(x) if (size or x.size) >= 1024 else x
+    return lax.optimization_barrier(x) if (size or x.size) * batch_count() >= 1024 else x
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Values) -> Values:

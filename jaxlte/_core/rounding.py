@@ -90,15 +90,30 @@ def steps_in(time: Numeric, dt: Numeric) -> Array:
     return jnp.round(lax.stop_gradient(time / dt)).astype(jnp.int32)
 
 
+class Turn(eqx.Module):
+    """Tells a part whether the number of its step is odd."""
+
+    step: Array | None = None
+
+    @property
+    def is_odd(self) -> Array:
+        return jnp.array(False) if self.step is None else self.step % 2 == 1
+
+
 def later(tree: T, steps: Numeric) -> T:
-    """The same parts, rounding as they do this many steps on. Float64 needs none of it."""
-    if working_dtype() != np.float32:
+    """The same parts, as they are this many steps on. Float64 needs no other rounding."""
+    counting = (Rounding, Turn) if working_dtype() == np.float32 else (Turn,)
+
+    def counts(node: Any) -> bool:
+        return isinstance(node, counting)
+
+    if not any(map(counts, jax.tree.leaves(tree, is_leaf=counts))):
         return tree
     count = stored(jnp.asarray(steps, jnp.int32)).astype(jnp.uint32)
 
     def moved(node: Any) -> Any:
-        if not isinstance(node, Rounding):
+        if not counts(node):
             return node
         return type(node)(count if node.step is None else node.step + count)
 
-    return jax.tree.map(moved, tree, is_leaf=lambda node: isinstance(node, Rounding))
+    return jax.tree.map(moved, tree, is_leaf=counts)

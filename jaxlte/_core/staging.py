@@ -141,10 +141,10 @@ def _to_bytes(value: Any) -> bytes:
     return np.asarray(value).tobytes()
 
 
-def polynomial_degree(function: Staged) -> float:
-    """An upper bound on the degree in the argument, for all constants; inf if there is none."""
+def polynomial_degree(function: Staged, variables: int = 1) -> float:
+    """An upper bound on the degree in its last inputs, for all others; inf if there is none."""
     jaxpr = function.program.jaxpr
-    return max(_degrees(jaxpr, [0.0] * (len(jaxpr.invars) - 1) + [1.0]))
+    return max(_degrees(jaxpr, [0.0] * (len(jaxpr.invars) - variables) + [1.0] * variables))
 
 
 def _degrees(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
@@ -169,9 +169,11 @@ def _degree(equation: JaxprEqn, degrees: Sequence[float]) -> float:
     match equation.primitive.name:
         case "add" | "add_any" | "sub" | "neg" | "copy" | "broadcast_in_dim":
             return max(degrees)
+        case "slice" | "squeeze" | "reshape" | "concatenate" | "stack" | "unstack" | "reduce_sum":
+            return max(degrees)
         case "convert_element_type" if not _truncates(equation):
             return degrees[0]
-        case "mul":
+        case "mul" | "dot_general":
             return sum(degrees)
         case "div" if degrees[1] == 0:
             return degrees[0]

@@ -64,6 +64,13 @@ def namespace(*trees: PyTree) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def searchable(points: Numeric, values: Numeric) -> Numeric:
+    """`points`, as JAX 0.7 needs them to search for `values` that differ by device."""
+    if not (is_traced(values) and is_in_shard_map()):
+        return points
+    return jnp.where(jnp.isnan(values).any(), points, points)
+
+
 def on_host_or_jitted(function: Callable[P, T]) -> Callable[P, T]:
     """For code written with `namespace`: a bare `vmap` would compile each operation alone."""
     jitted = eqx.filter_jit(function)
@@ -162,3 +169,11 @@ def tangent(x: Array) -> Array:
 
 
 tangent.defjvp(lambda primals, tangents: (tangent(*primals), tangents[0]))
+
+
+def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
+    """With NumPy's arrays for a result if nothing is traced, even inside a `jit`."""
+    if known(arguments) is None:
+        return detached(function(*arguments))
+    with jax.core.eval_context():
+        return jax.device_get(function(*arguments))

@@ -101,7 +101,7 @@ class KeepMoments(Applying):
 class CountInside(Collector):
     """Marks the paths that were inside the bounds at every saved time. NaN is outside."""
 
-    bounds: tuple[float, float] = eqx.field(static=True)
+    bounds: Any = eqx.field(static=True)  # a pair, or one for each species
     is_per_path: ClassVar[bool] = True
     hides_outside: ClassVar[bool] = False
 
@@ -109,7 +109,8 @@ class CountInside(Collector):
         return is_real
 
     def observe(self, memory: Mask, u: Fields, is_real: Mask, step: Step) -> tuple[Mask, None]:
-        return memory & is_within(u, self.bounds).all(axis=tuple(range(u.ndim - 1))), None
+        limits = np.transpose(self.bounds).reshape(2, -1, *[1] * (u.ndim - 1))
+        return memory & is_within(u, limits).all(axis=tuple(range(u.ndim - 1))), None
 
     def summarise(self, memory: Mask, records: None) -> Mask:
         return memory
@@ -148,6 +149,12 @@ def _staged(
             f"{name} cannot be traced by JAX; write it with jax.numpy, "
             "and without a Python `if` on u."
         ) from error
+    except TypeError as error:
+        if "required positional argument: 'grid'" not in str(error):
+            raise
+        raise ValueError(
+            f"{name} must take the field alone here; only `solve` also passes a grid."
+        ) from None
 
 
 def statistic(fn: Callable[[Any], PyTree], shape: tuple[int, ...]) -> Staged:

@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._checkpoints.journal import Journal, Position
-from .._core.compiler import compiler_options
+from .._checkpoints.journal import Position
+from .._core.compiler import compiler_options, hurried_level
 from .._core.moments import Moments, map_moments
 from .._random.tally import BLOW_UP, fault, fault_flags, raise_faults
 from .flight import Gate, in_flight
 from .layout import Layout
-from .loop import BatchJob, Carry, proceed
+from .loop import BatchJob, Carry
 from .run import PreparedRun
 from .schedule import Legs
+from .shared_journal import AnyJournal
 from .windows import Window, Windows
 
 # Told of the stages taken times their paths, of the paths that finished, and of the time.
@@ -35,10 +36,12 @@ class _StoppedError(Exception):
 
 
 @functools.cache
-def compiled_round(layout: Layout, is_idle: bool = False) -> Any:
+def compiled_round(layout: Layout, is_idle: bool = False, level: int | None = None) -> Any:
+    """`level` only keeps apart the programs whose options differ by it."""
+
     def run_round(job: BatchJob, carries: Carry, *window: Any) -> PyTree:
         def batch(device: Any, job: BatchJob, carries: Carry, legs: Legs, span: Any) -> PyTree:
-            return proceed(job, jax.tree.map(lambda x: x[device], carries), legs, span, is_idle)
+            return job.proceed_on(device, _of_device(carries, device), legs, span, is_idle)
 
         return layout.on_each(batch, job, carries, *window)
 
@@ -53,7 +56,7 @@ class Runner:
         self,
         run: PreparedRun,
         watcher: Watcher = lambda *_: None,
-        journal: Journal | None = None,
+        journal: AnyJournal | None = None,
         **cuts: int,
     ) -> None:
         self._run, self._layout, self._watcher, self._journal = run, run.layout, watcher, journal
@@ -98,12 +101,24 @@ class Runner:
             yield device, slice(begin, min(begin + size, stop))
 
     def _round(self, start: int, stop: int, sink: Sink | None) -> tuple[Carry, PyTree]:
-        job, last = self._run.job, self._windows.last
+        job = self._run.job
         firsts = start + job.batch_size * np.arange(self._layout.width, dtype=np.int32)
         carries = jax.tree.map(
             lambda *xs: np.stack(xs), *(job.begin(k, np.int32(stop)) for k in firsts)
         )
-        paths, parts = int(carries.is_real.sum()), []
+
+        def pour(saves: slice, records: PyTree) -> None:
+            for device, own in self._shares(start, stop):
+                real = _of_device(records, (device, ..., slice(own.stop - own.start)))
+                sink(own, saves, job.collector.summarise(None, real))  # type: ignore[misc]
+
+        return self._through(f"{start}-{stop}", carries, pour if sink else None)
+
+    def _through(
+        self, name: str, carries: Carry, pour: Callable[[slice, PyTree], None] | None = None
+    ) -> tuple[Carry, PyTree]:
+        """One batch on each device, to its end. Records that go to `pour` are not returned."""
+        paths, parts, last = int(carries.is_real.sum()), [], self._windows.last
 
         def step(window: Window, carries: Carry) -> tuple[Position, Carry, PyTree]:
             carries, records = self._call(carries, window)
@@ -111,16 +126,14 @@ class Runner:
             records = jax.tree.map(lambda x: np.asarray(x)[:, :made], records) if made else None
             return window.stop, _spent(carries) if window.stop == last else carries, records
 
-        for before, after, final, made in self._drive(f"{start}-{stop}", carries, step):  # noqa: B007
+        for before, after, final, made in self._drive(name, carries, step):  # noqa: B007
             saves = slice(before.saves, before.saves)
             for records in made:
                 saves = slice(saves.stop, saves.stop + jax.tree.leaves(records)[0].shape[1])
-                if sink is None:
+                if pour is None:
                     parts.append(records)
-                    continue
-                for device, own in self._shares(start, stop):
-                    real = _of_device(records, (device, ..., slice(own.stop - own.start)))
-                    sink(own, saves, job.collector.summarise(None, real))
+                else:
+                    pour(saves, records)
             stages = after.stage - before.stage if last.stage else 1
             self._watcher(paths * stages, paths * (after == last), self._time(after))
         joined = jax.tree.map(lambda *xs: np.concatenate(xs, axis=1), *parts) if parts else None
@@ -164,7 +177,8 @@ class Runner:
         is_compiled, began = program in self._gate.passed, time.perf_counter()
         # Inside the gate, or two threads could each make their own `jit`.
         carries, records = self._gate.first_alone(
-            program, lambda: compiled_round(self._layout, window.is_idle)(*arguments)
+            program,
+            lambda: compiled_round(self._layout, window.is_idle, hurried_level())(*arguments),
         )
         faults = np.asarray(carries.totals.faults).ravel()
         if is_compiled:
@@ -177,15 +191,21 @@ class Runner:
         return self._run.options.t0 + float(self._run.schedule.dt) * self._windows.step_at(position)
 
     def _fail(self, faults: np.ndarray, steps: np.ndarray, paths: np.ndarray) -> None:
-        blown = np.flatnonzero(faults == fault(BLOW_UP, np.True_))
-        if not blown.size:
-            raise_faults(None, fault_flags(faults))
-        first = blown[steps[blown].argmin()]
-        when = self._run.options.t0 + float(self._run.schedule.dt) * (int(steps[first]) + 1)
-        raise RuntimeError(
-            f"path {paths[first]} blew up: by t = {when:.6g} it was infinite or NaN. Check that "
-            "the drift holds large values back and never points outward, or stop before that time."
-        )
+        raise_failure(faults, steps, paths, self._run.options.t0, float(self._run.schedule.dt))
+
+
+def raise_failure(
+    faults: np.ndarray, steps: np.ndarray, paths: np.ndarray, t0: float, dt: float
+) -> None:
+    blown = np.flatnonzero(faults == fault(BLOW_UP, np.True_))
+    if not blown.size:
+        raise_faults(None, fault_flags(faults))
+    first = blown[steps[blown].argmin()]
+    when = t0 + dt * (int(steps[first]) + 1)
+    raise RuntimeError(
+        f"path {paths[first]} blew up: by t = {when:.6g} it was infinite or NaN. Check that "
+        "the drift holds large values back and never points outward, or stop before that time."
+    )
 
 
 def _of_device(tree: PyTree, device: Any) -> PyTree:

@@ -24,13 +24,20 @@ def watching_hosts(is_distributed: bool = True) -> Iterator[None]:
             raise
         raise HostLostError(
             "lost contact with another process of this distributed run; it has probably died. "
-            "Start all processes again: a sweep resumes from its checkpoints."
+            "Start all processes again: what has checkpoints resumes from them."
         ) from error
 
 
 def from_first_host(array: Any) -> np.ndarray:
     with watching_hosts():
         return np.asarray(multihost_utils.broadcast_one_to_all(array))
+
+
+def bytes_of_first_host(data: bytes | bytearray) -> bytes:
+    size = int(from_first_host(np.int32(len(data))))
+    # Each new size would be compiled for.
+    padded = np.resize(np.frombuffer(data, np.uint8), max(2 ** size.bit_length(), 4096))
+    return from_first_host(padded).astype(np.uint8)[:size].tobytes()
 
 
 def decided_by_first_host(decide: Callable[[], Any], is_distributed: bool) -> Any:
@@ -43,9 +50,7 @@ def decided_by_first_host(decide: Callable[[], Any], is_distributed: bool) -> An
             outcome["result"] = decide()
         except ValueError as error:
             outcome["error"] = str(error)
-    message = np.frombuffer(json.dumps(outcome).encode(), np.uint8)
-    size = int(from_first_host(np.int32(len(message))))
-    outcome = json.loads(from_first_host(np.resize(message, size)).astype(np.uint8).tobytes())
+    outcome = json.loads(bytes_of_first_host(json.dumps(outcome).encode()))
     if "error" in outcome:
         raise ValueError(outcome["error"])
     return outcome["result"]

@@ -120,6 +120,17 @@ class Layout:
             return 1
         return size if size <= _VECTOR // 2 else math.ceil(size / _VECTOR) * _VECTOR
 
+    def batches_at_once(self, count: int, lanes: int, values: int) -> int:
+        """How many of `count` small batches a device runs together. Each keeps so many `values`."""
+        local = next(d for d in self.devices if d.process_index == jax.process_index())
+        most = preferred_batch(local, lanes, values)
+        if self.platform == "cpu":
+            most = min(most, max(_CPU_STATE_BYTES // (working_dtype().itemsize * lanes), 1))
+        if self.spans_hosts:
+            most = int(from_first_host(np.int32(most)))
+        side_by_side = self.width * self.threads
+        return math.ceil(count / (math.ceil(count / (most * side_by_side)) * side_by_side))
+
     def on_each(self, batch: Callable[..., PyTree], *arguments: Any) -> PyTree:
         """`batch(device's number, *arguments)` on each device, stacked on a new first axis."""
         if not self.is_sharded:

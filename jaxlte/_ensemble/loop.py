@@ -97,6 +97,10 @@ class BatchJob(eqx.Module):
         totals = Totals(zeros, zeros, zeros[0] | self.faults, zeros[0].astype(np.int32))
         return Carry(paths, is_real, state, totals, self.collector.start(is_real))
 
+    def proceed_on(self, device: Any, *window: Any) -> tuple[Carry, PyTree]:
+        """`proceed`, which is the same on every device."""
+        return proceed(self, *window)
+
     def path_keys(self, paths: Int[Array, "paths"]) -> Key[Array, "paths"]:
         key = jax.random.wrap_key_data(jnp.asarray(self.key_data), impl="threefry2x32")
         return bits.path_keys(key, paths)

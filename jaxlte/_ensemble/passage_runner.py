@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._checkpoints.journal import Journal, Position
+from .._checkpoints.journal import Position
 from .collectors import NEVER
 from .eager import Runner, Watcher
 from .flight import in_flight
 from .loop import Carry
 from .run import PreparedRun
+from .shared_journal import AnyJournal
 from .windows import Window
 
 # Nodes times paths that wait on the host for their next window, for each call in flight.
@@ -22,7 +23,7 @@ _COHORT_LANES = 2**21
 class PassageRunner(Runner):
     """A runner that stops work on a path once it has met the condition."""
 
-    def __init__(self, run: PreparedRun, watcher: Watcher, journal: Journal | None) -> None:
+    def __init__(self, run: PreparedRun, watcher: Watcher, journal: AnyJournal | None) -> None:
         # Short windows in a short run, so that a path's work ends soon after its passage.
         most_legs = 2 ** int(np.clip(math.log2(len(run.job.legs.end) / 32), 2, 6))
         super().__init__(run, watcher, journal, most_legs=most_legs)

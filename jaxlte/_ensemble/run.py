@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,10 +20,13 @@ from .._core.tracing import (
 )
 from .._equation.problem import Problem
 from .._random.tally import UNRESOLVED, fault
+from .._results.settings import SettingsRecord
+from .._schemes.names import without_reaction
 from .._schemes.part_builder import PartBuilder
 from .._schemes.scheme import BatchedScheme, batched
-from .._transport.generator import Walls
+from .._schemes.species_builder import builder_of
 from .collectors import Collector
+from .hosts import decided_by_first_host
 from .layout import Layout, resolve_devices
 from .loop import BatchJob
 from .options import CallOptions
@@ -60,52 +64,58 @@ def prepare(
     samples_at_once: int | None = None,
     *,
     checkpoint: PathLike | None = None,
+    stored: SettingsRecord | None = None,
 ) -> PreparedRun:
     """Check the problem against the options, and build what the time loop needs.
 
-    What the options leave open is chosen as it was for the run in `checkpoint`, if there is one.
+    What the options leave open is chosen as it was for the run in `checkpoint`, if there is one,
+    or for that with the settings `stored`.
     """
-    stored = stored_settings(checkpoint)
+    devices = resolve_devices(options.devices)
+    stored = settings_in(checkpoint, devices) if stored is None else stored
     problem = as_it_began(problem, stored)
     posed = pose(problem, options.n, (options.t0, options.t1))
     domain, scheme = posed.domain, _with_array_leaves(batched(options.scheme))
-    grid, duration = domain.grid, options.t1 - options.t0
+    grid, shape, duration = domain.grid, domain.shape, options.t1 - options.t0
     plan = plan_steps(posed, options, stored)
     schedule = plan_schedule(options.t0, options.t1, plan.steps, options.ts)
-    devices = resolve_devices(options.devices)
     mode = Mode.of(
         devices[0].platform, problem, collector, options, is_known=posed.analysis.is_known
     )
-    builder = PartBuilder(posed, schedule.dt, is_natural=plan.is_natural, mode=mode)
-    if builder.u0.ndim > grid.ndim and len(builder.u0) != options.samples:
+    builder = builder_of(posed, schedule.dt, is_natural=plan.is_natural, mode=mode)
+    if builder.u0.ndim > len(shape) and len(builder.u0) != options.samples:
         raise ValueError(
             f"u0 holds {len(builder.u0)} initial fields, but samples is {options.samples}; "
             "give one field for each path, or a single field."
         )
-    built = scheme.build(builder), builder.u0.reshape(-1, *grid.shape), Walls(domain), domain.inside
+    inside = domain.inside
+    inside = inside if inside is None else inside.reshape(-1, *shape[1:])
+    built = scheme.build(builder), builder.u0.reshape(-1, *shape), builder.walls(), inside
     traced = mode.is_staged or is_traced(built)
     # Inside the user's own transformation, the user decides on sharding unless told otherwise.
     layout = Layout(devices, len(devices) > 1 and not (traced and options.devices is None))
     legs = schedule.legs(scheme.closes)
     stages = (
-        duration * max(grid.shape) ** 2 if is_traced(legs) else max(schedule.steps, legs.end[-1])
+        min(duration * max(grid.shape) ** 2, 2**24)
+        if is_traced(legs)
+        else max(schedule.steps, legs.end[-1])
     )
     expected_steps = 2 ** math.ceil(math.log2(max(stages, 1))) if traced else 1
     # A gradient keeps five fields for each of sqrt(steps) steps.
-    tape = 5 * math.isqrt(expected_steps) * grid.size
+    tape = 5 * math.isqrt(expected_steps) * math.prod(shape)
     kept = len(legs.end) if traced and collector.is_per_path else 1
     samples = samples_at_once or options.samples
     batch_size = layout.batch_size(
         samples,
         options.batch_size,
-        grid.shape,
-        values_per_path=2 * kept * collector.recorded(grid.size) + tape,
+        (math.prod(shape) // math.prod(grid.shape[1:]), *grid.shape[1:]),
+        values_per_path=2 * kept * collector.recorded(math.prod(shape)) + tape,
         is_short=bool(stages <= 32),
     )
     if options.batch_size is None and isinstance(stored.get("batch_size"), int):
         batch_size = max(stored["batch_size"], 1)
     job = BatchJob(
-        scheme,
+        without_reaction(scheme),
         *to_working(built),
         builder.faults | fault(UNRESOLVED, plan.is_unresolved),
         collector,
@@ -120,6 +130,14 @@ def prepare(
     is_alone = batch_size >= samples and not traced
     layout = dataclasses.replace(layout, splits_kernels=is_alone and batch_size + grid.ndim > 2)
     return PreparedRun(job, layout, schedule, builder, options, traced, plan.reason)
+
+
+def settings_in(
+    checkpoint: PathLike | None, devices: tuple[Any, ...], kind: str = "run"
+) -> SettingsRecord:
+    """As the first host sees them, since all must choose alike."""
+    is_shared = checkpoint is not None and Layout(devices, True).spans_hosts
+    return decided_by_first_host(lambda: stored_settings(checkpoint, kind), is_shared)
 
 
 def _with_array_leaves(scheme: BatchedScheme) -> BatchedScheme:

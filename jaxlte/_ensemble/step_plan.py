@@ -11,7 +11,7 @@ from .._resolution.precision import check_precision
 from .._resolution.situations import situation_of
 from .._resolution.step_choice import Request, check_steps, choose_steps
 from .._results.settings import SettingsRecord
-from .._schemes.scheme import default_ratio, habits_of
+from .._schemes.scheme import BatchedScheme, default_ratio, habits_of
 from .options import CallOptions
 from .schedule import step_count
 
@@ -29,7 +29,9 @@ class StepPlan(NamedTuple):
 def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord) -> StepPlan:
     """`stored` are the settings of a checkpoint that is to be resumed, if any."""
     duration = options.t1 - options.t0
-    own = default_ratio(options.scheme) * posed.domain.natural_step
+    domain, is_exact = posed.domain, habits_of(options.scheme).heat == "exact"
+    is_easy = is_exact and isinstance(options.scheme, BatchedScheme)
+    own = default_ratio(options.scheme) * (domain.easy_step if is_easy else domain.natural_step)
     is_countable = options.dt is None or known(duration / own, 0) < 2**31
     natural = step_count(duration, own) if is_countable else np.int32(0)
     steps = natural

@@ -30,7 +30,7 @@ class Windows:
     """Where the cuts fall does not affect the numbers."""
 
     def __init__(self, run: PreparedRun, most_legs: int = _MOST_LEGS) -> None:
-        job, nodes = run.job, run.builder.domain.grid.size
+        job, nodes = run.job, math.prod(run.builder.domain.shape)
         self._legs, self.last = job.legs, Position(int(job.legs.end[-1]), len(job.legs.end))
         work = _WORK.get(run.layout.platform, _WORK_ON_ACCELERATOR)
         self._most = max(work // (nodes * job.batch_size), 1)

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -14,8 +14,9 @@ from jaxtyping import PyTree
 from .._core import checks
 from .._core.mixing import Reads, attempt, reads
 from .._core.staging import known_numbers
-from .._core.tracing import Numeric, known, shaped
+from .._core.tracing import Numeric, known, numpy_rules, shaped
 from .._core.user_functions import as_pytree
+from .by_node import ByNode, is_by_node
 from .coefficients import Coefficient
 from .formula import Formula
 from .gridded import Gridded, is_map
@@ -28,6 +29,35 @@ _ONE_NODE = (
     "but it sees one node at a time, where u is a single number and its mean is u itself. Terms "
     "that couple nodes are not supported"
 )
+
+
+def with_node_values(params: PyTree, names: Collection[str]) -> PyTree:
+    """With those of `names` that are rows of numbers marked as values for a network's nodes."""
+    if not isinstance(params, Mapping):
+        return params
+    marked = {k: ByNode(f"params[{k!r}]", params[k]) for k in names if is_by_node(params[k])}
+    return {**params, **marked} if marked else params
+
+
+def rows_for_nodes(source: Any, params: PyTree) -> list[str]:
+    """The keys of `params` that a drift takes one entry of at a time."""
+    if not isinstance(params, Mapping) or not (
+        rows := [k for k in params if is_by_node(params[k])]
+    ):
+        return []
+    if not callable(source):
+        return rows
+    # A function that gives one number may take a whole array, as for a polynomial.
+    arrays = {k: np.ones(len(params[k])) for k in rows}
+    function = Coefficient(source, named_coordinates(source, skipped=2))
+    try:
+        with numpy_rules():
+            shape = jax.eval_shape(
+                lambda p, u: function(p, u), without_maps({**params, **arrays}), shaped()
+            ).shape
+    except Exception:  # it is called again, and the error reported then
+        return []
+    return [k for k in rows if arrays[k].shape == shape]
 
 
 def checked_parameter(is_for_formula: bool, path: tuple[Any, ...], value: Any) -> Numeric:

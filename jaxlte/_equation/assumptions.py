@@ -174,7 +174,8 @@ def check_diffusion_vanishes(g: Approach, bound: float, precision: float, size: 
         raise ValueError(
             f"diffusion does not vanish at the bound u = {bound:g}, where it is {g.value:.3g}. "
             "Such noise, like additive noise, pushes paths out of the interval. "
-            "Multiply it by (u - a)*(b - u), or move the bounds to its zeros or to infinity."
+            "Multiply it by the distance from each finite bound, or move the bounds to its zeros "
+            "or to infinity."
         )
 
 

@@ -47,11 +47,12 @@ class Barriers:
     def at_nodes(self) -> Numeric:
         """The diffusivity there, which is 0 outside the mask unless it is a single number."""
         values = self.sites.evaluate("diffusivity", self.diffusivity)
-        return values if is_number(self.diffusivity) else self._masked(values)
+        return values if is_number(self.diffusivity) else self.masked(values)
 
-    def _masked(self, values: Numeric) -> Numeric:
-        inside = self.inside
-        return values if inside is None else namespace(inside, values).where(inside, values, 0)
+    def masked(self, values: Numeric, outside: float = 0) -> Numeric:
+        if self.inside is None:
+            return values
+        return namespace(self.inside, values).where(self.inside, values, outside)
 
     @functools.cached_property
     def placings(self) -> dict[str, Placing]:
@@ -95,12 +96,12 @@ class Barriers:
     def _preferring(self, own: Numeric, plain: Numeric, index: int) -> Numeric:
         xp = namespace(own, plain)
         own = xp.where(xp.isnan(own), plain, own)
-        return self._masked(xp.roll(self._masked(xp.roll(own, 1, index)), -1, index))
+        return self.masked(xp.roll(self.masked(xp.roll(own, 1, index)), -1, index))
 
     @functools.cached_property
     def _between_nodes(self) -> list[Numeric]:
         """The harmonic mean, which carries the right flux through a jump."""
-        here = self._masked(self.at_nodes)
+        here = self.masked(self.at_nodes)
         xp = namespace(here)
         others = (xp.roll(here, -1, index) for index in range(here.ndim))
         return [2 * here * other / xp.where(here + other > 0, here + other, 1) for other in others]

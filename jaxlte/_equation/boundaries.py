@@ -30,9 +30,23 @@ class Dirichlet(eqx.Module):
 
 
 class Neumann(eqx.Module):
-    """No flux. The wall has nodes, each with half a cell."""
+    """A closed wall, which has nodes, each with half a cell.
 
+    `inflow` is an amount that enters through it, for each unit of time and of the wall's area. It
+    may vary as a Dirichlet value does.
+    """
+
+    inflow: Varying | None
     kind: ClassVar[Kind] = "neumann"
+
+    def __init__(self, inflow: Given | None = None) -> None:
+        self.inflow = None if inflow is None else as_varying("inflow", inflow, EVERYWHERE)
+
+
+class Open(eqx.Module):
+    """Nothing diffuses through it, but a current carries a density out. It brings none in."""
+
+    kind: ClassVar[str] = "open"
 
 
 class Robin(eqx.Module):
@@ -53,7 +67,7 @@ class Periodic(eqx.Module):
     kind: ClassVar[Kind] = "periodic"
 
 
-Condition = Dirichlet | Neumann | Robin | Periodic
+Condition = Dirichlet | Neumann | Open | Robin | Periodic
 Boundary = Condition | dict[str, Condition]
 CONDITIONS: dict[str, type[Condition]] = {kind.kind: kind for kind in get_args(Condition)}
 
@@ -67,6 +81,8 @@ class Face(NamedTuple):
     kind: Kind
     value: Varying | None
     rate: Numeric
+    inflow: Varying | None = None
+    is_open: bool = False  # to a current; its kind is then "neumann"
 
 
 def face_names(ndim: int) -> list[str]:
@@ -87,8 +103,8 @@ def checked_boundary(boundary: Any, ndim: int) -> Boundary:
         isinstance(c, Condition) for c in boundary.values()
     ):
         raise ValueError(
-            "boundary must be Dirichlet(value), Neumann(), Robin(rate) or Periodic(), or a dict "
-            f"of them by axis or face, got {boundary!r:.80}."
+            "boundary must be Dirichlet(value), Neumann(), Open(), Robin(rate) or Periodic(), or a "
+            f"dict of them by axis or face, got {boundary!r:.80}."
         )
     names = face_names(ndim)
     faces: dict[str, Condition] = {}
@@ -115,6 +131,8 @@ def faces_of(boundary: Boundary, ndim: int) -> list[Face]:
             value = condition.right if index % 2 else condition.left
         elif isinstance(condition, Robin):
             value, rate = condition.value, condition.rate
-        return Face(name, index // 2, -(index % 2), condition.kind, value, rate)
+        is_open, inflow = isinstance(condition, Open), getattr(condition, "inflow", None)
+        kind = cast(Kind, "neumann" if is_open else condition.kind)
+        return Face(name, index // 2, -(index % 2), kind, value, rate, inflow, is_open)
 
     return [face(*pair) for pair in enumerate(face_names(ndim))]

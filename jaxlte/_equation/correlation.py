@@ -104,6 +104,8 @@ def kernel_of(correlation: Correlation, params: Mapping[str, Any]) -> Callable[[
         used = {name: params[name] for name in correlation.used - {"r"}}
         if any(not isinstance(v, np.ndarray | jax.Array) or v.ndim for v in used.values()):
             raise ValueError("the params in a correlation must be single numbers.")
+        # JAX remembers the precision in which it last saw a NumPy array.
+        used = {name: v if is_traced(v) else float(v) for name, v in used.items()}
         function = jax.tree_util.Partial(correlation, names=used)
 
     def evaluate(r: Numeric) -> Numeric:

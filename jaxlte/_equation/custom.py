@@ -12,18 +12,26 @@ from jaxtyping import PyTree
 
 from .._core.staging import stage
 from .._core.tracing import enable_x64, known, numpy_rules, shaped
-from .arguments import checked_coefficient, checked_parameter, is_map, without_maps
+from .._core.user_functions import StaticFunction
+from .arguments import (
+    checked_coefficient,
+    checked_parameter,
+    is_map,
+    rows_for_nodes,
+    with_node_values,
+    without_maps,
+)
 from .assumptions import examine
 from .bounds import checked_bounds, extent, middle
 from .coefficients import Coefficient
-from .gridded import maps_in
-from .models import Model, Values, checked_noise
+from .gridded import changed, maps_in
+from .models import Model, Values, Written, checked_noise
 from .noise_kinds import NoiseKind
 from .probes import Probe
 from .varying import Given, Varying
 
 
-class CustomModel(Model):
+class CustomModel(Written):
     """Your own f and g, on `bounds = (a, b)`, which may be infinite.
 
     `drift` and `diffusion` are JAX functions `f(u)`, or `f(u, params)` when `params` is given,
@@ -54,6 +62,7 @@ class CustomModel(Model):
     ) -> None:
         self.bounds = checked_bounds(bounds)
         check = functools.partial(checked_parameter, isinstance(drift, str))
+        params = with_node_values(params, rows_for_nodes(drift, params))
         self.params = jax.tree.map_with_path(check, params, is_leaf=is_map)
         self.noise = checked_noise(noise, named_params(self))
         self.f = checked_coefficient("drift", drift, self.params)
@@ -65,6 +74,10 @@ class CustomModel(Model):
             )
         self._classical = None
         self._classical = classical_noise(self)
+
+    @property
+    def used(self) -> frozenset[str]:
+        return self.f.used
 
     def drift(self, u: Values) -> Values:
         if drift_varies(self):
@@ -79,28 +92,49 @@ class CustomModel(Model):
 
 def named_params(model: Model) -> Mapping[str, Any]:
     """The parameters that formulas can read."""
-    is_named = isinstance(model, CustomModel) and isinstance(model.params, Mapping)
+    is_named = isinstance(model, Written) and isinstance(model.params, Mapping)
     return model.params if is_named else {}  # type: ignore[attr-defined]
 
 
 def maps_of(model: Model) -> list[Any]:
-    return maps_in(model.params if isinstance(model, CustomModel) else None)
+    return maps_in(model.params if isinstance(model, Written) else None)
 
 
 def drift_varies(model: Model) -> bool:
     """Whether the drift may depend on the place or the time."""
-    return isinstance(model, CustomModel) and bool(model.f.used or maps_of(model))
+    return isinstance(model, Written) and bool(model.used or maps_of(model))
 
 
 def drift_at(f: Coefficient, params: PyTree, site: list[Any], u: Values) -> Values:
-    """`site` has the coordinates that f uses, sorted by name, and then one for each map."""
-    names, values = sorted(f.used), iter(site[len(f.used) :])
+    params, place = at_site(f.used, params, site)
+    return f(params, u, place)
+
+
+def at_site(used: frozenset[str], params: PyTree, site: list[Any]) -> tuple[PyTree, dict[str, Any]]:
+    """The params and the place. `site` has the coordinates, sorted by name, and then the maps."""
+    names, values = sorted(used), iter(site[len(used) :])
     params = jax.tree.map(
         lambda x: next(values) if isinstance(x, _MapSlot) else x,
         params,
         is_leaf=lambda x: isinstance(x, _MapSlot),
     )
-    return f(params, u, dict(zip(names, site, strict=False)))
+    return params, dict(zip(names, site, strict=False))
+
+
+def _no_drift(u: Values, params: PyTree) -> float:
+    return 0.0
+
+
+def noise_alone(g: Callable[..., Any], bounds: tuple[float, float], params: PyTree) -> CustomModel:
+    """The model with this g and no drift, for a caller that has checked how g is written."""
+    model = object.__new__(CustomModel)
+    own = {
+        "f": Coefficient(StaticFunction(_no_drift, None, None)),
+        "g": Coefficient(g),
+        "params": params,
+        "_classical": None,
+    }
+    return changed(model, bounds=bounds, noise=np.ones(()), **own)
 
 
 class _MapSlot(eqx.Module):
@@ -108,7 +142,7 @@ class _MapSlot(eqx.Module):
 
 
 def slotted(params: PyTree) -> PyTree:
-    """`params` for `drift_at`, with the maps taken out."""
+    """`params` for `at_site`, with the maps taken out."""
     return jax.tree.map(lambda x: _MapSlot() if is_map(x) else x, params, is_leaf=is_map)
 
 

@@ -4,7 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -28,16 +29,20 @@ from .._core.tracing import (
 )
 from .barriers import Barriers
 from .boundaries import Face
-from .bounds import Bounds, finite_ends, middle
+from .bounds import Bounds, anchor, finite_ends, middle
+from .coupled import OneSpecies
+from .currents import Currents
 from .formula import Formula
 from .grid import Grid
 from .gridded import Gridded
+from .migration import Migration
+from .movement import along_axes
 from .placing import Cells
 from .problem import Intervals, Problem, checked_length, faces_in, grid_of, value_name
 from .varying import Sites, Varying, coordinates_used, is_number
 
 # Arrays of the grid's size that setting up and running one path take, in float64.
-_WORKING_ARRAYS = 16
+WORKING_ARRAYS = 16
 
 
 class OutsideError(ValueError):
@@ -53,24 +58,59 @@ class Domain:
         """`span` is the first and the last time of the run, if that is known."""
         self.problem = problem
         self.grid: Grid = grid_of(problem, n)
-        if self.grid.size > 2**16:
+        if self.grid.size > 2**16 and problem.network is None:
             size = " × ".join(map(str, self.grid.shape))
             fits_in_memory(
-                f"a grid of {size} nodes", 8.0 * _WORKING_ARRAYS * self.grid.size, "lower n"
+                f"a grid of {size} nodes", 8.0 * WORKING_ARRAYS * self.grid.size, "lower n"
             )
             if self.grid.size >= 2**31:
                 raise ValueError(f"a grid of {size} nodes passes the limit of 2**31; lower n.")
         lengths = list(checked_length(problem.length).reshape(-1))
-        points = Sites([axis.positions for axis in self.grid.axes], lengths, self.grid.axes, span)
-        self.barriers = barriers = Barriers(points, problem.mask, problem.diffusivity)
-        self.sites = points._replace(cells=Cells(barriers.inside_at, lambda: barriers.is_parted))
+        self.network = problem.network
+        if self.network is None:
+            points = Sites(
+                [axis.positions for axis in self.grid.axes], lengths, self.grid.axes, span
+            )
+        else:
+            points = Sites([np.arange(self.grid.size)], lengths, (), span, nodes=self.network.names)
+        # That of each axis. They are one and the same unless the diffusivity differs by axis.
+        spreads = along_axes(problem.diffusivity, self.grid.ndim)
+        made = {id(own): Barriers(points, problem.mask, own) for own in spreads}
+        self.axis_barriers = [made[id(own)] for own in spreads]
+        self.barriers = self.axis_barriers[0]
+
+        def is_parted() -> Numeric:
+            return functools.reduce(operator.or_, (own.is_parted for own in made.values()))
+
+        self.sites = points._replace(cells=Cells(self.barriers.inside_at, is_parted))
         self.spacings = [
             length / axis.n for length, axis in zip(lengths, self.grid.axes, strict=True)
         ]
         self.bounds, self.faces = problem.model.bounds, faces_in(problem)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one field."""
+        return self.grid.shape
+
+    @property
+    def species(self) -> Sequence["Domain"]:
+        """The domain of each."""
+        return (self,)
+
+    @property
+    def limits(self) -> tuple[Numeric, Numeric]:
+        """The lower and the upper bounds, which broadcast over a field."""
+        return self.bounds
+
+    def along_species(self, values: Numeric) -> Numeric:
+        """One number for each species, shaped to broadcast over a field."""
+        return values
+
+    @property
     def axes(self) -> tuple[Numeric, ...]:
+        if self.network is not None:
+            return (np.arange(self.grid.size, dtype=float),)
         return tuple(x.reshape(-1) for x in self.sites.coordinates.values())
 
     @functools.cached_property
@@ -92,23 +132,31 @@ class Domain:
     @numpy_rules()
     def cells(self) -> Numeric:
         """The volume that each node stands for."""
+        if self.network is not None:
+            return self.network.sizes
         return self.masked(math.prod(self.spacings) * self.grid.cells, 0)
 
     def masked(self, values: Numeric, outside: float) -> Numeric:
-        if self.inside is None:
-            return values
-        return namespace(self.inside, values).where(self.inside, values, outside)
+        return values if self.inside is None else self.barriers.masked(values, outside)
 
     @functools.cached_property
     @numpy_rules()
-    def diffusivity(self) -> Numeric:
-        """At the nodes. With a finer map it is raised to that of each node's fastest link."""
-        given, barriers = self.problem.diffusivity, self.barriers
-        if is_number(given):
-            checks.number("diffusivity", given, minimum=0, strict=True)
+    def diffusivities(self) -> list[Numeric]:
+        """At the nodes, along each axis."""
+        made = {id(own): self._diffusivity(own) for own in set(self.axis_barriers)}
+        problem = self.problem
+        may_rest = isinstance(problem.model, OneSpecies) or self.network is not None
+        if not may_rest and problem.velocity is None and all(surely(x == 0) for x in made.values()):
+            raise ValueError("diffusivity is zero everywhere; for such a run use sample_sde.")
+        return [made[id(own)] for own in self.axis_barriers]
+
+    def _diffusivity(self, barriers: Barriers) -> Numeric:
+        """With a finer map it is raised to that of each node's fastest link."""
+        if is_number(barriers.diffusivity):
+            checks.number("diffusivity", barriers.diffusivity, minimum=0)
         values = barriers.at_nodes
         self.refuse("diffusivity", values, (0, np.inf), "it must not be negative")
-        if barriers.has_fine_diffusivity:
+        if self.network is None and barriers.has_fine_diffusivity:
             if surely((barriers.fine_diffusivity < 0).any()):
                 raise ValueError(
                     f"diffusivity is {np.nanmin(barriers.fine_diffusivity):.6g} between the nodes; "
@@ -116,15 +164,96 @@ class Domain:
                 )
             largest = barriers.by_node(barriers.links)
             values = namespace(values, largest).maximum(values, largest)
-        if surely(values == 0):
-            raise ValueError("diffusivity is zero everywhere; for such a run use sample_sde.")
         return values
 
+    @functools.cached_property
+    @numpy_rules()
+    def diffusivity(self) -> Numeric:
+        """At the nodes, along the axis where it is largest."""
+        return functools.reduce(namespace(self.diffusivities).maximum, self.diffusivities)
+
     @property
+    def links(self) -> list[Numeric]:
+        """The diffusivity from each node to the next, along each axis."""
+        return [own.links[index] for index, own in enumerate(self.axis_barriers)]
+
+    @functools.cached_property
+    @numpy_rules()
+    def currents(self) -> Currents | None:
+        """None if nothing flows."""
+        found = Currents(self)
+        return found if any(own is not None for own in found.velocities) else None
+
+    @functools.cached_property
+    @numpy_rules()
+    def migration(self) -> Migration:
+        assert self.network is not None
+        return Migration.of(self.network, self.diffusivity, self.problem.transport, self.bounds)
+
+    @functools.cached_property
+    @numpy_rules()
+    def hops(self) -> list[Numeric]:
+        """Along each axis, half the fastest rate at which a node loses its value, as D / dx² is."""
+        if self.network is not None:
+            return [self.migration.leaving.max() / 2]
+        pairs = zip(self.diffusivities, self.spacings, strict=True)
+        hops = [own.max() / spacing**2 for own, spacing in pairs]
+        if (currents := self.currents) is None:
+            return hops
+        for index, own in enumerate(currents.extremes):
+            if own is not None:
+                xp = namespace(own, hops, self.is_free)
+                total = own.losing if currents.keeps_mass else own.gaining
+                hops[index] = xp.maximum(hops[index], xp.where(self.is_free, total, 0).max() / 2)
+        return hops
+
+    @property
+    @np.errstate(divide="ignore")
     def natural_step(self) -> Numeric:
-        """The smallest spacing squared, over the largest diffusivity."""
-        spacing = functools.reduce(namespace(self.spacings).minimum, self.spacings)
-        return spacing**2 / self.diffusivity.max()
+        """The smallest spacing squared, over the largest diffusivity; or less, in a current."""
+        return 1 / functools.reduce(namespace(self.hops).maximum, self.hops)
+
+    @property
+    @np.errstate(divide="ignore")
+    def easy_step(self) -> Numeric:
+        """For an exact transport step, which a few fast nodes of a network need not shorten."""
+        if self.network is None or known(leaving := self.migration.leaving) is None:
+            return self.natural_step
+        return (
+            2 / np.quantile(leaving[leaving > 0], 0.5, method="lower")
+            if leaving.any()
+            else np.float64(np.inf)
+        )
+
+    def inflow(self, face: Face) -> Numeric | Timed:
+        """Shaped as a `wall_value`, and 0 outside the mask."""
+        name, sites = f"the inflow at {face.name}", self.sites.face(face.axis, face.end)
+
+        def at(t: Numeric) -> Numeric:
+            values = sites.evaluate(name, face.inflow, t)
+            if self.inside is not None:
+                inside = self.inside[
+                    (slice(None),) * face.axis + (slice(face.end, face.end + 1 or None),)
+                ]
+                values = namespace(inside, values).where(inside, values, 0)
+            return values[..., None]
+
+        return sites.over_time(at, name, face.inflow)
+
+    @np.errstate(all="ignore")
+    def fed_values(self, span: tuple[float, float]) -> list[Numeric]:
+        """Roughly what each inflow makes of the field next to its wall, which sets its scale."""
+        found, duration = [], max(span[1] - span[0], 0) or 1.0
+        for face in (face for face in self.faces if face.inflow is not None):
+            inflow, hop, spacing = self.inflow(face), self.hops[face.axis], self.spacings[face.axis]
+            if known((inflow, hop, spacing)) is not None:
+                with jax.core.eval_context():
+                    times = np.linspace(*span, 17) if isinstance(inflow, Timed) else ()
+                    values = np.array([inflow.at(t) for t in times] or inflow)
+                depth = spacing * min((1 + hop * duration) ** 0.5, self.grid.shape[face.axis])
+                amounts = np.array([values.min(), values.max()]) * duration / depth
+                found.append(np.clip(anchor(self.bounds)[0] + amounts, *self.bounds))
+        return found
 
     def data(self, name: str, value: Gridded) -> Numeric | Timetable:
         """A map at the nodes. Outside the mask, where it may be missing, it is 0."""
@@ -209,8 +338,9 @@ class Domain:
             values = namespace(values).full(shape, values)
         if values.shape[-len(shape) :] != shape or values.ndim > len(shape) + 1:
             listed = ", ".join(map(str, shape))
+            has = "the network" if self.network else f"n = {self.grid.n} with these boundaries"
             raise ValueError(
-                f"u0 has shape {values.shape}, but n = {self.grid.n} with these boundaries has "
+                f"u0 has shape {values.shape}, but {has} has "
                 f"{' × '.join(map(str, shape))} nodes; give shape {shape} or (samples, {listed})."
             )
         for face in self.faces[::-1]:

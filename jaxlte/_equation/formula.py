@@ -1,10 +1,12 @@
 """Formulas as text. They are parsed against a small grammar and never run as Python."""
 
 import dataclasses
+import difflib
 import functools
 import itertools
 import math
 import operator
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, NoReturn
 
@@ -90,6 +92,16 @@ def _raised(base: _Evaluator, exponent: _Evaluator) -> _Evaluator:
     return lambda names: jnp.power(base(names), exponent(names))
 
 
+def suggestion(word: str, names: Iterable[str]) -> str:
+    """A question that ends a message, if the word is like a name or like several run together."""
+    names = sorted(names, key=lambda name: (-len(name), name))
+    pieces = re.findall("|".join(map(re.escape, names)), word)
+    alike = [name for name in names if name.lower() == word.lower()]
+    alike += [" ".join(pieces)] * (len(pieces) > 1 and "".join(pieces) == word)
+    alike += difflib.get_close_matches(word, names, 1)
+    return f". Did you mean {alike[0]!r}?" if alike else ""
+
+
 class _Parser:
     """Recursive descent over logic, comparisons, sums, products, signs, powers and atoms."""
 
@@ -107,7 +119,8 @@ class _Parser:
         return self.next.kind in ("name", "library") or self.next.text in ("(", "√")
 
     def refuse(self, token: Token, reason: str) -> NoReturn:
-        raise ValueError(f"formula {self.text!r:.120}, position {token.position + 1}: {reason}.")
+        place, stop = f"position {token.position + 1}", "." * (reason[-1] != "?")
+        raise ValueError(f"formula {self.text!r:.120}, {place}: {reason}{stop}")
 
     def unexpected(self, wanted: str) -> NoReturn:
         found = "the end" if self.next.kind == "end" else repr(self.next.text)
@@ -204,12 +217,13 @@ class _Parser:
         if name in CONSTANTS:
             return _Constant(CONSTANTS[name])
         if name not in FUNCTIONS:
-            known = f"the names here are {', '.join([*sorted(self.names), 'pi', 'e'])}"
+            known = f"the names here are {', '.join([*sorted(self.names)[:40], 'pi', 'e'])}"
             if self.next.text == "(":
                 self.refuse(
                     token, f"unknown function {name!r}; use {', '.join(FUNCTIONS)}; {known}"
                 )
-            self.refuse(token, f"unknown name {token.text!r}; {known}")
+            hint = suggestion(name, self.names)
+            self.refuse(token, f"unknown name {token.text!r}; {known}{hint}")
         if not self.take("("):
             self.unexpected(f"( after {name}")
         function, *arity = FUNCTIONS[name]

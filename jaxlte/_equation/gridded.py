@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike
 from .._core import checks
 from .._core.tracing import Numeric, known
 from .orientation import Oriented, is_labelled, oriented
+from .speed_units import Units
 
 T = TypeVar("T")
 Placement = Literal["points", "cells", "nodes"]
@@ -57,6 +58,9 @@ class Gridded(eqx.Module):
     footprint: Footprint | None = eqx.field(static=True, repr=False)  # if it has coordinates
     # Read at the nodes alone, as runs of results format 2 and before did.
     is_sampled: bool = eqx.field(static=True, repr=False)
+    units: Units | None = eqx.field(
+        static=True, repr=False, default=None, metadata={"is_later": True}
+    )
 
     def __init__(
         self,
@@ -93,7 +97,7 @@ class Gridded(eqx.Module):
             _shares(points, count, self.placement)
             for points, count in zip(coordinates, shape, strict=True)
         )
-        self.time_units = source.time_units
+        self.time_units, self.units = source.time_units, source.units
         self.classes = source.is_classes if classes is None else bool(classes)
         self.threshold, self.is_sampled = source.threshold, False
         self.footprint = _footprint(source, self.positions)
@@ -133,8 +137,9 @@ class Gridded(eqx.Module):
         return Placing(self, shares).interpolated()
 
 
-def changed(gridded: Gridded, **fields: Any) -> Gridded:
-    other = copy.copy(gridded)
+def changed(module: T, **fields: Any) -> T:
+    """A copy with these fields, past the checks of its constructor."""
+    other = copy.copy(module)
     for name, value in fields.items():
         object.__setattr__(other, name, value)
     return other

@@ -16,14 +16,25 @@ _MOST_STRETCH, _MOST_FOR_ARRAYS = 1.5, 2.5
 
 
 def check_not_a_tensor(shape: tuple[int, ...], ndim: int) -> None:
+    if shape == (ndim,):
+        raise ValueError(
+            f"diffusivity is {ndim} numbers; for one along each axis, write ByAxis(...)."
+        )
+    if len(shape) == ndim + 2 and (ndim, ndim) in (shape[:2], shape[-2:]):
+        raise ValueError(
+            f"diffusivity has shape {shape}, like a tensor at each place, which is not supported. "
+            "For its diagonal, write ByAxis(...)."
+        )
     if shape != (ndim, ndim):
         return
     doubt = f"diffusivity is a {ndim} × {ndim} array, and a tensor is not supported"
     if ndim > 2:
-        raise ValueError(f"{doubt}; give a number, a formula or a map with {ndim} axes.")
+        raise ValueError(
+            f"{doubt}; give a number, ByAxis(...) for its diagonal, or a map with {ndim} axes."
+        )
     warnings.warn(
         f"{doubt}. It was taken as a map, with one value in each corner of the box; if you meant "
-        "that, write Gridded(values).",
+        "that, write Gridded(values). For a tensor's diagonal, write ByAxis(...).",
         stacklevel=1,
     )
 

@@ -5,11 +5,11 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import equinox as eqx
-import numpy as np
-from jaxtyping import Array, Float, ScalarLike
+from jaxtyping import Array, Float, PyTree, ScalarLike
 
 from .._core import checks
 from .._core.tracing import Numeric
+from .by_node import ByNode, is_by_node
 from .varying import EVERYWHERE, Given, Varying, as_varying
 
 Values = Float[Array, "*shape"]
@@ -39,17 +39,25 @@ class Model(eqx.Module):
 
 
 def checked_noise(noise: Given, params: Collection[str] = ()) -> Varying:
-    if isinstance(noise, list | np.ndarray) and np.ndim(noise):
-        raise ValueError(
-            f"noise has shape {np.shape(noise)}; use jax.vmap to run several values, or "
-            "jaxlte.Gridded(values) for a map."
-        )
+    if is_by_node(noise):
+        return ByNode("noise", noise)
     return as_varying("noise", noise, EVERYWHERE, params, minimum=0)
 
 
 def check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ValueError(f"model must be a model such as jaxlte.AllenCahn(), got {model!r:.80}.")
+
+
+class Written(Model):
+    """A model that the user wrote, which may read parameters, maps, the place and the time."""
+
+    params: eqx.AbstractVar[PyTree]
+
+    @property
+    @abc.abstractmethod
+    def used(self) -> frozenset[str]:
+        """The coordinates that it reads, and t."""
 
 
 class AllenCahn(Model):

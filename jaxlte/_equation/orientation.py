@@ -13,6 +13,7 @@ from .dates import as_times
 from .fill_values import decoded
 from .geography import Ruler, joined, lines_of_mesh
 from .grid import COORDINATES
+from .speed_units import Units, units_of
 
 # The attributes in which a reader passes on what labels cannot say.
 AXES, PIXELS, CLASSES, THRESHOLD = (
@@ -31,6 +32,7 @@ class Oriented(NamedTuple):
     is_classes: bool = False
     x_scale: float = 1.0  # the length of a unit of x in units of y: the cosine of the latitude
     threshold: float | None = None  # a mask is true at or above it; if None, where it is not 0
+    units: Units | None = None  # if it is a speed
 
 
 def is_labelled(value: object) -> bool:
@@ -74,7 +76,15 @@ def oriented(array: Any, time_units: str | None = None, times: Any = None) -> Or
         says_classes(attrs),
         _x_scale(rulers),
         attrs.get(THRESHOLD),
+        _units(array, rulers.get("x")),
     )
+
+
+def _units(array: Any, x: Ruler | None) -> Units | None:
+    if x is None or x.points is None or x.dimension not in array.coords:
+        return units_of(array, {}, 0.0)
+    attrs = {"units": "degrees"} if x.is_degrees else array.coords[x.dimension].attrs
+    return units_of(array, attrs, float(np.ptp(x.points)))
 
 
 def says_classes(attrs: dict[Any, Any]) -> bool:

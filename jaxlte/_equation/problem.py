@@ -1,33 +1,56 @@
 """A model with its domain, boundary conditions and initial field."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import ScalarLike
 
 from .._core import checks
-from .._core.tracing import Numeric, known
+from .._core.tracing import Numeric, known, surely
 from .._core.user_functions import as_pytree
 from .boundaries import Boundary, Condition, Dirichlet, Face, checked_boundary, faces_of
-from .bounds import is_finite, middle
+from .bounds import Bounds, is_finite, middle
+from .by_node import NodeNames, in_node_order, is_by_node, on_nodes
 from .correlation import Correlation, checked_correlation
+from .coupled import Coupled, OneSpecies, species_of
 from .custom import classical_noise, named_params
 from .formula import Formula
 from .grid import COORDINATES, Axis, Grid
-from .gridded import Gridded
-from .map_checks import check_not_a_tensor
+from .gridded import Gridded, changed, is_map, maps_in
 from .models import Model, check_model
+from .movement import (
+    INFLOW_RULE,
+    ByAxis,
+    Transport,
+    along_axes,
+    as_map,
+    checked_diffusivity,
+    checked_transport,
+    checked_velocity,
+    inflow_range,
+    is_density,
+)
+from .network import Network
 from .noise_kinds import NoiseKind
 from .orientation import is_labelled
+from .species import Names, by_name, for_each, is_for_each, listed, naming
+from .speed_units import check_speed_units
 from .varying import Given, Varying, as_varying, is_number
 
 Intervals = int | Sequence[int]
 
+LATTICE = (
+    "white noise in two or three dimensions, or on a species that does not diffuse, gives a "
+    "lattice model, which has no limit as the grid is refined."
+)
+
 
 class Problem(eqx.Module):
-    """du = (div(diffusivity grad u) + f(u)) dt + noise g(u) dW on a line, a box or part of a box.
+    """du = (div(diffusivity grad u) + f(u)) dt + noise g(u) dW in a box, or on a network.
 
     Args:
         u0: a number, a formula, a function of the coordinates in order, `Gridded` data, an array
@@ -36,106 +59,337 @@ class Problem(eqx.Module):
             "x+"). The default is Dirichlet at the middle of the model's bounds. Dirichlet values
             replace those of `u0`.
         length: a number, or one for each of up to three axes.
-        diffusivity: a number, or a formula, function or map of the coordinates.
-        mask: likewise, and true inside. Nothing flows through its walls.
+        diffusivity: a number, or a formula, function or map of the coordinates; or `ByAxis`.
+        mask: such a coefficient, which is true inside. Nothing flows through its walls.
         correlation: None for white noise. Else E[dW(x) dW(y)] = c(r) dt, where c is a `Matern`,
             or a formula or function in `r` with c(0) = 1.
         calculus: "ito", or with a `correlation` also "stratonovich".
+        velocity: a coefficient on a line, and else a tuple with one for each axis. It may depend
+            on the time too.
+        transport: "density" adds -div(velocity u), which keeps the mass, and "share" adds
+            -velocity · grad u, which keeps any bounds. None is "density" on [0, ∞), else "share".
+        network: takes the place of the box. Its rates are multiplied by `diffusivity`, and u0 and
+            coefficients may be arrays or dicts with a value for each node.
+
+    For a `Coupled` model, `u0`, `boundary`, `diffusivity` and `velocity` are one value for all
+    species or a dict by name. `u0` may also be an array with the species first, a diffusivity may
+    be 0, and `correlation` may be a list with an entry for each noise.
     """
 
     model: Model
     u0: Any
-    boundary: Boundary
+    boundary: Any
     length: Numeric
     diffusivity: Varying
     mask: Varying | None
-    correlation: Correlation | None
+    correlation: Any
     calculus: str = eqx.field(static=True)
+    velocity: Any
+    transport: Transport = eqx.field(static=True)
+    network: Network | None
 
     def __init__(
         self,
         model: Model,
-        u0: Given,
-        boundary: Condition | Sequence[Condition] | Mapping[str, Condition] | None = None,
+        u0: Given | Mapping[Any, Any],
+        boundary: Condition | Sequence[Condition] | Mapping[str, Any] | None = None,
         length: ScalarLike | Sequence[float] = 1.0,
-        diffusivity: Given = 1.0,
+        diffusivity: Given | ByAxis | Mapping[Any, Any] = 1.0,
         *,
         mask: Given | None = None,
-        correlation: Correlation | str | None = None,
+        correlation: Correlation | str | Sequence[Any] | Mapping[str, Any] | None = None,
         calculus: Literal["ito", "stratonovich"] = "ito",
+        velocity: Any = None,
+        transport: Transport = None,
+        network: Network | None = None,
     ) -> None:
         check_model(model)
-        self.model = model
-        self.length = checked_length(length)
+        self.length, self.transport = checked_length(length), checked_transport(transport)
         ndim = np.size(self.length)
-        axes = COORDINATES[:ndim]
-        self.boundary = checked_boundary(
-            default_boundary(model) if boundary is None else boundary, ndim
-        )
-        for face in faces_in(self):
-            if face.value is not None and is_number(face.value):
-                checks.within(value_name(face, ndim), face.value, model.bounds)
-        if ndim > 1 and not is_labelled(diffusivity) and _is_array(diffusivity):
-            check_not_a_tensor(np.shape(Gridded(diffusivity).values), ndim)
-        self.diffusivity = as_varying(
-            "diffusivity", _as_map(diffusivity), axes, minimum=0, strict=True
-        )
-        self.mask = None if mask is None else as_varying("mask", _as_map(mask), axes)
-        self.correlation = checked_correlation(correlation, named_params(model))
-        self.calculus = _checked_calculus(calculus, correlation)
+        if network is not None:
+            others = {"boundary": boundary, "mask": mask, "correlation": correlation}
+            _check_network(network, self.length, others | {"velocity": velocity})
+        self.network, nodes = network, None if network is None else network.names
+        self.model = model = on_nodes(model, nodes)
+        space = _Space(ndim, mask is not None, nodes, named_params(model))
+        if isinstance(model, Coupled):
+            parts = _by_species(model, space, boundary, diffusivity, velocity, u0)
+            self.boundary, self.diffusivity, self.velocity, self.u0 = parts
+        else:
+            self.boundary = space.boundary(boundary, model.bounds)
+            self.diffusivity = space.diffusivity(diffusivity, must_move=velocity is None)
+            self.velocity = space.velocity(velocity)
+            self.u0 = space.start(u0, model.bounds, self.boundary)
+        self.mask = None if mask is None else as_varying("mask", as_map(mask), COORDINATES[:ndim])
+        self.correlation = _checked_correlations(correlation, model)
+        self.calculus = _checked_calculus(calculus, correlations_of(self))
         if correlation is not None:
             check_correlatable(classical_noise(model))
-        if isinstance(u0, str):
-            self.u0 = Formula("u0", u0, "x", axes)
-        elif isinstance(u0, Gridded) or (is_labelled(u0) and getattr(u0, "ndim", 0) == ndim > 1):
-            self.u0 = as_varying("u0", u0, axes)
-        elif callable(u0):
-            self.u0 = as_pytree(u0, *np.zeros((ndim, *[3] * ndim)))
-        else:
-            self.u0 = checks.real_array("u0", u0)
-            self._check_values(self.u0)
+        if velocity is not None:
+            _check_carried(self)
 
-    def _check_values(self, values: Numeric) -> None:
-        ndim = np.size(self.length)
-        if values.ndim not in (0, ndim, ndim + 1) or values.size == 0:
-            nodes = ", ".join(["nodes"] * ndim)
-            raise ValueError(
-                f"u0 has shape {values.shape}; give a number, ({nodes}{',' * (ndim == 1)}) or "
-                f"(samples, {nodes}), and give length one number for each axis."
+
+def _check_carried(problem: Problem) -> None:
+    for gridded in maps_in(problem.velocity):
+        if gridded.units and known(problem.length) is not None:
+            length = float(np.ravel(problem.length)[0])
+            check_speed_units("velocity", gridded.units, gridded.time_units, length)
+    for own in species_problems(problem) if problem.transport is None else ():
+        is_fed = any(face.inflow is not None for face in faces_in(own))
+        if is_fed and own.velocity is not None and not is_density(None, own.model.bounds):
+            warnings.warn(
+                f"with the bounds {own.model.bounds} the current moves u as a share, which does "
+                "not keep what an inflow brings. Pass transport='density' for an amount, or "
+                "transport='share' to confirm this.",
+                stacklevel=4,
             )
-        if known(values) is None or (values.ndim and self.mask is not None):
             return
-        values = values.copy()
-        for face in faces_in(self) if values.ndim else ():
+
+
+_NOT_ON_A_NETWORK = {
+    "boundary": "it has no walls. For a loss or a source at some nodes, add a term to the drift",
+    "mask": "leave those nodes out instead",
+    "correlation": "its nodes have no distances",
+    "velocity": "one-way edges take that part",
+}
+
+
+def _check_network(network: Any, length: Numeric, others: dict[str, Any]) -> None:
+    if not isinstance(network, Network):
+        raise ValueError(
+            f"network must be Network(rates) or Network.from_edges(edges), got {network!r:.80}."
+        )
+    for name, value in others.items():
+        if value is not None:
+            raise ValueError(f"{name} has no meaning on a network: {_NOT_ON_A_NETWORK[name]}.")
+    if not surely(length == 1) or length.size > 1:
+        raise ValueError("length has no meaning on a network; give its nodes sizes instead.")
+
+
+class _Space(NamedTuple):
+    """Checks what a problem is given for one species."""
+
+    ndim: int
+    is_masked: bool
+    nodes: NodeNames | None  # of a network
+    params: Collection[str]
+
+    def boundary(self, given: Any, bounds: Bounds) -> Boundary | None:
+        if self.nodes is not None:
+            return None
+        boundary = checked_boundary(default_boundary(bounds) if given is None else given, self.ndim)
+        for face in faces_of(boundary, self.ndim):
+            if face.value is not None and is_number(face.value):
+                checks.within(value_name(face, self.ndim), face.value, bounds)
+            inflow = (
+                face.inflow if face.inflow is not None and is_number(face.inflow) else np.zeros(())
+            )
+            if surely(~checks.is_within(inflow, inflow_range(bounds))):
+                raise ValueError(f"the inflow at {face.name} is {inflow:g}; {INFLOW_RULE}.")
+        return boundary
+
+    def diffusivity(self, given: Any, must_move: bool = False) -> Any:
+        if self.nodes is not None and is_by_node(given):
+            return Gridded(in_node_order("diffusivity", given, self.nodes))
+        if self.nodes is not None and isinstance(given, ByAxis):
+            raise ValueError("ByAxis has no meaning on a network, which has no axes.")
+        return checked_diffusivity(given, self.ndim, must_move and self.nodes is None)
+
+    def velocity(self, given: Any) -> ByAxis | None:
+        return checked_velocity(given, self.ndim, self.params)
+
+    def start(self, u0: Any, bounds: Bounds, boundary: Boundary | None) -> Any:
+        if self.nodes is not None:
+            if isinstance(u0, str) or callable(u0):
+                u0 = _without_coordinates(u0)
+            elif isinstance(u0, Gridded) or is_by_node(u0):
+                u0 = in_node_order("u0", getattr(u0, "values", 0) if is_map(u0) else u0, self.nodes)
+        return _checked_start(u0, self.ndim, bounds, boundary, self.is_masked)
+
+
+def _without_coordinates(u0: Any) -> Numeric:
+    if callable(u0) or (formula := Formula("u0", u0, "x", COORDINATES)).used:
+        raise ValueError(
+            "a network has no coordinates; give u0 as a number, an array or a dict by node."
+        )
+    with jax.ensure_compile_time_eval():
+        return formula.of({})
+
+
+def _checked_start(
+    u0: Any, ndim: int, bounds: Bounds, boundary: Boundary | None, is_masked: bool
+) -> Any:
+    axes = COORDINATES[:ndim]
+    if isinstance(u0, str):
+        return Formula("u0", u0, "x", axes)
+    if isinstance(u0, Gridded) or (is_labelled(u0) and getattr(u0, "ndim", 0) == ndim > 1):
+        return as_varying("u0", u0, axes)
+    if callable(u0):
+        return as_pytree(u0, *np.zeros((ndim, *[3] * ndim)))
+    values = checks.real_array("u0", u0)
+    if values.ndim not in (0, ndim, ndim + 1) or values.size == 0:
+        nodes = ", ".join(["nodes"] * ndim)
+        raise ValueError(
+            f"u0 has shape {values.shape}; give a number, ({nodes}{',' * (ndim == 1)}) or "
+            f"(samples, {nodes}), and give length one number for each axis."
+        )
+    if known(values) is not None and not (values.ndim and is_masked):
+        free = values.copy()
+        for face in faces_of(boundary, ndim) if values.ndim and boundary else ():
             if face.kind == "dirichlet":
-                replaced = np.moveaxis(values, face.axis - ndim, 0)[face.end, ...]
-                replaced[np.isfinite(replaced)] = middle(self.model.bounds)
-        checks.within("u0", values, self.model.bounds)
+                replaced = np.moveaxis(free, face.axis - ndim, 0)[face.end, ...]
+                replaced[np.isfinite(replaced)] = middle(bounds)
+        checks.within("u0", free, bounds)
+    return values
+
+
+def _by_species(
+    model: Coupled, space: _Space, boundary: Any, diffusivity: Any, velocity: Any, u0: Any
+) -> tuple[Any, Any, Any, Any]:
+    """Each is checked for every species, and kept as one value for all if it was given so."""
+    names, ndim = model.species, space.ndim
+
+    def each(what: str, given: Any, check: Callable[..., Any], *context: list[Any]) -> Any:
+        values = for_each(what, given, names)
+        done: dict[Any, Any] = {}
+        for name, value, *own in zip(names, values, *context, strict=True):
+            key = id(value), *(x if isinstance(x, tuple) else id(x) for x in own)
+            with naming(name):
+                done[name] = done[key] = done[key] if key in done else check(value, *own)
+        is_default = given is None and bool(context) and len(set(context[0])) > 1
+        is_one = not (is_for_each(given, names) or (is_default and space.nodes is None))
+        return done[names[0]] if is_one else {name: done[name] for name in names}
+
+    limits = list(model.limits)
+    boundary = each("boundary", boundary, space.boundary, limits)
+    walls = for_each("boundary", boundary, names)
+    rings = {tuple(face.kind == "periodic" for face in faces_of(x, ndim)) for x in walls if x}
+    if len(rings) > 1:
+        raise ValueError("an axis is periodic for some species only; make it so for all or none.")
+    spreads = by_name(diffusivity, names)
+    if ndim > 1 and len(names) == ndim and spreads is not diffusivity:
+        raise ValueError(
+            f"diffusivity is {ndim} values, which could be by species or by axis. Give a dict by "
+            "name, or ByAxis(...)."
+        )
+    return (
+        boundary,
+        each("diffusivity", spreads, space.diffusivity),
+        each("velocity", velocity, space.velocity),
+        each("u0", split_start(u0, names, ndim), space.start, limits, walls),
+    )
+
+
+def split_start(u0: Any, names: Names, ndim: int) -> Any:
+    """An array with the species first, or after the paths, as a dict by name."""
+    if is_labelled(u0) and "species" in u0.dims:
+        own = u0 if "species" in u0.coords else u0.assign_coords(species=list(names))
+        return {str(name): own.sel(species=name, drop=True) for name in own["species"].values}
+    u0 = by_name(u0, names)
+    if isinstance(u0, Mapping | Gridded | str) or callable(u0) or is_labelled(u0):
+        return u0
+    values, count = checks.real_array("u0", u0), len(names)
+    axis = {1: 0, ndim + 1: 0, ndim + 2: 1}.get(values.ndim)
+    if axis is not None and values.shape[axis] == count:
+        return {name: values[(slice(None),) * axis + (k,)] for k, name in enumerate(names)}
+    if values.ndim not in (0, ndim):
+        nodes = ", ".join(["nodes"] * ndim)
+        raise ValueError(
+            f"u0 has shape {values.shape}, but there are {count} species; give a dict by name, "
+            f"({count},), ({count}, {nodes}) or (samples, {count}, {nodes})."
+        )
+    return values
+
+
+def _checked_correlations(given: Any, model: Model) -> Any:
+    """One for all noises, or a tuple with one for each."""
+    params = named_params(model)
+    if not isinstance(model, Coupled) or not isinstance(given, Mapping | list | tuple):
+        return checked_correlation(given, params)
+    names = model.noise_names
+    if isinstance(given, Mapping) and given.keys() <= set(names):
+        given = [given.get(name) for name in names]
+    if isinstance(given, Mapping) or len(given) != len(names):
+        raise ValueError(
+            f"correlation must be one for all noises, a list of {len(names)} with None for white "
+            f"noise, or a dict by the noises' names, which are {listed(names) or 'none'}."
+        )
+    own = tuple(checked_correlation(x, params) for x in given)
+    return own if any(x is not None for x in own) else None
+
+
+def correlations_of(problem: Problem) -> tuple[Correlation | None, ...]:
+    """That of each noise."""
+    count = len(problem.model.noises) if isinstance(problem.model, Coupled) else 1
+    own = problem.correlation
+    return own if isinstance(own, tuple) else (own,) * count
+
+
+def species_problems(problem: Problem) -> list[Problem]:
+    """The start and the transport of each species, as a problem of its own."""
+    if not isinstance(model := problem.model, Coupled):
+        return [problem]
+    given = {name: getattr(problem, name) for name in ("u0", "boundary", "diffusivity", "velocity")}
+    given["u0"] = split_start(problem.u0, model.species, np.size(problem.length))
+    given = {name: for_each(name, x, model.species) for name, x in given.items()}
+    models = {bounds: OneSpecies.of(model, bounds) for bounds in set(model.limits)}
+    return [
+        changed(problem, model=models[bounds], **{name: x[k] for name, x in given.items()})
+        for k, bounds in enumerate(model.limits)
+    ]
 
 
 def faces_in(problem: Problem) -> list[Face]:
-    return faces_of(problem.boundary, np.size(problem.length))
+    """For several species, those of the first."""
+    if problem.network is not None:
+        return []
+    boundary = for_each("boundary", problem.boundary, species_of(problem.model) or ("u",))[0]
+    return faces_of(boundary, np.size(problem.length))
 
 
 def is_noisy(problem: Problem) -> bool:
-    return not is_number(problem.model.noise) or bool(problem.model.noise > 0)
+    is_on = not is_number(problem.model.noise) or bool(problem.model.noise > 0)
+    return is_on and bool(correlations_of(problem))
 
 
 def is_lattice(problem: Problem) -> bool:
-    """White noise on more than one axis has no limit, so the grid is a part of the model."""
-    return np.size(problem.length) > 1 and problem.correlation is None and is_noisy(problem)
+    """Whether the grid is a part of the model, because the field has no limit on finer ones.
+
+    That is so for white noise on more than one axis, or on a species that does not move.
+    """
+    if problem.network is not None:
+        return True
+    white = [k for k, own in enumerate(correlations_of(problem)) if own is None]
+    if not (white and is_noisy(problem)):
+        return False
+    if np.size(problem.length) > 1 or not isinstance(model := problem.model, Coupled):
+        return np.size(problem.length) > 1 or _is_zero(problem.diffusivity)
+    spreads = for_each("diffusivity", problem.diffusivity, model.species)
+    moved = {k for index in white for k in model.noises[index].listed}
+    return any(map(_is_zero, (spreads[k] for k in moved)))
+
+
+def _is_zero(diffusivity: Any) -> bool:
+    (own,) = along_axes(diffusivity, 1)
+    return is_number(own) and surely(own == 0)
 
 
 def start_axes(problem: Problem) -> int:
     """Those of a u0 that is given at the nodes. One that suits any grid has none."""
-    return 0 if callable(problem.u0) or isinstance(problem.u0, Gridded) else np.ndim(problem.u0)
+    starts = (own.u0 for own in species_problems(problem))
+    return max(0 if callable(u0) or isinstance(u0, Gridded) else np.ndim(u0) for u0 in starts)
 
 
-def check_correlatable(kind: NoiseKind | None) -> None:
+def check_correlatable(kind: NoiseKind | None, name: str = "") -> None:
     if kind is not None and kind.reaches_bounds:
+        remedy = (
+            f"Give correlation a dict by noise that leaves out {name}"
+            if name
+            else "Drop correlation"
+        )
         raise ValueError(
             f"{kind} noise cannot be correlated: it counts independent births and deaths, and its "
-            "g is not Lipschitz. Drop correlation, or use another g."
+            f"g is not Lipschitz. {remedy}, or use another g."
         )
 
 
@@ -153,27 +407,19 @@ def checked_length(length: Any) -> Numeric:
     return lengths.reshape(()) if lengths.size == 1 else lengths
 
 
-def _is_array(value: Any) -> bool:
-    return isinstance(value, list | tuple) or (eqx.is_array(value) and value.ndim > 0)
-
-
-def _as_map(value: Any) -> Any:
-    return Gridded(value) if _is_array(value) else value
-
-
-def default_boundary(model: Model) -> Dirichlet:
-    if not is_finite(model.bounds):
+def default_boundary(bounds: Bounds) -> Dirichlet:
+    if not is_finite(bounds):
         raise ValueError(
             "boundary must be given when a bound is infinite, as there is no middle value; "
             "use Neumann(), Periodic() or Dirichlet(value)."
         )
-    return Dirichlet(sum(model.bounds) / 2)
+    return Dirichlet(sum(bounds) / 2)
 
 
-def _checked_calculus(calculus: str, correlation: object) -> str:
+def _checked_calculus(calculus: str, correlations: Sequence[object]) -> str:
     if calculus not in ("ito", "stratonovich"):
         raise ValueError(f"calculus must be 'ito' or 'stratonovich', got {calculus!r}.")
-    if calculus == "stratonovich" and correlation is None:
+    if calculus == "stratonovich" and any(own is None for own in correlations):
         raise ValueError(
             "calculus='stratonovich' needs a correlation: for white noise its correction to the "
             "drift grows without limit as the grid is refined. Give one, or use 'ito'."
@@ -190,6 +436,9 @@ def checked_intervals(n: Intervals) -> int | tuple[int, ...]:
 def grid_of(problem: Problem, n: Intervals) -> Grid:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxlte.Problem(model, u0), got {problem!r:.80}.")
+    if problem.network is not None:
+        # Its nodes lie in a row, all free and with no ends.
+        return Grid((Axis(len(problem.network.names), "periodic", "periodic"),))
     faces, n = faces_in(problem), checked_intervals(n)
     counts = (n,) * (len(faces) // 2) if isinstance(n, int) else n
     if 2 * len(counts) != len(faces):
@@ -199,3 +448,9 @@ def grid_of(problem: Problem, n: Intervals) -> Grid:
         )
     ends = zip(counts, faces[::2], faces[1::2], strict=True)
     return Grid(tuple(Axis(count, lower.kind, upper.kind) for count, lower, upper in ends))
+
+
+def field_shape(problem: Problem, n: Intervals) -> tuple[int, ...]:
+    """That of one path at one time: the nodes, after an axis of species if there are several."""
+    nodes, names = grid_of(problem, n).shape, species_of(problem.model)
+    return nodes if names is None else (len(names), *nodes)

@@ -107,12 +107,23 @@ class Sites(NamedTuple):
     span: tuple[float, float] | None = None  # the times at which maps are needed, if not all
     # Given only where the nodes stand for their cells, so that finer maps are averaged.
     cells: Cells | None = None
+    # On a network: the names of all its nodes. The one entry of `shares` then has their numbers.
+    nodes: Sequence[Any] | None = None
 
     @property
     def coordinates(self) -> dict[str, Numeric]:
         """Each shaped to broadcast over the block."""
+        if self.nodes is not None:
+            return {}
         parts = zip(COORDINATES, self.lengths, np.ix_(*self.shares), strict=False)
         return {name: length * share for name, length, share in parts}
+
+    @property
+    def lacking(self) -> str:
+        """Why a coordinate is unknown."""
+        if self.nodes is not None:
+            return "a network has no coordinates; give an array with a value for each node."
+        return "the domain has no such axis; give length one number for each axis."
 
     def face(self, axis: int, end: int) -> "Sites":
         index = [[end] if k == axis else slice(None) for k in range(len(self.shares))]
@@ -125,6 +136,8 @@ class Sites(NamedTuple):
         return self._replace(shares=shares, cells=self.cells and self.cells.part(index))
 
     def place(self, index: tuple[int, ...]) -> str:
+        if self.nodes is not None:
+            return f"the node {self.nodes[self.shares[0][index[0]]]!r}"
         parts = zip(COORDINATES, self.lengths, self.shares, index, strict=False)
         return ", ".join(f"{name} = {length * share[k]:.4g}" for name, length, share, k in parts)
 
@@ -165,6 +178,8 @@ class Sites(NamedTuple):
 
     def placed(self, name: str, gridded: Gridded) -> Numeric | Timetable:
         """A map at the nodes, at each of its times that the span needs."""
+        if self.nodes is not None:
+            return self._by_node(name, gridded)
         made = {} if self.cells is None else self.cells.placed
         if id(gridded) not in made:
             placing = self.placing(name, during(name, gridded, self.span))
@@ -173,6 +188,17 @@ class Sites(NamedTuple):
                 values = Timetable(placing.map.times, values, gridded.classes)
             made[id(gridded)] = gridded, values
         return made[id(gridded)][1]
+
+    def _by_node(self, name: str, gridded: Gridded) -> Numeric | Timetable:
+        assert self.nodes is not None
+        own = during(name, gridded, self.span)
+        if own.ndim and own.values.shape[-own.ndim :] != (len(self.nodes),):
+            raise ValueError(
+                f"{name} has shape {own.values.shape}, but the network has {len(self.nodes)} "
+                "nodes; give one value for each."
+            )
+        values = own.values[..., self.shares[0]] if own.ndim else own.values[..., None]
+        return values if own.moments is None else Timetable(own.times, values, own.classes)
 
     def placing(self, name: str, gridded: Gridded) -> Placing:
         ndim = len(self.shares)
@@ -201,10 +227,7 @@ class Sites(NamedTuple):
 
     def _called(self, name: str, value: Formula | ByName, names: dict[str, Any]) -> Numeric:
         if unknown := value.used - names.keys():
-            raise ValueError(
-                f"{name}: unknown name {min(unknown)!r}, as the domain has no such axis; "
-                "give length one number for each axis."
-            )
+            raise ValueError(f"{name}: unknown name {min(unknown)!r}, as {self.lacking}")
         used = {key: names[key] for key in value.used}
         try:
             if isinstance(value, Formula) and known(used) is not None:

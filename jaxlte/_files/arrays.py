@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._core.text import check_size
 from . import hdf5
 from .netcdf import reading
-from .text import check_size
 
 Arrays = dict[str, np.ndarray]
 

@@ -14,15 +14,17 @@ import pandas as pd
 import xarray
 from jaxtyping import ArrayLike, Float
 
+from .._core.text import check_size
 from .._equation.fill_values import decoded
 from .._equation.grid import Axis, Grid
 from .._equation.gridded import Gridded
+from .._equation.species import Names
 from . import arrays, netcdf
 from .columns import POSITIONS, Profile, choose_values, find_name, profile_of
 from .maps import map_of, read_map, read_source
+from .readers.cf import one_species
 from .readers.json_tables import arrays_of
 from .readers.request import Request
-from .text import check_size
 from .text_table import read_table
 
 
@@ -61,7 +63,7 @@ def read_initial_field(
     if isinstance(source, xarray.Dataset) and (netcdf.is_ours(source) or grid.ndim == 1):
         with source:
             if netcdf.is_ours(source):
-                return _from_result(path, lengths)
+                return _from_result(request, lengths)
             return _on_line(path, _from_dataset(request, source), grid, lengths[0])
     if grid.ndim == 1 and isinstance(source, dict | pd.DataFrame):
         named = source if isinstance(source, dict) else arrays_of(source)
@@ -82,6 +84,43 @@ def read_initial_field(
         if fields.ndim == grid.ndim:
             return _on_box(_single(path, map_of(request, source)).values, grid)
     return _single(path, map_of(request, source))
+
+
+def read_initial_fields(
+    path: Path,
+    grid: Grid,
+    lengths: Sequence[float],
+    wanted: Names,
+    species: Names = (),
+    variable: str | None = None,
+    **options: Any,
+) -> dict[str, Interpolated | Gridded]:
+    """For each of `wanted`, the species, variable or column of its name, or else the one field.
+
+    A file that serves all the `species` may instead hold a plain array with a row for each.
+    """
+    read = functools.partial(read_initial_field, path, grid, lengths, **options)
+    found, errors = {}, []
+    for name in wanted if variable is None and path.suffix.lower() != ".npy" else ():
+        try:
+            found[name] = read(variable=name)
+        except ValueError as error:
+            errors.append(error)
+    if found and errors:
+        raise errors[0]
+    if found or not wanted:
+        return found
+    field = read(variable=variable)
+    # In NetCDF the first axis is named, and was read as the paths.
+    is_rows = isinstance(field, Interpolated) and field.earlier_key is None and path.suffix != ".nc"
+    if not (species and is_rows and isinstance(field, Interpolated)):
+        return dict.fromkeys(wanted, field)
+    if len(field.values) != len(species):
+        raise ValueError(
+            f"{path} holds {len(field.values)} fields, but there are {len(species)} species; give "
+            f"one for each. If they are paths, name their species, as in {wanted[0]}={path}."
+        )
+    return {name: Interpolated(field.axes, field.values[species.index(name)]) for name in wanted}
 
 
 def _single(path: Path, gridded: Gridded) -> Gridded:
@@ -183,12 +222,15 @@ def _from_dataset(request: Request, dataset: xarray.Dataset) -> Profile:
         )
 
 
-def _from_result(path: Path, lengths: Sequence[float]) -> Interpolated:
-    with netcdf.open_result(path) as dataset:
+def _from_result(request: Request, lengths: Sequence[float]) -> Interpolated:
+    with netcdf.open_result(path := request.path) as dataset:
         if dataset.attrs.get("kind") != "solution":
             raise ValueError(f"{path} holds no paths; give a file that `jaxlte simulate` wrote.")
+        chosen, own_species = one_species(request, dataset)
+        if "species" in dataset.dims and chosen.variable != "u":
+            raise ValueError(f"{path}: {request.variable!r} is not a species; name one of them.")
         with netcdf.reading(path):
-            settings, last = json.loads(dataset.attrs["settings"]), dataset["u"][:, -1]
+            settings, last = json.loads(dataset.attrs["settings"]), own_species["u"][:, -1]
             axes, fields = (
                 [last[name].values.astype(float) for name in last.dims[1:]],
                 last.values.astype(float),

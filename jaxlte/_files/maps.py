@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray
 
+from .._core.text import decoded_text, read_text
 from .._equation.gridded import Gridded, Placement
 from .._equation.orientation import CLASSES, has_units
 from . import arrays
@@ -19,7 +20,6 @@ from .readers.named_arrays import from_arrays
 from .readers.rasters import NotARaster, from_raster
 from .readers.request import Request, parsed_axes
 from .readers.text_maps import from_text
-from .text import decoded_text, read_text
 
 Source: TypeAlias = arrays.Arrays | pd.DataFrame | xarray.Dataset | xarray.DataArray | str
 

@@ -49,7 +49,8 @@ def open_any(path: PathLike) -> xarray.Dataset:
     """Any NetCDF 3 or 4 file. The values of the latter are not yet read."""
     file = Path(path).expanduser()
     if not file.is_file():
-        raise FileNotFoundError(f"there is no file {path}.")
+        hint = " It is a folder: to get a checkpoint's result, repeat the call that wrote it."
+        raise FileNotFoundError(f"there is no file {path}.{hint * file.is_dir()}")
     with file.open("rb") as stream:
         start = stream.read(4)
     if not start:

@@ -15,18 +15,22 @@ def tree_variables(
 ) -> tuple[dict[str, Any], str]:
     """Variables for some trees of one structure, and that structure as JSON.
 
-    Each leaf starts with the dimensions `leading`. The rest are `space` if they have its sizes.
+    Each leaf starts with the dimensions `leading`. The rest are `space` if they have its sizes,
+    with or without the species.
     """
     leaves, structure = jax.tree.flatten_with_path(next(iter(trees.values())))
     suffixes = [_suffix(path) for path, _ in leaves]
     if len(set(suffixes)) < len(suffixes):
         suffixes = [f"_{index}" for index in range(len(suffixes))]
-    variables = {}
+    variables, known = {}, [list(space)]
+    # Two numbers from a model of two species need not be one for each, so they stay unnamed.
+    known += [known[0][1:]] * ("species" in space)
     for name, tree in trees.items():
         for suffix, leaf in zip(suffixes, jax.tree.leaves(tree), strict=True):
             shape = leaf.shape[len(leading) :]
             axes = [f"axis{k}{suffix}" for k in range(len(shape))]
-            dims = (*leading, *(space if shape == tuple(space.values()) else axes))
+            fits = (x for x in known if shape == tuple(space[name] for name in x))
+            dims = (*leading, *next(fits, axes))
             variables[name + suffix] = dims, np.asarray(leaf)
     return variables, json.dumps(_outline(jax.tree.unflatten(structure, suffixes)))
 

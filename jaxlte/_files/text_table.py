@@ -9,20 +9,16 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from .._core.numerals import MISSING, number_in, plain_numbers
+from .._core.text import DELIMITERS, Line, lines_of
 from .._equation.axis_names import coordinate_of
-from .text import Line, lines_of
 
-_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
-# Fortran drops the letter before an exponent of three digits.
-_BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d{2,})([+-]\d{3})", re.ASCII)
-MISSING = re.compile(r"|[+-]?nan|na|n/a|null|#n/a", re.I)
 # A row that begins like a number or a missing value is data, and is never skipped as a title.
 _DATA = re.compile(r"""[\s"',;|]*([+-]?[.,]?\d|[+-]?(nan|inf|infinity|na|n/a|null)\b)""", re.I)
 _WORDY_TITLE = re.compile(r"\s*\d+-?[A-Za-z]+ +[A-Za-z]{2}")  # such as "1D initial field"
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 COMMENT = re.compile(r"""\s[#%!](?!N/A|[A-Z/0]+[!?])(?=\s|[A-Za-z])[^"]*$""")
 _LABEL = re.compile(r"[^\W\d][^,;\t|]*")
-DELIMITERS = (";", "\t", "|", ",", " ")
 # Rows that settle the delimiter. The rest are read once.
 _TRIAL_ROWS = 2000
 
@@ -202,29 +198,6 @@ def _is_label(cell: str) -> bool:
 
 def _not_a_number(line: Line, cell: str) -> str:
     return f"{line} holds {cell!r:.40}, which is not a finite number"
-
-
-def plain_numbers(cells: list[str], decimal: str) -> np.ndarray | None:
-    """All at once, if no cell needs a closer look."""
-    try:
-        text = "\n".join(cells)
-        if re.search(rf"[^-+0-9eE\n{decimal}]|,\n|,$", text):
-            return None
-        return np.array(text.replace(",", ".").split("\n"), float).reshape(len(cells))
-    except (TypeError, ValueError):
-        return None
-
-
-def number_in(cell: str, decimal: str) -> float | None:
-    if decimal == ",":
-        # With decimal commas a point would group thousands, and a bare comma is a delimiter.
-        if "." in cell or cell.endswith(","):
-            return None
-        cell = cell.replace(",", ".")
-    if _NUMBER.fullmatch(cell):
-        return float(cell.replace("D", "e").replace("d", "e"))
-    bare = _BARE_EXPONENT.fullmatch(cell)
-    return float("e".join(bare.groups())) if bare else None
 
 
 def _check_title(table: Table) -> None:

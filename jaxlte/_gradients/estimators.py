@@ -10,12 +10,12 @@ from jaxtyping import PyTree
 
 from .._core.shapes import Fields, Keys
 from .._core.staging import may_jump
+from .._core.trees import replaced
 from .._ensemble.collectors import Applying, KeepMoments
 from .._ensemble.loop import BatchJob
 from .._noise.tabulated import Tabulated
 from .._reaction.exact import ExactReaction
-from .._reaction.reaction import is_reaction
-from .._reaction.split import SplitReaction
+from .._reaction.reaction import Reaction
 from .._sampler.lanes import NO_GRADIENT
 from . import exact_sensitivity, split_sensitivity
 
@@ -32,10 +32,7 @@ class Estimator(enum.Enum):
 
 
 def _with_reactions(job: BatchJob, change: Callable[[Any], Any]) -> BatchJob:
-    parts = jax.tree.map(
-        lambda part: change(part) if is_reaction(part) else part, job.parts, is_leaf=is_reaction
-    )
-    return dataclasses.replace(job, parts=parts)
+    return dataclasses.replace(job, parts=replaced(job.parts, Reaction, change))
 
 
 def _moves(*parts: PyTree) -> bool:
@@ -53,7 +50,8 @@ def choose_estimator(job: BatchJob, perturbed: BatchJob) -> Estimator:
             f"fn may be discontinuous, so its pathwise derivative would be biased. {_SMOOTH_IT}, "
             "or use the exact reaction and differentiate by drift parameters alone."
         )
-    is_tabulated = isinstance(reaction, SplitReaction) and isinstance(reaction.noise, Tabulated)
+    laws = jax.tree.leaves(reaction, is_leaf=lambda x: isinstance(x, Tabulated))
+    is_tabulated = any(isinstance(law, Tabulated) for law in laws)
     if not (is_exact or is_tabulated):
         return Estimator.PATHWISE
     if not isinstance(job.collector, KeepMoments):
@@ -107,7 +105,7 @@ def replaying(job: BatchJob, estimator: Estimator, record: PyTree) -> BatchJob:
 
     def step(reaction: Any, keys: Keys, u: Fields) -> tuple[Fields, PyTree]:
         if estimator is Estimator.TABULATED:
-            return split_sensitivity.transported(reaction, record, u)
+            return split_sensitivity.transported(reaction, record, keys, u)
         new, log_weight = replay(reaction, record, u.reshape(-1, len(keys)))
         return new.reshape(u.shape), log_weight
 

@@ -1,7 +1,7 @@
 """Differentiable stand-ins for a recorded exact draw.
 
 Each returns the same new field and a log-weight, such that the derivative of E[F] is the mean
-of dF + F d(log-weight). Only derivatives of the log-weight have meaning. docs/fitting.md
+of dF + F d(log-weight). Only derivatives of the log-weight have meaning. docs/method.md
 derives both.
 """
 

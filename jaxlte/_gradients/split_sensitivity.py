@@ -1,10 +1,11 @@
 """Derivatives of the split reaction when its noise is drawn by rejection.
 
 The increment r of the Lamperti coordinate moves as a normal whose mean and variance match the
-step's. The log-weight that corrects this is O(τ^1.5). docs/fitting.md derives it.
+step's. The log-weight that corrects this is O(τ^1.5). docs/method.md derives it.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,15 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core import bits
+from .._core.blocks import Blocks
 from .._core.shapes import Fields, Keys
 from .._core.tracing import tangent
+from .._noise.directed import DirectedNoise
+from .._noise.law import NoiseLaw
 from .._noise.tabulated import Tabulated
 from .._noise.tangents.lamperti_line import Line
 from .._random.streams import Stream
+from .._reaction.several import JointReaction
 from .._reaction.split import SplitReaction
 from .._sampler.trial_draws import LINE_PROBE
 from .exact_sensitivity import LogWeight
@@ -31,19 +36,53 @@ class Record(NamedTuple):
     line_probe: Fields  # an independent uniform
 
 
-def record(reaction: SplitReaction, keys: Keys, u: Fields) -> tuple[Fields, Record]:
+def record(reaction: SplitReaction | JointReaction, keys: Keys, u: Fields) -> tuple[Fields, Any]:
+    if isinstance(reaction, JointReaction):
+        return _jointly(reaction, keys, u, lambda _, law, keys, u: _recorded(law, keys, u))
     assert isinstance(reaction.noise, Tabulated)
-    new, _, draw = reaction.noise.draw(keys, reaction.half_flow(u), probing=True)
+    new, recorded = _recorded(reaction.noise, keys, reaction.half_flow(u))
+    return reaction.second_half(new), recorded
+
+
+def _recorded(law: Tabulated, keys: Keys, u: Fields) -> tuple[Fields, Record]:
+    new, _, draw = law.draw(keys, u, probing=True)
     assert draw.probe is not None
     high, low = Stream.over(keys, u).block(LINE_PROBE)
     parts = draw.increment, *draw.probe, bits.uniform(high, low, u.dtype)
-    return reaction.second_half(new), Record(*(x.reshape(u.shape) for x in parts))
+    return new, Record(*(x.reshape(u.shape) for x in parts))
 
 
-def transported(reaction: SplitReaction, recorded: Record, u: Fields) -> tuple[Fields, LogWeight]:
+def transported(
+    reaction: SplitReaction | JointReaction, recorded: Any, keys: Keys, u: Fields
+) -> tuple[Fields, LogWeight]:
+    def repeated(law: Tabulated, recorded: Record, u: Fields) -> tuple[Fields, LogWeight]:
+        u, log_weight = _noise_step(law, recorded, u)
+        return u, log_weight.sum(axis=tuple(range(u.ndim - 1)))
+
+    if isinstance(reaction, JointReaction):
+        u, log_weights = _jointly(
+            reaction, keys, u, lambda at, law, _, u: repeated(law, recorded[at[0]][at[1]], u)
+        )
+        return u, sum(jax.tree.leaves(log_weights), jnp.zeros(keys.shape, u.dtype))
     assert isinstance(reaction.noise, Tabulated)
-    u, log_weight = _noise_step(reaction.noise, recorded, reaction.half_flow(u))
-    return reaction.half_flow(u), log_weight.sum(axis=tuple(range(u.ndim - 1)))
+    u, log_weight = repeated(reaction.noise, recorded, reaction.half_flow(u))
+    return reaction.half_flow(u), log_weight
+
+
+def _jointly(
+    reaction: JointReaction, keys: Keys, u: Fields, draw: Callable[..., tuple[Fields, Any]]
+) -> tuple[Fields, Any]:
+    """The step with `draw` for each tabulated law, which is told the noise's number and its own."""
+
+    def take(index: int, noise: DirectedNoise, keys: Keys, u: Blocks) -> tuple[Blocks, Any]:
+        def drawn(number: int, law: NoiseLaw, keys: Keys, u: Fields) -> tuple[Fields, Any]:
+            if isinstance(law, Tabulated):
+                return draw((index, number), law, keys, u)
+            return law(keys, u)[0], None
+
+        return noise(keys, u, drawn)
+
+    return reaction.around(u, lambda blocks: reaction.noises.taken(keys, blocks, take))
 
 
 def _noise_step(noise: Tabulated, recorded: Record, u: Fields) -> tuple[Fields, Fields]:

@@ -35,5 +35,13 @@ class Amplitude(eqx.Module):
             result = jnp.where(self.levels == level, values[level], result)
         return result
 
+    def times(self, factor: Array) -> "Amplitude":
+        """With a factor for each lane, or for those that it broadcasts over."""
+        nodes = self.at_nodes()
+        values = factor * nodes.reshape(*[1] * (factor.ndim - nodes.ndim), *nodes.shape)
+        lanes = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape)
+        is_free = jnp.broadcast_to(self.is_free, values.shape)
+        return Amplitude(values, jnp.where(is_free, lanes, FIXED), is_per_node=True)
+
     def at_nodes(self, factor: Numeric = 1.0) -> Array:
         return self.spread(now(self.values) * factor)

@@ -1,10 +1,12 @@
 """What the split reaction sees of a noise law."""
 
 import abc
+import dataclasses
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._core.rounding import NEAREST, Rounding
@@ -40,6 +42,12 @@ class NoiseLaw(eqx.Module):
     @abc.abstractmethod
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         """The new fields, inside the bounds, and what they cost."""
+
+    def times(self, factor: Numeric) -> Self:
+        """With the noise multiplied by one number, or by one for each lane."""
+        if np.ndim(factor):
+            return dataclasses.replace(self, amplitude=self.amplitude.times(factor))
+        return dataclasses.replace(self, scale=self.scale * factor)
 
     def excess(self, before: Fields, after: Fields) -> Fields:
         """Something like the square of a draw's change, whose mean is exactly 0. It may be 0."""

@@ -10,7 +10,7 @@ from .._analysis.analysis import Analysis
 from .._core.pointwise import Pointwise
 from .._core.shapes import Fields, Keys
 from .._core.timed import Timed
-from .._core.tracing import detached, known, refuse_gradient
+from .._core.tracing import Numeric, detached, known, refuse_gradient
 from .._equation.logit import shift
 from .._random.tally import BAD_SETUP, Tally, fault
 from .._sampler.interpolated import InterpolatedSDE
@@ -56,12 +56,15 @@ class Tabulated(NoiseLaw):
             Workers.expecting(4 * step / cell, equation.mode.platform),
         )
 
+    def times(self, factor: Numeric) -> Self:
+        return super().times(abs(factor))
+
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         refuse_gradient((u, self.roots, self.diffusion), NO_GRADIENT)
         return self.draw(keys, u)[:2]
 
     def draw(self, keys: Keys, u: Fields, *, probing: bool = False) -> tuple[Fields, Tally, Draw]:
-        sde = self.sde.over(detached(self.roots) ** 2)
+        sde = self.sde.over(detached(self.roots).ravel() ** 2)
         is_valid = (sde.substep.count <= MAX_SUBSTEPS).all() & jnp.isfinite(sde.stiffness)
         count = jnp.where(is_valid, sde.substep.count, 0).astype(jnp.int32)
         sde = eqx.tree_at(lambda sde: sde.substep.count, sde, count)
@@ -69,7 +72,8 @@ class Tabulated(NoiseLaw):
         # A lane that the flow has lost stays NaN, but must not stall the rounds.
         start = sde.locate(lanes)
         start = jnp.where(jnp.isfinite(start), start, 0)
-        levels, effort = self.amplitude.levels.ravel(), self.workers.effort(u.size)
+        levels, effort = self.amplitude.levels, self.workers.effort(u.size)
+        levels = levels.ravel() if levels.shape[-1] == 1 else levels.reshape(lanes.shape)
         result = draw(sde, levels, start, keys, effort, probing=probing)
         new = shift(
             lanes,
@@ -78,6 +82,9 @@ class Tabulated(NoiseLaw):
             sde.transform.span,
             self.rounding,
         )
-        trials = self.amplitude.spread(count).sum().astype(jnp.uint32) + result.rejections
+        trials = (
+            self.amplitude.spread(count).sum(range(u.ndim - 1)).astype(jnp.uint32)
+            + result.rejections
+        )
         faults = result.faults | fault(BAD_SETUP, ~is_valid)
         return new.reshape(u.shape), Tally(trials, result.rejections, faults), result

@@ -6,6 +6,7 @@ the others leave Beta(1 + L', M - 1 - L'), which is the squared first coordinate
 in C² at a Beta(M - 1, 1) overlap with the present one. So nothing is rejected.
 """
 
+import dataclasses
 import math
 from typing import Self
 
@@ -40,13 +41,21 @@ class WrightFisher(NoiseLaw):
     @classmethod
     def build(cls, equation: NodeEquation, share: float) -> Self:
         amplitude, scale, bounds = cls._shared(equation, share)
-        series = None if isinstance(amplitude.values, Timed) else _neutral(amplitude.values * scale)
-        return cls(amplitude, scale, bounds, series)
+        return cls(amplitude, scale, bounds, None)._tabulated()
+
+    def times(self, factor: Numeric) -> Self:
+        law = dataclasses.replace(super().times(factor), series=None)
+        return law if np.ndim(factor) else law._tabulated()
+
+    def _tabulated(self) -> Self:
+        if isinstance(values := self.amplitude.values, Timed):
+            return self
+        return dataclasses.replace(self, series=_neutral(values * self.scale))
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         refuse_gradient((u, self.roots), _NO_GRADIENT)
         stream = Stream.over(keys, u)
-        series = _neutral(self.roots) if self.series is None else self.series
+        series = _neutral(self.roots.ravel()) if self.series is None else self.series
         count = count_lineages(stream, self.amplitude, series, 1.0)
         start = Shares.of(u, self.bounds)
         # Work with the rarer allele, whose share keeps its digits.
@@ -68,8 +77,11 @@ def _neutral(roots: Numeric) -> Numeric:
     tau = xp.clip(detached(roots) ** 2, FAINTEST, table.longest)
 
     def piece(coefficients: np.ndarray, share: Numeric) -> Numeric:
-        angle = xp.arccos(xp.clip(2 * share - 1, -1, 1))
-        basis = xp.cos(xp.arange(coefficients.shape[1], dtype=tau.dtype)[:, None] * angle[None])
+        x = xp.clip(2 * share - 1, -1, 1)
+        polynomials = [xp.ones_like(x), x]  # Chebyshev's
+        while len(polynomials) < coefficients.shape[1]:
+            polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
+        basis = xp.stack(polynomials)
         if xp is np:
             return coefficients @ basis
         return jnp.matmul(coefficients.astype(tau.dtype), basis, precision="highest")

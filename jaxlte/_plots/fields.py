@@ -4,14 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import matplotlib as mpl
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from .._equation.grid import COORDINATES
-from .paths import bounds_of, canvas, checked_index, literal
+from .graphs import Graph, graph_of
+from .nodes import draw_nodes
+from .panels import Choice, Panels, bounds_of, name_of, subject_of, titled
+from .paths import checked_index
 
 Cut = dict[str, float]
 _OUTSIDE = "0.8"
@@ -19,6 +22,10 @@ _OUTSIDE = "0.8"
 
 def sliced(values: xarray.DataArray, cut: Cut) -> tuple[xarray.DataArray, str]:
     """At most two axes of space, and words for where the third was cut."""
+    if "node" in values.dims:
+        if cut:
+            raise ValueError(f"cannot cut at {', '.join(cut)}: a network has no axes.")
+        return values, ""
     space = [name for name in COORDINATES if name in values.dims]
     if len(space) == 3 and not cut:
         cut = {"z": float(values.z[values.sizes["z"] // 2])}
@@ -46,14 +53,22 @@ def colour_range(solution: xarray.Dataset, values: xarray.DataArray) -> tuple[fl
     return float(low), float(high if high > low else low + 1)
 
 
+def _colour_map(name: str | None, limits: tuple[Any, Any]) -> Colormap:
+    name = name or ("RdBu_r" if limits[0] == -limits[1] else "viridis")
+    return mpl.colormaps[name].with_extremes(bad=_OUTSIDE)
+
+
 def draw(
     ax: Axes,
     field: xarray.DataArray,
     limits: tuple[Any, Any],
     label: str,
+    graph: Graph | None,
     colours: str | None = None,
 ) -> Callable[[np.ndarray], Any]:
-    """Draw a line or an image, and return a function that replaces its values."""
+    """Draw a line, an image or a graph, and return a function that replaces its values."""
+    if graph is not None:
+        return graph.draw(ax, field.values, limits, label, _colour_map(colours, limits))
     if field.ndim == 1:
         (line,) = ax.plot(field[field.dims[0]], field)
         margin = 0.03 * (limits[1] - limits[0]) if None not in limits else 0
@@ -65,14 +80,13 @@ def draw(
         ax.margins(x=0)
         return line.set_ydata
     across, up = (field[name].values for name in field.dims)
-    colours = colours or ("RdBu_r" if limits[0] == -limits[1] else "viridis")
     edges = [
         end for x in (across, up) for end in (x[0] - (x[1] - x[0]) / 2, x[-1] + (x[1] - x[0]) / 2)
     ]
     shape = (edges[3] - edges[2]) / (edges[1] - edges[0])
     image = ax.imshow(
         field.values.T,
-        mpl.colormaps[colours].with_extremes(bad=_OUTSIDE),
+        _colour_map(colours, limits),
         vmin=limits[0],
         vmax=limits[1],
         origin="lower",
@@ -85,51 +99,106 @@ def draw(
     return lambda values: image.set_data(values.T)
 
 
-def plot_field(solution: xarray.Dataset, path: int, time: int, ax: Axes | None, cut: Cut) -> Figure:
+def plot_field(
+    solution: xarray.Dataset,
+    path: int,
+    time: int,
+    ax: Axes | None,
+    cut: Cut,
+    species: Choice,
+    positions: Any,
+) -> Figure:
     path, time = (
         checked_index("path", path, len(solution.u)),
         checked_index("time", time, len(solution.t)),
     )
-    field, where = sliced(solution.u[path, time], cut)
-    figure, ax = canvas(ax)
-    draw(ax, field, colour_range(solution, field), "u")
-    ax.set_title(
-        f"{literal(solution.attrs['model'])}, path {path}, t = {float(field.t):.4g}{where}"
+    _check_cut(solution, cut)
+    graph = graph_of(solution, positions)
+    return Panels(solution, species).drawn(
+        ax, lambda view, ax: _draw_field(view, path, time, ax, cut, graph)
     )
+
+
+def _check_cut(result: xarray.Dataset, cut: Cut) -> None:
+    """Before a figure is opened, which a notebook would show empty."""
+    sliced(result["cells"], cut)
+
+
+def _draw_field(
+    solution: xarray.Dataset, path: int, time: int, ax: Axes, cut: Cut, graph: Graph | None
+) -> None:
+    field, where = sliced(solution.u[path, time], cut)
+    draw(ax, field, colour_range(solution, field), name_of(solution), graph)
+    ax.set_title(f"{subject_of(solution)}, path {path}, t = {float(field.t):.4g}{where}")
+
+
+def plot_mean(
+    solution: xarray.Dataset, time: int, cut: Cut, species: Choice, positions: Any
+) -> Figure:
+    time, panels = checked_index("time", time, len(solution.t)), Panels(solution, species)
+    _check_cut(solution, cut)
+    graph = graph_of(solution, positions)
+    figure, axes = panels.laid_out(2, (10, 3.8))
+    for view, own in zip(panels.views, axes, strict=True):
+        _draw_mean(view, time, own, cut, graph)
     return figure
 
 
-def plot_mean(solution: xarray.Dataset, time: int, cut: Cut, axes: Any = None) -> Figure:
-    fields, where = sliced(solution.u[:, checked_index("time", time, len(solution.t))], cut)
-    if axes is None:
-        axes = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")[1]
+def _draw_mean(
+    solution: xarray.Dataset, time: int, axes: list[Axes], cut: Cut, graph: Graph | None
+) -> None:
+    (fields, where), name = sliced(solution.u[:, time], cut), name_of(solution)
     with np.errstate(invalid="ignore"):
         mean, spread = (
             f("sample", skipna=False) for f in (fields.astype(float).mean, fields.astype(float).std)
         )
-    draw(axes[0], mean, colour_range(solution, mean), "mean of u")
-    draw(axes[1], spread, (0, None), "standard deviation of u", "magma")
-    axes[0].set_title(f"mean of {len(fields):,} paths, t = {float(fields.t):.4g}{where}")
-    axes[1].set_title("spread")
-    return axes[0].figure
+    draw(axes[0], mean, colour_range(solution, mean), f"mean of {name}", graph)
+    draw(axes[1], spread, (0, None), f"standard deviation of {name}", graph, "magma")
+    title = f"mean of {len(fields):,} paths, t = {float(fields.t):.4g}{where}"
+    axes[0].set_title(titled(solution, title))
+    axes[1].set_title(titled(solution, "spread"))
 
 
-def plot_estimate(estimate: xarray.Dataset, time: int, ax: Axes | None, cut: Cut) -> Figure:
-    if "mean" not in estimate or "x" not in estimate["mean"].dims:
+def plot_estimate(
+    estimate: xarray.Dataset, time: int, ax: Axes | None, cut: Cut, species: Choice, positions: Any
+) -> Figure:
+    if "mean" not in estimate or not {"x", "node"} & set(estimate["mean"].dims):
         raise ValueError("this estimate is not a field; let fn return one value for each node.")
-    field, where = sliced(estimate["mean"][checked_index("time", time, len(estimate.t))], cut)
+    time = checked_index("time", time, len(estimate.t))
     inside = sliced(estimate["cells"], cut)[0] > 0
-    figure, ax = canvas(ax)
-    draw(ax, field.where(inside), (None, None), "mean", "viridis")
-    ax.set_title(f"{estimate.attrs['samples']:,} paths, t = {float(field.t):.4g}{where}")
+    graph = graph_of(estimate, positions)
+
+    def draw_one(view: xarray.Dataset, ax: Axes) -> None:
+        field, where = sliced(view["mean"][time], cut)
+        draw(ax, field.where(inside), (None, None), "mean", graph, "viridis")
+        title = f"{view.attrs['samples']:,} paths, t = {float(field.t):.4g}{where}"
+        ax.set_title(titled(view, title))
+
+    # The mean alone, which has no axis of species if fn returned one field.
+    return Panels(estimate[["mean"]], species).drawn(ax, draw_one)
+
+
+def plot_overview(solution: xarray.Dataset, species: Choice) -> Figure:
+    """For a run in two or three dimensions: one field, and the ensemble if there is one."""
+    count, panels = 3 if len(solution.u) > 1 else 1, Panels(solution, species)
+    figure, axes = panels.laid_out(count, (1 + 4.4 * count, 3.9))
+    for view, (first, *others) in zip(panels.views, axes, strict=True):
+        _draw_field(view, 0, -1, first, {}, None)
+        if others:
+            _draw_mean(view, -1, others, {}, None)
     return figure
 
 
-def plot_overview(solution: xarray.Dataset) -> Figure:
-    """For a run in two or three dimensions: one field, and the ensemble if there is one."""
-    count = 3 if len(solution.u) > 1 else 1
-    figure, axes = plt.subplots(
-        1, count, figsize=(1 + 4.4 * count, 3.9), layout="constrained", squeeze=False
-    )
-    plot_field(solution, 0, -1, axes[0, 0], {})
-    return plot_mean(solution, -1, {}, axes[0, 1:]) if count > 1 else figure
+def plot_network_overview(
+    path: xarray.Dataset, ensemble: xarray.Dataset, species: Choice, positions: Any
+) -> Figure:
+    """One path's curves by node, and the graph of the mean at the end."""
+    panels, graph = Panels(path, species), graph_of(ensemble, positions)
+    figure, axes = panels.laid_out(2, (11, 3.9))
+    for one, many, own in zip(panels.views, Panels(ensemble, species).views, axes, strict=True):
+        draw_nodes(one, own[0])
+        with np.errstate(invalid="ignore"):
+            mean = many.u[:, -1].astype(float).mean("sample", skipna=False)
+        draw(own[1], mean, colour_range(many, mean), f"mean of {name_of(many)}", graph)
+        own[1].set_title(titled(many, f"{len(many.u):,} paths, t = {float(mean.t):.4g}"))
+    return figure

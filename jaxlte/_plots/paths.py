@@ -1,8 +1,6 @@
 """Pictures of sample paths."""
 
-import json
 from pathlib import Path
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,6 +10,22 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from .._core.atomic import PathLike, check_writable, replacing
+from .nodes import draw_ranges, name_the_rows
+from .panels import (
+    FEW,
+    MOST,
+    Choice,
+    Panels,
+    bounds_of,
+    canvas,
+    chosen_rows,
+    literal,
+    name_of,
+    names_in,
+    subject_of,
+    titled,
+)
+from .quantiles import check_coverage, distinct_times, mean_and_band
 
 
 def check_picture_path(path: PathLike) -> str:
@@ -28,21 +42,6 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     plt.close(figure)
 
 
-def literal(text: object) -> str:
-    """A user's text, which Matplotlib must not read as mathematics."""
-    return str(text).replace("$", r"\$")
-
-
-def bounds_of(solution: xarray.Dataset) -> list[float]:
-    return json.loads(solution.attrs["settings"])["bounds"]
-
-
-def canvas(ax: Axes | None) -> tuple[Any, Axes]:
-    if ax is None:
-        return plt.subplots(figsize=(6, 3.8), layout="constrained")
-    return ax.figure, ax
-
-
 def checked_index(name: str, index: int, size: int) -> int:
     if not -size <= index < size:
         raise ValueError(f"{name} is {index}, but there are {size}; count from 0.")
@@ -54,17 +53,21 @@ def _require_line(solution: xarray.Dataset, remedy: str) -> None:
         raise ValueError(f"this picture is for one dimension; use {remedy}.")
 
 
-def plot_path(solution: xarray.Dataset, path: int, ax: Axes | None) -> Figure:
+def plot_path(solution: xarray.Dataset, path: int, ax: Axes | None, species: Choice) -> Figure:
     _require_line(solution, "animate or plot_field")
     path = checked_index("path", path, len(solution.u))
+    distinct_times(solution, "a space-time picture")
+    return Panels(solution, species).drawn(ax, lambda view, ax: _draw_path(view, path, ax))
+
+
+def _draw_path(solution: xarray.Dataset, path: int, ax: Axes) -> None:
     ts, distinct = np.unique(np.asarray(solution.t), return_index=True)
-    if len(ts) < 2:
-        raise ValueError("a space-time picture needs several saved times; pass ts='all' or a list.")
-    figure, ax = canvas(ax)
     lower, upper = (bound if np.isfinite(bound) else None for bound in bounds_of(solution))
+    is_network = "node" in solution.dims
+    xs = np.arange(solution.sizes["node"]) if is_network else np.asarray(solution.x)
     mesh = ax.pcolormesh(
         ts,
-        np.asarray(solution.x),
+        xs,
         np.asarray(solution.u[path])[distinct].T,
         cmap=plt.get_cmap("viridis" if None in (lower, upper) else "RdBu_r").with_extremes(
             bad="0.8"
@@ -73,36 +76,88 @@ def plot_path(solution: xarray.Dataset, path: int, ax: Axes | None) -> Figure:
         vmax=upper,
         rasterized=True,
     )
-    figure.colorbar(mesh, ax=ax, label="u")
-    ax.set(xlabel="t", ylabel="x", title=f"{literal(solution.attrs['model'])}, path {path}")
-    ax.set(xlim=(ts[0], ts[-1]), ylim=(float(solution.x[0]), float(solution.x[-1])))
-    return figure
+    ax.figure.colorbar(mesh, ax=ax, label=name_of(solution))
+    ax.set(xlabel="t", ylabel="x", title=f"{subject_of(solution)}, path {path}")
+    ax.set_xlim(ts[0], ts[-1])
+    if is_network:
+        name_the_rows(ax, solution["node"].values)
+    else:
+        ax.set_ylim(xs[0], xs[-1])
 
 
-def plot_band(solution: xarray.Dataset, time: int, coverage: float, ax: Axes | None) -> Figure:
+def plot_band(
+    solution: xarray.Dataset, time: int, coverage: float, ax: Axes | None, species: Choice
+) -> Figure:
     _require_line(solution, "plot_mean")
     time = checked_index("time", time, len(solution.t))
-    if not 0 < coverage <= 1:
-        raise ValueError(f"coverage must be a share in (0, 1], got {coverage}.")
-    figure, ax = canvas(ax)
+    check_coverage(coverage)
+    return Panels(solution, species).drawn(
+        ax, lambda view, ax: _draw_band(view, time, coverage, ax)
+    )
+
+
+def _draw_band(solution: xarray.Dataset, time: int, coverage: float, ax: Axes) -> None:
+    title = f"{len(solution.u):,} paths at t = {float(solution.t[time]):.4g}"
+    ax.set_title(titled(solution, title))
+    if "node" in solution.dims:
+        draw_ranges(solution, time, coverage, ax)
+        return
     xs, us = np.asarray(solution.x), np.asarray(solution.u[:, time], np.float64)
-    with np.errstate(invalid="ignore"):
-        low, high = np.quantile(us, [(1 - coverage) / 2, (1 + coverage) / 2], axis=0)
-        mean = us.mean(axis=0)
+    mean, low, high = mean_and_band(us, coverage)
     ax.fill_between(xs, low, high, alpha=0.25, linewidth=0, label=f"central {coverage:.0%}")
     ax.plot(xs, mean, label="mean")
     for bound in filter(np.isfinite, bounds_of(solution)):
         ax.axhline(bound, color="0.4", linestyle=":", linewidth=1)
-    ax.set(xlabel="x", ylabel="u", title=f"{len(us):,} paths at t = {float(solution.t[time]):.4g}")
+    ax.set(xlabel="x", ylabel=name_of(solution))
     ax.margins(x=0)
     ax.legend(frameon=False, borderaxespad=1.5)
+
+
+def plot_totals(
+    solution: xarray.Dataset, coverage: float, ax: Axes | None, species: Choice
+) -> Figure:
+    ts, distinct = distinct_times(solution, "a picture of totals")
+    check_coverage(coverage)
+    names = names_in(solution)
+    rows = chosen_rows(names, species) or [0]
+    totals = _totals(solution)[:, distinct]
+    mean, low, high = mean_and_band(totals, coverage)
+    figure, ax = canvas(ax)
+    heading = None
+    if species is None and len(rows) > MOST:
+        ax.plot(ts, mean, color="0.8", linewidth=0.5, zorder=0)
+        rows = np.argsort(-mean[-1], kind="stable")[:FEW].tolist()
+        heading = f"largest {FEW}\nof {len(names):,}"
+    lines = [ax.plot(ts, mean[:, row])[0] for row in rows]
+    for row, line in zip(rows, lines, strict=True):
+        colour = line.get_color()
+        ax.fill_between(ts, low[:, row], high[:, row], color=colour, alpha=0.25, linewidth=0)
+    title = f"mean of {len(totals):,} paths, and the central {coverage:.0%}"
+    ax.set(xlabel="t", ylabel="total" if names else "total of u")
+    ax.set_title(title if len(totals) > 1 else "one path")
+    ax.margins(x=0)
+    if names:
+        labels = [literal(names[row]) for row in rows]
+        ax.legend(
+            lines, labels, title=heading, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+        )
     return figure
 
 
-def plot_overview(path: xarray.Dataset, ensemble: xarray.Dataset) -> Figure:
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-    plot_path(path, 0, left)
-    plot_band(ensemble, -1, 0.9, right)
+def _totals(solution: xarray.Dataset) -> np.ndarray:
+    """`(samples, times, species)`. Path by path, since a mapped result may exceed memory."""
+    cells = np.asarray(solution.cells, np.float64).ravel()
+    inside, shape = cells > 0, (len(solution.t), -1, cells.size)
+    with np.errstate(invalid="ignore"):
+        return np.array([us.reshape(shape)[..., inside] @ cells[inside] for us in solution.u.data])
+
+
+def plot_overview(path: xarray.Dataset, ensemble: xarray.Dataset, species: Choice) -> Figure:
+    panels = Panels(path, species)
+    figure, axes = panels.laid_out(2, (10, 3.6))
+    for one, many, own in zip(panels.views, Panels(ensemble, species).views, axes, strict=True):
+        _draw_path(one, 0, own[0])
+        _draw_band(many, -1, 0.9, own[1])
     return figure
 
 

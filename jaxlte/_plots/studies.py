@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from .._core.tables import MEASURES, Row
-from .paths import literal
+from .panels import literal
 
 
 def plot_convergence(table: list[Row], settings: dict[str, Any]) -> Figure:

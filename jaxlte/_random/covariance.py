@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 from scipy import fft
 
 from .._core.tracing import Numeric, is_traced, known, namespace, surely
-from .._equation.correlation import Matern, kernel_of
+from .._equation.correlation import Correlation, Matern, kernel_of
 from .._equation.custom import named_params
 from .._equation.domain import Domain
 
@@ -141,10 +141,11 @@ class Covariance:
         return total
 
 
-def covariances(domain: Domain) -> tuple[Covariance, Covariance]:
-    """The problem's covariance, and a concrete one like it: itself, if nothing is traced."""
-    correlation = domain.problem.correlation
-    assert correlation is not None
+def covariances(
+    domain: Domain, correlation: Correlation | None = None
+) -> tuple[Covariance, Covariance]:
+    """The covariance on that grid, and a concrete one like it: itself, if nothing is traced."""
+    correlation = domain.problem.correlation if correlation is None else correlation
     kernel = plan = kernel_of(correlation, named_params(domain.problem.model))
     at_zero, spacings = kernel(np.zeros(1)), domain.spacings
     is_known = not is_traced(at_zero, spacings)

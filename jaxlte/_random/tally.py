@@ -36,8 +36,13 @@ UNRESOLVED = (
     "the default dt, which was chosen before the traced numbers were known, is far too long for "
     "them. Repeat the call outside jit and vmap, and pass the dt in its settings."
 )
+OTHER_LAW = (
+    "a noise changed its form at some place, time or value of another species, where it has not "
+    "the law that was found for it. Give each form a noise of its own, switched on and off by a "
+    "factor of all its terms."
+)
 # Bit k of `Tally.faults` stands for entry k.
-FAULTS = (BAD_SETUP, BOUND_EXCEEDED, ROUND_CAP, NO_NOISE, BLOW_UP, UNRESOLVED)
+FAULTS = (BAD_SETUP, BOUND_EXCEEDED, ROUND_CAP, NO_NOISE, BLOW_UP, UNRESOLVED, OTHER_LAW)
 
 
 class Tally(NamedTuple):

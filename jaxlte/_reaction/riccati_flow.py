@@ -18,6 +18,7 @@ from scipy import special
 
 from .._core.fastmath import polynomial, stored
 from .._core.shapes import Fields
+from .._core.side_by_side import anywhere
 from .._core.tracing import tangent, varying_like
 from .._equation.bounds import finite_ends
 from .flow import Flow
@@ -52,7 +53,7 @@ class RiccatiFlow(Flow):
         def mended(new: Fields) -> Fields:
             return jnp.where(jnp.isnan(new), self._long(u), new)
 
-        return lax.cond(jnp.isnan(new).any(), mended, lambda new: new, new)
+        return lax.cond(anywhere(jnp.isnan(new)), mended, lambda new: new, new)
 
     def _expansion(self, m: Array) -> tuple[Array, Array, Array]:
         """a, b and c."""

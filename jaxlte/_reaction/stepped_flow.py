@@ -13,6 +13,7 @@ from .._core.enclosure import can_enclose
 from .._core.fastmath import stored
 from .._core.pointwise import Pointwise
 from .._core.shapes import Fields
+from .._core.side_by_side import anywhere
 from .._core.staging import polynomial_degree
 from .._core.tracing import Numeric, varying_like
 from .flow import Flow, growth
@@ -20,7 +21,7 @@ from .flow import Flow, growth
 # The most that f may change, relatively, over a substep. The error is then below 1e-4 for each
 # e-folding of the solution.
 CHANGE = 1 / 8
-_MOST_ATTEMPTS = 2**21
+MOST_ATTEMPTS = 2**21
 # Of the way that a lane has come in this step. Nothing narrower is looked for.
 _LEAST_SHARE = 2.0**-20
 
@@ -114,7 +115,7 @@ class AdaptiveFlow(Flow):
         new = self._moved(state.u, state.u, increment, h)
         is_accepted = (is_short | is_least | rests) & jnp.isfinite(new) & (state.left > 0)
         is_lost = ~jnp.isfinite(k1) | (state.trial == 0)
-        is_lost = (is_lost | (state.attempts >= _MOST_ATTEMPTS)) & (state.left > 0)
+        is_lost = (is_lost | (state.attempts >= MOST_ATTEMPTS)) & (state.left > 0)
         covered = jnp.where(is_accepted, jnp.where(rests, state.left, state.trial), 0)
         left = jnp.where(is_lost, 0, state.left - covered)
         trial = jnp.minimum(state.trial * jnp.where(is_accepted, 1.25, 0.5), left)
@@ -135,7 +136,7 @@ class AdaptiveFlow(Flow):
         new = self._moved(u, u, increment, self.duration)
         new = stored(jnp.where(self.is_free, jnp.where(is_short, new, jnp.nan), u))
         return lax.cond(
-            jnp.isfinite(new).all(),
+            ~anywhere(~jnp.isfinite(new)),
             lambda: new,
             lambda: self._while_left(u, None, lambda *_: None)[0],
         )

@@ -54,15 +54,16 @@ def _shapes(posed: PosedProblem, situation: Situation) -> Iterator[_Shape]:
         size = situation.distance(terrain.settled) / situation.duration
         yield _Shape("the drift", drift, size, slack)
     placings = domain.barriers.placings
-    own = placings.get("diffusivity")
-    # The links see all of a finer map, and every zero.
-    if not is_number(problem.diffusivity) and not (own and (own.finer or not own.map.values.all())):
-        largest = domain.diffusivity.max()
+    for barriers in dict.fromkeys(domain.axis_barriers):
+        own, given = barriers.placings.get("diffusivity"), barriers.diffusivity
+        # The links see all of a finer map, and every zero.
+        if not is_number(given) and not (own and (own.finer or not own.map.values.all())):
+            largest = domain.diffusivity.max()
 
-        def resistance(sites: Sites) -> Numeric:
-            return 1 / (sites.evaluate("diffusivity", problem.diffusivity) / largest + 1e-6)
+            def resistance(sites: Sites) -> Numeric:
+                return 1 / (sites.evaluate("diffusivity", given) / largest + 1e-6)  # noqa: B023
 
-        yield _Shape("the diffusivity", resistance, 10, 0.5)
+            yield _Shape("the diffusivity", resistance, 10, 0.5)
     if known(domain.inside) is not None and np.all(domain.inside) and "mask" not in placings:
 
         def inside(sites: Sites) -> Numeric:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._core.events import Events, find_events
 from .._core.staging import Staged
 from .._core.timed import Timed
-from .._core.tracing import Numeric, detached, known, surely, working_dtype
-from .events import Events, find_events
+from .._core.tracing import Numeric, detached, on_host, surely, working_dtype
 from .knots import with_knots
 
 Span = tuple[float, float]
@@ -32,7 +32,7 @@ def course_of(value: Timed, span: Span, knots: np.ndarray) -> Course:
     value = detached(value)
     assert isinstance(value.function, Staged)
     events = events_of(value.function, [*value.function.constants, None], span, knots)
-    return Course(lambda times: _on_host(_at_times, value, times), events, knots)
+    return Course(lambda times: on_host(_at_times, value, times), events, knots)
 
 
 @jax.jit
@@ -40,21 +40,13 @@ def _at_times(value: Timed, times: Numeric) -> Numeric:
     return jax.vmap(lambda t: value.at(t).ravel())(times)
 
 
-def _on_host(function: Callable[..., Any], *arguments: Any) -> Any:
-    """With NumPy's arrays for a result if nothing is traced, even inside a `jit`."""
-    if known(arguments) is None:
-        return detached(function(*arguments))
-    with jax.core.eval_context():
-        return jax.device_get(function(*arguments))
-
-
 def events_of(function: Staged, inputs: list[Any], span: Span, knots: np.ndarray) -> list[Events]:
-    stretches = [_on_host(find_events, function, inputs, np.array(span, working_dtype()))]
+    stretches = [on_host(find_events, function, inputs, np.array(span, working_dtype()))]
     while surely(stretches[-1].is_crowded) and len(stretches) < 4:
         length = (span[1] - span[0]) / 16 ** len(stretches)
         first = min(stretches[-1].first_missed, span[1] - length)
         stretch = np.array([first, first + length], working_dtype())
-        stretches.append(_on_host(find_events, function, inputs, stretch))
+        stretches.append(on_host(find_events, function, inputs, stretch))
     return [with_knots(stretches[0], knots), *stretches[1:]]
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.tracing import Numeric, namespace
+from .._core.tracing import Numeric, namespace, searchable
 from .._equation.bounds import Bounds, anchor, finite_ends
 from .forcing import Forcing
 from .habits import Habits
@@ -30,6 +30,9 @@ class Situation(NamedTuple):
     varies_in_space: bool
     patches: Patches = Patches()
     bends: tuple[Bends, ...] = ()
+
+    def smooth_errors(self, habits: Habits, dt: Numeric) -> dict[str, Numeric]:
+        return smooth_errors(self, habits, dt)
 
     def distance(self, u: Numeric) -> Numeric:
         return abs(u - anchor(self.bounds)[0])
@@ -98,6 +101,10 @@ def smooth_errors(situation: Situation, habits: Habits, dt: Numeric) -> dict[str
     reaction = _splitting(situation, habits, dt) + _rough_start(situation, habits, dt)
     if situation.varies_in_space:
         reaction = reaction + _patchy(situation, habits, dt)
+    noise = xp.maximum(_noise(situation, habits, dt), _early_noise(situation, dt))
+    if situation.space.is_network:
+        reaction = reaction + _between_places(situation, habits, dt)
+        noise = xp.maximum(noise, _drifting_apart(situation, habits, dt))
     if habits.is_euler:
         reaction = reaction + _euler(situation, dt)
     # Past half of the stable step, the shortest waves ring.
@@ -109,9 +116,10 @@ def smooth_errors(situation: Situation, habits: Habits, dt: Numeric) -> dict[str
     errors = {
         "stability": xp.where(ringing > 2.001, 1e3, xp.where(ringing > 1.001, 0.03, 0)),
         "reaction": reaction,
-        "noise": _noise(situation, habits, dt),
+        "noise": noise,
         "walls": _walls(situation, habits, dt),
         "forcing": sum(forcing, 0 * dt),
+        "current": _smearing(situation, habits, dt),
     }
     return {cause: xp.minimum(xp.nan_to_num(error), 1e3) for cause, error in errors.items()}
 
@@ -120,6 +128,7 @@ def _is_uneven(situation: Situation) -> Numeric:
     """Whether the field departs from a constant, on which reaction and transport commute."""
     start, space = situation.start, situation.space
     is_uneven = (start.high > start.low) | (space.strength > 0) | (space.leak > 0)
+    is_uneven |= space.is_network | space.is_carried
     return (is_uneven | situation.varies_in_space) & (space.hops.sum() > 0)
 
 
@@ -155,6 +164,48 @@ def _patchy(situation: Situation, habits: Habits, dt: Numeric) -> Numeric:
     return rate / (xp.maximum(healing, situation.healing) + 1 / situation.duration)
 
 
+def _smearing(situation: Situation, habits: Habits, dt: Numeric) -> Numeric:
+    """An implicit step adds velocity² dt / 2 to the diffusivity, and an explicit one takes it."""
+    weight = {"implicit": 0.3, "explicit": 0.1, "stencil": 0.1}.get(habits.heat, 0)
+    return weight * situation.space.sweep * dt
+
+
+def _between_places(situation: Situation, habits: Habits, dt: Numeric) -> Numeric:
+    """On a network neighbours differ by much, and the value at each node must be right."""
+    terrain, xp = situation.terrain, namespace(situation, dt)
+    leaving = 2 * situation.space.hops.sum()
+    contrast = (terrain.growth - terrain.slopes.min()) / 2
+    # A node that drains for longer than five e-foldings has next to nothing left to misjudge.
+    rate = xp.minimum(xp.maximum(terrain.growth, 5 / situation.duration), leaving)
+    rate = xp.maximum(rate, 2 / situation.duration * (leaving > 0))
+    pace, foldings = rate * dt, xp.minimum(rate * situation.duration, 5)
+    error = foldings * {"exact": 0, "two passes": 0.2 * pace**2}.get(habits.heat, 0.3 * pace)
+    parting = xp.minimum(contrast, leaving) * dt
+    error = error + 0.04 * parting**2 + 0.15 * parting * (habits.halved is None)
+    if not situation.varies_in_space:
+        return error
+    # Where the drift differs, such as at a source, transport keeps undoing what it has done.
+    undoing = xp.minimum(xp.ptp(terrain.f, axis=0).mean() / situation.size, leaving) * dt
+    first = 0.4 * (habits.halved is None) + 0.25 * (not habits.is_heat_exact)
+    second = 0.2 if habits.heat == "two passes" else 0.04
+    error = error + undoing * (first + second * xp.minimum((leaving + situation.pull) * dt, 4))
+    # That also misjudges the rate of growth, and such an error builds up.
+    lasting = contrast / (situation.healing + 1 / situation.duration)
+    slip = second * contrast * dt * xp.minimum(leaving * dt, 4)
+    return error + lasting * (slip + 0.15 * parting * (not habits.is_heat_exact))
+
+
+def _drifting_apart(situation: Situation, habits: Habits, dt: Numeric) -> Numeric:
+    """A node's variance is a balance of its noise and its exchange, which a step takes in turn."""
+    space, xp = situation.space, namespace(situation, dt)
+    lasting = 1 / (2 * space.turnover + 1 / situation.duration)
+    variance = space.strength * (situation.terrain.g**2).mean() * lasting / situation.size**2
+    turn = space.turnover * dt
+    second = 0.6 if habits.heat == "two passes" else 0.3
+    first = (habits.halved is None) + 0.5 * (not habits.is_heat_exact)
+    return xp.minimum(30 * variance, 0.5) * (first * turn + second * turn**2)
+
+
 def _curvature(terrain: Terrain, values: Numeric) -> Numeric:
     """Half the size of the second derivative at the inner points."""
     second = namespace(values).diff(values, 2) / terrain.gap
@@ -167,7 +218,7 @@ def _rough_start(situation: Situation, habits: Habits, dt: Numeric) -> Numeric:
     time = 1 / xp.maximum(situation.pull, 1 / situation.duration)
     spreads = (2 * situation.space.hops * time) ** 0.5
     rough = sum(
-        xp.interp(spread**2, np.append(0.0, LAGS) ** 2, xp.append(0, row))
+        xp.interp(spread**2, searchable(np.append(0.0, LAGS) ** 2, spread), xp.append(0, row))
         for spread, row in zip(spreads, start.roughness, strict=True)
     )
     size = xp.maximum(situation.distance(start.mean), 1e-30)
@@ -281,3 +332,18 @@ def _noise(situation: Situation, habits: Habits, dt: Numeric) -> Numeric:
     is_affine = curvature.mean() * situation.size <= 1e-2 * pull
     is_second = is_affine | (not finite_ends(situation.bounds))
     return xp.maximum(in_mean, xp.where(is_second, 1, 0.1) * in_square)
+
+
+def _early_noise(situation: Situation, dt: Numeric) -> Numeric:
+    """A seed's fate is settled while it is small, so a kick in mid-step comes too late for it."""
+    table, xp = situation.table, namespace(situation, dt)
+    origin, inward = anchor(situation.bounds)
+    seed = xp.maximum(situation.distance(situation.start.mean), 1e-6 * situation.size)
+    around = origin + inward * seed * np.array([0.9, 1.1])
+    f, g = table.at(table.f, around), table.at(table.g, around)
+    # The rate at which the noise's variance falls behind the square of a growing departure.
+    lead = inward * (f[:, 1] - f[:, 0] - (g[1] - g[0]) / (g.mean() + 1e-37) * f.mean(axis=1))
+    rate = 2 * xp.clip(lead.max() / (0.2 * seed), 0, xp.maximum(situation.terrain.growth, 0))
+    variance = situation.space.strength * (g.mean() / seed) ** 2 / (rate + 1 / situation.duration)
+    is_bounded = bool(finite_ends(situation.bounds))
+    return is_bounded * (rate * dt) ** 2 / 24 * xp.minimum(variance, 1)

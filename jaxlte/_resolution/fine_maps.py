@@ -23,13 +23,14 @@ _POINTS_ON_LINK, _MOST_POINTS = 16, 2**21
 
 def check_links(domain: Domain) -> None:
     barriers = domain.barriers
-    if known((barriers.mask, barriers.links)) is None:
+    if known((barriers.mask, domain.links)) is None:
         return
     for name, placing in barriers.placings.items():
         if placing.finer:
             _check_passages(domain, name, placing)
-    if (own := barriers.placings.get("diffusivity")) is not None and not own.map.classes:
-        _check_blur(own)
+    for each in dict.fromkeys(domain.axis_barriers):
+        if (own := each.placings.get("diffusivity")) is not None and not own.map.classes:
+            _check_blur(own)
     if barriers.mask is not None and not is_map(barriers.mask):
         _check_fences(domain)
 

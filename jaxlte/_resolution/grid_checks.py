@@ -2,27 +2,94 @@
 
 import numpy as np
 
+from .._analysis.itinerary import MOST_FOR_MATRICES
 from .._analysis.posed import PosedProblem
 from .._core.tracing import known
 from .._equation.domain import Domain
+from .._equation.problem import is_lattice
+from .._equation.species import listed
+from .added_diffusion import check_added_diffusion
 from .between_nodes import check_features
+from .coupling import AnySituation, JointSituation
 from .estimates import Situation
 from .fine_maps import check_links, check_means
-from .warning import grid_advice, warn
+from .species_views import species_posed
+from .warning import grid_advice, warn, withheld
 
 # dx over a width: where a front's speed is about 4% off, and what we advise.
 _COARSEST, _ADVISED = 1.05, {"front": 0.5, "layer at a wall": 0.25}
 
 
-def check_grid(posed: PosedProblem, situation: Situation) -> None:
+def check_grid(posed: PosedProblem, situation: AnySituation) -> None:
     domain = posed.domain
-    # White noise on more than one axis has no limit, so the grid is a part of the model.
-    is_lattice = domain.grid.ndim > 1 and domain.problem.correlation is None
-    is_lattice = is_lattice and known(situation.space.strength, 1) > 0
-    if known((domain.spacings, domain.diffusivity)) is None:
+    if domain.network is not None or known((domain.spacings, domain.diffusivity)) is None:
         return
-    if not is_lattice and known(situation.terrain) is not None:
+    if isinstance(situation, Situation):
+        # White noise on more than one axis has no limit, so the grid is a part of the model.
+        is_white = domain.grid.ndim > 1 and domain.problem.correlation is None
+        _check_one(posed, situation, is_white and known(situation.space.strength, 1) > 0)
+        return
+    is_given = is_lattice(domain.problem) if known(domain.problem.model.noise) is not None else True
+    names = domain.problem.model.species  # type: ignore[attr-defined]
+    found: dict[str, list[str]] = {}
+    for row, own, part in zip(
+        situation.rows, species_posed(posed, situation.rows), situation.parts, strict=True
+    ):
+        with withheld() as messages:
+            _check_one(own, part, is_given)
+        for message in messages:
+            found.setdefault(message, []).append(names[row])
+    for message, species in found.items():
+        warn(f"for {listed(species)}, {message}")
+    if not (found or is_given) and known(situation) is not None:
+        _check_waves(posed, situation)
+
+
+def _check_waves(posed: PosedProblem, situation: JointSituation) -> None:
+    """The waves that grow in the linearised equations: a Turing pattern's, or a front's."""
+    domain, slopes = posed.domain, posed.analysis.slopes
+    spreads, spacing = domain.diffusivity, max(domain.spacings)
+    if not (situation.is_uneven and spreads.any()) or len(spreads) > MOST_FOR_MATRICES:
+        return
+    waves = np.append(0, np.geomspace(0.05, 1e3, 40)) / spacing
+    matrices = slopes[:, None] - waves[:, None, None] ** 2 * np.diag(spreads)
+    growths = np.linalg.eigvals(matrices).real.max(axis=-1)
+    level, best = growths[:, 0], growths.argmax(axis=1)
+    # A species that stays put grows on every scale alike, and so sets none.
+    is_pattern = (level < 0) & (best < len(waves) - 1)
+    is_pattern &= growths.max(axis=1) * np.minimum(situation.duration, _stays(posed)) > 1
+    name, wave = "pattern", np.median(waves[best[is_pattern]]) if is_pattern.any() else 0.0
+    has_jump = any(
+        np.ptp([part.start.low, part.start.high]) > 0.5 * part.distance(part.start.high)
+        for part in situation.parts
+    )
+    if not wave and has_jump and situation.growth * situation.duration > 1:
+        name, wave = "front", (situation.growth / spreads.max()) ** 0.5
+    if wave * spacing > _COARSEST * (0.8 if name == "pattern" else 1):
+        size = (
+            f"repeats about every {2 * np.pi / wave:.3g}"
+            if name == "pattern"
+            else f"is about {1 / wave:.3g} wide"
+        )
+        warn(
+            f"the grid's spacing of {spacing:.3g} cannot resolve a {name} of these species, which "
+            f"{size}. Pass {grid_advice(domain, 0.4 / wave)}."
+        )
+
+
+def _stays(posed: PosedProblem) -> np.ndarray:
+    """For how long the drift leaves the field near each state of its itinerary."""
+    joint = posed.analysis
+    states, sites = joint.itinerary[:2]
+    paces = abs(joint.probe(states, sites)[:, 0]) / (joint.box.distance(states) + 1e-300)
+    return 1 / (np.nan_to_num(paces).max(axis=1) + 1e-300)
+
+
+def _check_one(posed: PosedProblem, situation: Situation, is_lattice: bool) -> None:
+    domain = posed.domain
+    if not is_lattice and known(situation.terrain) is not None and domain.diffusivity.any():
         _check_widths(posed, situation)
+    check_added_diffusion(posed, situation)
     check_features(posed, situation, is_lattice)
     check_links(domain)
     check_means(posed, situation)
@@ -31,13 +98,15 @@ def check_grid(posed: PosedProblem, situation: Situation) -> None:
 def _check_widths(posed: PosedProblem, situation: Situation) -> None:
     domain = posed.domain
     # The slowest ground counts, but a thin barrier does not.
-    diffusivity = np.quantile(domain.diffusivity[domain.diffusivity > 0], 0.15)
+    pairs = zip(domain.diffusivities, domain.spacings, strict=True)
+    axes = [(np.quantile(own[own > 0], 0.15), spacing) for own, spacing in pairs if own.any()]
+    diffusivity, spacing = min(axes, key=lambda pair: pair[0] / pair[1] ** 2)
     rates = {
         "front": _front_rate(posed, situation),
         "layer at a wall": _layer_rate(domain, situation),
     }
     name = max(rates, key=rates.__getitem__)
-    rate, spacing = rates[name], max(domain.spacings)
+    rate = rates[name]
     if spacing**2 * rate > _COARSEST**2 * diffusivity:
         width = (diffusivity / rate) ** 0.5
         harm = ", so it will move at a wrong speed or stick" if name == "front" else ""

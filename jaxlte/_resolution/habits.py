@@ -26,6 +26,11 @@ class Habits(NamedTuple):
         """The diffusivity dt / dx² above which the scheme refuses a step."""
         return {"stencil": 0.5, "two passes": 0.375}.get(self.heat, math.inf)
 
+    def offset(self, in_transport: Numeric) -> Numeric:
+        """The halves of a part merge, so its steps end half a step from the scheme's."""
+        is_heat, is_reaction = self.halved == "heat", self.halved == "reaction"
+        return 0.5 * namespace(in_transport).where(in_transport, is_heat, is_reaction).astype(float)
+
     def damping(self, waves: list[Numeric], pull: Numeric, ratios: list[Numeric]) -> Numeric:
         """What a step leaves of a wave, from dt times its rates of decay and the axes' hops."""
         total = sum(waves)

@@ -4,17 +4,28 @@ import jax
 import numpy as np
 
 from .._analysis.analysis import Analysis
+from .._analysis.joint_analysis import JointAnalysis
 from .._core.pointwise import Pointwise
 from .._core.tracing import Numeric, known, to_working, working_dtype
+from .coupling import AnySituation
 from .estimates import Situation
 from .warning import warn
 
+_REMEDY = (
+    "where its terms underflow, overflow or cancel. Choose units in which {} is nearer 1, write "
+    "expm1 for exp - 1, or turn on float64 with jax.config.update('jax_enable_x64', True)."
+)
 
-def check_precision(analysis: Analysis, situation: Situation) -> None:
+
+def check_precision(analysis: Analysis | JointAnalysis, situation: AnySituation) -> None:
     """Terms may underflow, as u⁴ does at 10⁻¹², or cancel, as 1 - exp(-u) does at 10⁻⁸."""
     is_exempt = working_dtype() == np.float64 or analysis.probe is None or not analysis.is_known
     if is_exempt or known(situation) is None:
         return
+    if isinstance(analysis, JointAnalysis):
+        _check_jointly(analysis, 1 / (situation.pull + 1 / situation.duration))
+        return
+    assert isinstance(situation, Situation)
     terrain = situation.terrain
     u, sites = to_working((terrain.u[1:-1, None], [x[None] for x in situation.table.sites]))
     true = analysis.rates(u, sites)[0]
@@ -27,9 +38,25 @@ def check_precision(analysis: Analysis, situation: Situation) -> None:
             return  # float64 draws other numbers
         worst = np.unravel_index(errors.argmax(), errors.shape)
         warn(
-            f"float32 cannot compute the drift near u = {u[worst[0], 0]:.3g}, where its terms "
-            "underflow, overflow or cancel. Choose units in which u is nearer 1, write "
-            "expm1 for exp - 1, or turn on float64 with jax.config.update('jax_enable_x64', True)."
+            f"float32 cannot compute the drift near u = {u[worst[0], 0]:.3g}, {_REMEDY.format('u')}"
+        )
+
+
+def _check_jointly(analysis: JointAnalysis, time: float) -> None:
+    """An error builds up for `time`. A steady noise's strength was found in float64."""
+    u, sites = to_working(analysis.itinerary[:2])
+    true = analysis.probe(u, sites)
+    errors = np.nan_to_num(abs(analysis.working(u, sites) - true), nan=np.inf)
+    errors = np.where(np.isfinite(true), errors, 0).mean(axis=0)
+    is_read = [True, *(x.at_reference is None for x in analysis.directions)]
+    effects = errors * np.array([time, *[time**0.5] * len(analysis.directions)])[:, None]
+    is_off = errors > 0.02 * np.nan_to_num(abs(true), posinf=0).mean(axis=0)
+    is_off &= (effects > 0.02 * analysis.box.distance(u).mean(axis=0)) & np.array(is_read)[:, None]
+    for field, row in np.argwhere(is_off)[:1]:
+        name = analysis.probe.species[row]
+        warn(
+            f"float32 cannot compute {'a noise' if field else 'the drift'} of {name} near {name} = "
+            f"{u[:, row].mean():.3g}, {_REMEDY.format('each species')}"
         )
 
 

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._analysis.analysis import Analysis
+from .._core.events import Events
 from .._core.timed import is_timed, table_of
 from .._core.timetable import Timetable
 from .._core.tracing import Numeric, detached, known, namespace, to_working, working_dtype
 from .._equation.bounds import anchor
 from .course import Course, Span, events_of, samples_of
-from .events import Events
 from .survey import Patches, Space, Start, Table, patches_of, table_points
+from .terrain import Terrain, explore
 
-_SITES, _SEARCHED_NODES, _THINNED_NODES = 12, 2**12, 2**9
+SITES, _SEARCHED_NODES, _THINNED_NODES = 12, 2**12, 2**9
 # One thing that the drift reads, at some nodes. None is the time itself.
 Reading = Numeric | Timetable | None
 
@@ -89,7 +90,7 @@ class SampledDrift:
         f = self.f(u[:, None, None], times[:, None])
         xp = namespace(f)
         f = xp.broadcast_to(xp.nan_to_num(f), (2, len(times), len(nodes))).reshape(2, -1)
-        spread = np.random.default_rng(0).integers(f.shape[1], size=_SITES - 4)
+        spread = np.random.default_rng(0).integers(f.shape[1], size=SITES - 4)
         kept = xp.concatenate([f.argmin(axis=1), f.argmax(axis=1), spread])
         self.times = xp.asarray(times)[kept // len(nodes)]
         self.nodes = [
@@ -98,16 +99,26 @@ class SampledDrift:
 
     def f(self, u: Numeric, times: Numeric) -> Numeric:
         """The arguments broadcast against a last axis of sites."""
-        return self.analysis.rates(u, [_read(x, times) for x in self.nodes])[0]
+        return self.rates(u, times)[0]
+
+    def rates(self, u: Numeric, times: Numeric) -> tuple[Numeric, Numeric]:
+        return self.analysis.rates(u, self.sites(times))
+
+    def sites(self, times: Numeric) -> list[Numeric]:
+        return [_read(x, times) for x in self.nodes]
+
+    def terrain(self, table: Table, start: Start, space: Space, only_known: bool) -> Terrain:
+        durations = self.durations(start)
+        durations = known(durations, np.full(2, self.duration)) if only_known else durations
+        return explore(table, start, space, self.analysis.bounds, durations)
 
     def table(self) -> Table:
         is_known = known((self.nodes, self.times)) is not None and self.analysis.is_known
         u = table_points(self.analysis, np.dtype(float) if is_known else working_dtype())
-        sites = [_read(x, self.times) for x in self.nodes]
-        f, g = self.analysis.rates(u[:, None], sites)
+        f, g = self.rates(u[:, None], self.times)
         limit = math.sqrt(jnp.finfo(f.dtype).max) / 1e3
         f, g = (namespace(x).clip(namespace(x).nan_to_num(x), -limit, limit) for x in (f, g))
-        return Table(u, f.T, g[:, 0], sites)
+        return Table(u, f.T, g.max(axis=1), self.sites(self.times))
 
     def patches(self, u: Numeric, space: Space) -> Patches:
         """From f at two values."""
@@ -120,6 +131,14 @@ class SampledDrift:
             return self.f(u[:, None], times[:, None, None]).reshape(len(times), -1)
 
         return None if self.events is None else Course(values, self.events, self.knots)
+
+    def size_under(self, course: Course, size: Numeric) -> Numeric:
+        """What a forcing is relative to. The terrain has seen each pulse."""
+        return size
+
+    def noise_course(self, u: Numeric) -> Course | None:
+        """That of g, which with one species does not depend on the time."""
+        return None
 
     def durations(self, start: Start) -> Numeric:
         """A pulse or a season pushes at its fastest for only a part of the run."""

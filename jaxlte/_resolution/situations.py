@@ -1,32 +1,52 @@
 """From a posed problem to the `Situation` by which steps are judged."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from .._analysis.analysis import Analysis
+from .._analysis.joint_analysis import JointAnalysis
 from .._analysis.posed import PosedProblem
 from .._core.timed import Timed
 from .._core.tracing import Numeric, detached, known, namespace
 from .._equation.bounds import Bounds, anchor, is_finite
+from .._equation.coupled_domain import CoupledDomain
 from .._equation.custom import maps_of, named_params
 from .._equation.domain import Domain
+from .._equation.movement import along_axes, velocity_name
 from .._equation.problem import value_name
 from .._equation.varying import Sites, Varying, coordinates_used, maps_read
+from .coupling import JointSituation, joint_situation
 from .course import Course, Span, course_of, samples_of
 from .estimates import Situation
 from .forcing import Forcing, reading_times
 from .knots import Bends, knots_of
 from .sampled_drift import SampledDrift
+from .species_views import SampledSpecies, species_posed, telling_species, view_of
 from .survey import Patches, Space, Start, Table, space_of, start_of
-from .terrain import explore
 
 _TIMED_NODES = 256
 
 
-def situation_of(posed: PosedProblem, *, only_known: bool = False) -> Situation:
+def situation_of(posed: PosedProblem, *, only_known: bool = False) -> Situation | JointSituation:
     """With `only_known`, each traced number takes its mildest value, and so shortens no step."""
+    domain = posed.domain
+    if not isinstance(domain, CoupledDomain):
+        return _of_one(posed, SampledDrift, domain.problem.correlation, only_known)
+    hops = [space_of(own, 0.0, None).hops for own in domain.kin]
+    hops = namespace(hops).stack(hops)
+    rows = telling_species(posed.analysis, hops)
+    parts = [
+        _of_one(own, SampledSpecies, own.analysis.correlation, only_known)
+        for own in species_posed(posed, rows)
+    ]
+    return joint_situation(posed.analysis, parts, rows, hops, only_known)
+
+
+def _of_one(
+    posed: PosedProblem, sampled: type[SampledDrift], correlation: Any, only_known: bool
+) -> Situation:
     domain, span = posed.domain, posed.span
     model, sites = domain.problem.model, domain.sites
     noise = _read("noise", model.noise, sites, span, named_params(model), domain)
@@ -36,22 +56,83 @@ def situation_of(posed: PosedProblem, *, only_known: bool = False) -> Situation:
         if face.value is not None
     ]
     values = [samples_of(wall).ravel() for wall in walls]
-    values = namespace(values).concatenate([np.full(1, np.nan), *values])
+    values = namespace(values).concatenate([np.full(1, np.nan), *values, *domain.fed_values(span)])
     start = start_of(detached(posed.u0), domain.is_free, values)
-    space = space_of(domain, _variance(noise))
-    drift = SampledDrift(posed.analysis, domain.is_free, span, knots_of(maps_of(model), span))
-    return _situation(drift, start, space, span, noise, walls, only_known)
+    space = space_of(domain, _variance(noise), correlation)
+    drift = sampled(posed.analysis, domain.is_free, span, knots_of(maps_of(model), span))
+    situation = _situation(drift, start, space, span, noise, walls, only_known)
+    return _with_movement(situation, domain, span, only_known)
+
+
+def _with_movement(situation: Situation, domain: Domain, span: Span, only_known: bool) -> Situation:
+    """With the course in time of the velocity and of each inflow."""
+    params, ndim, courses = named_params(domain.problem.model), domain.grid.ndim, []
+    for index, given in enumerate(along_axes(domain.problem.velocity, ndim)):
+        if given is not None:
+            read = _read(velocity_name(index, ndim), given, domain.sites, span, params)
+            # A shift by some cells changes the field by about itself.
+            courses.append((read, 4 * detached(domain.spacings[index])))
+    for face in (face for face in domain.faces if face.inflow is not None):
+        read = _read("the inflow", face.inflow, domain.sites.face(face.axis, face.end), span)
+        usual = _average(read, abs).max() if isinstance(read, Course) else 0
+        courses.append((read, usual / (situation.pull + 1 / situation.memory) + 1e-37))
+    for course, unit in courses:
+        if isinstance(course, Course):
+            situation = _forced(situation, course, _over(unit), span, only_known, in_transport=True)
+    return situation
+
+
+def _over(unit: Numeric) -> Callable[[Numeric], Numeric]:
+    return lambda values: values / unit
+
+
+def _forced(
+    situation: Situation,
+    course: Course,
+    rates: Callable[[Numeric], Numeric],
+    span: Span,
+    only_known: bool,
+    in_transport: bool = False,
+) -> Situation:
+    """With one more coefficient in time. `rates` makes relative rates of change of its values."""
+
+    def kept(parts: Iterable[Any]) -> list[Any]:
+        marked = (part._replace(in_transport=np.bool_(in_transport)) for part in parts)
+        return [part for part in marked if not only_known or known(part) is not None]
+
+    forcings = (
+        Forcing.of(rates(course.values(reading_times(x))), x, span) for x in course.stretches
+    )
+    knots = [course.knots] if course.knots.size else []
+    bends = (Bends.of(x, rates(course.values(x))) for x in knots)
+    return situation._replace(
+        forcings=(*situation.forcings, *kept(forcings)), bends=(*situation.bends, *kept(bends))
+    )
 
 
 def situation_without_space(
-    analysis: Analysis, x0: Numeric, noise: Numeric | Timed, span: Span, knots: np.ndarray
-) -> Situation:
+    analysis: Analysis | JointAnalysis,
+    x0: Numeric,
+    noise: Numeric | Timed,
+    span: Span,
+    knots: np.ndarray,
+) -> Situation | JointSituation:
     read = course_of(noise, span, knots) if isinstance(noise, Timed) else detached(noise)
-    start = start_of(detached(x0).reshape(-1, 1), np.ones(1, bool), np.full(1, np.nan))
-    space = Space(np.zeros(1), 0.0, _variance(read))
-    return _situation(
-        SampledDrift(analysis, np.ones(1, bool), span, knots), start, space, span, read, [], False
-    )
+    space, is_free = Space(np.zeros(1), 0.0, _variance(read)), np.ones(1, bool)
+
+    def of_one(drift: SampledDrift, x0: Numeric) -> Situation:
+        start = start_of(detached(x0).reshape(-1, 1), is_free, np.full(1, np.nan))
+        return _situation(drift, start, space, span, read, [], False)
+
+    if isinstance(analysis, Analysis):
+        return of_one(SampledDrift(analysis, is_free, span, knots), x0)
+    hops = np.zeros((len(x0), 1))
+    rows = telling_species(analysis, hops)
+    parts = [
+        of_one(SampledSpecies(view_of(analysis, k, x0[k]), is_free, span, knots), x0[k])
+        for k in rows
+    ]
+    return joint_situation(analysis, parts, rows, hops, False)
 
 
 def _situation(
@@ -66,36 +147,34 @@ def _situation(
     duration, bounds, table = span[1] - span[0], drift.analysis.bounds, drift.table()
     if only_known:
         table, start, space = _mildest(table, start, space, bounds)
-    durations = drift.durations(start)
-    durations = known(durations, np.full(2, duration)) if only_known else durations
-    terrain = explore(table, start, space, bounds, durations)
+    terrain = drift.terrain(table, start, space, only_known)
     situation = Situation(table, terrain, start, space, (), bounds, duration, drift.varies_in_space)
     if drift.varies_in_space:
         patches = drift.patches(terrain.u[:2], space)
         situation = situation._replace(patches=known(patches, Patches()) if only_known else patches)
-    forcings, bends = [], []
 
     def add(course: Course, rates: Callable[[Numeric], Numeric]) -> None:
-        for events in course.stretches:
-            forcings.append(Forcing.of(rates(course.values(reading_times(events))), events, span))
-        if course.knots.size:
-            bends.append(Bends.of(course.knots, rates(course.values(course.knots))))
+        nonlocal situation
+        situation = _forced(situation, course, rates, span, only_known)
 
     if (course := drift.course(terrain.u[np.array([6, 26])])) is not None:
-        add(course, lambda f: f / situation.size)
+        size = drift.size_under(course, situation.size)
+        add(course, _over(size))
     # Of these two, the average over the field's memory must be right.
     recall = 1 / (situation.pull + 1 / situation.memory)
     if isinstance(noise, Course):
         usual = _variance(noise, is_peak=False) * recall
         add(noise, lambda values: values**2 / (2 * usual + 1e-37))
+    if (course := drift.noise_course(terrain.u[16])) is not None:
+        usual_square = _variance(course, is_peak=False) * recall
+        add(course, lambda values: values**2 / (2 * usual_square + 1e-37))
     for wall in walls:
         if isinstance(wall, Course):
             usual = _average(wall, situation.distance).max() + situation.distance(start.mean)
-            add(wall, lambda values, usual=usual: values / (usual * recall + 1e-37))  # type: ignore[misc]
-    kept = known if only_known else None
-    return situation._replace(
-        forcings=tuple(filter(kept, forcings)), bends=tuple(filter(kept, bends))
-    )
+            situation = _forced(
+                situation, wall, _over(usual * recall + 1e-37), span, only_known, True
+            )
+    return situation
 
 
 def _mildest(
@@ -103,8 +182,9 @@ def _mildest(
 ) -> tuple[Table, Start, Space]:
     zeros = np.zeros(len(table.u))
     table = Table(table.u, known(table.f, zeros[None]), known(table.g, zeros), [])
-    hops, leak, strength, nodes, correlation = space
-    space = Space(hops, known(leak, 0.0), known(strength, 1e-37), nodes, known(correlation))
+    mild = known(space.leak, 0.0), known(space.strength, 1e-37), known(space.correlation)
+    space = space._replace(leak=mild[0], strength=mild[1], correlation=mild[2])
+    space = space._replace(sweep=known(space.sweep, 0.0), turnover=known(space.turnover, 0.0))
     if known(start) is None:
         low, high = bounds
         if not is_finite(bounds):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.tracing import Numeric, known, namespace, on_host_or_jitted, surely
-from .estimates import Situation, smooth_errors
+from .._core.tracing import Numeric, known, namespace, on_host_or_jitted, searchable, surely
+from .coupling import AnySituation
 from .habits import Habits
 from .warning import warn_if
 
@@ -23,6 +23,7 @@ _WHAT = {
     "noise": "resolve the noise",
     "walls": "resolve the reaction next to the walls",
     "forcing": "resolve the forcing in time",
+    "current": "follow the current",
     "saved times": "land on the saved times",
 }
 
@@ -46,12 +47,14 @@ def most_steps(natural: Numeric) -> Numeric:
     return xp.minimum(xp.maximum(_MOST_FACTOR * natural.astype(float), _MOST_STEPS), 2.0**30)
 
 
-def choose_steps(situation: Situation, request: Request, natural: Numeric) -> Choice:
+def choose_steps(situation: AnySituation, request: Request, natural: Numeric) -> Choice:
     """The scheme's own number of steps if that is sound, else the least that is."""
     return _search(situation, request, natural, most_steps(natural))
 
 
-def check_steps(situation: Situation, request: Request, steps: Numeric, is_ours: bool) -> Numeric:
+def check_steps(
+    situation: AnySituation, request: Request, steps: Numeric, is_ours: bool
+) -> Numeric:
     """Warn if they are too few. Returns a flag that the run must fail for, as `warn_if` does."""
     limit, is_late = WARNED_OURS if is_ours else WARNED_THEIRS, known((situation, steps)) is None
     ratio = situation.space.hops.max() * situation.duration / steps
@@ -81,7 +84,7 @@ def check_steps(situation: Situation, request: Request, steps: Numeric, is_ours:
 
 @on_host_or_jitted
 def _verdict(
-    situation: Situation, request: Request, steps: Numeric, limit: float
+    situation: AnySituation, request: Request, steps: Numeric, limit: float
 ) -> tuple[Numeric, Numeric, Numeric]:
     """The error, the index of its main cause, and the steps to advise if it is above `limit`."""
     xp = namespace(situation, steps)
@@ -96,14 +99,14 @@ def _verdict(
     return totals[0], cause, steps
 
 
-def _search(situation: Situation, request: Request, least: Numeric, most: Numeric) -> Choice:
+def _search(situation: AnySituation, request: Request, least: Numeric, most: Numeric) -> Choice:
     xp, least = namespace(situation, least), least.astype(float)
     own = _errors(situation, request, least[None], None)
     is_kept = (_total(own)[0] <= KEPT) & (own["saved times"][0] <= 0.005)
     if known(is_kept, False):
         return Choice(least.astype(np.int32), "diffusion")
     ladder = xp.minimum(xp.ceil(least * 2 ** np.arange(0, 24, 1 / 6)), xp.maximum(most, least))
-    smooth = smooth_errors(situation, request.habits, situation.duration / ladder)
+    smooth = situation.smooth_errors(request.habits, situation.duration / ladder)
     rung = _first(_total(smooth) <= AIM)
     counts = _candidates(situation, request, ladder[rung], ladder)
     errors = _errors(situation, request, counts, (ladder, smooth))
@@ -133,7 +136,9 @@ def _first(flags: Numeric) -> Numeric:
     return xp.where(flags.any(), xp.argmax(flags), len(flags) - 1)
 
 
-def _candidates(situation: Situation, request: Request, least: Numeric, ladder: Numeric) -> Numeric:
+def _candidates(
+    situation: AnySituation, request: Request, least: Numeric, ladder: Numeric
+) -> Numeric:
     """Numbers of steps from `least` up, among them those that fit the jumps and saved times."""
     xp = namespace(situation, least)
     if not situation.forcings and not any(t < situation.duration for t in request.saves):
@@ -152,7 +157,7 @@ def _candidates(situation: Situation, request: Request, least: Numeric, ladder: 
 
 
 def _errors(
-    situation: Situation,
+    situation: AnySituation,
     request: Request,
     counts: Numeric,
     coarsely: tuple[Numeric, dict[str, Numeric]] | None,
@@ -160,14 +165,16 @@ def _errors(
     """By cause, for each number of steps. `coarsely` has the smooth ones to interpolate."""
     xp, dt = namespace(situation, counts), situation.duration / counts
     if coarsely is None:
-        errors = smooth_errors(situation, request.habits, dt)
+        errors = situation.smooth_errors(request.habits, dt)
     else:
-        errors = {cause: xp.interp(counts, coarsely[0], x) for cause, x in coarsely[1].items()}
-    offset = 0.5 * (request.habits.halved == "reaction")
+        errors = {
+            cause: xp.interp(counts, searchable(coarsely[0], counts), x)
+            for cause, x in coarsely[1].items()
+        }
     for forcing in situation.forcings:
-        errors["forcing"] = errors["forcing"] + forcing.jump_error(dt, offset)
+        errors["forcing"] = errors["forcing"] + forcing.jump_error(dt, request.habits)
     for bends in situation.bends:
-        errors["forcing"] = errors["forcing"] + bends.error(dt, offset)
+        errors["forcing"] = errors["forcing"] + bends.error(dt, request.habits)
     saves = np.unique([t for t in request.saves if t > 0])
     # The earliest matter most, and a spread of the rest stands for all.
     spread = saves[16 :: max(len(saves) // 32, 1)]

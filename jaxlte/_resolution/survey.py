@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._analysis.analysis import Analysis
-from .._core.tracing import Numeric, detached, namespace, on_host_or_jitted
+from .._core.tracing import Numeric, detached, namespace, on_host_or_jitted, searchable
 from .._equation.bounds import anchor, finite_ends, is_finite
-from .._equation.correlation import kernel_of
+from .._equation.correlation import Correlation, kernel_of
 from .._equation.custom import named_params
 from .._equation.domain import Domain
 
@@ -26,6 +26,10 @@ class Space(NamedTuple):
     nodes: int = 1
     # Of the noise at neighbours along each axis, or None if it is white.
     correlation: Numeric | None = None
+    is_network: bool = False
+    is_carried: bool = False  # by a current or an inflow, which can make a level field uneven
+    turnover: Numeric = 0.0  # the rate at which a network's noisiest nodes exchange their values
+    sweep: Numeric = 0.0  # velocity² / (2 diffusivity), with what the grid adds to that
 
 
 class Start(NamedTuple):
@@ -71,7 +75,7 @@ class Table(NamedTuple):
         """Interpolate the last axis of `values`."""
         xp = namespace(values, u)
         points, values = xp.asarray(self.u), xp.asarray(values)
-        left = xp.clip(xp.searchsorted(points, u) - 1, 0, len(points) - 2)
+        left = xp.clip(xp.searchsorted(searchable(points, u), u) - 1, 0, len(points) - 2)
         share = (u - points[left]) / (points[left + 1] - points[left])
         return values[..., left] + share * (values[..., left + 1] - values[..., left])
 
@@ -96,26 +100,42 @@ def table_points(analysis: Analysis, dtype: np.dtype) -> np.ndarray:
     return u[np.append(True, np.diff(u) > 64 * np.finfo(dtype).eps * abs(u[1:]))]
 
 
-def space_of(domain: Domain, variance: Numeric) -> Space:
+def space_of(domain: Domain, variance: Numeric, correlation: Correlation | None) -> Space:
     """`variance` is the square of the noise."""
-    diffusivity, spacings = detached((domain.diffusivity.max(), domain.spacings))
-    hops = [diffusivity / spacing**2 for spacing in spacings]
+    hops, spacings = detached((domain.hops, domain.spacings))
+    if domain.network is not None:
+        # Small nodes are the noisiest, and count by that.
+        weights = 1 / detached(domain.cells)
+        strength = variance * (weights**2).sum() / weights.sum()
+        leaving, (first, last) = detached(domain.migration.leaving), domain.sites.span or (0, 1)
+        weights = weights / (leaving + 1 / (last - first))
+        space = Space(namespace(hops).stack(hops), 0.0, strength, domain.grid.size, None, True)
+        return space._replace(turnover=(weights * leaving).sum() / weights.sum())
+    flows = detached(domain.currents.extremes) if domain.currents else [None] * len(hops)
     leak: Numeric = 0.0
+    sweep: Numeric = 0.0
     for index, (axis, hop) in enumerate(zip(domain.grid.axes, hops, strict=True)):
         faces = domain.faces[2 * index : 2 * index + 2]
         held = sum(face.kind == "dirichlet" for face in faces)
         # The wall and the way to it are two resistances in a row.
         robin = detached(sum(face.rate for face in faces)) / (axis.n * spacings[index])
         slowest = hop * (math.pi / 2 / axis.n) ** 2
-        leak = leak + held**2 * slowest + robin * slowest / (robin + slowest)
+        leak = leak + held**2 * slowest + robin * slowest / (robin + slowest + 1e-37)
+        if (flow := flows[index]) is not None:
+            crossing = flow.speed.mean() / spacings[index]
+            leak = leak + any(x.is_open or x.value is not None for x in faces) * crossing / axis.n
+            sweep = sweep + crossing**2 / (2 * hop + 1e-37)
     xp, problem = namespace(hops), domain.problem
-    if problem.correlation is None:
-        return Space(xp.stack(hops), leak, variance / math.prod(spacings), domain.grid.size)
-    kernel = kernel_of(problem.correlation, named_params(problem.model))
-    values = detached(kernel(xp.stack([0 * spacings[0], *spacings])))
-    return Space(
-        xp.stack(hops), leak, variance * values[0], domain.grid.size, values[1:] / values[0]
+    is_carried = any(face.inflow is not None for face in domain.faces)
+    is_carried |= domain.currents is not None and domain.currents.keeps_mass
+    space = Space(
+        xp.stack(hops), leak, variance, domain.grid.size, is_carried=is_carried, sweep=sweep
     )
+    if correlation is None:
+        return space._replace(strength=variance / math.prod(spacings))
+    kernel = kernel_of(correlation, named_params(problem.model))
+    values = detached(kernel(xp.stack([0 * spacings[0], *spacings])))
+    return space._replace(strength=variance * values[0], correlation=values[1:] / values[0])
 
 
 @on_host_or_jitted

@@ -32,7 +32,7 @@ def explore(
 ) -> Terrain:
     """`durations` are the times for which the drift pushes down and up at its fastest."""
     xp = namespace(table, start, space, durations)
-    origin, inward = anchor(bounds)
+    origin = anchor(bounds)[0]
     u, f = xp.asarray(table.u), xp.asarray(table.f)
     low, high = xp.minimum(start.low, start.walls[0]), xp.maximum(start.high, start.walls[1])
     # Noise spreads the field by about its deviation, which transport shares among neighbours.
@@ -60,6 +60,14 @@ def explore(
         bottom = xp.where(bottom <= u[0], origin - 10 * size, bottom)
     if np.isinf(bounds[1]):
         top = xp.where(top >= u[-1], origin + 10 * size, top)
+    return terrain_between(table, bottom, top, settled, bounds)
+
+
+def terrain_between(
+    table: Table, bottom: Numeric, top: Numeric, settled: Numeric, bounds: Bounds
+) -> Terrain:
+    xp, (origin, inward) = namespace(table, bottom, top), anchor(bounds)
+    u, f = xp.asarray(table.u), xp.asarray(table.f)
     least = np.finfo(f.dtype).eps ** 0.4 * xp.maximum(abs(bottom), abs(top))
     least = xp.maximum(least, xp.diff(u).min())
     bottom, top = xp.maximum(bottom - least, u[0]), xp.minimum(top + least, u[-1])

@@ -36,14 +36,14 @@ def withheld() -> Iterator[list[str]]:
         _WITHHELD.reset(token)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = ResolutionWarning) -> None:
     """From the caller's line, so that each of their calls is warned of once."""
     if (messages := _WITHHELD.get()) is not None:
         messages.append(message)
         return
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
     outermost = max(k for k, file in enumerate(files) if file.startswith(_PACKAGE))
-    warnings.warn(message, ResolutionWarning, stacklevel=outermost + 2)
+    warnings.warn(message, category, stacklevel=outermost + 2)
 
 
 def warn_if(

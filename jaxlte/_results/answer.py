@@ -48,13 +48,14 @@ class Answer(Estimate):
                     break
         lines[_MOST_LINES:] = ["..."] * (len(lines) > _MOST_LINES)
         covered = "step and sampling" if settings["is_grid_given"] else "grid, step and sampling"
+        space = f"{len(self.nodes):,} nodes" if self.nodes else f"n = {settings['n']}"
         verdict = "within" if self.converged else "NOT within"
         return "\n".join(
             [
                 *lines,
                 f"A 95% bound on the error of {covered}, {verdict} the tolerance "
                 f"{settings['tolerance']:g}.",
-                f"Scheme {settings['scheme']}, n = {settings['n']}, dt = {settings['dt']:.3g}, "
+                f"Scheme {settings['scheme']}, {space}, dt = {settings['dt']:.3g}, "
                 f"{self.stats['samples']:,} paths; the finest of {len(settings['levels'])} levels"
                 + (", extrapolated." if settings["is_extrapolated"] else "."),
             ]

@@ -9,9 +9,10 @@ from .answer import Answer
 from .convergence import Convergence
 from .passage import Passage
 from .runs import Estimate, Observation, Result, Solution
+from .scans import Scan
 
 _KINDS: dict[str, type[Result]] = {
-    kind._kind: kind for kind in (Solution, Estimate, Answer, Observation, Passage)
+    kind._kind: kind for kind in (Solution, Estimate, Answer, Observation, Passage, Scan)
 }
 
 

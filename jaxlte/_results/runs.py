@@ -14,8 +14,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._core import checks
 from .._core.atomic import PathLike
 from .._core.tracing import numpy_rules, surely
+from .._equation.by_node import positions_of
 from .._equation.grid import COORDINATES
 from .._equation.problem import Problem
+from .._equation.species import index_of
 from .settings import Maps, SettingsRecord, check_settings, rebuild_problem
 
 if TYPE_CHECKING:
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .._plots.movies import Movie
+    from .._plots.panels import Choice
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +54,10 @@ class Result(eqx.Module):
     _maps: Maps = eqx.field(repr=False)
     _settings: str = eqx.field(static=True, repr=False)
     _source: Source = eqx.field(static=True, repr=False)
+    # The names of a network's nodes. `xs` then has their numbers.
+    nodes: tuple[Any, ...] | None = eqx.field(static=True, repr=False, kw_only=True, default=None)
     _kind: ClassVar[str]
+    _start: ClassVar[str] = "u0"  # its name in a dataset
 
     @property
     def ys(self) -> Float[Array, "nodes"] | None:
@@ -71,10 +77,23 @@ class Result(eqx.Module):
         """The problem. A loaded result rebuilds it, which takes formulas or maps, not functions."""
         if self._source.run is not None:
             return self._source.run[0]
-        return rebuild_problem(self.settings, np.asarray(self.u0), self._maps)
+        return rebuild_problem(self.settings, np.asarray(self.u0), self._maps, self.nodes)
 
     @property
-    def _space(self) -> dict[str, Array]:
+    def species(self) -> tuple[str, ...] | None:
+        """The names of a `Coupled` model's species, in the order of their axis."""
+        names = self.settings.get("species")
+        return names and tuple(names)
+
+    @property
+    def _field_axes(self) -> dict[str, Any]:
+        """Those of one field, with their coordinates."""
+        return ({"species": list(names)} if (names := self.species) else {}) | self._space
+
+    @property
+    def _space(self) -> dict[str, Any]:
+        if self.nodes is not None:
+            return {"node": self.nodes}
         return dict(zip(COORDINATES, (self.xs, *self._other_axes), strict=False))
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -88,7 +107,8 @@ class Result(eqx.Module):
                 "this result is a stack made by vmap; index it with jax.tree.map first."
             )
         (variables, own), space = self._variables(), tuple(self._space)
-        variables["u0"] = ("sample", *space)[-np.ndim(self.u0) :], np.asarray(self.u0)
+        axes = ("sample", *self._field_axes)[-np.ndim(self.u0) :]
+        variables[self._start] = axes, np.asarray(self.u0)
         variables["cells"] = space, np.asarray(self.cells)
         for name, values in self._maps.items():
             variables[name] = (
@@ -96,7 +116,9 @@ class Result(eqx.Module):
                 np.asarray(values),
             )
         own["stats"] = json.dumps({name: int(value) for name, value in self.stats.items()})
-        coordinates = {name: np.asarray(x) for name, x in ({"t": self.ts} | self._space).items()}
+        coordinates = {
+            name: np.asarray(x) for name, x in ({"t": self.ts} | self._field_axes).items()
+        }
         return xarray.Dataset(variables, coordinates, attributes(self._kind, self.settings) | own)
 
     @abc.abstractmethod
@@ -114,17 +136,21 @@ class Result(eqx.Module):
         settings = json.loads(dataset.attrs["settings"])
         maps = {str(name): dataset[name].data for name in dataset if str(name).startswith("map_")}
         check_settings(settings, maps)
-        xs, *others = (dataset[name].data for name in COORDINATES[: np.size(settings["length"])])
+        nodes = tuple(dataset["node"].values.tolist()) if "network" in settings else None
+        axes: Any = (dataset[name].data for name in COORDINATES[: np.size(settings["length"])])
+        axes = [np.arange(len(nodes), dtype=dataset["cells"].dtype)] if nodes else axes
+        xs, *others = axes
         return cls(
             ts=dataset["t"].data,
             xs=xs,
-            u0=dataset["u0"].data,
+            u0=dataset[cls._start].data,
             stats=json.loads(dataset.attrs["stats"]),
             cells=dataset["cells"].data,
             _other_axes=tuple(others),
             _maps=maps,
             _settings=dataset.attrs["settings"],
             _source=Source(),
+            nodes=nodes,
             **cls._stored_fields(dataset),
         )
 
@@ -133,7 +159,7 @@ class Result(eqx.Module):
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         from .._files.pytrees import tree_variables
 
-        sizes = {name: len(axis) for name, axis in self._space.items()}
+        sizes = {name: len(axis) for name, axis in self._field_axes.items()}
         variables, structure = tree_variables(trees, leading, sizes)
         return variables, {"structure": structure}
 
@@ -166,6 +192,12 @@ def with_source_of(result: P, other: Result) -> P:
     return dataclasses.replace(result, _source=other._source)
 
 
+def first_path(solution: "Solution") -> "Solution":
+    """As if the run had had that one alone."""
+    settings = json.dumps(solution.settings | {"samples": 1})
+    return dataclasses.replace(solution, us=solution.us[:1], _settings=settings)
+
+
 def remembered_scheme(result: Result) -> Any:
     """None for a result that was loaded or traced."""
     return result._source.run[1] if result._source.run else None
@@ -176,24 +208,39 @@ def remembered_fingerprints(result: Result) -> dict[str, str]:
 
 
 class Solution(PathResult):
-    """Sample paths: `us[i, k]` is the field of path i at the time `ts[k]`, indexed `[x, y, z]`."""
+    """Sample paths: `us[i, k]` is the field of path i at the time `ts[k]`, indexed `[x, y, z]`.
+
+    With a `Coupled` model the field has a first axis of species, and `sol["I"]` drops that axis.
+    """
 
     us: Float[Array, "samples times *nodes"]
     _kind: ClassVar[str] = "solution"
     _field: ClassVar[str] = "us"
 
     def _variables(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"u": (("sample", "t", *self._space), np.asarray(self.us))}, {}
+        return {"u": (("sample", "t", *self._field_axes), np.asarray(self.us))}, {}
 
     @classmethod
     def _stored_fields(cls, dataset: "xarray.Dataset") -> dict[str, Any]:
-        return {"us": dataset["u"].transpose("sample", "t", *dataset["cells"].dims).data}
+        axes = "sample", "t", *{"species"} & set(dataset["u"].dims), *dataset["cells"].dims
+        return {"us": dataset["u"].transpose(*axes).data}
+
+    def __getitem__(self, name: str) -> Float[Array, "samples times *nodes"]:
+        """The paths of one species, or else at one node of a network."""
+        if self.nodes is not None and name not in (self.species or ()):
+            return self.us[..., int(positions_of([name], self.nodes, "the index")[0])]
+        if self.species is None:
+            raise TypeError("this model has no named species; its paths are in .us.")
+        row = index_of(name, self.species, "the index")
+        return self.us[(..., row, *[slice(None)] * len(self._space))]
 
     @numpy_rules()
     def evaluate(
         self, x: ArrayLike, y: ArrayLike | None = None, z: ArrayLike | None = None
     ) -> Float[Array, "samples times *shape"]:
         """The paths at points whose coordinates broadcast together, linear between nodes."""
+        if self.nodes is not None:
+            raise ValueError("a network has nothing between its nodes; use sol[name] for one node.")
         given = {
             name: value
             for name, value in zip(COORDINATES, (x, y, z), strict=True)
@@ -216,41 +263,99 @@ class Solution(PathResult):
             ]
         return corners[0]
 
-    def plot_path(self, path: int = 0, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw one path of a 1-D run over space and time. It needs several saved times."""
+    def plot_path(
+        self, path: int = 0, *, ax: "Axes | None" = None, species: "Choice" = None
+    ) -> "Figure":
+        """Draw one path on a line or a network, over space and time. It needs several saved times.
+
+        Here and in the other pictures, species stand side by side: those that `species` names, or
+        else all, or the first six of more than nine. `ax` needs a single one.
+        """
         from .._plots.paths import plot_path
 
-        return plot_path(self.to_xarray(), path, ax)
+        return plot_path(self.to_xarray(), path, ax, species)
 
     def plot_band(
-        self, time: int = -1, *, coverage: float = 0.9, ax: "Axes | None" = None
+        self,
+        time: int = -1,
+        *,
+        coverage: float = 0.9,
+        ax: "Axes | None" = None,
+        species: "Choice" = None,
     ) -> "Figure":
-        """Draw the mean of a 1-D run at `ts[time]`, and a band between the central quantiles."""
+        """Draw the mean on a line or a network at `ts[time]`, with a band of central quantiles."""
         from .._plots.paths import plot_band
 
-        return plot_band(self.to_xarray(), time, coverage, ax)
+        return plot_band(self.to_xarray(), time, coverage, ax, species)
+
+    def plot_nodes(
+        self,
+        nodes: Any = None,
+        *,
+        path: int | None = None,
+        coverage: float = 0.9,
+        ax: "Axes | None" = None,
+        species: "Choice" = None,
+    ) -> "Figure":
+        """Draw a curve over time for each node of a network: the mean with a band, or one `path`.
+
+        `nodes` is a name or a list. Without it, six of more than ten are named, and others grey.
+        """
+        from .._plots.nodes import plot_nodes
+        from .._plots.paths import checked_index
+
+        path = None if path is None else checked_index("path", path, len(self.us))
+        return plot_nodes(self.to_xarray(), nodes, path, coverage, ax, species)
+
+    def plot_totals(
+        self, *, coverage: float = 0.9, ax: "Axes | None" = None, species: "Choice" = None
+    ) -> "Figure":
+        """Draw each species' integral over the domain against time: the mean, and a band."""
+        from .._plots.paths import plot_totals
+
+        return plot_totals(self.to_xarray(), coverage, ax, species)
 
     def plot_field(
-        self, path: int = 0, time: int = -1, *, ax: "Axes | None" = None, **cut: float
+        self,
+        path: int = 0,
+        time: int = -1,
+        *,
+        ax: "Axes | None" = None,
+        species: "Choice" = None,
+        positions: Any = None,
+        **cut: float,
     ) -> "Figure":
-        """Draw one field. A 3-D one is cut where `x=`, `y=` or `z=` says, or at the middle of z."""
+        """Draw one field. A 3-D one is cut where `x=`, `y=` or `z=` says, or at the middle of z.
+
+        A network is drawn as a graph, here and in `plot_mean` and `animate`. `positions` places its
+        nodes: pairs (x, y) in their order or by name, or a table or CSV file of name, x and y.
+        """
         from .._plots.fields import plot_field
 
-        return plot_field(self.to_xarray(), path, time, ax, cut)
+        return plot_field(self.to_xarray(), path, time, ax, cut, species, positions)
 
-    def plot_mean(self, time: int = -1, **cut: float) -> "Figure":
+    def plot_mean(
+        self, time: int = -1, *, species: "Choice" = None, positions: Any = None, **cut: float
+    ) -> "Figure":
         """Draw the mean over the paths and their standard deviation, cut as for `plot_field`."""
         from .._plots.fields import plot_mean
 
-        return plot_mean(self.to_xarray(), time, cut)
+        return plot_mean(self.to_xarray(), time, cut, species, positions)
 
     def animate(
-        self, out: PathLike | None = None, *, path: int = 0, fps: float = 12, **cut: float
+        self,
+        out: PathLike | None = None,
+        *,
+        path: int = 0,
+        fps: float = 12,
+        species: "Choice" = None,
+        positions: Any = None,
+        **cut: float,
     ) -> "Movie":
         """A movie of one path, which plays in a notebook. `out` or `.save` writes a GIF or MP4."""
         from .._plots.movies import Movie
 
-        movie = Movie(self.to_xarray(), path, fps, cut)
+        movie = Movie(self.to_xarray(), path, fps, cut, species, positions)
         if out is not None:
             movie.save(out)
         return movie
@@ -308,8 +413,24 @@ class Estimate(Result):
 
         return {name: tree_of(dataset, name) for name in ("mean", "stderr")}
 
-    def plot_field(self, time: int = -1, *, ax: "Axes | None" = None, **cut: float) -> "Figure":
+    def plot_field(
+        self,
+        time: int = -1,
+        *,
+        ax: "Axes | None" = None,
+        species: "Choice" = None,
+        positions: Any = None,
+        **cut: float,
+    ) -> "Figure":
         """Draw the mean, if `fn` returned one value for each node."""
         from .._plots.fields import plot_estimate
 
-        return plot_estimate(self.to_xarray(), time, ax, cut)
+        return plot_estimate(self.to_xarray(), time, ax, cut, species, positions)
+
+    def plot_nodes(
+        self, nodes: Any = None, *, ax: "Axes | None" = None, species: "Choice" = None
+    ) -> "Figure":
+        """Draw the mean at each node of a network over time, if `fn` returned a value for each."""
+        from .._plots.nodes import plot_estimated_nodes
+
+        return plot_estimated_nodes(self.to_xarray(), nodes, ax, species)

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -11,14 +12,19 @@ from jaxtyping import PRNGKeyArray
 from .._core import checks
 from .._core.tracing import Numeric, known, working_dtype
 from .._core.version import __version__
-from .._equation.boundaries import CONDITIONS, Boundary, Condition, Dirichlet, Robin
+from .._equation.boundaries import CONDITIONS, Boundary, Condition, Dirichlet, Neumann, Robin
 from .._equation.correlation import Matern
+from .._equation.coupled import Coupled, species_of
 from .._equation.custom import CustomModel
 from .._equation.formula import Formula
 from .._equation.gridded import Footprint, Gridded, changed
 from .._equation.models import SIS, AllenCahn, Model, Nagumo
+from .._equation.movement import ByAxis
+from .._equation.network import Network, Wiring, network_of
 from .._equation.problem import Problem
+from .._equation.species import for_each, is_for_each
 from .._equation.varying import is_number
+from .._equation.vector_fields import VectorField
 
 # How a run was made, as the JSON that results and checkpoints store.
 SettingsRecord = dict[str, Any]
@@ -49,6 +55,20 @@ def _plain(tree: Any, maps: Maps) -> Any:
         if not tree.is_sampled:
             record |= {key: getattr(tree, field) for key, field in _MAP_FIELDS.items()}
         return _plain(record, maps)
+    if isinstance(tree, ByAxis):
+        return {"by_axis": _plain(tree.values, maps)}
+    if isinstance(tree, Network):
+        if known(tree) is None:
+            return None
+        arrays = tree.wiring.sources, tree.wiring.targets, tree.rates, tree.sizes
+        names = [f"map_{len(maps) + k}" for k in range(len(arrays))]
+        maps |= dict(zip(names, map(np.asarray, arrays), strict=True))
+        digest = hashlib.sha256(b"".join(maps[name].tobytes() for name in names[2:])).hexdigest()
+        return {
+            "arrays": names,
+            "nodes": len(tree.names),
+            "digest": tree.wiring.digest + digest[:16],
+        }
     if isinstance(tree, Matern):
         return {"matern": _plain((tree.length, tree.smoothness), maps)}
     if isinstance(tree, dict):
@@ -65,11 +85,13 @@ def _plain(tree: Any, maps: Maps) -> Any:
 
 
 def _condition(condition: Condition) -> SettingsRecord:
-    values = {}
+    values: SettingsRecord = {}
     if isinstance(condition, Dirichlet):
         values["boundary_values"] = condition.left, condition.right
     if isinstance(condition, Robin):
         values["boundary_values"] = condition.rate, condition.value
+    if isinstance(condition, Neumann) and condition.inflow is not None:
+        values["boundary_values"] = (condition.inflow,)
     return {"boundary": condition.kind} | values
 
 
@@ -83,16 +105,61 @@ def _describe_problem(problem: Problem) -> SettingsRecord:
         params = model.params if isinstance(model.params, dict) else _params_leaves(model.params)
         settings |= {"drift": model.f.function, "diffusion": model.g.function, "params": params}
     settings["u0"] = problem.u0 if isinstance(problem.u0, Formula) else None
-    if isinstance(boundary, dict):
-        settings |= {"boundary": "faces", "faces": {n: _condition(c) for n, c in boundary.items()}}
+    names = species_of(model) or ()
+
+    def by_species(name: str) -> Any:
+        value = getattr(problem, name)
+        if not is_for_each(value, names):
+            return value
+        return {"by_species": ["none" if x is None else x for x in for_each(name, value, names)]}
+
+    if isinstance(model, Coupled):
+        settings |= _describe_species(model)
+        if is_for_each(problem.u0, names) and all(map(_suits_any_grid, problem.u0.values())):
+            settings["u0"] = {name: problem.u0[name] for name in names}
+    if problem.network is not None:
+        settings |= {"boundary": "none", "network": problem.network}
+    elif is_for_each(boundary, names):
+        each = map(_describe_boundary, for_each("boundary", boundary, names))
+        settings |= {"boundary": "species", "boundaries": list(each)}
     else:
-        settings |= _condition(boundary)
-    settings |= {"length": problem.length, "diffusivity": problem.diffusivity}
+        settings |= _describe_boundary(boundary)
+    settings |= {"length": problem.length, "diffusivity": by_species("diffusivity")}
+    settings |= {
+        k: by_species(k) for k in ("velocity", "transport") if getattr(problem, k) is not None
+    }
     if problem.mask is not None:
         settings["mask"] = problem.mask
     if problem.correlation is not None:
-        settings |= {"correlation": problem.correlation, "calculus": problem.calculus}
+        own = problem.correlation
+        if isinstance(own, tuple):
+            own = {"by_noise": ["white" if x is None else x for x in own]}
+        settings |= {"correlation": own, "calculus": problem.calculus}
     return settings
+
+
+def _describe_boundary(boundary: Boundary) -> SettingsRecord:
+    if isinstance(boundary, dict):
+        return {"boundary": "faces", "faces": {n: _condition(c) for n, c in boundary.items()}}
+    return _condition(boundary)
+
+
+def _describe_species(model: Coupled) -> SettingsRecord:
+    def written(field: VectorField) -> Any:
+        if field.rows is None:
+            return field.parts[0]
+        return {model.species[k]: part for k, part in zip(field.rows, field.parts, strict=True)}
+
+    return {
+        "species": model.species,
+        "drift": written(model.f),
+        "noises": dict(zip(model.noise_names, map(written, model.noises), strict=True)),
+        "params": model.params if isinstance(model.params, dict) else _params_leaves(model.params),
+    }
+
+
+def _suits_any_grid(u0: Any) -> bool:
+    return isinstance(u0, Formula) or (eqx.is_array(u0) and not u0.ndim and known(u0) is not None)
 
 
 def _params_leaves(params: Any) -> Any:
@@ -145,7 +212,12 @@ def _revived_map(record: SettingsRecord, maps: Maps) -> Gridded:
     )
 
 
-def _rebuild_boundary(settings: SettingsRecord, maps: Maps) -> Boundary:
+def _rebuild_boundary(settings: SettingsRecord, maps: Maps) -> Any:
+    if settings["boundary"] == "none":
+        return None
+    if settings["boundary"] == "species":
+        each = (_rebuild_boundary(own, maps) for own in settings["boundaries"])
+        return dict(zip(settings["species"], each, strict=True))
     if settings["boundary"] == "faces":
         return {name: _rebuild_boundary(face, maps) for name, face in settings["faces"].items()}  # type: ignore[misc]
     if settings["boundary"] not in CONDITIONS:
@@ -163,13 +235,38 @@ def check_settings(settings: SettingsRecord, maps: Maps) -> None:
         _rebuild_boundary(settings, maps)
 
 
-def rebuild_problem(settings: SettingsRecord, u0: np.ndarray, maps: Maps) -> Problem:
-    names = "length", "diffusivity", "mask", "correlation", "calculus"
+def rebuild_problem(
+    settings: SettingsRecord, u0: np.ndarray, maps: Maps, nodes: Any = None
+) -> Problem:
+    names = (
+        "length",
+        "diffusivity",
+        "mask",
+        "correlation",
+        "calculus",
+        "velocity",
+        "transport",
+        "network",
+    )
+
+    def revived(name: str, value: Any) -> Any:
+        if isinstance(value, dict) and "by_species" in value:
+            each = (None if x == "none" else revived(name, x) for x in value["by_species"])
+            return dict(zip(settings["species"], each, strict=True))
+        if isinstance(value, dict) and "by_axis" in value:
+            return ByAxis(*(revived(name, x) for x in value["by_axis"]))
+        if isinstance(value, dict) and "arrays" in value:
+            sources, targets, rates, sizes = (np.asarray(maps[x]) for x in value["arrays"])
+            return network_of(Wiring(nodes, sources, targets), rates, sizes)
+        if isinstance(value, dict) and "by_noise" in value:
+            return [None if x == "white" else revived(name, x) for x in value["by_noise"]]
+        return _revived(name, value, maps)
+
     return Problem(
         _rebuild_model(settings, maps),
         u0 if settings["u0"] is None else settings["u0"],
         _rebuild_boundary(settings, maps),
-        **{name: _revived(name, settings[name], maps) for name in names if name in settings},
+        **{name: revived(name, settings[name]) for name in names if name in settings},
     )
 
 
@@ -177,9 +274,24 @@ def _rebuild_model(settings: SettingsRecord, maps: Maps) -> Model:
     def revived(*names: str) -> SettingsRecord:
         return {name: _revived(name, settings.get(name), maps) for name in names}
 
+    def each(name: str, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return _revived(name, value, maps)
+        return {key: _revived(name or key, x, maps) for key, x in value.items()}
+
     if settings["model"] in _BUILT_IN:
         return _BUILT_IN[settings["model"]](**revived("noise", *{"gamma"} & settings.keys()))
-    arguments, params = revived("drift", "diffusion", "bounds", "noise"), settings["params"]
-    return CustomModel(
-        **arguments, params=params and {k: _revived(k, v, maps) for k, v in params.items()}
+    if "species" not in settings:
+        arguments, params = revived("drift", "diffusion", "bounds", "noise"), settings["params"]
+        return CustomModel(**arguments, params=params and each("", params))
+    noises = {name: each("noise", x) for name, x in settings["noises"].items()}
+    drift, params = each("drift", settings["drift"]), settings["params"]
+    model = Coupled(
+        drift,
+        list(noises.values()),
+        settings["bounds"],
+        params and each("", params),
+        species=settings["species"],
+        **revived("noise"),
     )
+    return changed(model, noise_names=tuple(noises))

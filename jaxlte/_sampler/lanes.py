@@ -81,7 +81,7 @@ class Draw(NamedTuple):
 
 def draw(
     sde: UnitNoiseSDE,
-    levels: Int[Array, "nodes"],
+    levels: Int[Array, "nodes"] | Int[Array, "nodes paths"],
     start: Point,
     keys: Key[Array, "paths"],
     effort: Effort,
@@ -91,7 +91,8 @@ def draw(
     """Exact increments from `start`. `levels` index `sde.substep`, or are `FIXED`."""
     nodes, paths, substep = len(levels), len(keys), sde.substep.at(levels)
     stream = Stream(stored_words(keys), jnp.arange(nodes, dtype=jnp.uint32))
-    over_paths = jax.vmap(_first_trial, (None, None, 0, Stream(0, None)))  # type: ignore[arg-type]
+    by_path = 0 if levels.ndim > 1 else None
+    over_paths = jax.vmap(_first_trial, (None, by_path, 0, Stream(0, None)))  # type: ignore[arg-type]
     over_nodes = jax.vmap(over_paths, (None, 0, 0, Stream(None, 0)))  # type: ignore[arg-type]
     increment = stored(over_nodes(sde, substep, start, stream))
     undecided = Marked.of(jnp.isnan(increment))
@@ -100,7 +101,9 @@ def draw(
     def load(done: Array) -> tuple[Rounds, Indices, Array | None]:
         lane = stored(undecided.lanes(done + jnp.arange(buffer, dtype=jnp.int32), effort.search))
         node, path = lax.div(lane, np.uint32(paths)), lax.rem(lane, np.uint32(paths))
-        level = jnp.where(lane < nodes * paths, _take(levels, node), FIXED)
+        level = jnp.where(
+            lane < nodes * paths, _take(levels, lane if levels.ndim > 1 else node), FIXED
+        )
         own = Stream(_take(stream.key, path), node)
         time, z = probe_draws(own, increment.dtype) if probing else (None, None)
         first = first_words(own, increment.dtype)
@@ -175,7 +178,10 @@ def _first_trial(
 def _probe_bridge(substep: Substep, stream: Stream, increment: Lanes) -> Probe:
     """The probe of a trial that was accepted without any Poisson point."""
     time, z = probe_draws(Stream(stream.key, stream.node[:, None]), increment.dtype)
-    return Probe(time, _at(Bracket(time * increment, substep.tau[:, None] * time * (1 - time)), z))
+    return Probe(
+        time,
+        _at(Bracket(time * increment, substep.tau.reshape(len(time), -1) * time * (1 - time)), z),
+    )
 
 
 def _at(bracket: Bracket, z: Array) -> Array:

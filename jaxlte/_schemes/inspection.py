@@ -18,6 +18,7 @@ from .._equation.assumptions import refuse_outward
 from .._equation.bounds import Bounds, anchor, finite_ends
 from .._equation.domain import Domain
 from .._equation.gridded import times_in
+from .._equation.movement import INFLOW_RULE, inflow_range
 from .._equation.problem import value_name
 from .._noise.node_equation import NodeEquation
 from .._reaction.flow import AffineFlow, limits
@@ -26,26 +27,39 @@ from .._reaction.flow import AffineFlow, limits
 _MOST_VALUES, _CHUNK = 2**27, 256
 
 
-def inspect_span(domain: Domain, equation: NodeEquation, span: tuple[float, float]) -> None:
-    if known((equation.step, domain.sites.lengths, domain.inside)) is None:
-        return
-    quarters = round(4 * (span[1] - span[0]) / float(equation.step))
+def _first_failure(
+    domain: Domain,
+    step: Numeric,
+    span: tuple[float, float],
+    test: Callable[..., Array],
+    part: PyTree,
+    size: int,
+    *options: Any,
+) -> float | None:
+    """The first time at which `test` holds."""
+    if not depends_on_time(part):
+        return span[0]
+    quarters = round(4 * (span[1] - span[0]) / float(step))
+    times = np.linspace(*span, 1 + min(quarters, max(_MOST_VALUES // (size + 128), 1024)))
+    times = np.union1d(times, times_in(domain.problem, span))
+    over_times = compiled(_over_times, jax.default_backend())
+    for chunk in np.array_split(times, -(-len(times) // _CHUNK)):
+        padded = np.resize(chunk, _CHUNK).astype(working_dtype())
+        failed = np.asarray(over_times(test, to_working(part), padded, *options))
+        if failed.any():
+            return float(chunk[failed.argmax()])
+    return None
 
-    def first_failure(
-        test: Callable[..., Array], part: PyTree, size: int, *options: Any
-    ) -> float | None:
-        """The first time at which `test` holds."""
-        if not depends_on_time(part):
-            return span[0]
-        times = np.linspace(*span, 1 + min(quarters, max(_MOST_VALUES // (size + 128), 1024)))
-        times = np.union1d(times, times_in(domain.problem, span))
-        over_times = compiled(_over_times, jax.default_backend())
-        for chunk in np.array_split(times, -(-len(times) // _CHUNK)):
-            padded = np.resize(chunk, _CHUNK).astype(working_dtype())
-            failed = np.asarray(over_times(test, to_working(part), padded, *options))
-            if failed.any():
-                return float(chunk[failed.argmax()])
-        return None
+
+def _is_placed(domain: Domain, equation: NodeEquation) -> bool:
+    return known((equation.step, domain.sites.lengths, domain.inside)) is not None
+
+
+def inspect_ranges(domain: Domain, equation: NodeEquation, span: tuple[float, float]) -> None:
+    """Those of the noise and of the values on the walls."""
+    if not _is_placed(domain, equation):
+        return
+    first_failure = functools.partial(_first_failure, domain, equation.step, span)
 
     def check_range(name: str, part: PyTree, bounds: Bounds, rule: str, sites: Any = None) -> None:
         if known(part) is not None:
@@ -65,9 +79,20 @@ def inspect_span(domain: Domain, equation: NodeEquation, span: tuple[float, floa
         for face, value in walls:
             sites = domain.sites.face(face.axis, face.end)
             check_range(value_name(face, domain.grid.ndim), value, domain.bounds, inside, sites)
+        for face in domain.faces if known(domain.problem.boundary) else ():
+            if face.inflow is not None:
+                name, sites = f"the inflow at {face.name}", domain.sites.face(face.axis, face.end)
+                check_range(
+                    name, domain.inflow(face), inflow_range(domain.bounds), INFLOW_RULE, sites
+                )
+
+
+def inspect_span(domain: Domain, equation: NodeEquation, span: tuple[float, float]) -> None:
+    inspect_ranges(domain, equation, span)
     analysis = equation.analysis
-    if not analysis.varies:
+    if not (analysis.varies and _is_placed(domain, equation)):
         return
+    first_failure = functools.partial(_first_failure, domain, equation.step, span)
     flow = AffineFlow(
         analysis.drift, 0.0, equation.amplitude.is_free, limits(analysis), domain.bounds
     )

@@ -87,6 +87,7 @@ def _refuse(passes: int, ratio: float, dt: float) -> None:
         2: "matched2 works only up to 3/8",
     }
     raise ValueError(
-        f"dt = {dt:.6g} gives diffusivity dt / dx² = {ratio:.4g}, and {harm[passes]}. Leave dt "
+        f"dt = {dt:.6g} gives diffusivity dt / dx² = {ratio:.4g}, and {harm[passes]}. (A current "
+        "or a network counts as half the rate at which a node empties.) Leave dt "
         f"out, which gives at most {dt * _RATIOS[passes] / ratio:.6g}, or use 'strang'."
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 from .euler import EulerMaruyama, ExponentialEuler, SemiImplicitEuler
 from .matched import Matched
-from .scheme import Scheme
+from .scheme import BatchedScheme, Scheme
 from .splitting import LTE, Splitting, Strang
 
 SCHEMES: dict[str, Scheme] = {
@@ -29,6 +29,12 @@ def resolve_scheme(scheme: str | Scheme) -> Scheme:
     raise ValueError(
         f"unknown scheme {scheme!r}; use one of {', '.join(SCHEMES)}, or a jaxlte.Scheme object."
     )
+
+
+def without_reaction(scheme: BatchedScheme) -> BatchedScheme:
+    """Once its parts are built, our own scheme is one program however its reaction was chosen."""
+    is_ours = type(scheme) in (LTE, Strang, Matched)
+    return dataclasses.replace(scheme, reaction=None) if is_ours else scheme  # type: ignore[call-arg]
 
 
 def with_reaction(scheme: Scheme, reaction: Any) -> Scheme:

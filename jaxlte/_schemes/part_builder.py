@@ -1,7 +1,7 @@
 """A problem on a grid with a fixed step, from which a scheme builds its parts."""
 
-import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,23 +11,29 @@ from .._core.mode import Mode
 from .._core.timed import Timed
 from .._core.tracing import Numeric, known, namespace, numpy_rules
 from .._equation.boundaries import Face
+from .._equation.correlation import Correlation
 from .._equation.custom import named_params
+from .._equation.domain import Domain
 from .._equation.varying import is_number
 from .._noise.amplitude import Amplitude
 from .._noise.node_equation import NodeEquation
 from .._random.covariance import covariances
 from .._random.embedding import build_field
+from .._random.gaussian import White
 from .._random.tally import BAD_SETUP, fault
 from .._reaction.choice import Kind, build_reaction
 from .._reaction.euler_step import EulerStep
 from .._reaction.reaction import Reaction
 from .._reaction.wall_flow import reacted_wall
 from .._sampler.unit_sde import FIXED
-from .._transport.generator import Generator
+from .._transport.generator import Generator, Walls
 from .._transport.heat import Heat, build_heat
 from .._transport.stencil import Stencil
 from .._transport.two_passes import TwoPasses
 from .inspection import inspect_span
+
+# Nodes with few different sizes share their tables.
+_MOST_LEVELS = 4
 
 
 class PartBuilder:
@@ -49,54 +55,10 @@ class PartBuilder:
         """`is_natural` says that `dt` is at most dx² / diffusivity, even if it is traced."""
         domain, self.u0, span, analysis = posed
         self.domain, self.dt, self.is_natural = domain, dt, is_natural
-        problem, n = domain.problem, max(axis.n for axis in domain.grid.axes)
-        model = problem.model
-        noise = domain.in_time(
-            "noise", model.noise, self._noise_at_nodes, params=named_params(model)
-        )
-        self.amplitude = self._amplitude()
-        self.equation = NodeEquation(
-            analysis,
-            self.amplitude,
-            dt,
-            (
-                float(known(dt, n**-2)),
-                1 / math.prod(axis.n for axis in domain.grid.axes),
-            ),
-            mode,
-            is_stratonovich=problem.calculus == "stratonovich",
-            noise=noise,
-        )
+        correlation = domain.problem.correlation
+        self.equation = node_equation(domain, analysis, dt, mode, correlation, domain.is_free)
+        self.amplitude = self.equation.amplitude
         inspect_span(domain, self.equation, span)
-        if problem.correlation is not None:
-            field = build_field(*covariances(domain))
-            self.equation = dataclasses.replace(self.equation, field=field)
-
-    def _noise_at_nodes(self, noise: Numeric) -> Numeric:
-        return (noise if noise.size == 1 else self.domain.masked(noise, 0))[..., None]
-
-    def _amplitude(self) -> Amplitude:
-        domain, grid, model = self.domain, self.domain.grid, self.domain.problem.model
-        if is_number(model.noise):
-            checks.number("noise", model.noise, minimum=0)
-        is_white = domain.problem.correlation is None
-        # White noise enters a node as noise / sqrt(cell).
-        cells = grid.cells if is_white else np.ones(grid.shape)
-        volume = math.prod(domain.spacings) if is_white else 1.0
-        is_per_node = domain.sites.evaluate("noise", model.noise, 0.0, named_params(model)).size > 1
-        if is_per_node:
-            levels = np.arange(grid.size).reshape(grid.shape)
-        else:
-            shares = np.unique(cells[grid.is_free])
-            cells, levels = shares, np.searchsorted(shares, cells)
-
-        def finish(noise: Numeric) -> Numeric:
-            noise = domain.masked(noise, 0) if is_per_node else noise.reshape(())
-            return (noise / (volume * cells) ** 0.5).reshape(-1)
-
-        values = domain.in_time("noise", model.noise, finish, params=named_params(model))
-        levels = namespace(domain.is_free).where(domain.is_free, levels, FIXED)
-        return Amplitude(values, levels[..., None], is_per_node)
 
     @property
     def faults(self) -> Numeric:
@@ -135,6 +97,10 @@ class PartBuilder:
         with numpy_rules():
             return TwoPasses(self.domain, self.generator(), self.dt, reacted)
 
+    def walls(self) -> Walls:
+        """`u -> u`, with Dirichlet values that move put on their nodes."""
+        return Walls(self.domain)
+
     def euler(self) -> EulerStep:
         """`(keys, u) -> u + f dt + noise g ΔW`."""
         return EulerStep(self.equation)
@@ -149,3 +115,55 @@ class PartBuilder:
             is_natural=self.is_natural,
             platform=platform,
         )
+
+
+def node_equation(
+    domain: Domain,
+    analysis: Any,
+    dt: Numeric,
+    mode: Mode,
+    correlation: Correlation | None,
+    is_free: Numeric,
+) -> NodeEquation:
+    problem, counts = domain.problem, [axis.n for axis in domain.grid.axes]
+
+    def at_nodes(noise: Numeric) -> Numeric:
+        return (noise if noise.size == 1 else domain.masked(noise, 0))[..., None]
+
+    noise = domain.in_time("noise", problem.model.noise, at_nodes, named_params(problem.model))
+    return NodeEquation(
+        analysis,
+        _amplitude(domain, correlation is None, is_free),
+        dt,
+        (float(known(dt, max(counts) ** -2)), 1 / math.prod(counts)),
+        mode,
+        White() if correlation is None else build_field(*covariances(domain, correlation)),
+        is_stratonovich=problem.calculus == "stratonovich",
+        noise=noise,
+    )
+
+
+def _amplitude(domain: Domain, is_white: bool, is_free: Numeric) -> Amplitude:
+    grid, model = domain.grid, domain.problem.model
+    if is_number(model.noise):
+        checks.number("noise", model.noise, minimum=0)
+    # White noise enters a node as noise / sqrt(cell).
+    cells = grid.cells if is_white else np.ones(grid.shape)
+    volume = math.prod(domain.spacings) if is_white else 1.0
+    is_per_node = domain.sites.evaluate("noise", model.noise, 0.0, named_params(model)).size > 1
+    if domain.network is not None:
+        cells, volume = domain.cells, 1.0
+        is_per_node |= known(cells) is None or len(np.unique(cells)) > _MOST_LEVELS
+    if is_per_node:
+        levels = np.arange(grid.size).reshape(grid.shape)
+    else:
+        shares = np.unique(cells[grid.is_free])
+        cells, levels = shares, np.searchsorted(shares, cells)
+
+    def finish(noise: Numeric) -> Numeric:
+        noise = domain.masked(noise, 0) if is_per_node else noise.reshape(())
+        return (noise / (volume * cells) ** 0.5).reshape(-1)
+
+    values = domain.in_time("noise", model.noise, finish, params=named_params(model))
+    levels = namespace(is_free).where(is_free, levels, FIXED)
+    return Amplitude(values, levels[..., None], is_per_node)

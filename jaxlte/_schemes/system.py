@@ -17,8 +17,12 @@ from .._core.rounding import digest, later, steps_in
 from .._core.shapes import Fields, Keys
 from .._core.timed import at_time
 from .._core.tracing import Numeric, fail_if, known, numpy_rules, surely, to_working
-from .._equation.gridded import shared_span
+from .._equation.coupled import bounds_of
+from .._equation.custom import named_params
+from .._equation.formula import Formula
+from .._equation.gridded import Gridded, shared_span
 from .._equation.problem import Intervals, Problem
+from .._equation.varying import ByName, coordinates_used
 from .._noise.amplitude import Amplitude
 from .._random.tally import Tally
 from .._reaction.choice import Kind, checked_kind
@@ -32,6 +36,7 @@ from .._transport.heat import Heat
 from .._transport.stencil import Stencil
 from .._transport.two_passes import TwoPasses
 from .part_builder import PartBuilder
+from .species_builder import builder_of
 
 # One path, or one path for each entry of an extra last axis.
 Field = Float[Array, "*nodes"]
@@ -54,7 +59,7 @@ class System(eqx.Module):
     dt: Float[Array, ""]
     time: Float[Array, ""]  # when the step starts
     cells: Float[Array, "*nodes"]  # the volume that each node stands for; 0 outside a mask
-    bounds: tuple[float, float] = eqx.field(static=True)
+    bounds: Any = eqx.field(static=True)  # a pair, or one for each species
     # Over a step and half of one: those that None chooses, and the split ones.
     _reactions: dict[str, tuple[Reaction, Reaction]]
     _stencil: Stencil
@@ -65,6 +70,7 @@ class System(eqx.Module):
     _euler: EulerStep
     # The times that its maps cover, if no run has checked them.
     _span: tuple[float, float] | None = eqx.field(static=True, default=None)
+    _rank: int = eqx.field(static=True, default=1)  # the axes of one field
     is_natural: ClassVar[bool] = True  # as on a `PartBuilder`, for the schemes that read it
 
     @classmethod
@@ -78,7 +84,8 @@ class System(eqx.Module):
             time=jnp.zeros(()),
             u0=lattice.u0,
             dt=lattice.dt,
-            bounds=lattice.domain.bounds,
+            bounds=bounds_of(lattice.domain.problem.model),
+            _rank=len(lattice.domain.shape),
             _reactions={
                 kind or "default": (lattice.reaction(kind), lattice.reaction(kind, half=True))
                 for kind in _KINDS
@@ -176,12 +183,12 @@ class System(eqx.Module):
 
     def _by_paths(self, part: Callable[[Fields], Any], u: Field) -> Any:
         u = jnp.asarray(u)
-        if u.ndim > self.cells.ndim:
+        if u.ndim > self._rank:
             return part(u)
         return jax.tree.map(lambda x: x[..., 0], part(u[..., None]))
 
     def _with_keys(self, part: Callable[[Keys, Fields], Any], key: PRNGKeyArray, u: Field) -> Any:
-        keys = _path_keys(key, jnp.shape(u)[self.cells.ndim :])
+        keys = _path_keys(key, jnp.shape(u)[self._rank :])
         return self._by_paths(lambda u: part(keys, u), u)
 
 
@@ -203,8 +210,17 @@ def discretize(problem: Problem, *, n: Intervals, dt: float | None = None) -> Sy
     By default that is dx² / diffusivity, or less where LTE needs that.
     """
     posed = pose(problem, n, None)
+    speeds = jax.tree.leaves(
+        problem.velocity, is_leaf=lambda x: isinstance(x, Gridded | Formula | ByName)
+    )
+    params = named_params(problem.model)
+    if any("t" in coordinates_used(x, params) for x in speeds if not isinstance(x, Gridded)):
+        raise ValueError(
+            "discretize has no last time, so it cannot know how fast this velocity gets. Give the "
+            "velocity as a Gridded map with times."
+        )
     step = _default_step(posed) if dt is None else checks.positive("dt", dt)
-    lattice = PartBuilder(posed, step, is_natural=dt is None, mode=Mode(jax.default_backend()))
+    lattice = builder_of(posed, step, is_natural=dt is None, mode=Mode(jax.default_backend()))
     system = jax.tree.map(jnp.asarray, to_working(System.of(lattice)))
     return dataclasses.replace(system, _span=shared_span(problem)).at(0.0)
 
@@ -214,6 +230,8 @@ def _default_step(posed: PosedProblem) -> Numeric:
     natural = posed.domain.natural_step
     if known(natural) is None:
         return natural
+    if np.isinf(natural):
+        raise ValueError("nothing moves between the nodes, so they set no step; pass dt.")
     covered = shared_span(posed.domain.problem)
     end = covered[1] if covered and covered[1] > 0 else float(_HORIZON * natural)
     situation = situation_of(posed._replace(span=(0.0, end)), only_known=True)

@@ -14,6 +14,7 @@ from .._ensemble.layout import Devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.run import prepare
+from .._equation.coupled import bounds_of
 from .._equation.problem import Intervals, Problem, grid_of
 from .._equation.varying import is_number
 from .._results.binomial import clopper_pearson
@@ -59,7 +60,7 @@ def boundary_table(
             else eqx.tree_at(
                 lambda p: p.model.noise, problem, checks.number("noise", noise, minimum=0)
             ),
-            CountInside(problem.model.bounds),
+            CountInside(bounds_of(problem.model)),
             options.replace(scheme=scheme, is_resolved=False),
         )
         for noise, (_, scheme) in cases

@@ -20,7 +20,7 @@ from .._ensemble.progress import progress_bar
 from .._ensemble.schedule import Times
 from .._equation import parameters
 from .._equation.parameters import Values
-from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.problem import Intervals, Problem, field_shape, start_axes
 from .._random.tally import raise_faults
 from .._results.fits import Calibration
 from .._schemes.scheme import Scheme
@@ -98,10 +98,10 @@ def calibrate(
     steps, samples = checks.count("steps", steps), checks.count("samples", samples, minimum=2)
     options = CallOptions(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)
     experiment, start = Experiment.checked(problem, fn, wrt, options)
-    if np.ndim(problem.u0) > np.size(problem.length):
+    if start_axes(problem) > np.size(problem.length):
         raise ValueError("calibrate needs one initial field for all paths.")
     data = gather_observations(
-        experiment, grid_of(problem, n).shape, snapshots, observed, observed_stderr
+        experiment, field_shape(problem, n), snapshots, observed, observed_stderr
     )
     limits = resolve_ranges(problem, start, ranges)
     if np.count_nonzero(data.weights) < ravel_pytree(start)[0].size:

@@ -9,8 +9,9 @@ from jaxtyping import Int
 
 from .._core import checks
 from .._ensemble.schedule import step_count
-from .._equation.domain import Domain
-from .._equation.problem import Intervals, Problem, grid_of, is_lattice
+from .._equation.coupled import species_of
+from .._equation.coupled_domain import domain_of
+from .._equation.problem import LATTICE, Intervals, Problem, grid_of, is_lattice
 
 Indices = Int[np.ndarray, "points"]
 
@@ -28,16 +29,16 @@ class Level(NamedTuple):
         return counts * (self.steps // shared), counts * (reference.steps // shared)
 
     def nodes_in(self, reference: "Level", problem: Problem) -> Indices:
-        """The flat indices, in the reference, of the nodes that are free on both grids."""
-        own, fine = Domain(problem, self.n), Domain(problem, reference.n)
+        """The flat indices, in the reference's field, of the values that are free on both grids."""
+        own, fine = domain_of(problem, self.n), domain_of(problem, reference.n)
         ratios = [b.n // a.n for a, b in zip(own.grid.axes, fine.grid.axes, strict=True)]
-        shared = tuple(slice(None, None, ratio) for ratio in ratios)
-        return np.arange(fine.grid.size).reshape(fine.grid.shape)[shared][
-            own.is_free & fine.is_free[shared]
-        ]
+        shared: Any = (..., *(slice(None, None, ratio) for ratio in ratios))
+        index = np.arange(math.prod(fine.shape)).reshape(fine.shape)
+        return index[shared][own.is_free & fine.is_free[shared]]
 
     def size(self, problem: Problem) -> int:
-        return math.prod(axis.n for axis in grid_of(problem, self.n).axes)
+        count = len(species_of(problem.model) or "u")
+        return count * math.prod(axis.n for axis in grid_of(problem, self.n).axes)
 
 
 def plan_levels(
@@ -67,24 +68,22 @@ def plan_levels(
             f"Try the reference {suggestion}."
         )
     if fixed_n is not None:
-        n = grid_of(problem, fixed_n).n
+        n = 2 if problem.network else grid_of(problem, fixed_n).n
         n = n if isinstance(n, int) else tuple(n)  # type: ignore[assignment]
         return [Level(n, steps) for steps in sizes], Level(n, reference)
 
     if is_lattice(problem):
         raise ValueError(
-            "in two and three dimensions white noise gives a lattice model, which has no limit as "
-            "the grid is refined. Give the problem a correlation, or refine time alone with "
-            "fixed_n."
+            f"{LATTICE} Give the problem a correlation, or refine time alone with fixed_n."
         )
 
     def level(n: int, ratio: float) -> Level:
-        return Level(n, int(step_count(t1, ratio * dt_factor * Domain(problem, n).natural_step)))
+        return Level(n, int(step_count(t1, ratio * dt_factor * domain_of(problem, n).natural_step)))
 
     coarse, fine = [level(n, ratios[0]) for n in sizes], level(reference, ratios[1])
     if ratios == (1, 1) and any(fine.steps % level.steps for level in coarse):
         unit = dt_factor * float(
-            Domain(problem, sizes[0]).natural_step * (sizes[0] / math.gcd(*sizes)) ** 2
+            domain_of(problem, sizes[0]).natural_step * (sizes[0] / math.gcd(*sizes)) ** 2
         )
         raise ValueError(
             f"with t1 = {t1:g} the levels take {[level.steps for level in coarse]} steps, which "

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._equation.arguments import check_one_node
 from .._equation.bounds import anchor, is_finite
 from .._equation.coefficients import Coefficient
+from .._equation.coupled import bounds_of, species_of
 from .._equation.formula import Formula
+from .._equation.models import Model
 
 Values = Float[Array, "*shape"]
 Pointwise = Callable[[Values], Values]
@@ -28,9 +31,7 @@ def _f2(x: Values) -> Values:
 _PAPERS = {"F1": _f1, "F2": _f2}
 
 
-def resolve_test_functions(
-    functions: TestFunctions, bounds: tuple[float, float]
-) -> dict[str, Pointwise]:
+def resolve_test_functions(functions: TestFunctions, model: Model) -> dict[str, Pointwise]:
     """ "F1" and "F2" act on u scaled to [-1, 1]; formulas and functions act on u itself."""
     if not isinstance(functions, Mapping):
         listed = [functions] if isinstance(functions, str) or callable(functions) else functions
@@ -39,16 +40,25 @@ def resolve_test_functions(
             raise ValueError("test_functions repeats a name; pass a dict of names and functions.")
     if not functions:
         raise ValueError("test_functions is empty; give 'F1', 'F2', formulas or functions.")
-    middle, half = (bounds[0] + bounds[1]) / 2, (bounds[1] - bounds[0]) / 2
-    if not is_finite(bounds):
-        middle, half = anchor(bounds)
+    names, pairs = species_of(model) or (), np.reshape(bounds_of(model), (-1, 2)).tolist()
+    scales = [((a + b) / 2, (b - a) / 2) if is_finite((a, b)) else anchor((a, b)) for a, b in pairs]
+
+    def scaled(u: Values) -> Values:
+        middle, half = np.array(scales, u.dtype).T.reshape(2, -1, *[1] * (u.ndim - 1))
+        return (u - middle) / half
 
     def resolve(name: str, source: str | Pointwise) -> Pointwise:
         if not isinstance(source, str):
             check_one_node(f"test function {name!r}", Coefficient(source), None)
             return jnp.vectorize(source)
         if source in _PAPERS:
-            return lambda u: _PAPERS[source]((u - middle) / half)
-        return Formula(f"test function {name!r}", source, "u")
+            return lambda u: _PAPERS[source](scaled(u))
+        formula = Formula(f"test function {name!r}", source, "u", names)
+
+        def value(u: Values) -> Values:
+            each = {name: u[k : k + 1] for k, name in enumerate(names)}
+            return jnp.broadcast_to(formula.of({"u": u} | each), u.shape)
+
+        return value
 
     return {name: resolve(name, source) for name, source in functions.items()}

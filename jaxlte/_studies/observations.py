@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 from .._calls.gradient import Experiment
 from .._core import checks
 from .._core.tracing import to_working, working_dtype
+from .._equation.coupled import species_of
 
 
 class Observations(NamedTuple):
@@ -38,7 +39,8 @@ def gather_observations(
     function, times = experiment.collector.function, len(experiment.ts)
     if snapshots is not None:
         fields = checks.real_array("snapshots", snapshots)
-        if experiment.problem.mask is None:
+        # A species that was not observed may be NaN, if fn leaves it out.
+        if experiment.problem.mask is None and species_of(experiment.problem.model) is None:
             _finite("snapshots", fields)
         fields = fields[:, None] if fields.ndim == 1 + len(nodes) else fields
         if fields.shape[1:] != (times, *nodes) or len(fields) < 2:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._equation.coupled import Coupled
 from .._equation.custom import named_params
 from .._equation.parameters import Values
 from .._equation.problem import Problem
@@ -20,10 +21,20 @@ def resolve_ranges(
 ) -> dict[str, Range]:
     """Each parameter's open interval: the given one, cut down to what the model allows."""
     anything, positive = (-math.inf, math.inf), (0.0, math.inf)
-    allowed = dict.fromkeys(["noise", "diffusivity"], positive) | {"u0": problem.model.bounds}
-    allowed |= dict.fromkeys(
-        {"correlation_length", "smoothness"} - set(named_params(problem.model)), positive
+    model = problem.model
+    allowed = dict.fromkeys(
+        ["noise", "diffusivity", "rates", "correlation_length", "smoothness"], positive
     )
+    if isinstance(model, Coupled):
+        allowed |= {f"diffusivity.{name}": positive for name in model.species}
+        allowed |= {f"u0.{name}": bounds for name, bounds in model.bounds.items()}
+        if "u0" in values and len(set(model.limits)) > 1:
+            raise ValueError(
+                f"the species' bounds differ, so name each, as 'u0.{model.species[0]}'."
+            )
+    allowed["u0"] = model.limits[0] if isinstance(model, Coupled) else model.bounds
+    hidden = allowed if isinstance(model, Coupled) else ("correlation_length", "smoothness")
+    allowed = {k: x for k, x in allowed.items() if k not in hidden or k not in named_params(model)}
     given = dict(given or {})
     if unknown := set(given) - set(values):
         raise ValueError(f"ranges names {sorted(unknown)}, which wrt does not.")

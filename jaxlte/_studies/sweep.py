@@ -21,7 +21,8 @@ from .._ensemble.layout import Layout, preferred_batch, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.run import PreparedRun, prepare
-from .._equation.problem import Problem, grid_of
+from .._equation.coupled import species_of
+from .._equation.problem import Problem, field_shape
 from .levels import Indices, Level
 from .observables import Pointwise
 
@@ -75,12 +76,18 @@ def plan_task(
         dt=options.t1 / level.steps,
         ts=options.t1 * steps / level.steps,
     )
-    shape = grid_of(problem, level.n).shape
+    shape = field_shape(problem, level.n)
     collector = KeepMoments(
-        statistic(lambda u: jnp.stack([f(u.ravel()[nodes]) for f in functions]), shape)
+        statistic(lambda u: jnp.stack([_at(f, u, nodes, problem) for f in functions]), shape)
     )
     run = prepare(problem, collector, own, min(chunk, options.samples))
     return Task(name, level, run, chunk)
+
+
+def _at(function: Pointwise, u: Any, nodes: Indices, problem: Problem) -> Any:
+    """A function of several species needs them all at each node."""
+    is_alone = species_of(problem.model) is None
+    return function(u.ravel()[nodes]) if is_alone else function(u).ravel()[nodes]
 
 
 def on_first_host(layout: Layout, decide: Callable[[], Any]) -> Any:

@@ -19,7 +19,7 @@ from .._core.tables import Row
 from .._core.tracing import working_dtype
 from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
-from .._equation.problem import Intervals, Problem, grid_of, start_axes
+from .._equation.problem import Intervals, Problem, field_shape, grid_of, start_axes
 from .._results.convergence import Convergence
 from .._results.settings import SettingsRecord, describe_run
 from .._schemes.matched import Matched
@@ -56,8 +56,10 @@ def weak_convergence(
         levels: numbers of grid intervals, each with `dt_factor` times its scheme's default dt.
         reference: the same for the reference run. Every level must divide it.
         test_functions: "F1", "F2", formulas in `u` or pointwise functions; or a dict of them.
-        reference_scheme: by default "strang", or "matched2" or "matched" if among `schemes`. If
-            a level equals the reference, the first scheme instead: that level is a null check.
+            With several species they act on each, and a formula may also name them.
+        reference_scheme: by default "strang", or "matched2" or "matched" if among `schemes` and
+            the grid is refined. If a level equals the reference, the first scheme instead: that
+            level is a null check.
         fixed_n: refine time alone on this grid. `levels` and `reference` then count steps.
         out: a folder for checkpoints and results. The same call resumes from it.
         dry_run: return the remaining work and its estimated time, and write nothing.
@@ -71,6 +73,7 @@ def weak_convergence(
         checks.positive("dt_factor", dt_factor),
     )
     grid_of(problem, 2)
+    fixed_n = 2 if problem.network else fixed_n  # only time can be refined
     checks.require_concrete("problem", problem)
     # On several hosts only the first touches the folder; the others keep a store in memory.
     chosen = resolve_devices(options.devices)
@@ -87,7 +90,7 @@ def weak_convergence(
     for name, method in methods.items():
         ratios = default_ratio(method), default_ratio(exact)
         grids[name], fine = plan_levels(problem, levels, reference, t1, fixed_n, dt_factor, ratios)
-    functions = resolve_test_functions(test_functions, problem.model.bounds)
+    functions = resolve_test_functions(test_functions, problem.model)
 
     # The reference is observed only where some level needs it.
     every = [level for own in grids.values() for level in own]
@@ -101,11 +104,12 @@ def weak_convergence(
     tasks = [plan("reference", scheme=exact, level=fine, points=(times, nodes))]
     for name, method in methods.items():
         for level in grids[name]:
-            own = np.unravel_index(level.nodes_in(fine, problem), grid_of(problem, fine.n).shape)
-            coarse = tuple(index // (1 if fixed_n else fine.n // level.n) for index in own)
+            own = np.unravel_index(level.nodes_in(fine, problem), field_shape(problem, fine.n))
+            ratio, ndim = 1 if fixed_n else fine.n // level.n, np.size(problem.length)
+            coarse = (*own[:-ndim], *(index // ratio for index in own[-ndim:]))
             points = (
                 level.shared_steps(fine)[0],
-                np.ravel_multi_index(coarse, grid_of(problem, level.n).shape),
+                np.ravel_multi_index(coarse, field_shape(problem, level.n)),
             )
             tasks.append(plan(_task_name(name, level), scheme=method, level=level, points=points))
 

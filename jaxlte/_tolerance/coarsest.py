@@ -11,7 +11,7 @@ from .._ensemble.options import CallOptions
 from .._ensemble.schedule import step_count
 from .._equation.domain import Domain, OutsideError
 from .._equation.problem import Intervals, Problem, is_noisy
-from .._resolution.estimates import Situation
+from .._resolution.coupling import AnySituation
 from .._resolution.grid_checks import check_grid
 from .._resolution.precision import check_precision
 from .._resolution.situations import situation_of
@@ -29,20 +29,21 @@ class Size(NamedTuple):
     n: tuple[int, ...]
     steps: int
     is_grid_given: bool
+    species: int = 1
 
     def finer(self, levels: int = 1) -> "Size":
         """Half of dx at the same ratio, or else half of dt."""
         if self.is_grid_given:
             return self._replace(steps=self.steps * 2**levels)
-        return Size(tuple(k * 2**levels for k in self.n), self.steps * 4**levels, False)
+        return self._replace(n=tuple(k * 2**levels for k in self.n), steps=self.steps * 4**levels)
 
     @property
-    def nodes(self) -> int:
-        return math.prod(k + 1 for k in self.n)
+    def values(self) -> int:
+        return self.species * math.prod(k + 1 for k in self.n)
 
     @property
     def work(self) -> float:
-        return float(self.nodes) * (self.steps + 1)
+        return float(self.values) * (self.steps + 1)
 
 
 @np.errstate(all="ignore")
@@ -77,9 +78,10 @@ def coarsest(
         natural = options.t1 / (default_ratio(options.scheme) * posed.domain.natural_step)
         situation, shape = situation_of(posed), tuple(axis.n for axis in posed.domain.grid.axes)
         is_fine = n is not None or _is_fine(posed, situation, options, natural)
-        if is_fine or Size(shape, math.ceil(natural), False).finer().work > most_work:
+        species = len(posed.domain.species)
+        if is_fine or Size(shape, math.ceil(natural), False, species).finer().work > most_work:
             check_precision(posed.analysis, situation)
-            return Size(shape, _steps(situation, options, natural), n is not None), is_fine
+            return Size(shape, _steps(situation, options, natural), n is not None, species), is_fine
         count *= 2
 
 
@@ -89,7 +91,9 @@ def _saves(options: CallOptions) -> np.ndarray:
     return shares[shares > 0]
 
 
-def _is_fine(posed: PosedProblem, situation: Situation, options: CallOptions, steps: float) -> bool:
+def _is_fine(
+    posed: PosedProblem, situation: AnySituation, options: CallOptions, steps: float
+) -> bool:
     correlation = situation.space.correlation
     if is_noisy(posed.domain.problem):
         # White noise is smoothed only as far as diffusion has reached.
@@ -102,7 +106,7 @@ def _is_fine(posed: PosedProblem, situation: Situation, options: CallOptions, st
     return not complaints
 
 
-def _steps(situation: Situation, options: CallOptions, natural: float) -> int:
+def _steps(situation: AnySituation, options: CallOptions, natural: float) -> int:
     request = Request(habits_of(options.scheme))
     least = int(choose_steps(situation, request, step_count(np.float64(natural), 1.0)).steps)
     # A few more, if they land on the saved times. Those laid along a forcing stay as they are.

@@ -5,9 +5,11 @@ import jax
 import numpy as np
 
 from .._analysis.analysis import Analysis
+from .._analysis.joint_analysis import JointAnalysis
 from .._analysis.posed import local_inputs
 from .._core.tracing import to_working
 from .._equation.bounds import anchor
+from .._equation.coupled_domain import domain_of
 from .._equation.custom import named_params
 from .._equation.domain import Domain
 from .._equation.varying import is_number
@@ -23,7 +25,7 @@ _FINE = (16_381, 509, 61)
 def fine_domain(finest: Domain) -> Domain:
     counts = [axis.n for axis in finest.grid.axes]
     scale = max(_FINE[len(counts) - 1] / max(counts), 2)
-    return Domain(finest.problem, [round(n * scale) | 1 for n in counts], finest.sites.span)
+    return domain_of(finest.problem, [round(n * scale) | 1 for n in counts], finest.sites.span)
 
 
 def missed_share(sums: list[Entries]) -> Entries:
@@ -34,27 +36,38 @@ def missed_share(sums: list[Entries]) -> Entries:
     return np.where(share > 1e-5, share, 0)
 
 
-def varies(domain: Domain, analysis: Analysis) -> bool:
-    problem = domain.problem
-    is_plain = is_number(problem.model.noise) and is_number(problem.diffusivity)
+def varies(domain: Domain, analysis: Analysis | JointAnalysis) -> bool:
+    problem, spreads = (
+        domain.problem,
+        [x.diffusivity for own in domain.species for x in own.axis_barriers],
+    )
+    is_plain = is_number(problem.model.noise) and all(map(is_number, spreads))
     return analysis.varies or problem.mask is not None or not is_plain
 
 
-def coefficient_sums(domain: Domain, analysis: Analysis, t1: float) -> Entries:
+def coefficient_sums(domain: Domain, analysis: Analysis | JointAnalysis, t1: float) -> Entries:
     """The integrals of 1, of the diffusivity, and at some times of the drift and the noise."""
-    model, u = domain.problem.model, _typical(analysis)
+    model, u = domain.problem.model, _typical(domain, analysis)
     local = local_inputs(model, domain.sites.coordinates, domain.data)
-    fields = [1.0, domain.barriers.at_nodes]
+    fields = [
+        1.0,
+        *(x.at_nodes for own in domain.species for x in dict.fromkeys(own.axis_barriers)),
+    ]
     for t in t1 * np.array([0.13, 0.5, 0.91]):
         fields.append(domain.sites.evaluate("noise", model.noise, t, named_params(model)) ** 2)
-        if local:
-            fields.append(analysis.rates(u, held_at(local, t))[0][..., 0])
+        if local and isinstance(analysis, JointAnalysis):
+            values = analysis.probe(u.ravel(), held_at(local, t))[..., 0, :, :]
+            fields += [*np.moveaxis(abs(values).sum(axis=-1), -1, 0)]
+        elif local:
+            fields.append(analysis.rates(u, held_at(local, t))[0][..., 0])  # type: ignore[union-attr]
     return np.array([np.nansum(domain.cells * abs(field)) for field in fields])
 
 
-def statistic_sums(domain: Domain, analysis: Analysis, fn: Statistic) -> list[np.ndarray]:
+def statistic_sums(
+    domain: Domain, analysis: Analysis | JointAnalysis, fn: Statistic
+) -> list[np.ndarray]:
     """The leaves of the statistic for a level field, which show a window that `fn` itself cuts."""
-    field = domain.masked(np.full(domain.grid.shape, _typical(analysis)), np.nan)
+    field = domain.masked(np.broadcast_to(_typical(domain, analysis), domain.shape), np.nan)
     values = _called(staged(fn, GridView(domain)), to_working(field))
     return [np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(values)]
 
@@ -62,6 +75,7 @@ def statistic_sums(domain: Domain, analysis: Analysis, fn: Statistic) -> list[np
 _called = eqx.filter_jit(lambda function, u: function(u))
 
 
-def _typical(analysis: Analysis) -> np.ndarray:
-    origin, inward = anchor(analysis.bounds)
-    return np.array(origin + 0.37 * inward * analysis.span)
+def _typical(domain: Domain, analysis: Analysis | JointAnalysis) -> np.ndarray:
+    origin, inward = np.transpose([anchor(own.bounds) for own in domain.species])
+    values = origin + 0.37 * inward * analysis.span
+    return domain.along_species(values.reshape(np.shape(analysis.span)))

@@ -1,6 +1,7 @@
 """The grid as a statistic sees it, so that it can mean the same on every grid."""
 
 import itertools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core import checks
 from .._core.tracing import known, numpy_rules, to_working
+from .._equation.by_node import positions_of
 from .._equation.domain import Domain, OutsideError
 from .._equation.grid import COORDINATES
 
@@ -18,11 +20,14 @@ class GridView:
     """What `solve` passes to `fn(u, grid)`. Its methods take values at the nodes, such as `u**2`.
 
     `xs`, `ys` and `zs` are the nodes along each axis, and `cells` the volume that each node stands
-    for, which is 0 outside a mask. Values may have further axes in front.
+    for, which is 0 outside a mask. Values may have further axes in front. On a network, `nodes` has
+    the names, `cells` the sizes, and `at` takes a name or a list of them.
     """
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
+        self.nodes = None if domain.network is None else domain.network.names
+        self.field_shape = domain.shape
         self.is_placed = False  # whether `fn` has asked where the nodes are
         self.cells = to_working(np.broadcast_to(domain.cells, domain.grid.shape))
 
@@ -65,7 +70,7 @@ class GridView:
             if given is None:
                 continue
             ends = checks.real_array(COORDINATES[index], given)
-            if index >= grid.ndim or ends.shape != (2,) or not ends[0] < ends[1]:
+            if index >= grid.ndim or self.nodes or ends.shape != (2,) or not ends[0] < ends[1]:
                 raise ValueError(
                     f"{COORDINATES[index]} is {given!r:.40}; give a range (low, high) along an "
                     "axis that the domain has."
@@ -89,6 +94,8 @@ class GridView:
 
         Apply a function first, as in `at(u**2, x)`: interpolating u would smooth its noise away.
         """
+        if self._domain.network is not None:
+            return self._at_named(values, x)
         given, ndim = [value for value in (x, y, z) if value is not None], self.cells.ndim
         if len(given) != ndim or any(value is None for value in (x, y, z)[:ndim]):
             raise ValueError(f"grid.at needs the coordinates {', '.join(COORDINATES[:ndim])}.")
@@ -111,6 +118,12 @@ class GridView:
         field = self._at_nodes(values)
         read = field.reshape(*field.shape[:-ndim], -1)[..., np.where(shares > 0, index, nearest)]
         return (read * to_working(shares / total)).sum(axis=-1)
+
+    def _at_named(self, values: ArrayLike, name: Any) -> Float[Array, "..."]:
+        assert self.nodes is not None
+        is_one = not isinstance(name, list | np.ndarray)
+        index = positions_of([name] if is_one else name, self.nodes, "grid.at")
+        return self._at_nodes(values)[..., index[0] if is_one else index]
 
     def _places(self, index: int, point: np.ndarray) -> np.ndarray:
         """In units of the spacing."""

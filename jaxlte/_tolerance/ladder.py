@@ -122,7 +122,7 @@ class Ladder:
         """By how much the same bound falls short without noise, where a finer level is cheap."""
         finest = self.rungs[0]
         room, size = max(self.work / 2, _FREE_WORK), finest.size.finer(2)
-        size = size if size.work <= room and size.nodes <= _MOST_NODES else finest.size.finer()
+        size = size if size.work <= room and size.values <= _MOST_NODES else finest.size.finer()
         values = np.array([rung.noiseless for rung in self.rungs[:4]])
         quiet = bound(values, 0 * values, found.is_extrapolated)
         missed = abs(quiet.mean - self._rung(size).noiseless) - quiet.error - 4 * self.rounding

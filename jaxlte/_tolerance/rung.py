@@ -19,7 +19,7 @@ from .._ensemble.eager import Runner, Watcher
 from .._ensemble.layout import preferred_batch, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
-from .._equation.domain import Domain
+from .._equation.coupled_domain import domain_of
 from .._equation.problem import Problem, is_noisy
 from .coarsest import Size
 from .error_bound import Entries
@@ -43,7 +43,7 @@ def staged(fn: Statistic, view: GridView) -> Staged:
         with jax.ensure_compile_time_eval():
             return fn(u, view)
 
-    return statistic(of_field, view.cells.shape)
+    return statistic(of_field, view.field_shape)
 
 
 class Rung:
@@ -59,7 +59,7 @@ class Rung:
         self._shares = np.maximum(1 - abs(places[:, None] - saves), 0)
         self._is_start = places == 0
         own = options.replace(
-            n=size.n,
+            n=2 if problem.network else size.n,
             dt=options.t1 / size.steps,
             ts=saves / size.steps * options.t1,
             samples=MOST_PATHS,
@@ -67,7 +67,7 @@ class Rung:
             key=jax.random.fold_in(options.key, size.steps % 2**32),
             is_resolved=False,
         )
-        self.fn, self.view = fn, GridView(Domain(problem, size.n))
+        self.fn, self.view = fn, GridView(domain_of(problem, size.n))
         self.function = staged(fn, self.view)
         self.run = prepare(problem, KeepMoments(self.function), own)
         self.paths, self._moments = 0, None
@@ -78,7 +78,7 @@ class Rung:
         if not self.is_noisy:
             return len(devices)
         preferred = (
-            preferred_batch(devices[0], self.size.nodes, 0) if devices[0].platform == "cpu" else 0
+            preferred_batch(devices[0], self.size.values, 0) if devices[0].platform == "cpu" else 0
         )
         least = fewest_paths(self.size) // 2
         if preferred < least:

@@ -17,7 +17,15 @@ from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.schedule import Times
-from .._equation.problem import Intervals, Problem, grid_of, is_lattice, is_noisy, start_axes
+from .._equation.problem import (
+    LATTICE,
+    Intervals,
+    Problem,
+    grid_of,
+    is_lattice,
+    is_noisy,
+    start_axes,
+)
 from .._resolution.warning import warn
 from .._results.answer import Answer
 from .._results.runs import Source
@@ -62,6 +70,7 @@ def solve(
 
     The other arguments are those of `simulate`.
     """
+    n = 2 if getattr(problem, "network", None) else n  # its nodes are given
     options = CallOptions(2 if n is None else n, t1, 2, key, None, "matched2", ts, devices=devices)
     if isinstance(tolerance, dict) or np.ndim(tolerance):
         raise ValueError(
@@ -113,10 +122,7 @@ def _check(problem: Problem, fn: Any, options: CallOptions, n: Intervals | None)
             "map, or with n also one array of values at the nodes."
         )
     if n is None and is_lattice(problem):
-        raise ValueError(
-            "in two and three dimensions white noise gives a lattice model, which has no limit as "
-            "the grid is refined. Pass n, or give the problem a correlation."
-        )
+        raise ValueError(f"{LATTICE} Pass n, or give the problem a correlation.")
 
 
 def _takes_grid(fn: Statistic) -> bool:

@@ -5,13 +5,15 @@ At the nodes alone its mass would be off by a share of dx that changes erratical
 
 import contextlib
 from collections.abc import Sequence
+from typing import Any
 
-import equinox as eqx
 import numpy as np
 
+from .._equation.coupled import species_of
+from .._equation.coupled_domain import domain_of
 from .._equation.domain import Domain
-from .._equation.gridded import Gridded
-from .._equation.problem import Intervals, Problem
+from .._equation.gridded import Gridded, changed
+from .._equation.problem import Intervals, Problem, species_problems
 
 _SEARCHED_POINTS, _MOST_POINTS = 2**14, 2**22
 # Points along each axis of a cell, by the dimension.
@@ -24,11 +26,15 @@ def _sampled(domain: Domain, counts: Sequence[int]) -> np.ndarray:
 
 
 def start_jumps(problem: Problem) -> bool:
+    return any(map(_jumps, species_problems(problem)))
+
+
+def _jumps(problem: Problem) -> bool:
     """A smooth one changes a quarter as much between neighbours as over four points."""
     ndim = np.size(problem.length)
     if callable(problem.u0):
         with contextlib.suppress(ValueError):
-            values = _sampled(Domain(problem, 2), [round(_SEARCHED_POINTS ** (1 / ndim))] * ndim)
+            values = _sampled(domain_of(problem, 2), [round(_SEARCHED_POINTS ** (1 / ndim))] * ndim)
             for axis in range(ndim):
                 own = np.moveaxis(values, axis, 0)
                 near, far = (np.nan_to_num(abs(own[k:] - own[:-k])).max() for k in (1, 4))
@@ -38,10 +44,16 @@ def start_jumps(problem: Problem) -> bool:
 
 
 def with_cell_means(problem: Problem, n: Intervals) -> Problem:
-    domain = Domain(problem, n)
-    grid = domain.grid
+    fields = list(map(_cell_means, domain_of(problem, n).species))
+    names = species_of(problem.model)
+    return changed(problem, u0=dict(zip(names, fields, strict=True)) if names else fields[0])
+
+
+def _cell_means(domain: Domain) -> Any:
+    problem, grid = domain.problem, domain.grid
+    if not callable(problem.u0):
+        return problem.u0
     each = min(_IN_A_CELL[grid.ndim - 1], int((_MOST_POINTS / grid.size) ** (1 / grid.ndim)))
     values = _sampled(domain, [axis.n * max(each // 2 * 2, 2) for axis in grid.axes])
     means = Gridded(np.where(np.isfinite(values), values, np.nan), placement="cells")
-    fine = Domain(eqx.tree_at(lambda problem: problem.u0, problem, means), n)
-    return eqx.tree_at(lambda problem: problem.u0, problem, fine.initial_field())
+    return Domain(changed(problem, u0=means), [axis.n for axis in grid.axes]).initial_field()

@@ -110,9 +110,8 @@ class Dense(eqx.Module):
     grid: Axis = eqx.field(static=True)
     index: int = eqx.field(static=True)
 
-    def __init__(self, kernel: Kernel, grid: Axis, ratio: Numeric, index: int) -> None:
+    def __init__(self, matrix: Numeric, grid: Axis, index: int) -> None:
         self.index, self.rounding = index, RandomRounding()
-        matrix = entries(kernel, grid, ratio, np.arange(grid.size, dtype=np.int32)[None], None)
         # Subnormal entries would slow the product and add nothing.
         matrix = namespace(matrix).where(matrix < np.finfo(working_dtype()).tiny, 0, matrix)
         self.matrix = matrix / matrix.sum(axis=1, keepdims=True)

@@ -4,12 +4,14 @@ import equinox as eqx
 import numpy as np
 
 from .._core.shapes import Fields
-from .._core.tracing import Numeric, known
+from .._core.tracing import Numeric, known, surely
 from .._equation.domain import Domain
 from .._equation.gridded import is_map
 from .._equation.varying import coordinates_used, is_number
+from .forms import Dense
 from .generator import Generator, Walls
 from .propagator import Propagator
+from .routes import DenseDensity, propagator_of
 from .series import Series
 
 
@@ -26,26 +28,45 @@ class AxisByAxis(eqx.Module):
         return u
 
 
-Heat = AxisByAxis | Series
+Heat = AxisByAxis | Series | Dense | DenseDensity
+
+# A product with a whole matrix costs about as much as the series at this many nodes for each of its
+# terms, and takes too long to build beyond the second number.
+_NODES_FOR_A_TERM, _MOST_DENSE_NODES = 32, 1024
 
 
 def build_heat(
     domain: Domain, dt: Numeric, share: float, *, implicit: bool, is_natural: bool, platform: str
 ) -> Heat:
     """The step over `share` of `dt`. Its form does not depend on `share`."""
+    if domain.network is not None and _is_small(domain, dt):
+        matrix = propagator_of(domain.migration, float(share * dt), implicit)
+        if domain.migration.keeps_mass:
+            return DenseDensity.of(matrix, np.asarray(domain.network.sizes))
+        return Dense(matrix, domain.grid.axes[0], 0)
     if not _axes_commute(domain) or (implicit and domain.grid.ndim > 1):
         return Series(Generator.of(domain), dt, share, implicit)
 
     def propagator(index: int) -> Propagator:
-        ratio = dt * domain.diffusivity.max() / domain.spacings[index] ** 2
+        ratio = dt * domain.hops[index]
         at_most = 1.0 if is_natural else known(ratio)
         options = {"at_most": at_most, "platform": platform, "implicit": implicit}
         return Propagator(domain.grid.axes[index], share * ratio, index=index, **options)  # type: ignore[arg-type]
 
-    return AxisByAxis(tuple(map(propagator, range(domain.grid.ndim))), Walls(domain))
+    moving = [k for k, hop in enumerate(domain.hops) if not surely(hop == 0)]
+    return AxisByAxis(tuple(map(propagator, moving)), Walls(domain))
+
+
+def _is_small(domain: Domain, dt: Numeric) -> bool:
+    if known((domain.migration.weights, dt)) is None:
+        return False
+    terms = 8 + 2 * float(domain.hops[0]) * float(dt)
+    return domain.grid.size <= min(_NODES_FOR_A_TERM * terms, _MOST_DENSE_NODES)
 
 
 def _axes_commute(domain: Domain) -> bool:
+    if domain.network or domain.currents or any(face.inflow is not None for face in domain.faces):
+        return False
     is_plain = all(axis.lower == axis.upper != "robin" for axis in domain.grid.axes)
     if not is_plain or domain.inside is not None or domain.diffusivity.size > 1:
         return False

@@ -14,6 +14,7 @@ from .._core.shapes import Fields
 from .._core.tracing import Numeric, detached, numpy_rules, to_working, working_dtype
 from .._equation.grid import Axis
 from .forms import Band, Dense, along, with_ghosts
+from .images import entries
 from .kernels import Exponential, Kernel, Resolvent
 
 # The largest ratio for one application of a band, with room for a rounded step count.
@@ -67,7 +68,9 @@ class Propagator(eqx.Module):
             fits_in_memory(
                 f"the heat propagator for n = {grid.n}", 48.0 * grid.size**2, "shorten dt"
             )
-            self.dense = to_working(Dense(kernel, grid, detached(ratio), index))
+            columns = np.arange(grid.size, dtype=np.int32)[None]
+            matrix = entries(kernel, grid, detached(ratio), columns, None)
+            self.dense = to_working(Dense(matrix, grid, index))
 
     def __call__(self, u: Fields) -> Fields:
         return _propagate(self, u)

@@ -16,12 +16,12 @@ from jax import lax
 from scipy import special
 
 from .._core.shapes import Fields
-from .._core.tracing import Numeric, detached, is_traced, varying_like, working_dtype
+from .._core.tracing import Numeric, detached, is_traced, namespace, varying_like, working_dtype
 from .generator import Generator
 
 # What is left on P's diagonal gives rounding room inside the range.
 _ROOM = 1.125
-_MOST_TERMS = 2**22
+_LEAST_MEAN, _MOST_TERMS = 0.25, 2**22
 # A traced step is taken in as many pieces as it needs, each with this mean or this many terms.
 _PIECE_MEAN, _PIECE_TERMS = 8.0, 64
 
@@ -39,7 +39,9 @@ class Series(eqx.Module):
     def __init__(self, generator: Generator, dt: Numeric, share: float, implicit: bool) -> None:
         """The form depends on `dt`, but not on the `share` of it that is taken."""
         self.generator, self.implicit = generator, implicit
-        self.rate = _ROOM * detached(generator.fastest) + 1e-30
+        # A smaller rate would save no term, and would lose the weights' digits beside 1.
+        fastest, least = detached((_ROOM * generator.fastest, _LEAST_MEAN / dt))
+        self.rate = namespace(fastest, least).maximum(fastest, least)
         mean, tolerance = self.rate * dt, float(np.finfo(working_dtype()).eps) / 4
         if is_traced(mean):
             needed = (
@@ -70,12 +72,12 @@ class Series(eqx.Module):
     def _piece(self, u: Fields, v: Fields, number: Numeric = 0) -> Fields:
         """Continue from `v` the step that began at `u`."""
         rounding = self.generator.rounding.again(number * (self.terms + 1))
-        base = u if self.implicit else v
+        base, generator = u if self.implicit else v, self.generator.held()
 
         def term(carry: tuple[Fields, Numeric], count: Numeric) -> tuple[Any, None]:
             v, stay = carry  # the chance that the mixture stops here, given that it got here
             stay = 1 / (1 + self.mean) if self.implicit else stay / (stay + self.mean / count)
-            move = self.generator.change(v) * (1 / self.rate)
+            move = generator.change(v) * (1 / self.rate)
             back = (base - v) - move
             # From the nearer end, so that rounding cannot pass the other.
             end = jnp.where(stay > 0.5, base, v)

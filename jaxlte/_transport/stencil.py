@@ -31,7 +31,11 @@ class Stencil(eqx.Module):
         u = self.step.walls(u)
         for flux in self.step.fluxes:
             u = self.step.rounding.again(flux.axis).add(u, share * self.step.where_free(flux(u)))
-        # With no weight left on the centre, an average can round an ulp past a bound.
-        for bound, inward in finite_ends(self.bounds):
-            u = jnp.where(u < bound if inward > 0 else u > bound, bound, u)
-        return u
+        return rounded_inside(u, self.bounds)
+
+
+def rounded_inside(u: Fields, bounds: Bounds) -> Fields:
+    """With little or no weight left on the centre, an average can round an ulp past a bound."""
+    for bound, inward in finite_ends(bounds):
+        u = jnp.where(u < bound if inward > 0 else u > bound, bound, u)
+    return u

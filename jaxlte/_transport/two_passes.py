@@ -12,10 +12,13 @@ from .._core.shapes import Fields
 from .._core.timed import Timed, now
 from .._core.tracing import Numeric, namespace
 from .._equation.boundaries import Face
+from .._equation.bounds import Bounds
 from .._equation.domain import Domain
+from .flux import Exchange, Flux, layer
 from .forms import with_ghosts
-from .generator import Flux, Generator, layer
+from .generator import Generator
 from .second_pass import LARGEST_RATIO, second_weight
+from .stencil import rounded_inside
 
 Value = Numeric | Timed
 _OFFSETS = (-2, -1, 1, 2)
@@ -58,10 +61,23 @@ class _Average(eqx.Module):
         return (far + beyond) + (near + next_)
 
 
+class _Passes(eqx.Module):
+    """The two passes one after the other, for rates that make no fixed average of five nodes."""
+
+    step: Generator  # with the weights along one axis, or over a network
+    second: Numeric  # c
+    axis: int = eqx.field(static=True)
+
+    def change(self, u: Fields) -> Fields:
+        step = self.step.held()
+        return step.change(u + self.second * step.change(u))
+
+
 class TwoPasses(eqx.Module):
     """The explicit heat step of `Matched(passes=2)`."""
 
-    averages: tuple[_Average, ...]
+    averages: tuple[_Average | _Passes, ...]
+    guarded: Bounds = eqx.field(static=True)  # against rounding, where the passes are apart
     frame: Generator  # for its walls and its rounding; it has no fluxes
     ratio: Numeric  # the largest diffusivity dt / dx²
     LARGEST_RATIO: ClassVar[float] = LARGEST_RATIO * (1 + 2.0**-21)
@@ -77,19 +93,36 @@ class TwoPasses(eqx.Module):
             ghost = np.zeros(()) if face.value is None else domain.wall_value(face)
             return _End(ghost, reacted(face) if face.kind == "dirichlet" else None)
 
-        def average(flux: Flux) -> _Average:
+        def average(flux: Exchange) -> _Average | _Passes:
+            if not isinstance(flux, Flux) or flux.leaving is not None or flux.inflows:
+                step = Generator((flux.limited(dt),), generator.is_free, generator.walls)
+                # A network has no scale below its nodes, so it takes the second order in time.
+                second = np.array(0.5) if domain.network else _second(domain, flux.axis, dt)
+                return _Passes(step, second, flux.axis)
             low, high = domain.faces[2 * flux.axis : 2 * flux.axis + 2]
             ends = None if flux.ghosts is None else (end(low), end(high))
             return _Average(_weights(domain, flux.limited(dt), dt), ends, flux.axis)
 
         self.averages = tuple(map(average, generator.fluxes))
+        is_apart = any(isinstance(own, _Passes) for own in self.averages)
+        self.guarded = domain.bounds if is_apart else (-np.inf, np.inf)
 
     def __call__(self, u: Fields, share: Numeric = 1.0) -> Fields:
         u = self.frame.walls(u)
         for average in self.averages:
             change = share * self.frame.where_free(average.change(u))
             u = self.frame.rounding.again(average.axis).add(u, change)
-        return u
+        return rounded_inside(u, self.guarded)
+
+
+def _second(domain: Domain, index: int, dt: Numeric) -> Numeric:
+    """Each node's c. Its ratio is the mean over its open links, so a closed wall is a mirror."""
+    axis, link = domain.grid.axes[index], domain.links[index]
+    xp = namespace(link, dt)
+    ahead = (link * domain.grid.along(index, np.arange(axis.size) < axis.n))[..., None]
+    behind = xp.roll(ahead, 1, index)
+    count = 1.0 * (ahead > 0) + 1.0 * (behind > 0)
+    return second_weight((ahead + behind) / xp.maximum(count, 1) * dt / domain.spacings[index] ** 2)
 
 
 def _weights(domain: Domain, flux: Flux, dt: Numeric) -> tuple[Numeric, ...]:
@@ -102,11 +135,7 @@ def _weights(domain: Domain, flux: Flux, dt: Numeric) -> tuple[Numeric, ...]:
         """Each node's neighbour's, and 0 beyond a wall."""
         return xp.roll(values, -way, index) * (axis.wraps | (nodes != (0 if way < 0 else axis.n)))
 
-    # A node's own ratio is the mean over its open links, so a closed wall acts as a mirror.
-    ahead = domain.barriers.links[index][..., None] * (nodes < axis.n)
-    behind = xp.roll(ahead, 1, index)
-    count = 1.0 * (ahead > 0) + 1.0 * (behind > 0)
-    c = second_weight((ahead + behind) / xp.maximum(count, 1) * dt / domain.spacings[index] ** 2)
+    c = _second(domain, index, dt)
     rates = {-1: flux.below * is_free, 1: flux.above * is_free}
     spent, weights = c * (rates[-1] + rates[1]), {}
     for way, rate in rates.items():

@@ -19,7 +19,7 @@ from tqdm import tqdm
 import jaxlte as lte
 from jaxlte._checkpoints import journal
 from jaxlte._core.lock import claimed
-from jaxlte._ensemble import eager, windows
+from jaxlte._ensemble import eager, loop, windows
 from tests.support.cases import DATA
 from tests.support.processes import start_command
 
@@ -95,8 +95,8 @@ def test_an_interrupted_run_resumes_with_the_same_numbers(name, calls, request, 
 def test_all_windows_and_threads_share_one_program(short_windows, calls, monkeypatch, key):
     # The first probe of the compiler's options takes a while, in which other threads arrive.
     monkeypatch.setattr(eager, "compiler_options", lambda *_: time.sleep(0.2) or {})
-    traces, proceed = [], eager.proceed
-    monkeypatch.setattr(eager, "proceed", lambda *given: traces.append(1) or proceed(*given))
+    traces, proceed = [], loop.proceed
+    monkeypatch.setattr(loop, "proceed", lambda *given: traces.append(1) or proceed(*given))
     eager.compiled_round.cache_clear()
     CALLS["simulate"](key=key, scheme="exp")
     eager.compiled_round.cache_clear()

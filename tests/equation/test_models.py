@@ -70,7 +70,7 @@ def test_the_built_in_family_is_recognised_whatever_the_parameters():
     [
         (lambda: lte.AllenCahn(-1), "noise must be at least 0, got -1"),
         (lambda: lte.Nagumo(np.nan), "gamma must be a finite number"),
-        (lambda: lte.SIS([1, 2]), "jax.vmap"),
+        (lambda: lte.Problem(lte.SIS([1, 2]), 0.5), "jax.vmap"),
         (lambda: lte.Problem(lte.SIS, 0.5), "model must be"),
         (lambda: lte.Problem(lte.SIS(), 1.5), r"u0 is 1.5; .*\[0, 1\]"),
         (lambda: lte.Problem(lte.SIS(), [0, np.nan, 0]), "u0 is NaN at index 1"),

@@ -119,7 +119,7 @@ def test_reading_leaves_nothing_open(run, path, monkeypatch):
     np.save(array := path.with_name("map.npy"), np.linspace(0, 1, 5))
     (cut := path.with_name("cut.nc")).write_bytes(path.read_bytes()[:900])
     kept = [lte.load(path), lte.read_map(path, "u0"), lte.read_map(array)]
-    monkeypatch.setattr("jaxlte._files.text.check_size.__defaults__", (1,))
+    monkeypatch.setattr("jaxlte._core.text.check_size.__defaults__", (1,))
     for read, file in ((lte.load, cut), (lte.read_map, path), (lte.read_map, array)):
         with pytest.raises(ValueError) as refusal:
             read(file)

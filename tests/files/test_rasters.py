@@ -65,7 +65,12 @@ def labels(path):
 )
 def test_whatever_gdal_writes(path, driver, name):
     write(path, np.nan_to_num(GAPPED, nan=-9999).astype("f4"), nodata=-9999, crs="EPSG:32633")
-    rasterio.shutil.copy(path, path.with_name(name), driver=driver)
+    try:
+        rasterio.shutil.copy(path, path.with_name(name), driver=driver)
+    except Exception as error:
+        if driver != "GS7BG":
+            raise
+        pytest.skip(f"some versions of GDAL cannot write this format: {error}")
     check(path.with_name(name), HOLES)
 
 

@@ -1,4 +1,7 @@
+import shutil
+
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -151,3 +154,15 @@ def test_files_of_format_3_open():
     assert (rate.times.tolist(), rate.placement) == ([0, 1], "cells")
     np.testing.assert_allclose(lte.repeat(solution).us, solution.us, rtol=1e-5)
     assert answer.converged and 0 < answer.error["square"][0] < 1e-3 and "n = 16" in str(answer)
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_stored_species_on_a_network_and_a_stored_scan_open(tmp_path):
+    towns, scan = (lte.load(DATA / "format-3" / f"{n}.nc") for n in ("towns", "scan"))
+    assert towns.species == ("S", "I") and towns.to_xarray().node.values.tolist() == ["a", "b", "c"]
+    np.testing.assert_allclose(lte.repeat(towns).us, towns.us, rtol=1e-4)
+    assert scan.mean.shape == (2, 1) and scan.over["b"].tolist() == [1, 2]
+    folder = shutil.copytree(DATA / "format-3" / "scan", tmp_path / "scan")
+    options = {"t1": 0.5, "samples": 2, "key": jax.random.key(0), "checkpoint": folder}
+    again = lte.scan(towns.problem, jnp.mean, {"b": [2]}, **options)
+    np.testing.assert_array_equal(again.mean[0], scan.mean[1])

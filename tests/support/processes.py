@@ -36,8 +36,12 @@ def start_command(*arguments, setup="", **environment):
 
 
 def wait_for_checkpoints(folder, count, *processes):
+    wait_for(lambda: len(list(folder.glob("checkpoints/*.npz"))) >= count, *processes)
+
+
+def wait_for(condition, *processes):
     deadline = time.monotonic() + 300
-    while len(list(folder.glob("checkpoints/*.npz"))) < count:
+    while not condition():
         for process in processes:
             assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from ..text_table import MISSING, number_in, plain_numbers
+from ..._core.numerals import MISSING, number_in, plain_numbers
 from .request import Request
 
 _DATE = re.compile(
@@ -94,12 +94,19 @@ def _numbers(column: pd.Series, decimal: str) -> np.ndarray | int:
     return numbers
 
 
+def _read_as(cells: pd.Index, form: str) -> pd.DatetimeIndex:
+    # Python is giving up its default year.
+    if "%d" in form and "%y" not in form.lower():
+        cells, form = "1900 " + cells, f"%Y {form}"
+    return pd.to_datetime(cells, format=form, utc=True, errors="coerce")
+
+
 def dates_of(request: Request, column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "M":
         return column.to_numpy()
     index, cells = pd.factorize(column.astype(str).str.strip(), use_na_sentinel=False)
     forms = [request.date_format] if request.date_format else _date_formats(str(cells[0]))
-    readings = [pd.to_datetime(cells, format=form, utc=True, errors="coerce") for form in forms]
+    readings = [_read_as(cells, form) for form in forms]
     whole = {form: d for form, d in zip(forms, readings, strict=True) if not d.hasnans}
     if not whole:
         bad = min(readings, key=lambda dates: dates.isna().sum()).isna().argmax()

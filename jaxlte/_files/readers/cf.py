@@ -1,5 +1,6 @@
 """One variable of a NetCDF file, with its coordinates, by the CF conventions."""
 
+import dataclasses
 import re
 import warnings
 from collections.abc import Hashable
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 import xarray
 
+from ..._core.text import MAX_ARRAY_BYTES, check_size
 from ..._equation.axis_names import Meaning, labelled_meaning
 from ..._equation.fill_values import decoded
 from ..._equation.orientation import AXES, CLASSES, says_classes
+from ..._equation.species import listed as in_words
 from .. import hdf5, netcdf
-from ..text import MAX_ARRAY_BYTES, check_size
 from .lattice import on_grid
 from .request import Request
 
@@ -69,8 +71,32 @@ def _open_by_library(path: Path, group: str | None = None) -> xarray.Dataset:
         )
 
 
+def one_species(request: Request, dataset: xarray.Dataset) -> tuple[Request, xarray.Dataset]:
+    """Our results lose their axis of species to a variable such as "I", or "stderr.I"."""
+    if not (netcdf.is_ours(dataset) and "species" in dataset.dims):
+        return request, dataset
+    with netcdf.reading(request.path):
+        names = list(map(str, dataset["species"].values))
+    given, usual = request.variable or "", "u" if "u" in dataset else "mean"
+    variable, _, name = (usual, "", given) if given in names else given.partition(".")
+    variable = variable or usual
+    if not name and variable in dataset and "species" not in dataset[variable].dims:
+        return request, dataset
+    if not name and variable in dataset and len(names) == 1:
+        name = names[0]
+    if name not in names:
+        example = f"{variable}." * (variable in dataset and variable != usual) + names[0]
+        lacks = f", but no {name or given!r}" * bool(name or (given and given not in dataset))
+        raise ValueError(
+            f"{request.path} holds the species {in_words(names)}{lacks}. Choose one, as in "
+            f"variable={example!r}, or {request.path.name}:{example} on the command line."
+        )
+    chosen = dataset.isel(species=names.index(name), drop=True)
+    return dataclasses.replace(request, variable=variable), chosen
+
+
 def from_dataset(request: Request, dataset: xarray.Dataset) -> xarray.DataArray:
-    path = request.path
+    path, (request, dataset) = request.path, one_species(request, dataset)
     name = _variable(request, dataset)
     field = dataset[name]
     # Not every file lists its coordinates in the attribute that is meant for them.

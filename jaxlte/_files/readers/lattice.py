@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray
 
+from ..._core.text import check_size
 from ..._equation.geography import unwrapped
 from ..._equation.orientation import AXES
-from ..text import check_size
 from .request import Request
 
 Levels = tuple[np.ndarray, np.ndarray]  # the distinct coordinates, and each point's among them

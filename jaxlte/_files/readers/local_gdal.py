@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from ..text import MAX_TEXT_BYTES, check_size
+from ..._core.text import MAX_TEXT_BYTES, check_size
 
 # Drivers of services, and of files that only point to other datasets. XYZ is read as a table.
 _UNUSED = re.compile(

@@ -8,9 +8,9 @@ import numpy as np
 import xarray
 from PIL import Image, ImageOps
 
+from ..._core.text import check_size
 from ..._equation.orientation import CLASSES, PIXELS, THRESHOLD
 from ..netcdf import reading
-from ..text import check_size
 from . import local_gdal
 from .rasters import pixel_centres
 from .request import Request

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray
 
+from ..._core.text import check_size, read_text
 from ..._equation.orientation import AXES, CLASSES, PIXELS, THRESHOLD
 from ..netcdf import reading
-from ..text import check_size, read_text
 from . import ascii_grids, local_gdal
 from .request import Request
 

@@ -65,7 +65,8 @@ class Request:
         if found is None or (is_wind and not self.is_initial and _is_u(names[found])):
             raise ValueError(
                 f"{self.path} is ambiguous: any of {listed} could hold the values. "
-                f"Choose one, as in variable={names[0]!r}."
+                f"Choose one, as in variable={names[0]!r}, or {self.path.name}:{names[0]} on the "
+                "command line."
             )
         if not (self.is_initial and not is_wind):
             self.warn(

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray
 
+from ..._core.numerals import MISSING
+from ..._core.text import DELIMITERS, Line, lines_of
 from ..._equation.axis_names import coordinate_of, meaning_of
 from ..columns import POSITIONS, profile_of
-from ..text import Line, lines_of
-from ..text_table import COMMENT, DELIMITERS, MISSING, Table, cells_in, is_comment, read_table
+from ..text_table import COMMENT, Table, cells_in, is_comment, read_table
 from .cells import MONTH_LABEL, is_date, is_number, warn_of_thousands
 from .lattice import looks_like_list, refuse_unnamed_list
 from .pivots import as_seen, from_pivot, heading_numbers

@@ -10,9 +10,9 @@ from jax import lax
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, Float
 
-from .._core.staging import Staged, called_program
-from .._core.timetable import PROGRAM_NAME, Timetable
-from .._core.tracing import Numeric
+from .staging import Staged, called_program
+from .timetable import PROGRAM_NAME, Timetable
+from .tracing import Numeric
 
 _REGULAR, _EVENTS, _ROUNDS = 384, 32, 10
 MOST_EVENTS = 128

@@ -8,6 +8,8 @@ from typing import NamedTuple
 MAX_TEXT_BYTES = 2**26
 MAX_ARRAY_BYTES = 2**31
 
+DELIMITERS = (";", "\t", "|", ",", " ")
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

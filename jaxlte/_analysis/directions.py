@@ -1,0 +1,242 @@
+"""Each noise of several species as laws of one species, along a fixed direction."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.tracing import Numeric, detached, namespace, refuse_gradient
+from .._equation.bounds import Bounds
+from .._equation.coupled import Coupled, traced_numbers, typical_probe
+from .._equation.custom import named_params
+from .._equation.gridded import is_map
+from .._equation.joint_checks import along_species, naming_noise, unclassical_leads
+from .._equation.joint_probe import Box, JointProbe
+from .._equation.noise_forms import (
+    BASES,
+    NoiseForm,
+    NoiseSamples,
+    SiteSampler,
+    classify,
+    misfit,
+    shape_of,
+)
+from .._equation.noise_kinds import NoiseKind
+from .analyse import analyse
+from .analysis import Analysis, Scope
+from .itinerary import Itinerary
+from .rates import Rates
+
+SHARES = 0.0, 1.0
+
+
+class Line(NamedTuple):
+    """Species that take the same law. For a transfer it is the law of the first one's share."""
+
+    rows: tuple[int, ...]
+    analysis: Analysis  # of the model of one species that has that law, and no drift
+    unit: Numeric  # its g at the reference, for each row
+
+    @property
+    def kind(self) -> NoiseKind:
+        return self.analysis.noise_kind
+
+
+class Direction(NamedTuple):
+    """One Wiener process, or one for each species. Its strength is read at the `reference`."""
+
+    form: NoiseForm
+    lines: tuple[Line, ...]
+    rates: Rates
+    reference: np.ndarray
+    # Another state, and the coefficients there and at the reference, by which its law is watched.
+    witness: tuple[np.ndarray, Numeric, Numeric]
+    at_reference: Numeric | None  # the coefficients there, if nothing else changes them
+    ratios: Numeric  # of each moved species' change to that of the first
+    reads: frozenset[int]  # the species that its strength may depend on
+    silent: tuple[int, ...]  # were given a coefficient, which was 0 wherever it was tried
+
+
+def directions_of(
+    model: Coupled,
+    noises: Sequence[NoiseSamples],
+    probes: tuple[JointProbe, JointProbe],
+    rates: Callable[[int], Rates],
+    scope: Scope,
+    survey: tuple[Itinerary, np.ndarray, SiteSampler],
+) -> tuple[tuple[Direction, ...], Numeric]:
+    """Also whether traced numbers break any of the forms. `probes` are the typical and the true."""
+    (typical, probe), (itinerary, scales, sampler), box = probes, survey, Box(model.limits)
+    directions, is_broken, xp = [], np.False_, namespace(probe.function)
+    for index, (name, found) in enumerate(zip(model.noise_names, noises, strict=True), 1):
+        form, field, site = found.form, model.fields[index], [x[0] for x in found.sites]
+
+        def values(u: np.ndarray, index: int = index, site: Any = site) -> Numeric:
+            return probe(u, site)[..., index, :]
+
+        reference = found.u[0].copy()
+        size = np.where(box.ends == 2, box.extent / 2, np.maximum(scales, 1e-2 * abs(box.origin)))
+        size = 2.0 ** np.round(np.log2(size)) * (box.ends < 2) + size * (box.ends == 2)
+        moved = list(form.moved)
+        reference[moved] = (box.origin + box.inward * size)[moved]
+        second = np.where(
+            np.isin(np.arange(len(size)), moved), box.origin + box.inward * size / 4, reference
+        )
+        at_reference = values(reference)
+        witness = _witness(found, reference, second, probe, index)
+        if xp is not np and moved:
+            is_broken = is_broken | misfit(found, box, values)
+            _refuse_fragile(model, index, form, scales, sampler)
+
+        lines = _classical_lines(form, box, reference)
+        for rows in unclassical_leads(typical, index, found, box):
+            with naming_noise(typical, index, name, rows[0]):
+                alone = along_species(typical, index, rows[0], found, box.bounds[rows[0]], probe)
+                ends = [np.array([itinerary.low[rows], itinerary.high[rows]])]
+                analysis = analyse(alone, Scope(ends, scope.span, [], np.ones(1, bool)))
+            points = reference[rows] if analysis.is_known else jnp.asarray(reference[rows], float)
+            assert analysis.probe is not None
+            lines.append(Line(tuple(rows), analysis, analysis.probe(points).g))
+
+        names = field.names_read
+        reads = {k for k, x in enumerate(model.species) if names is None or x in names}
+        reads = set() if field.is_own else reads - set(moved)
+        is_placed = bool(scope.local) and (names is None or reads_site(model, names))
+        is_steady = not (reads or is_placed) and (form.style != "transfer" or _is_steady(form))
+        directions.append(
+            Direction(
+                form,
+                tuple(lines),
+                rates(index),
+                reference,
+                witness,
+                at_reference if is_steady else None,
+                _ratios(form, at_reference, lambda: typical(reference, site)[index]),  # noqa: B023
+                frozenset(reads),
+                tuple(k for k in field.listed if k not in moved),
+            )
+        )
+    return tuple(directions), is_broken
+
+
+def _witness(
+    found: NoiseSamples, reference: np.ndarray, second: np.ndarray, probe: JointProbe, index: int
+) -> tuple[np.ndarray, Numeric, Numeric]:
+    """Each species' coefficients are taken from the sample in which it moves most."""
+    states = np.repeat(found.u[None], 2, axis=0)
+    states[..., list(found.form.moved)] = np.array([second, reference])[
+        :, None, list(found.form.moved)
+    ]
+    values = detached(probe(states, found.sites)[:, :, index])
+    xp = namespace(values)
+    sizes = xp.nan_to_num(abs(values[1]), posinf=0)
+    usual = xp.where(sizes[:BASES].any(axis=0), sizes[:BASES].argmax(axis=0), sizes.argmax(axis=0))
+    at_second, at_reference = xp.take_along_axis(values, usual[None, None], axis=1)[:, 0]
+    return second, at_second, at_reference
+
+
+def _is_steady(transfer: NoiseForm) -> bool:
+    """Under √(S I) the share of I moves at a rate that does not depend on S + I."""
+    return transfer.is_mass_action and transfer.kinds[0] is NoiseKind.WRIGHT_FISHER
+
+
+def reads_site(model: Coupled, names: frozenset[str]) -> bool:
+    maps = {name for name in names if is_map(named_params(model).get(name))}
+    return bool(maps or names & model.used)
+
+
+def _ratios(form: NoiseForm, values: Numeric, typical: Callable[[], np.ndarray]) -> Numeric:
+    if not form.followers and form.style != "transfer":
+        return np.ones(1)
+    xp, own = namespace(values), values[np.array(form.moved)]
+    usual = typical()[list(form.moved)]
+    is_on = own[0] != 0
+    ratios = xp.where(is_on, own / xp.where(is_on, own[0], 1), usual / usual[0])
+    # Two spellings of one term may round apart, which must not change a sum.
+    whole = np.round(usual / usual[0])
+    is_whole = abs(ratios - whole) <= (1e-12 if xp is np else 1e-6) * abs(whole)
+    return ratios + detached(xp.where(is_whole, whole - ratios, 0))
+
+
+def _classical_lines(form: NoiseForm, box: Box, reference: np.ndarray) -> list[Line]:
+    if form.style == "transfer":
+        kind = form.kinds[0]
+        assert kind is not None
+        return [Line(form.leads[:1], _driftless(kind, SHARES), kind.shape(np.full(1, 0.5), SHARES))]
+    groups: dict[tuple[NoiseKind, Bounds], list[int]] = {}
+    for row, kind in zip(form.leads, form.kinds, strict=True):
+        if kind is not None:
+            groups.setdefault((kind, box.bounds[row]), []).append(row)
+    return [
+        Line(tuple(rows), _driftless(kind, bounds), shape_of(kind, reference[rows], bounds))
+        for (kind, bounds), rows in groups.items()
+    ]
+
+
+@functools.cache
+def _driftless(kind: NoiseKind, bounds: Bounds) -> Analysis:
+    """All that a classical law reads of an analysis."""
+    if kind is NoiseKind.LINEAR and not np.isfinite(bounds).any():
+        bounds = 0.0, np.inf  # its step is a factor, which serves either sign
+    nothing: Any = None
+    return Analysis(
+        bounds, nothing, nothing, True, False, bounds, bounds, 1.0, kind, np.ones(()), (), 0.0, True
+    )
+
+
+def _refuse_fragile(
+    model: Coupled, index: int, form: NoiseForm, scales: np.ndarray, sampler: SiteSampler
+) -> None:
+    """A noise such as u^p has an exact law for some p only, and so no derivative by p."""
+    name, box, numbers = model.noise_names[index - 1], Box(model.limits), traced_numbers(model)
+
+    def holds(changed: Sequence[int], keeps_zeros: bool) -> bool:
+        def change(k: int, x: Any) -> Any:
+            return x * (1.07 + 0.01 * k) + 0.01 * (x == 0) if k in changed else x
+
+        try:
+            return (
+                classify(
+                    typical_probe(model, change, keeps_zeros=keeps_zeros),
+                    index,
+                    name,
+                    box,
+                    scales,
+                    sampler,
+                ).form
+                == form
+            )
+        except ValueError:
+            return False
+
+    keeps_zeros = not holds([], False)
+    if not holds(list(numbers), keeps_zeros):
+        message = (
+            f"the noise {name} has its exact law only for some values of a parameter, so it has no "
+            "derivative by that one."
+        )
+        refuse_gradient([x for k, x in numbers.items() if not holds([k], keeps_zeros)], message)
+
+
+def _commute(first: Direction, second: Direction) -> bool:
+    """Whether their order leaves the law alone."""
+    ours, theirs = set(first.form.moved), set(second.form.moved)
+    if ours & second.reads or theirs & first.reads:
+        return False
+    if not ours & theirs:
+        return True
+
+    def laws(direction: Direction) -> dict[int, Any]:
+        form = direction.form
+        is_plain = form.style != "transfer" and not form.followers
+        return dict(zip(form.leads, form.kinds, strict=True)) if is_plain else {}
+
+    # Two draws of one law are that law over a longer time.
+    return all(laws(first).get(k) is laws(second).get(k) is not None for k in ours & theirs)
+
+
+def all_commute(directions: Sequence[Direction]) -> bool:
+    return all(itertools.starmap(_commute, itertools.combinations(directions, 2)))

@@ -1,0 +1,38 @@
+"""The options by which a command joins a run of several processes."""
+
+from typing import Any
+
+import click
+import jax
+
+from .flags import stacked
+
+# How long a process waits for a silent one before it gives up.
+_HEARTBEAT_SECONDS = 60
+
+host_options = stacked(
+    click.option("--distributed", is_flag=True, help="Join a multi-process run, as under SLURM."),
+    click.option("--coordinator", metavar="HOST:PORT", help="Process 0's address, without SLURM."),
+    click.option("--processes", type=click.IntRange(1), help="With --coordinator: how many."),
+    click.option("--process-id", type=click.IntRange(0), help="With --coordinator: which this is."),
+)
+
+
+def join_hosts(options: dict[str, Any]) -> None:
+    """Apply and remove `host_options`. It must come before any use of a device."""
+    names = "distributed", "coordinator", "processes", "process_id"
+    detect, coordinator, processes, own = map(options.pop, names)
+    given = [value is not None for value in (coordinator, processes, own)]
+    if any(given) and not (all(given) and (own or 0) < (processes or 0)):
+        raise ValueError("give --coordinator, --processes and a --process-id below it, together.")
+    if detect or any(given):
+        # Only process 0 fills the cache, and its cached programs can fail to meet fresh ones.
+        jax.config.update("jax_enable_compilation_cache", False)
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            own,
+            # Even with all three given, JAX would probe for a cluster and take devices from it.
+            cluster_detection_method="deactivate" if any(given) else None,
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+        )

@@ -1,0 +1,280 @@
+"""One noise of several species: a law of one species, drawn along a fixed direction."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._analysis.directions import Direction
+from .._analysis.rates import Rates
+from .._core import bits
+from .._core.blocks import Blocks, each, largest, put, split_like, taken
+from .._core.fastmath import apart, stored
+from .._core.rounding import NEAREST, Rounding
+from .._core.shapes import Fields, Keys
+from .._core.tracing import Numeric, surely
+from .._equation.bounds import Bounds, anchor
+from .._equation.faces import POOL_SLACK
+from .._equation.noise_forms import NoiseForm
+from .._equation.noise_kinds import NoiseKind
+from .._random.gaussian import GaussianField, White
+from .._random.tally import OTHER_LAW, Tally, fault
+from .amplitude import Amplitude
+from .law import NoiseLaw
+
+# Draws one law in place of `law(keys, u)`. It is told the law's number within its noise.
+Drawer = Callable[[int, NoiseLaw, Keys, Fields], tuple[Fields, Any]]
+
+
+def plainly(number: int, law: NoiseLaw, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
+    return law(keys, u)
+
+
+class Mover(eqx.Module):
+    """The law of some species. Its strength is their coefficient at the reference, over `unit`."""
+
+    law: NoiseLaw
+    rows: tuple[int, ...] = eqx.field(static=True)
+    unit: Numeric  # for each row
+    # What the law does not hold yet of the strength, if that is steady: a factor for each row.
+    factor: Numeric | None
+
+
+class DirectedNoise(eqx.Module):
+    """Draws du_k = G_k(u) dW exactly, for all the species k that one Wiener process moves.
+
+    Whatever the strength depends on stays as it is during the draw, so the law is one of those for
+    a single species, with its own τ in each lane.
+    """
+
+    movers: tuple[Mover, ...]
+    rates: Rates
+    reference: Numeric
+    witness: tuple[Numeric, Numeric, Numeric]
+    ratios: Numeric
+    is_free: Numeric | None  # for each species, if walls hold some where they do not hold others
+    amplitude: Amplitude  # for Euler's step, as is `field`
+    root_of_duration: Numeric
+    field: GaussianField
+    form: NoiseForm = eqx.field(static=True)
+    bounds: tuple[Bounds, ...] = eqx.field(static=True)
+    silent: tuple[int, ...] = eqx.field(static=True)
+    is_steady: bool = eqx.field(static=True)
+    reads_species: bool = eqx.field(static=True)
+    is_singular: bool = eqx.field(static=True)  # 0 / 0 on a bound, where it moves nothing
+    rounding: Rounding = NEAREST
+
+    @property
+    def is_white(self) -> bool:
+        return isinstance(self.field, White)
+
+    def __call__(self, keys: Keys, u: Blocks, draw: Drawer = plainly) -> tuple[Blocks, list[Any]]:
+        """The new fields, and what `draw` gave for each law, or None if it rejects nothing."""
+        step = self._transferred if self.form.style == "transfer" else self._moved
+        new, extras = step(keys, u, draw)
+        for ratio, row in enumerate(self.form.followers, len(self.form.leads)):
+            change = taken(new, self.form.leads[:1]) - taken(u, self.form.leads[:1])
+            change = self._where_free([row], self.ratios[ratio] * change, 0)
+            new = put(new, [row], self.rounding.add(taken(u, [row]), change))
+        return new, extras
+
+    def tallied(self, keys: Keys, u: Blocks) -> tuple[Blocks, list[Tally | None]]:
+        """The same, and a fault where the noise has not the form that its samples showed."""
+        new, tallies = self(keys, u)
+        flags = [abs(taken(self.rates(u), self.silent)) > 0] if self.silent else []
+        flags += self._misfits(u) if self.movers and not self.is_steady else []
+        for flag in flags:
+            by_path = jnp.broadcast_to(flag.any(axis=range(flag.ndim - 1)), keys.shape)
+            tallies.append(Tally.zero(keys.shape)._replace(faults=fault(OTHER_LAW, by_path)))
+        return new, tallies
+
+    def _misfits(self, u: Blocks) -> list[Array]:
+        second, at_second, usual = lax.stop_gradient(self.witness)
+        form, values = self.form, self._at_reference(u)
+        is_free = self.amplitude.is_free[None]
+
+        def differ(ours: Array, theirs: Array, size: Array) -> Array:
+            return is_free & (
+                jnp.abs(ours - theirs) > 1e-3 * (jnp.abs(ours) + 0.01 * jnp.abs(size))
+            )
+
+        flags, lead = [], taken(values, form.leads[:1])
+        for ratio, row in enumerate(form.moved if len(self.ratios) > 1 else ()):
+            flags += [differ(taken(values, [row]), self.ratios[ratio] * lead, usual[row])] * bool(
+                ratio
+            )
+        if form.style != "transfer" or form.is_mass_action:
+            other = dataclasses.replace(self, reference=second)._at_reference(u)
+            gains, sizes = (split_like(x, u) for x in (at_second / usual, at_second))
+            expected = each(jnp.multiply, gains, values)
+            for rows in [form.leads] if len(u) == 1 else ([row] for row in form.leads):
+                flags.append(differ(*(taken(x, rows) for x in (other, expected, sizes))))
+        return flags
+
+    def gaussian(self, keys: Keys, u: Blocks) -> Blocks:
+        """G ΔW, from the normals that the laws draw first. A root has no value outside, so is 0."""
+        root = self.amplitude.at_nodes(self.root_of_duration)[None]
+        coefficients, changes = self.rates(u), each(jnp.zeros_like, u)
+        for number, mover in enumerate(self.movers):
+            own, rows = self._keys(keys, number), mover.rows
+            like = taken(u, rows)
+            if self.form.style == "shared" or len(rows) == 1:
+                normals = self.field(own, like[0])[None]
+                rows = rows if len(self.movers) > 1 else self.form.moved
+            elif self.is_white:
+                normals = self.field(own, like)
+            else:
+                normals = jax.vmap(self.field)(_for_each(own, len(rows)), like)
+            sizes = jnp.nan_to_num(
+                taken(coefficients, rows), nan=0, posinf=jnp.inf, neginf=-jnp.inf
+            )
+            changes = put(changes, rows, self._where_free(rows, sizes * root * normals, 0))
+        return changes
+
+    def _keys(self, keys: Keys, number: int) -> Keys:
+        is_shared = self.form.style == "shared" or len(self.movers) == 1
+        return keys if is_shared else bits.branched(keys, number)
+
+    def _where_free(self, rows: Any, new: Fields, old: Numeric) -> Fields:
+        if self.is_free is None:
+            return new
+        return jnp.where(taken([jnp.asarray(self.is_free)], rows), new, old)
+
+    def _at_reference(self, u: Blocks, given: dict[int, Fields] | None = None) -> Blocks:
+        """The coefficients, with the moved species at their reference values or at `given`."""
+        fixed: Blocks = split_like(jnp.asarray(self.reference), u)
+        if self.reads_species:
+            fixed = put(u, self.form.moved, taken(fixed, self.form.moved))
+        for row, own in (given or {}).items():
+            fixed = put(fixed, [row], own)
+        values = self.rates(fixed)
+        if not self.is_singular:
+            return values
+        ends = (split_like(np.array(x, u[0].dtype), u) for x in zip(*self.bounds, strict=True))
+        on_bound = largest(each(lambda x, low, high: (x == low) | (x == high), u, *ends))
+        return each(lambda x: jnp.where(jnp.isnan(x) & on_bound, 0, x), values)
+
+    def _moved(self, keys: Keys, u: Blocks, draw: Drawer) -> tuple[Blocks, list[Any]]:
+        values, extras = None if self.is_steady or not self.movers else self._at_reference(u), []
+        for number, mover in enumerate(self.movers):
+            rows, old, factor = mover.rows, taken(u, mover.rows), mover.factor
+            if values is not None:
+                factor = taken(values, rows) / split_like(mover.unit, [old])[0]
+            elif factor is not None:
+                (factor,) = split_like(factor, [old])
+            new, extra = self._drawn(number, self._keys(keys, number), old, factor, draw)
+            u = put(u, rows, self._where_free(rows, new, old))
+            extras.append(extra)
+        return u, extras
+
+    def _drawn(
+        self, number: int, keys: Keys, u: Fields, factor: Array | None, draw: Drawer
+    ) -> tuple[Fields, Any]:
+        """`u` and `factor` have a first axis of the law's species."""
+        law = self.movers[number].law
+
+        def one(keys: Keys, u: Fields, factor: Array | None) -> tuple[Fields, Any]:
+            return draw(number, law if factor is None else law.times(factor), keys, u)
+
+        if len(u) == 1:
+            new, extra = one(keys, u[0], None if factor is None else factor[0])
+            new = new[None]
+        elif self.is_white and self.form.style == "own":
+            new, extra = one(
+                keys,
+                u,
+                jnp.ones_like(u, shape=(len(u), *[1] * (u.ndim - 1))) if factor is None else factor,
+            )
+        else:
+            is_shared = self.form.style == "shared"
+            own = keys if is_shared else _for_each(keys, len(u))
+            new = jax.vmap(lambda *x: one(*x)[0], (None if is_shared else 0, 0, 0))(own, u, factor)
+            extra = None
+        # A law would take a strength of NaN for none.
+        new = new if self.is_steady else jnp.where(jnp.isnan(factor), jnp.nan, new)  # type: ignore[arg-type]
+        return apart(stored(new)), extra
+
+    def _transferred(self, keys: Keys, u: Blocks, draw: Drawer) -> tuple[Blocks, list[Any]]:
+        """The law moves the share of whichever is rarer, which keeps its digits."""
+        pair, unit = self.form.leads, self.movers[0].unit[0]
+        old = [taken(u, [row]) for row in pair]
+        origins: Any
+        origins, signs = zip(*(anchor(self.bounds[row]) for row in pair), strict=True)
+        # Each species changes by so much for a unit of the amount that passes.
+        gains: Any = signs[0], signs[1] * jnp.abs(self.ratios[1])
+        amounts = [(x - origin) / gain for x, origin, gain in zip(old, origins, gains, strict=True)]
+        total, is_first = amounts[0] + amounts[1], amounts[0] <= amounts[1]
+        is_empty = total <= 4 * jnp.finfo(total.dtype).tiny
+        safe = jnp.where(is_empty, 1, total)
+        share = stored(jnp.where(is_empty, 0, jnp.where(is_first, amounts[0], amounts[1]) / safe))
+
+        factor = None
+        if not self.is_steady:
+            if self.form.is_mass_action:
+                # One size at a time, as their product may leave the range of float32.
+                first, second = (
+                    (self.reference[k] - a) / g
+                    for k, a, g in zip(pair, origins, gains, strict=True)
+                )
+                own = taken(self._at_reference(u), pair[:1])
+                if self.form.kinds[0] is NoiseKind.WRIGHT_FISHER:
+                    factor = own / (2 * jnp.sqrt(first) * jnp.sqrt(second))
+                else:
+                    factor = stored(own / first) * (total / (4 * second))
+            else:
+                halves = [a + gain * safe / 2 for a, gain in zip(origins, gains, strict=True)]
+                at_half = self._at_reference(u, dict(zip(pair, halves, strict=True)))
+                factor = taken(at_half, pair[:1]) / safe
+            factor = factor * (signs[0] / unit)
+            if not self.is_white:
+                factor = jnp.where(is_first, factor, -factor)
+        drawn, extra = self._drawn(0, keys, share, factor, draw)
+
+        passed, new = total * (drawn - share), u
+        is_free = self._where_free(pair[:1], self._where_free(pair[1:], ~is_empty, False), False)
+        for index, (row, origin, gain) in enumerate(zip(pair, origins, gains, strict=True)):
+            is_rare = is_first == (index == 0)
+            # A long move down is measured from the bound, so that nothing can be overdrawn.
+            is_far = jnp.where(is_rare, drawn < share / 2, drawn > 0.75)
+            left = total * jnp.where(is_rare, drawn, 1 - drawn)
+            change = jnp.where(is_far, left, jnp.where(is_rare, passed, -passed))
+            value = self.rounding.add(jnp.where(is_far, origin, old[index]), gain * change)
+            value = jnp.where(is_free, _under_cap(value, self.bounds[row]), old[index])
+            new = put(new, [row], apart(stored(value)))
+        return new, [extra]
+
+
+def _under_cap(u: Fields, bounds: Bounds) -> Fields:
+    """Only the rounding of a pool's sum can take a share past its upper bound."""
+    lower, upper = bounds
+    if not np.isfinite(bounds).all():
+        return u
+    is_rounding = u <= upper + POOL_SLACK * (upper - lower)
+    return jnp.where(u > upper, jnp.where(is_rounding, upper, jnp.nan), u)
+
+
+def _for_each(keys: Keys, count: int) -> Keys:
+    return jax.vmap(lambda k: bits.branched(keys, k))(jnp.arange(count, dtype=jnp.uint32))
+
+
+def steady_mover(mover: Mover, direction: Direction, bounds: tuple[Bounds, ...]) -> Mover:
+    """With its strength built in, as far as one number can do that."""
+    assert direction.at_reference is not None
+    strengths = direction.at_reference[np.array(mover.rows)] / mover.unit
+    if direction.form.style == "transfer":
+        first, second = (
+            abs(direction.reference[k] - anchor(bounds[k])[0]) for k in direction.form.leads
+        )
+        strengths = strengths / (2 * (first * second / abs(direction.ratios[1])) ** 0.5)
+    is_one = len(mover.rows) == 1 or surely(
+        abs(strengths - strengths[0]) <= 1e-14 * abs(strengths[0])
+    )
+    if is_one:
+        return dataclasses.replace(mover, law=mover.law.times(strengths[0]))
+    return dataclasses.replace(mover, factor=strengths)

@@ -1,0 +1,66 @@
+"""Several noises, drawn one after another."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import lax
+
+from .._core import bits
+from .._core.blocks import Blocks, each
+from .._core.rounding import Turn
+from .._core.shapes import Keys
+from .._random.tally import Tally
+from .directed import DirectedNoise
+
+# Takes one noise's turn: it gets the noise's number, the noise, its keys and the fields.
+Taker = Callable[[int, DirectedNoise, Keys, Blocks], tuple[Blocks, Any]]
+
+
+class NoiseSequence(eqx.Module):
+    """Noises that do not commute go in the reverse order in every other step.
+
+    That keeps the second order in the step, at half the cost of a mirrored product.
+    """
+
+    noises: tuple[DirectedNoise, ...]
+    turn: Turn | None  # None if the order does not matter
+
+    def __call__(self, keys: Keys, u: Blocks) -> tuple[Blocks, Tally]:
+        u, extras = self.taken(keys, u, lambda _, noise, keys, u: noise.tallied(keys, u))
+        return u, total_tally(extras, keys)
+
+    def taken(self, keys: Keys, u: Blocks, take: Taker) -> tuple[Blocks, list[Any]]:
+        """The fields after all, and what `take` gave for each noise."""
+        own = self._keys(keys)
+
+        def in_order(order: Sequence[int], u: Blocks) -> tuple[Blocks, list[Any]]:
+            extras = {}
+            for number in order:
+                u, extras[number] = take(number, self.noises[number], own[number], u)
+            return u, [extras[number] for number in sorted(order)]
+
+        forwards = functools.partial(in_order, range(len(self.noises)))
+        if self.turn is None:
+            return forwards(u)
+        backwards = functools.partial(in_order, range(len(self.noises))[::-1])
+        return lax.cond(self.turn.is_odd, backwards, forwards, u)
+
+    def gaussian(self, keys: Keys, u: Blocks) -> Blocks:
+        """Euler's change, from all noises."""
+        total = each(jax.numpy.zeros_like, u)
+        for noise, own in zip(self.noises, self._keys(keys), strict=True):
+            total = each(operator.add, total, noise.gaussian(own, u))
+        return total
+
+    def _keys(self, keys: Keys) -> list[Keys]:
+        count = len(self.noises)
+        return [keys] if count == 1 else [bits.branched(keys, number) for number in range(count)]
+
+
+def total_tally(tree: Any, keys: Keys) -> Tally:
+    tallies = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Tally))
+    return functools.reduce(Tally.plus, tallies, Tally.zero(keys.shape))

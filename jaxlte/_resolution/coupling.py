@@ -1,0 +1,149 @@
+"""What the step must resolve where species act on one another."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._analysis.directions import all_commute
+from .._analysis.itinerary import Paces, linearised
+from .._analysis.joint_analysis import JointAnalysis
+from .._core.tracing import Numeric, detached, known, namespace
+from .estimates import Situation
+from .forcing import Forcing
+from .habits import Habits
+from .knots import Bends
+from .survey import Space
+
+
+class JointSituation(NamedTuple):
+    """Each of some species with the others held, and the rates at which they are coupled."""
+
+    parts: tuple[Situation, ...]
+    rows: tuple[int, ...]  # the species of the parts
+    hops: Numeric  # of every species, along each axis
+    growth: Numeric  # the fastest at which a small change grows
+    turning: Numeric  # the fastest oscillation
+    coupling: Numeric  # at which a change of one species shows in the others
+    following: Numeric  # at which a species follows one that moves at another pace
+    contrast: Numeric  # of the diffusivities of species that act on each other, from 0 to 1
+    clash: Numeric  # the product of the rates of two noises that do not commute, for unit strength
+
+    @property
+    def duration(self) -> float:
+        return self.parts[0].duration
+
+    @property
+    def forcings(self) -> tuple[Forcing, ...]:
+        return sum((part.forcings for part in self.parts), ())
+
+    @property
+    def bends(self) -> tuple[Bends, ...]:
+        return sum((part.bends for part in self.parts), ())
+
+    @property
+    def pull(self) -> Numeric:
+        return _largest([self.turning, *(part.pull for part in self.parts)])
+
+    @property
+    def space(self) -> Space:
+        """With the fastest transport, and a correlation if the noises all have one."""
+        noisy = [part.space for part in self.parts if known(part.table.g.any(), True)]
+        white = (space for space in noisy if space.correlation is None)
+        return next(white, (*noisy, self.parts[0].space)[0])._replace(hops=self.hops.max(axis=0))
+
+    @property
+    def is_uneven(self) -> Numeric:
+        def departs(part: Situation) -> Numeric:
+            is_noisy = part.space.strength * part.table.g.max() > 0
+            is_given = (part.start.high > part.start.low) | (part.space.leak > 0)
+            is_given |= part.space.is_network | part.space.is_carried
+            return is_noisy | is_given | part.varies_in_space
+
+        return functools.reduce(lambda a, b: a | b, map(departs, self.parts)) | (
+            len(self.parts) < len(self.hops)
+        )
+
+    def smooth_errors(self, habits: Habits, dt: Numeric) -> dict[str, Numeric]:
+        xp, each = namespace(self, dt), [part.smooth_errors(habits, dt) for part in self.parts]
+        errors = {cause: _largest([own[cause] for own in each]) for cause in each[0]}
+        ringing = 4 * self.hops.sum(axis=1).max() * dt * (habits.heat == "explicit")
+        errors["stability"] = xp.where(ringing > 2.001, 1e3, errors["stability"])
+        own = {"reaction": self._splitting(habits, dt), "noise": self._noise(dt)}
+        for cause, error in own.items():
+            errors[cause] = xp.maximum(errors[cause], xp.minimum(xp.nan_to_num(error), 1e3))
+        return errors
+
+    def _splitting(self, habits: Habits, dt: Numeric) -> Numeric:
+        xp, hop = namespace(self, dt), self.hops.sum(axis=1).max()
+        swift = xp.maximum(self.growth, self.turning)
+        # An exchange that is faster than all else is in balance, whatever the step.
+        rate = xp.minimum(xp.maximum(self.coupling, swift), xp.maximum(3 * swift, 4 * hop))
+        turn = xp.where(self.is_uneven & (hop > 0), rate, 0) * dt
+        # Species that part in the transport are out of step until they react again.
+        lag = 0.04 * self.contrast * (habits.halved is None)
+        lag = lag + 0.07 * (habits.heat in ("stencil", "explicit", "implicit"))
+        # In a wave or a pattern that grows, an error builds up from turn to turn.
+        lasting = xp.clip(swift * self.duration / 8, 1, 8) ** 0.5
+        error = lag * turn + 0.05 * (1 + self.contrast) * lasting * turn**2
+        if habits.halved is None:
+            error = (
+                error + 0.15 * xp.where(self.is_uneven, xp.minimum(self.following, 4 * hop), 0) * dt
+            )
+        if habits.is_euler:
+            foldings = xp.maximum(
+                self.turning * self.duration, xp.minimum(self.growth * self.duration, 8)
+            )
+            fastest = xp.maximum(self.coupling, swift) * dt
+            error = error + swift * dt / 2 * foldings + 0.1 * fastest**2
+        return error
+
+    def _noise(self, dt: Numeric) -> Numeric:
+        """A kick in the middle of a step passes to the others as if it had all come then."""
+        xp = namespace(self, dt)
+        strength = _largest([part.space.strength for part in self.parts])
+        is_noisy = _largest([part.space.strength * part.table.g.max() for part in self.parts]) > 0
+        rate = xp.where(is_noisy, xp.maximum(self.coupling, self.turning), 0)
+        return 0.05 * (rate * dt) ** 2 + 0.03 * self.clash * (strength * dt) ** 2
+
+
+AnySituation = Situation | JointSituation
+
+
+def _largest(values: Sequence[Numeric]) -> Numeric:
+    return functools.reduce(namespace(values).maximum, values)
+
+
+def joint_situation(
+    joint: JointAnalysis,
+    parts: Sequence[Situation],
+    rows: tuple[int, ...],
+    hops: Numeric,
+    only_known: bool,
+) -> JointSituation:
+    itinerary, slopes = joint.itinerary, joint.slopes
+    if not joint.is_known:
+        probe = dataclasses.replace(joint.probe, function=detached(joint.probe.function))
+        traced = linearised(probe, joint.box, itinerary.states, itinerary.sites, 0 * joint.span)[1]
+        slopes = 0 * slopes if only_known else traced
+    xp, paces = namespace(slopes, hops), Paces.of(slopes)
+    speeds, acts = hops.sum(axis=1), (joint.slopes != 0).any(axis=0)
+    gaps = abs(speeds[:, None] - speeds) / xp.maximum(speeds[:, None] + speeds, 1e-37)
+    # A species that is only fed, at another's pace, follows it as quickly as it forgets.
+    own = abs(xp.diagonal(slopes, 0, 1, 2)).mean(axis=0)
+    is_fed = (acts & ~np.eye(len(acts), dtype=bool)).any(axis=1)
+    following = (own * is_fed * (gaps * acts).max(axis=1)).max()
+    duration = parts[0].duration
+    rates = (xp.quantile(x, 0.9) for x in paces)
+    growth, turning, coupling = (xp.maximum(x, 0) for x in rates)
+    coupling = _largest(
+        [coupling, following, is_fed.any() / duration * (not only_known or joint.is_known)]
+    )
+    clash = 0.0
+    if joint.is_known and not all_commute(joint.directions):
+        clash = joint.noisiness.max() ** 2 / 4
+    return JointSituation(
+        tuple(parts), rows, hops, growth, turning, coupling, following, (gaps * acts).max(), clash
+    )

@@ -1,0 +1,1 @@
+"""A statistic over many values of a problem's numbers."""
