@@ -13,9 +13,12 @@ from benchmarks import (  # noqa: F401
     derivatives,
     long_runs,
     maps,
+    movement,
     orders,
     paper,
     readers,
+    scans,
+    species,
     steps,
 )
 from benchmarks.timing import SECTIONS

@@ -129,6 +129,7 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
             name: run(lte.Problem(lte.CustomModel(*law), 0.5, lte.Periodic()), "matched")
             for name, law in laws.items()
         },
+        "sir": run(lte.Problem(lte.presets.sir().model, 0.5, lte.Periodic()), "matched"),
         "gradient": (gradient, None),
     }
 

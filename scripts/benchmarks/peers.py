@@ -30,7 +30,7 @@ def _heat_matrix(n: int, ratio: float = 1) -> Array:
     return jnp.asarray(scipy.linalg.expm(ratio * _laplacian(n)))
 
 
-def _scanned(step: Callable[[Array, Array], Array], u0: Array, steps: int) -> Run:
+def scanned(step: Callable[[Array, Array], Array], u0: Array, steps: int) -> Run:
     def run(u0: Array, key: Array) -> Array:
         return lax.scan(lambda u, key: (step(u, key), None), u0, jax.random.split(key, steps))[0]
 
@@ -51,7 +51,7 @@ def plain_scan(problem: lte.Problem, n: int, paths: int, steps: int, ratio: floa
         u = u + _euler_change(problem, u, jax.random.normal(key, u.shape), ratio / n**2, 1 / n)
         return edge + jnp.matmul(u - edge, heat, precision="highest")
 
-    return _scanned(step, u0, steps)
+    return scanned(step, u0, steps)
 
 
 def crank_nicolson(problem: lte.Problem, n: int, paths: int, steps: int, ratio: float = 1) -> Run:
@@ -63,7 +63,7 @@ def crank_nicolson(problem: lte.Problem, n: int, paths: int, steps: int, ratio: 
         change = _euler_change(problem, u, jax.random.normal(key, u.shape), ratio / n**2, 1 / n)
         return 2 * edge - u + jnp.matmul(2 * (u - edge) + change, half, precision="highest")
 
-    return _scanned(step, u0, steps)
+    return scanned(step, u0, steps)
 
 
 def clipped_euler(problem: lte.Problem, n: int, paths: int, steps: int) -> Run:
@@ -92,7 +92,7 @@ def clipped_euler(problem: lte.Problem, n: int, paths: int, steps: int) -> Run:
             new += dt / dx**2 * (behind - 2 * u + ahead)
         return jnp.clip(new, *problem.model.bounds)
 
-    return _scanned(
+    return scanned(
         step, jnp.broadcast_to(jnp.asarray(domain.initial_field(), float), (paths, *shape)), steps
     )
 
@@ -217,4 +217,4 @@ def paper_sampler(n: int, paths: int, steps: int) -> Run:
         u = jax.vmap(jax.vmap(sample))(jax.random.split(key, u.shape), u)
         return jnp.matmul(u, heat, precision="highest")
 
-    return _scanned(step, u0, steps)
+    return scanned(step, u0, steps)

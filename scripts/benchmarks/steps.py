@@ -1,8 +1,13 @@
 """The cost of a matched step: by noise, law, dimension, landscape and correlation."""
 
+import json
 import math
+import os
+import subprocess
+import sys
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -213,3 +218,33 @@ def correlated() -> None:
     against("walls, over periodic", "<= 3", walled, periodic, 256**2 * 16 * 30)
     source = "box(2, n, lte.Periodic(), correlation=lte.Matern(n / 40))"
     tenfold("<= 14", source, {n: plane(n, lte.Periodic()) for n in (512, 1620)}, 20)
+
+
+def plain_steps() -> dict[str, float]:
+    """Seconds, by case. It asks only for what every version offers."""
+    runs = {
+        "Allen-Cahn, LTE": matched(ring("u - u^3", "1 - u^2", (-1, 1)), 64, 512, 1024, "lte"),
+        "square-root noise": matched(ring("u (1 - u)", "sqrt(u)", HALF_LINE), 64, 512, 2048),
+        "a plane with walls": matched(box(2, 256, lte.Neumann()), 256, 1, 2048),
+        "the same, two passes": matched(box(2, 256, lte.Neumann()), 256, 1, 2048, "matched2"),
+    }
+    return race(runs, 3)
+
+
+@section
+def earlier() -> None:
+    """Steps of one species in still water, over those of the checkout in JAXLTE_EARLIER."""
+    if not (folder := os.environ.get("JAXLTE_EARLIER")):
+        return
+    scripts = Path(__file__).parents[1]
+
+    def timed(root: Path) -> dict[str, float]:
+        script = "import json; from benchmarks.steps import *; print(json.dumps(plain_steps()))"
+        environment = os.environ | {"PYTHONPATH": str(root.resolve())}
+        command = [sys.executable, "-W", "ignore", "-c", script]
+        return json.loads(subprocess.check_output(command, cwd=scripts, env=environment))
+
+    turns = [(timed(scripts.parent), timed(Path(folder))) for _ in range(3)]
+    for name in turns[0][0]:
+        ours, theirs = (min(turn[k][name] for turn in turns) for k in range(2))
+        report(name, ours / theirs, "<= 1.05", f"{ours:.3f} against {theirs:.3f} s")

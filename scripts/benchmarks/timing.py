@@ -42,5 +42,7 @@ def report(measure: str, value: float, target: str = "", detail: str = "") -> No
 def peak_memory(script: str) -> int:
     """In bytes, for a new process. Linux only."""
     script += "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    output = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parents[1])
+    output = subprocess.check_output(
+        [sys.executable, "-W", "ignore", "-c", script], cwd=Path(__file__).parents[1]
+    )
     return 1024 * int(output.split()[-1])
