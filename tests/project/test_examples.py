@@ -25,6 +25,11 @@ def commands(text):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jaxlte ")]
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings}
+
+
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -51,8 +56,10 @@ def test_the_manuals_commands_parse_and_its_links_lead_somewhere():
     for page in PAGES:
         for name, *arguments in commands("\n".join(blocks(page, "sh"))):
             assert cli.commands[name].make_context(name, arguments).params
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+        for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text(encoding="utf-8")):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, link)
 
 
 def test_the_reference_lists_every_public_name():

@@ -17,6 +17,18 @@ def test_the_papers_experiments_at_the_quick_size(tmp_path):
     assert all((tmp_path / name / "errors.png").exists() for name in script["PROBLEMS"])
 
 
+@pytest.mark.usefixtures("unoptimised")
+def test_the_published_results_at_the_quick_size(tmp_path):
+    script = runpy.run_path(str(ROOT / "scripts" / "reproduce_published.py"))
+    for name, part in script["PARTS"].items():
+        for row in part(script["SIZES"]["quick"], tmp_path):
+            # A short run has not reached the power law, and a grid has a bias of its own.
+            slack = {"percolation": 0.5, "turing_threshold": 1e-3}.get(name, 0.01)
+            truth = row.published or 1.74
+            assert_within_error(row.ours, row.error, truth, slack * truth)
+            assert row.error < 0.2 * truth and " ± " in script["shown"](row)
+
+
 @pytest.mark.parametrize(("peer", "scheme"), [("plain_scan", "exp"), ("paper_sampler", "lte")])
 def test_the_benchmarks_peers_solve_the_same_problem(peer, scheme, key):
     problem, paths = lte.presets.allen_cahn(), 4096

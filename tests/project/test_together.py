@@ -13,9 +13,14 @@ from jaxlte._core.tracing import enable_x64
 from tests.support.statistics import assert_within_error
 
 pytestmark = [
-    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.usefixtures("untuned"),
     # On a ring of three nodes, all that the mask leaves out lies between two of them.
-    pytest.mark.filterwarnings("ignore:the mask has a fence"),
+    pytest.mark.filterwarnings("ignore:.*the mask has a fence"),
+    # Nor can three cells and four steps resolve every case.
+    pytest.mark.filterwarnings("ignore:.*the current adds a diffusivity"),
+    pytest.mark.filterwarnings("ignore:dt = 0.1 is too long"),
+    # A species without bounds moves as a share here, also beside an inflow.
+    pytest.mark.filterwarnings("ignore:.*the current moves u as a share"),
 ]
 
 LAWS = {
@@ -29,9 +34,12 @@ LAWS = {
 AXES = {
     "dimension": (1, 2, 3),
     "boundary": ("dirichlet", "neumann", "periodic", "faces"),
+    # A current comes with a diffusivity by axis, and among "faces" with open walls and an inflow.
+    "movement": (None, "current", "network"),
     "mask": (None, "x < 1.7"),
     "coefficient": ("constant", "formula", "seasonal", "map", "fine-maps-in-time"),
     "law": tuple(LAWS),
+    "species": (None, "shared", "transfer"),
     "correlation": (None, "matern"),
     "scheme": ("lte", "strang", "matched", "matched2", "sem"),
     "precision": ("float32", "float64"),
@@ -45,12 +53,13 @@ AXES = {
         "gradient",
     ),
 }
+NOT_ON_A_NETWORK = {"dimension", "boundary", "mask", "correlation"}
 MANUAL = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8")
 
 
 def refusal(case):
     if case["law"] in ("square-root", "wright-fisher"):
-        if case["correlation"]:
+        if case.get("correlation"):
             return "noise cannot be correlated"
         if case["call"] == "gradient":
             return "noise has no unbiased derivative"
@@ -60,61 +69,108 @@ def refusal(case):
 def pairs_in(case):
     """A refused case runs nothing, so it covers only the pair that it is refused for."""
     if refusal(case):
-        other = "correlation" if case["correlation"] else "call"
+        other = "correlation" if case.get("correlation") else "call"
         return {frozenset((name, case[name]) for name in ("law", other))}
     return set(map(frozenset, itertools.combinations(case.items(), 2)))
 
 
+def meaningful(case):
+    is_network = case.get("movement") == "network"
+    return {k: v for k, v in case.items() if not (is_network and k in NOT_ON_A_NETWORK)}
+
+
 def cover():
     choices = [(name, value) for name, values in AXES.items() for value in values]
-    left = {frozenset((a, b)) for a, b in itertools.combinations(choices, 2) if a[0] != b[0]}
+    pairs = itertools.combinations(choices, 2)
+    left = {frozenset(pair) for pair in pairs if len(meaningful(dict(pair))) == 2}
     rng, cases = random.Random(0), []
     while left:
         wanted = dict(min(left, key=lambda pair: sorted(map(str, pair))))
-        tries = ({k: rng.choice(v) for k, v in AXES.items()} | wanted for _ in range(150))
-        cases.append(max(tries, key=lambda case: len(pairs_in(case) & left)))
+        tries = ({k: rng.choice(v) for k, v in AXES.items()} | wanted for _ in range(400))
+        tries = [case for case in map(meaningful, tries) if wanted.items() <= case.items()]
+        cases.append(max(tries, key=lambda x: len(pairs_in(x) & left) - 2 * bool(x["species"])))
         left -= pairs_in(cases[-1])
     return cases
 
 
-def problem_of(case):
-    ndim, (diffusion, bounds) = case["dimension"], LAWS[case["law"]]
-    values = lte.Gridded(np.random.default_rng(0).uniform(0.5, 1, (2,) * ndim))
-    frames = np.random.default_rng(1).uniform(0.5, 1, (3, *(8,) * ndim))
+def coefficients_of(case):
+    """A rate for the drift, the noise, the diffusivity, a velocity, and the rate's params."""
+    random = np.random.default_rng(0)
+    is_network, ndim = case["movement"] == "network", case.get("dimension", 1)
+    values = random.uniform(0.5, 1, 4 if is_network else (2,) * ndim)
+    values = values if is_network else lte.Gridded(values)
+    frames = random.uniform(0.5, 1, (3, *(4 if is_network else 8,) * ndim))
     stack = lte.Gridded(frames, times=[0, 0.3, 0.8])
-    rate, noise, diffusivity, params = {
-        "constant": ("k", 0.8, 1.0, {}),
-        "formula": ("k cos(x)", "0.4x", "1/(1 + x)", {}),
-        "seasonal": ("k sin(5t)", "abs(cos(9t))", 1.0, {}),
-        "map": ("k r", values, values, {"r": values}),
-        "fine-maps-in-time": ("k r", stack, frames[0], {"r": stack}),
+    in_space = ("k cos(x)", "0.4x", "1/(1 + x)", "cos(x)", {})
+    return {
+        "constant": ("k", 0.8, 1.0, 0.5, {}),
+        "formula": ("k cos(r)", "0.4r", 1.0, None, {"r": values}) if is_network else in_space,
+        "seasonal": ("k sin(5t)", "abs(cos(9t))", 1.0, "sin(3t)", {}),
+        "map": ("k r", values, values, values, {"r": values}),
+        "fine-maps-in-time": ("k r", stack, frames[0], stack, {"r": stack}),
     }[case["coefficient"]]
+
+
+def boundary_of(case, bounds):
     faces = {
         "x-": lte.Dirichlet("sin(3t)^2"),
         "x+": lte.Robin(2.0, 0.3),
         "y": lte.Periodic(),
         "z": lte.Neumann(),
     }
-    boundary = {
+    if case["movement"]:
+        faces |= {"x+": lte.Open()} | ({} if bounds[1] == 1 else {"x-": lte.Neumann("t")})
+    return {
         "dirichlet": lte.Dirichlet(0.0, 0.9),
         "neumann": lte.Neumann(),
         "periodic": lte.Periodic(),
-        "faces": dict(list(faces.items())[: ndim + 1]),
+        "faces": dict(list(faces.items())[: case["dimension"] + 1]),
     }[case["boundary"]]
+
+
+def problem_of(case):
+    ndim, (diffusion, bounds) = case.get("dimension"), LAWS[case["law"]]
+    rate, noise, diffusivity, speed, params = coefficients_of(case)
+    velocity = None
+    if case["movement"] == "current":
+        velocity = (speed, -0.3, 0)[:ndim]
+        diffusivity = lte.ByAxis(*(diffusivity, 0.5, 0.7)[:ndim])
+    model = lte.CustomModel(f"{rate} u(1-u)", diffusion, bounds, noise, params | {"k": 0.5})
+    if case["species"]:
+        # The noise of u reads v, so the two noises do not commute.
+        others = {"v": "-v w", "w": "v w"} if case["species"] == "transfer" else {"v": "v", "w": 1}
+        model = lte.Coupled(
+            {"u": f"{rate} u(1-u) w/(1 + w^2)", "v": "v (u - v)/(1 + u^2)", "w": "v - w"},
+            [{"u": f"({diffusion}) (1 + tanh(v))/2"}, others],
+            {"u": bounds, "v": (0, np.inf), "w": (0 if others["w"] != 1 else -np.inf, np.inf)},
+            params | {"k": 0.5},
+            noise=noise,
+        )
+        diffusivity = {"u": diffusivity, "v": 0.3, "w": 0}
+    if case["movement"] == "network":
+        network = lte.Network(
+            np.triu(np.ones((4, 4))) + np.eye(4, k=-3), [1, 2, 3, 2], list("abcd")
+        )
+        start = np.array([0.2, 0.4, 0.5, 0.7])
+        return lte.Problem(model, start, diffusivity=diffusivity, network=network)
     return lte.Problem(
-        lte.CustomModel(f"{rate} u(1-u)", diffusion, bounds, noise, params | {"k": 0.5}),
+        model,
         "0.2 + x/4",
-        boundary,
+        boundary_of(case, bounds),
         (2.0,) * ndim,
         diffusivity,
         mask=case["mask"],
         correlation=case["correlation"] and lte.Matern(0.7),
+        velocity=velocity,
     )
 
 
 def check_call(call, problem, solution, options, folder):
     """Each call sees the paths that `simulate` stored."""
-    us, node = np.asarray(solution.us), (1,) * np.size(problem.length)
+    us, node = (
+        np.asarray(solution.us),
+        (0,) * bool(solution.species) + (1,) * np.size(problem.length),
+    )
     values = us[(..., *node)]
     if call == "observe":
         lte.observe(problem, lambda u: u[node], out=folder / "o.nc", **options)
@@ -165,13 +221,12 @@ def test_a_case_runs_rightly_or_is_refused_as_the_manual_says(case, key, tmp_pat
             return
         problem = problem_of(case)
         solution = lte.simulate(problem, out=tmp_path / "run.nc", **options)
-        inside, (lower, upper) = solution.cells > 0, problem.model.bounds
-        assert (
-            np.isnan(solution.us[:, :, ~inside]).all()
-            and np.isfinite(solution.us[:, :, inside]).all()
-        )
-        if case["scheme"] != "sem":
-            assert lower <= np.nanmin(solution.us) and np.nanmax(solution.us) <= upper
+        inside, bounds = solution.cells > 0, problem.model.bounds
+        assert np.isnan(solution.us[..., ~inside]).all()
+        assert np.isfinite(solution.us[..., inside]).all()
+        for name in solution.species or [None] if case["scheme"] != "sem" else ():
+            us, (lower, upper) = (solution[name], bounds[name]) if name else (solution.us, bounds)
+            assert lower <= np.nanmin(us) and np.nanmax(us) <= upper
         # The third path now shares its batch with padding, and no longer with the fourth.
         np.testing.assert_allclose(
             lte.simulate(problem, **options | {"samples": 3}).us, solution.us[:3], atol=1e-5
