@@ -101,7 +101,7 @@ def scan(
         maker.keep_steps_of(journal)
         plan = Plan(listed, maker.run, options.progress)
         totals, counts = _carry_out(plan, options, layout, journal or opened())
-    _check_finite(plan, totals)
+    _check_finite(plan, totals, is_masked=problem.mask is not None)
     shown = model_run if first == listed[0] else checked_run(listed[0], maker.run)[0]
     return saved(_result(shown, points, plan, totals, counts, options.samples), out)
 
@@ -187,17 +187,21 @@ def _carry_out(
     return totals, counts
 
 
-def _check_finite(plan: Plan, totals: dict[str, PyTree]) -> None:
-    """A mask leaves NaN at every point alike, which is no news."""
-    counts = {
-        name: sum(np.count_nonzero(~np.isfinite(x)) for x in jax.tree.leaves(moments))
-        for name, moments in totals.items()
-    }
-    fewest = min(counts.values())
-    if faulty := [x for name, x in plan.points.items() if counts[name] > fewest]:
+def _check_finite(plan: Plan, totals: dict[str, PyTree], is_masked: bool) -> None:
+    """A mask leaves a part of a field NaN at every point alike, which is no news."""
+    counts, blank = {}, set()
+    for name, moments in totals.items():
+        gaps = [~np.isfinite(x) for x in jax.tree.leaves(moments)]
+        counts[name] = sum(map(np.count_nonzero, gaps))
+        if any(x.size and x.all() for x in gaps):
+            blank.add(name)
+    usual = min(counts.values()) if is_masked else 0
+    if faulty := [x for name, x in plan.points.items() if counts[name] > usual or name in blank]:
+        hint = " Outside the mask a field is NaN, which jnp.nanmean leaves out." * is_masked
         warn(
             f"fn is NaN or infinite for some paths at {len(faulty):,} of the points, first at "
-            f"{faulty[0]}, and so is the mean there. Look in fn for 0 / 0 or the logarithm of 0.",
+            f"{faulty[0]}, and so is the mean there. Look in fn for 0 / 0 or the logarithm of 0."
+            + hint,
             UserWarning,
         )
 

@@ -18,7 +18,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:.*the mask has a fence"),
     # Nor can three cells and four steps resolve every case.
     pytest.mark.filterwarnings("ignore:.*the current adds a diffusivity"),
-    pytest.mark.filterwarnings("ignore:dt = 0.1 is too long"),
+    pytest.mark.filterwarnings("ignore:.*dt = 0.1 is too long"),
     # A species without bounds moves as a share here, also beside an inflow.
     pytest.mark.filterwarnings("ignore:.*the current moves u as a share"),
 ]
@@ -43,8 +43,9 @@ AXES = {
     "correlation": (None, "matern"),
     "scheme": ("lte", "strang", "matched", "matched2", "sem"),
     "precision": ("float32", "float64"),
+    # Every case also calls simulate.
     "call": (
-        "simulate",
+        "scan",
         "observe",
         "expectation",
         "control",
@@ -128,14 +129,14 @@ def boundary_of(case, bounds):
     }[case["boundary"]]
 
 
-def problem_of(case):
+def problem_of(case, k=0.5):
     ndim, (diffusion, bounds) = case.get("dimension"), LAWS[case["law"]]
     rate, noise, diffusivity, speed, params = coefficients_of(case)
     velocity = None
     if case["movement"] == "current":
         velocity = (speed, -0.3, 0)[:ndim]
         diffusivity = lte.ByAxis(*(diffusivity, 0.5, 0.7)[:ndim])
-    model = lte.CustomModel(f"{rate} u(1-u)", diffusion, bounds, noise, params | {"k": 0.5})
+    model = lte.CustomModel(f"{rate} u(1-u)", diffusion, bounds, noise, params | {"k": k})
     if case["species"]:
         # The noise of u reads v, so the two noises do not commute.
         others = {"v": "-v w", "w": "v w"} if case["species"] == "transfer" else {"v": "v", "w": 1}
@@ -143,7 +144,7 @@ def problem_of(case):
             {"u": f"{rate} u(1-u) w/(1 + w^2)", "v": "v (u - v)/(1 + u^2)", "w": "v - w"},
             [{"u": f"({diffusion}) (1 + tanh(v))/2"}, others],
             {"u": bounds, "v": (0, np.inf), "w": (0 if others["w"] != 1 else -np.inf, np.inf)},
-            params | {"k": 0.5},
+            params | {"k": k},
             noise=noise,
         )
         diffusivity = {"u": diffusivity, "v": 0.3, "w": 0}
@@ -165,8 +166,9 @@ def problem_of(case):
     )
 
 
-def check_call(call, problem, solution, options, folder):
-    """Each call sees the paths that `simulate` stored."""
+def check_call(case, problem, solution, options, folder):
+    """Each call sees the paths that `simulate` stored, or their law."""
+    call = case["call"]
     us, node = (
         np.asarray(solution.us),
         (0,) * bool(solution.species) + (1,) * np.size(problem.length),
@@ -186,6 +188,13 @@ def check_call(call, problem, solution, options, folder):
         )
         assert_within_error(controlled.mean, plain.stderr, plain.mean)
         assert (controlled.stderr < 0.9 * plain.stderr).all()
+    elif call == "scan":
+        options = options | {"samples": 256, "batch_size": 128}
+        lte.scan(problem, lambda u: u[node], {"k": [-1, 1.5]}, out=folder / "o.nc", **options)
+        found = lte.load(folder / "o.nc")
+        for k, mean, stderr in zip(found.over["k"], found.mean, found.stderr, strict=True):
+            alone = lte.expectation(problem_of(case, float(k)), lambda u: u[node], **options)
+            assert_within_error(mean, np.hypot(stderr, alone.stderr), alone.mean)
     elif call == "first_passage":
         lte.first_passage(problem, lambda u: u[node] > 0.45, out=folder / "o.nc", **options)
         expected = np.where(values > 0.45, np.asarray(solution.ts)[None], np.inf).min(axis=1)
@@ -234,4 +243,4 @@ def test_a_case_runs_rightly_or_is_refused_as_the_manual_says(case, key, tmp_pat
         np.testing.assert_allclose(
             lte.repeat(lte.load(tmp_path / "run.nc")).us, solution.us, atol=1e-4
         )
-        check_call(case["call"], problem, solution, options, tmp_path)
+        check_call(case, problem, solution, options, tmp_path)

@@ -194,6 +194,16 @@ def test_what_would_scan_nothing_is_refused():
 def test_a_mean_that_is_not_finite_names_its_point():
     with pytest.warns(UserWarning, match="at 1 of the points, first at r = -2"):
         lte.scan(GROWTH, lambda u: (u[0] - 1) ** 0.5, {"r": [2, -2]}, **OPTIONS)
+    with pytest.warns(UserWarning, match="at 2 of the points"):
+        lte.scan(GROWTH, lambda u: (u[0] - 1) ** 0.5, {"r": [-3, -2]}, **OPTIONS)
+
+
+def test_a_mask_explains_a_gap_in_a_field_but_not_a_mean_that_is_lost():
+    island = lte.Problem(GROWTH.model, 1.0, lte.Neumann(), 8, mask="x < 4.5")
+    fields = lte.scan(island, lambda u: u, {"r": [0, 1]}, **OPTIONS).mean
+    assert np.isfinite(fields[..., :5]).all() and np.isnan(fields[..., 5:]).all()
+    with pytest.warns(UserWarning, match="at 2 of the points.*nanmean"):
+        lte.scan(island, lambda u: u.mean(), {"r": [0, 1]}, **OPTIONS)
 
 
 def test_it_is_refused_inside_jit():
