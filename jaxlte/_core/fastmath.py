@@ -1,7 +1,7 @@
 """Elementary functions that XLA's CPU back end fuses into one vectorised loop.
 
 Its own `erf_inv`, `expm1` and float64 `log` are scalar calls or split the loop; see
-docs/performance.md. None of these is meant to be differentiated.
+docs/architecture.md. None of these is meant to be differentiated.
 """
 
 import functools
