@@ -101,7 +101,7 @@ def scan(
         maker.keep_steps_of(journal)
         plan = Plan(listed, maker.run, options.progress)
         totals, counts = _carry_out(plan, options, layout, journal or opened())
-    _check_finite(plan, totals, is_masked=problem.mask is not None)
+    _check_finite(plan, totals, outside=np.asarray(model_run.builder.domain.cells) == 0)
     shown = model_run if first == listed[0] else checked_run(listed[0], maker.run)[0]
     return saved(_result(shown, points, plan, totals, counts, options.samples), out)
 
@@ -187,21 +187,21 @@ def _carry_out(
     return totals, counts
 
 
-def _check_finite(plan: Plan, totals: dict[str, PyTree], is_masked: bool) -> None:
-    """A mask leaves a part of a field NaN at every point alike, which is no news."""
-    counts, blank = {}, set()
-    for name, moments in totals.items():
-        gaps = [~np.isfinite(x) for x in jax.tree.leaves(moments)]
-        counts[name] = sum(map(np.count_nonzero, gaps))
-        if any(x.size and x.all() for x in gaps):
-            blank.add(name)
-    usual = min(counts.values()) if is_masked else 0
-    if faulty := [x for name, x in plan.points.items() if counts[name] > usual or name in blank]:
-        hint = " Outside the mask a field is NaN, which jnp.nanmean leaves out." * is_masked
+def _check_finite(plan: Plan, totals: dict[str, PyTree], outside: np.ndarray) -> None:
+    """A field is NaN outside its mask, which is no news."""
+
+    def is_lost(values: np.ndarray) -> bool:
+        gaps = ~np.isfinite(values)
+        is_field = gaps.shape[1:][-outside.ndim :] == outside.shape
+        return bool((gaps & ~outside if is_field else gaps).any())
+
+    lost = {name for name, x in totals.items() if any(map(is_lost, jax.tree.leaves(x)))}
+    if faulty := [x for name, x in plan.points.items() if name in lost]:
+        hint = ", or for nodes outside the mask (see jnp.nanmean)" if outside.any() else ""
         warn(
             f"fn is NaN or infinite for some paths at {len(faulty):,} of the points, first at "
-            f"{faulty[0]}, and so is the mean there. Look in fn for 0 / 0 or the logarithm of 0."
-            + hint,
+            f"{faulty[0]}, and so is the mean there. Look in fn for 0 / 0 or the logarithm of 0"
+            f"{hint}.",
             UserWarning,
         )
 

@@ -203,7 +203,9 @@ def test_a_mask_explains_a_gap_in_a_field_but_not_a_mean_that_is_lost():
     fields = lte.scan(island, lambda u: u, {"r": [0, 1]}, **OPTIONS).mean
     assert np.isfinite(fields[..., :5]).all() and np.isnan(fields[..., 5:]).all()
     with pytest.warns(UserWarning, match="at 2 of the points.*nanmean"):
-        lte.scan(island, lambda u: u.mean(), {"r": [0, 1]}, **OPTIONS)
+        lte.scan(island, lambda u: u[3:7], {"r": [0, 1]}, **OPTIONS)
+    with pytest.warns(UserWarning, match="at 2 of the points"):
+        lte.scan(island, lambda u: (u - 0.9) ** 0.5, {"r": [-3, -2]}, **OPTIONS)
 
 
 def test_it_is_refused_inside_jit():
