@@ -104,7 +104,7 @@ def directions_of(
         names = field.names_read
         reads = {k for k, x in enumerate(model.species) if names is None or x in names}
         reads = set() if field.is_own else reads - set(moved)
-        is_placed = bool(scope.local) and (names is None or reads_site(model, names))
+        is_placed = reads_site(model, names, scope)
         is_steady = not (reads or is_placed) and (form.style != "transfer" or _is_steady(form))
         directions.append(
             Direction(
@@ -143,7 +143,10 @@ def _is_steady(transfer: NoiseForm) -> bool:
     return transfer.is_mass_action and transfer.kinds[0] is NoiseKind.WRIGHT_FISHER
 
 
-def reads_site(model: Coupled, names: frozenset[str]) -> bool:
+def reads_site(model: Coupled, names: frozenset[str] | None, scope: Scope) -> bool:
+    """`names` is None for a function, which may read whatever the model has."""
+    if names is None or not scope.local:
+        return bool(scope.local)
     maps = {name for name in names if is_map(named_params(model).get(name))}
     return bool(maps or names & model.used)
 

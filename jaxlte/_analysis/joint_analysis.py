@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -135,7 +134,7 @@ def _analysed(model: Coupled, scope: Scope, typical: JointProbe) -> JointAnalysi
     working = written_probe(model, working_dtype())
     is_known = known(working.function) is not None
     probe = typical if is_known else working
-    sampler = _site_sampler(scope)
+    sampler = functools.partial(sample_sites, scope)
     values = np.concatenate([_known_states(x, box) for x in scope.values])
     duration = float(known(scope.span[1] - scope.span[0], 1.0))
     sites = [x[:STARTS] for x in sample_sites(scope)]
@@ -163,8 +162,7 @@ def _analysed(model: Coupled, scope: Scope, typical: JointProbe) -> JointAnalysi
     pace = float(np.quantile(np.maximum(paces.growth, paces.turning), 0.9))
     inside = box.states(np.random.default_rng(0), 32, scales, (-0.5, 0))
     sizes = np.nan_to_num(abs(typical(inside, sampler(32))[:, 0]), posinf=0).mean(axis=0)
-    own, names = rates(0), model.f.names_read
-    is_placed = bool(scope.local) and (names is None or reads_site(model, names))
+    own, is_placed = rates(0), reads_site(model, model.f.names_read, scope)
     degree, calm = polynomial_degree(own.function, len(scales) if is_apart else 1), []
     if degree <= 3 and is_known and not is_placed:
         calm = calm_boxes(typical, box, itinerary, scales)
@@ -194,10 +192,6 @@ def _analysed(model: Coupled, scope: Scope, typical: JointProbe) -> JointAnalysi
         working,
         scope.local,
     )
-
-
-def _site_sampler(scope: Scope) -> Callable[[int], list[np.ndarray]]:
-    return lambda count: sample_sites(scope, count)
 
 
 def _known_states(values: Numeric, box: Box) -> np.ndarray:

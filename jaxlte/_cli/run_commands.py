@@ -166,8 +166,7 @@ def observe_command(
     """Keep statistics of each path at the saved times, and no field."""
     first_paths, arguments = _prepared("observation", options)
     problem = first_paths(arguments["samples"])
-    texts = statistic or (() if at else ("mean",))
-    fn = _on_grid("--statistic", texts, of, problem, arguments, at=at, among=among)
+    fn = _on_grid("--statistic", statistic, of, problem, arguments, at=at, among=among)
     _reported(observe, problem, fn, **arguments)
 
 
@@ -193,8 +192,7 @@ def scan_command(
     options["param"] = with_scanned_params(options["param"], values)
     first_paths, arguments = _prepared("scan", options)
     problem = first_paths(arguments["samples"])
-    texts = statistic or (() if at else ("mean",))
-    fn = _on_grid("--statistic", texts, of, problem, arguments, at=at, among=among)
+    fn = _on_grid("--statistic", statistic, of, problem, arguments, at=at, among=among)
     found = _reported(scan, problem, fn, values, **arguments)
     if plot is not None and found is not None:
         save_picture(found.plot(), plot)

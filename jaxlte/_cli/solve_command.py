@@ -35,8 +35,7 @@ def solve_command(
     if (out := arguments["out"]) is not None:
         outputs.check_output(out, outputs.result("answer"), force)
     problem = build_problem(arguments["n"] or 2, **options)
-    texts = statistic or (() if at else ("mean",))
-    fn = field_formulas("--statistic", texts, of, problem, at, among)
+    fn = field_formulas("--statistic", statistic, of, problem, at, among)
     arguments["key"] = fresh_key(problem, arguments["key"])
     answer = solve(problem, fn, **arguments)
     click.echo(str(answer) + f"\nWrote {out}" * (out is not None))

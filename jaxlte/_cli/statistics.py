@@ -59,6 +59,7 @@ def field_formulas(
 
     A statistic that depends on which species u is has an entry for each, such as "mean of S".
     """
+    texts = texts or (() if at else ("mean",))
     ndim, names = np.size(problem.length), species_of(problem.model) or ()
     pointwise = Formula("--of", "u" if of is None else of, "u", (*COORDINATES[:ndim], *names))
     own = {f"{kind}_{name}": (kind, k) for k, name in enumerate(names) for kind in REDUCTIONS}

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from .fastmath import stored
 from .tracing import Numeric, working_dtype
+from .trees import replaced
 
 T = TypeVar("T")
 
@@ -112,8 +113,6 @@ def later(tree: T, steps: Numeric) -> T:
     count = stored(jnp.asarray(steps, jnp.int32)).astype(jnp.uint32)
 
     def moved(node: Any) -> Any:
-        if not counts(node):
-            return node
         return type(node)(count if node.step is None else node.step + count)
 
-    return jax.tree.map(moved, tree, is_leaf=counts)
+    return replaced(tree, counting, moved)

@@ -1,11 +1,12 @@
 """Values for the nodes of a network, in their order or by their names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from .._core import checks
 from .._core.tracing import Numeric
@@ -57,16 +58,25 @@ def _apart(given: Any) -> tuple[tuple[Any, ...] | None, Any]:
     return None, given
 
 
+def places_among(
+    wanted: Sequence[Any], names: Sequence[Any], fault: Callable[[int], str]
+) -> Int[np.ndarray, "wanted"]:
+    """`fault` words the error for an entry of `wanted` that is not among `names`."""
+    index = {str(name): k for k, name in enumerate(names)}
+    places = np.array([index.get(str(name), -1) for name in wanted], int)
+    for k in np.flatnonzero(places < 0)[:1]:
+        hint = suggestion(str(wanted[k]), index) if 0 < len(index) <= 10_000 else ""
+        raise ValueError(fault(int(k)) + (hint or "."))
+    return places
+
+
 def positions_of(wanted: Sequence[Any], names: Sequence[Any], what: str) -> np.ndarray:
     """A name may also be given as its text, so 7 finds "7"."""
-    index = {str(name): k for k, name in enumerate(names)}
-    for name in wanted:
-        if str(name) not in index:
-            hint = suggestion(str(name), index) if len(index) <= 10_000 else ""
-            raise ValueError(
-                f"{what} names the node {name!r}, which the network lacks{hint or '.'}"
-            )
-    return np.array([index[str(name)] for name in wanted], int)
+
+    def unknown(k: int) -> str:
+        return f"{what} names the node {wanted[k]!r}, which the network lacks"
+
+    return places_among(wanted, names, unknown)
 
 
 def in_node_order(what: str, given: Any, names: NodeNames) -> Numeric:

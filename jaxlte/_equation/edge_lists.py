@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._core.tracing import Numeric, known
+from .by_node import places_among
 from .headings import EDGE, SIZE
 from .node_files import Columns, is_path
 from .node_tables import (
@@ -19,7 +20,6 @@ from .node_tables import (
     each_once,
     named_values,
     numbered,
-    places_among,
 )
 
 Ends = Int[np.ndarray, "edges 2"]

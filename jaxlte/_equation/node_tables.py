@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from .._core import checks
 from .._core.tracing import Numeric, known
-from .formula import suggestion
+from .by_node import places_among
 from .headings import NODE, Role, chosen_columns
 from .node_files import Columns, is_path, read_columns
 
@@ -143,18 +143,6 @@ def each_once(given: Named) -> Named:
             f"{given.place(row)}); keep one."
         )
     return given._replace(names=names)
-
-
-def places_among(
-    wanted: Sequence[Any], names: Sequence[Any], fault: Callable[[int], str]
-) -> Int[np.ndarray, "wanted"]:
-    """`fault` words the error for an entry of `wanted` that is not among `names`."""
-    index = {str(name): k for k, name in enumerate(names)}
-    places = np.array([index.get(str(name), -1) for name in wanted], int)
-    for k in np.flatnonzero(places < 0)[:1]:
-        hint = suggestion(str(wanted[k]), index) if 0 < len(index) <= 10_000 else ""
-        raise ValueError(fault(int(k)) + (hint or "."))
-    return places
 
 
 def read_by_node(file: Any, role: Role, names: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:

@@ -13,10 +13,10 @@ from matplotlib.patheffects import withStroke
 from scipy import sparse
 
 from .._core import checks
-from .._equation.by_node import NodeNames
+from .._equation.by_node import NodeNames, places_among
 from .._equation.headings import Role
 from .._equation.node_files import is_path
-from .._equation.node_tables import named_values, places_among
+from .._equation.node_tables import named_values
 from .graph_layout import Places, laid_out
 from .panels import literal
 
