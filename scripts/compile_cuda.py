@@ -1,19 +1,17 @@
-"""Compile for an A100 without one, and count what a step costs. These are counts, not times.
+"""Compile for an NVIDIA card without one, and count what a step costs. No GPU time is measured."""
 
-Usage: scripts/compile-cuda [CASE ...]
-"""
-
+import argparse
 import importlib.util
 import math
 import os
+import pathlib
 import re
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 # Before JAX starts.
 os.environ["JAX_PLATFORMS"] = "cpu"
-(_NVCC,) = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
+(_NVCC,) = importlib.util.find_spec("nvidia.cu13").submodule_search_locations
 os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={_NVCC} {os.environ.get('XLA_FLAGS', '')}"
 
 import jax  # noqa: E402
@@ -24,23 +22,56 @@ import jaxlte as lte  # noqa: E402
 from jaxlte._core.tables import aligned  # noqa: E402
 from jaxlte._core.tracing import on_device  # noqa: E402
 
-# From NVIDIA's published figures for the 40 GB card: what the compiler cannot do without.
-A100 = f"""
-platform_name: "CUDA"
-gpu_device_info {{
-  cuda_compute_capability {{ major: 8 }}
-  core_count: 108
-  fpus_per_core: 64
-  clock_rate_ghz: 1.41
-  threads_per_warp: 32
-  threads_per_block_limit: 1024
-  threads_per_core_limit: 2048
-  block_dim_limit_x: {2**31 - 1}
-  shared_memory_per_block: {48 * 2**10}
-  device_memory_size: {40 * 2**30}
-  memory_bandwidth: {1555 * 10**9}
-}}
-"""
+
+class Card(NamedTuple):
+    """From NVIDIA's published figures: what the compiler cannot do without."""
+
+    capability: str
+    cores: int
+    lanes_per_core: int
+    gigahertz: float
+    gibibytes: int
+    gigabytes_per_second: int
+    cache_mebibytes: int
+    shared_kibibytes: int
+
+    @property
+    def description(self) -> str:
+        return f"""
+        platform_name: "CUDA"
+        runtime_version {{ major: 13 }}
+        gpu_device_info {{
+          cuda_compute_capability {{ {self.capability} }}
+          driver_version: "13.0.0"
+          runtime_version: "13.0.0"
+          compile_time_toolkit_version: "13.0.0"
+          core_count: {self.cores}
+          fpus_per_core: {self.lanes_per_core}
+          clock_rate_ghz: {self.gigahertz}
+          threads_per_warp: 32
+          threads_per_block_limit: 1024
+          threads_per_core_limit: 2048
+          block_dim_limit_x: {2**31 - 1}
+          block_dim_limit_y: {2**16 - 1}
+          block_dim_limit_z: {2**16 - 1}
+          shared_memory_per_block: {48 * 2**10}
+          shared_memory_per_block_optin: {(self.shared_kibibytes - 1) * 2**10}
+          shared_memory_per_core: {self.shared_kibibytes * 2**10}
+          registers_per_core_limit: {2**16}
+          registers_per_block_limit: {2**16}
+          l2_cache_size: {self.cache_mebibytes * 2**20}
+          device_memory_size: {self.gibibytes * 2**30}
+          memory_bandwidth: {self.gigabytes_per_second * 10**9}
+        }}
+        """
+
+
+CARDS = {
+    "h100": Card(
+        "major: 9 feature_extension: ACCELERATED_FEATURES", 132, 128, 1.98, 80, 3352, 50, 228
+    ),
+    "a100": Card("major: 8", 108, 64, 1.41, 40, 1555, 40, 164),
+}
 _FREE = {
     "parameter",
     "constant",
@@ -100,9 +131,13 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
     def run(problem: lte.Problem, scheme: str) -> tuple[Callable[[Any], Any], int]:
         dt = {"matched": 3 / 8, "matched2": 1 / 3, "em": 1 / 4}.get(scheme, 1) / 64**2
         timing = {"t1": steps * dt, "dt": dt, "scheme": scheme}
-        return lambda key: lte.simulate(problem, key=key, **timing, **options).us, steps + (
-            scheme.startswith("matched")
-        )
+
+        def simulate(key: Any) -> Any:
+            solution = lte.simulate(problem, key=key, **timing, **options)
+            # Or the compiler would drop the counting, which a plain call pays for.
+            return solution.us, solution.stats["trials"], solution.stats["rejections"]
+
+        return simulate, steps + scheme.startswith("matched")
 
     def gradient(key: Any) -> Any:
         def mean(gamma: Any) -> Any:
@@ -112,6 +147,11 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
             ).mean[0]
 
         return jax.grad(mean)(0.25)
+
+    def readme(key: Any) -> Any:
+        model = lte.CustomModel("0.5 u (1 - u/200)", "sqrt(u)", bounds=(0, math.inf))
+        valley = lte.Problem(model, "50 (x < 2)", lte.Neumann(), length=20, diffusivity=0.8)
+        return lte.simulate(valley, t1=12, key=key, **options).us
 
     laws = {
         "additive": ("u - u^3", "1", (-math.inf, math.inf)),
@@ -123,6 +163,7 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
     }
     schemes = "lte", "strang", "matched", "matched2", "em", "sem", "exp"
     return {
+        "readme": (readme, None),
         **{scheme: run(lte.presets.allen_cahn(), scheme) for scheme in schemes},
         "matched2-sis": run(lte.presets.sis(), "matched2"),
         **{
@@ -134,22 +175,42 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
     }
 
 
-def main(names: list[str]) -> None:
-    topology = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
-    (device,) = topology.devices
+def cpu_seconds() -> float:
+    """With those of NVIDIA's assembler, which may run as another process."""
+    return sum(os.times()[:4])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/compile-cuda", description=__doc__)
+    parser.add_argument("cases", nargs="*", help="all, if none is named")
+    parser.add_argument("--card", choices=CARDS, default="h100")
+    parser.add_argument("--programs", type=pathlib.Path, help="a folder for the compiled text")
+    arguments = parser.parse_args()
+    (device,) = topologies.get_topology_desc(
+        arguments.card, "cuda", target_config=CARDS[arguments.card].description, topology="1x1x1"
+    ).devices
+    known = cases(device)
+    if unknown := set(arguments.cases) - set(known):
+        parser.error(f"no case is called {unknown.pop()}; choose from {', '.join(known)}")
     key = jax.eval_shape(jax.random.key, 0)
     key = jax.ShapeDtypeStruct((), key.dtype, sharding=on_device(device))
-    rows: list[tuple[Any, ...]] = [("case", "launches a step", "host waits a step", "memory, MiB")]
-    for name, (function, stages) in cases(device).items():
-        if name in names or not names:
-            compiled = jax.jit(function).lower(key).compile()
-            memory = compiled.memory_analysis()
-            size = memory.temp_size_in_bytes + memory.output_size_in_bytes
-            cost = Program(compiled.as_text()).step(stages) if stages else ("", "")
-            rows.append((name, *cost, f"{size / 2**20:.1f}"))
-    print("n = 64 and 2,500 paths, in float32; the noise laws run under the matched scheme")
+    rows: list[tuple[Any, ...]] = [
+        ("case", "launches a step", "host waits a step", "memory, MiB", "compiling, CPU s")
+    ]
+    for name in arguments.cases or known:
+        function, stages = known[name]
+        lowered, began = jax.jit(function).lower(key), cpu_seconds()
+        compiled, seconds = lowered.compile(), cpu_seconds() - began
+        if arguments.programs:
+            (arguments.programs / f"{name}.hlo").write_text(compiled.as_text())
+        memory = compiled.memory_analysis()
+        size = memory.temp_size_in_bytes + memory.output_size_in_bytes
+        cost = Program(compiled.as_text()).step(stages) if stages else ("", "")
+        rows.append((name, *cost, f"{size / 2**20:.1f}", f"{seconds:.1f}"))
+    print(f"{arguments.card.upper()}, JAX {jax.__version__}: n = 64 and 2,500 paths, in float32")
+    print("The noise laws run under the matched scheme.")
     print(aligned(rows))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()
