@@ -46,6 +46,9 @@ SLOW = (
     "checkpoints/test_identity",
     "test_devices",
     "test_hosts",
+    "check/",
+    "test_bare_image",
+    "test_gpu_programs",
     "test_fine_maps",
     "test_maps_in_time",
     "test_without_flock",
@@ -134,6 +137,16 @@ HURRIED = (
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out the slow tests")
+    parser.addoption(
+        "--imitate-gpu", action="store_true", help="run a GPU's programs and arithmetic on the CPU"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--imitate-gpu"):
+        from tests.support.imitated_gpu import imitate_gpu
+
+        imitate_gpu()
 
 
 def pytest_collection_modifyitems(config, items):

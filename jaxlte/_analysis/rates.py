@@ -11,7 +11,6 @@ from .._core.staging import Staged, stage
 from .._core.timed import Timed, now
 from .._core.tracing import Numeric, numpy_rules, shaped, working_dtype
 from .._equation.custom import at_site
-from .._equation.joint_probe import exact_products
 from .._equation.vector_fields import VectorField
 
 
@@ -42,7 +41,7 @@ class Rates(eqx.Module):
             return [x[None] for x in field(params, [x[0] for x in (*first, last)], place)]
 
         first = [zero[None]] * (count - 1) * is_apart
-        with numpy_rules(), exact_products():
+        with numpy_rules():
             like = shaped((1 if is_apart else count,))
             return cls(stage(function, like, numbers, [zero] * len(local), first), local)
 

@@ -86,7 +86,7 @@ def expectation(
             is_masked = problem.mask is not None
             moments, samples = _run_to_target(runner, target, options.samples, bar, is_masked)
         pair = map_moments(lambda m: m.mean, moments), map_moments(lambda m: m.stderr, moments)
-        return jax.device_put(to_working(pair))
+        return run.layout.deliver(to_working(pair))
 
     (mean, stderr), counts = carry_out(run, checkpoint, out, Runner, eagerly, target_stderr=target)
     return saved(Estimate(mean=mean, stderr=stderr, **result_fields(run, samples, counts)), out)

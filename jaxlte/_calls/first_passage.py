@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -62,4 +61,4 @@ def first_passage(
     times = steps * run.schedule.dt
     shared = result_fields(run, options.samples, counts)
     shared["ts"] = shared["ts"][-1:]
-    return saved(Passage(times=jax.device_put(to_working(times)), **shared), out)
+    return saved(Passage(times=run.layout.deliver(to_working(times)), **shared), out)

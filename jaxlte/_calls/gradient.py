@@ -116,7 +116,8 @@ def estimate_gradient(
 
     def run_group(span: tuple[int, int]) -> PyTree:
         arguments = experiment, values, key, int(sizes.max()), tuple(map(np.asarray, span))
-        return gate.first_alone(None, lambda: jacobian(*arguments))
+        with jax.default_device(experiment.layout.local_device):
+            return gate.first_alone(None, lambda: jacobian(*arguments))
 
     moments, slopes = [], []
     spans = itertools.pairwise(edges)
@@ -139,7 +140,7 @@ def estimate_gradient(
     total = functools.reduce(Moments.merged, moments)
     derivatives = jax.tree.map(average, *slopes), jax.tree.map(scatter, *slopes)
     result = Gradient(experiment.ts, total.mean, total.stderr, *derivatives)
-    return jax.device_put(to_working(result))
+    return experiment.layout.deliver(to_working(result))
 
 
 def gradient(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._checkpoints.journal import Journal
-from .._core.atomic import PathLike, check_writable
+from .._core.atomic import PathLike
 from .._core.memory import fits_in_memory
 from .._core.tracing import Numeric, working_dtype
 from .._ensemble.collectors import KeepValues
@@ -48,7 +48,9 @@ def check_out(out: PathLike | None, spans_hosts: bool) -> None:
             "out works within one process; save the result from one process, or pass "
             "devices=jax.local_devices()."
         )
-    check_writable(out)
+    from .._files.netcdf import check_savable
+
+    check_savable(out)
 
 
 def carry_out(
@@ -104,18 +106,18 @@ def collect_paths(
         "save fewer times (ts) or samples, pass out to write it to a file as it is made, or "
         "use expectation or observe, which store no fields",
     )
-    values, counts = carry_out(run, checkpoint, out, Runner, partial(_assembled, shapes))
+    values, counts = carry_out(run, checkpoint, out, Runner, partial(_assembled, run, shapes))
     return path_result(kind, values, **result_fields(run, samples, counts))
 
 
-def _assembled(shapes: PyTree, runner: Runner, progress: Progress) -> PyTree:
+def _assembled(run: PreparedRun, shapes: PyTree, runner: Runner, progress: Progress) -> PyTree:
     values = jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes)
 
     def keep(paths: slice, saves: slice, part: PyTree) -> None:
         jax.tree.map(lambda whole, own: whole.__setitem__((paths, saves), own), values, part)
 
     runner.pour(keep)
-    return jax.tree.map(_to_jax, values)
+    return run.layout.deliver(values)
 
 
 def _streamed(
@@ -138,15 +140,3 @@ def _streamed(
     result = load(out, lazy=_MAPS_SMALL_RESULTS)
     assert isinstance(result, kind)
     return with_source_of(result, outline)
-
-
-def _to_jax(values: np.ndarray) -> jax.Array | np.ndarray:
-    """Keep an output that would crowd an accelerator in the host's memory."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
-    if values.nbytes <= limit / 4:
-        return jax.device_put(values)
-    try:
-        host = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        return values
-    return jax.device_put(values, host)

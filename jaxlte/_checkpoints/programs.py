@@ -38,7 +38,7 @@ class ProgramReader(Reader):
 
     def of_statistic(self, function: Staged) -> str:
         """Without the last casts and reshapes, which a call adds to the user's function."""
-        jaxpr = function.program.jaxpr
+        jaxpr = function.program.as_written
         makers = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
 
         def bare(var: Any) -> Any:

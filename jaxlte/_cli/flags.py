@@ -1,12 +1,10 @@
 """Options that the commands share, and what they are turned into."""
 
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import click
 import jax
-import platformdirs
 from jaxtyping import PRNGKeyArray
 
 from .._core import bits
@@ -81,19 +79,6 @@ run_options = stacked(
     ),
     click.option("--batch-size", type=int, help="Paths computed together."),
 )
-
-
-def use_compilation_cache() -> None:
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    try:
-        folder = platformdirs.user_cache_path("jaxlte", ensure_exists=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def take_run_options(options: dict[str, Any], **others: Any) -> dict[str, Any]:

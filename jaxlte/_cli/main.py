@@ -10,7 +10,8 @@ import click
 
 from .._core.version import __version__
 from .._ensemble.hosts import HostLostError
-from .flags import use_compilation_cache
+from .check_command import check_command
+from .compilation_cache import use_compilation_cache
 from .run_commands import (
     extend_command,
     observe_command,
@@ -39,16 +40,19 @@ for command in (
     extend_command,
     converge_command,
     boundary_command,
+    check_command,
 ):
     cli.add_command(command)
 
 
-def run(arguments: Sequence[str]) -> int:
+def run(arguments: Sequence[str], *, caches: bool = False) -> int:
     """Run the command and return its exit status."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *place, **more: _say("warning", str(message))
+            if caches:
+                use_compilation_cache()
             return cli.main(list(arguments) or ["--help"], "jaxlte", standalone_mode=False) or 0
     except click.ClickException as error:
         return _report(error.format_message(), 2)
@@ -63,7 +67,7 @@ def run(arguments: Sequence[str]) -> int:
         _leave(_report(str(error), 1))
     except ValueError as error:
         return _report(str(error), 2)
-    except (OSError, RuntimeError, MemoryError) as error:
+    except (OSError, RuntimeError, MemoryError, ModuleNotFoundError) as error:
         return _report(str(error) or type(error).__name__, 1)
 
 
@@ -85,5 +89,4 @@ def _leave(status: int) -> NoReturn:
 
 def main() -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
-    use_compilation_cache()
-    sys.exit(run(sys.argv[1:]))
+    sys.exit(run(sys.argv[1:], caches=True))

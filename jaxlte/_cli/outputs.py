@@ -43,6 +43,10 @@ def table(column: str) -> Callable[[Path], bool]:
     return is_table
 
 
+def check_report(path: Path) -> bool:
+    return b'"kind": "check"' in _start(path)
+
+
 def picture(path: Path) -> bool:
     start = _start(path)
     return start.startswith(_PICTURES) or b"<svg" in start or start[4:8] == b"ftyp"

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._calls.first_passage import first_passage
-from .._calls.long_runs import saved
+from .._calls.long_runs import check_out, saved
 from .._calls.simulate import extend, observe, repeat, simulate
 from .._ensemble.schedule import step_count
 from .._equation.coupled import species_of
@@ -112,6 +112,7 @@ def _on_grid(
 def _check_out(out: str | None, kind: str, force: bool) -> None:
     if out is not None:
         outputs.check_output(out, outputs.result(kind), force)
+        check_out(out, spans_hosts=False)  # of several processes, the first saves after the run
 
 
 def _reported(call: Callable[..., Any], *given: Any, **arguments: Any) -> Any:

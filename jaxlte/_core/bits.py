@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, UInt32
 
-from .fastmath import half_normal_quantile, log, polynomial, stored
+from .fastmath import half_normal_quantile, log, polynomial
+from .hints import stored
 
 Words = UInt32[Array, "*shape"]
 KeyWords = tuple[Words, Words]

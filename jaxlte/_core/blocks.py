@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .fastmath import apart
+from .hints import apart
 from .tracing import Numeric
 
 Blocks = list[Array]

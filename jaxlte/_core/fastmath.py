@@ -15,38 +15,11 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev as cheb
 from scipy import special
 
-from .side_by_side import batch_count
+from .hints import fusible
 
 Values = Float[Array, "*shape"]
 
 _QUANTILE_SHIFT = 12.0
-
-
-def fusible(x: Values) -> Values:
-    """The identity on finite values.
-
-    XLA ends a fused loop at any exp, log or division whose result is read twice, and repeats
-    all cheap work before it, random bits included. Behind a cheap operation it is read once.
-    """
-    return jnp.maximum(x, jnp.finfo(x.dtype).min)
-
-
-def stored(x: Array) -> Array:
-    """The identity, computed once: XLA repeats cheap work for every reader, but no division.
-
-    Unlike `apart`, this also works inside a caller's `jit`.
-    """
-    unused = jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else jnp.iinfo(x.dtype).min
-    return lax.div(x, jnp.where(x == unused, 2, 1).astype(x.dtype))
-
-
-def apart(x: Array, size: int = 0) -> Array:
-    """The identity, between two kernels. On a CPU that takes our compiler options.
-
-    Short kernels overlap their lanes, where one long chain of operations waits on itself.
-    """
-    # XLA compiles a loop over tiny arrays in a way that cannot hold a barrier.
-    return lax.optimization_barrier(x) if (size or x.size) * batch_count() >= 1024 else x
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Values) -> Values:

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
-from .fastmath import fusible, polynomial
+from .fastmath import polynomial
+from .hints import fusible
 from .tracing import Numeric, namespace, working_dtype
 
 CELLS = 8192

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .fastmath import stored
+from .hints import stored
 from .tracing import Numeric, working_dtype
 from .trees import replaced
 

@@ -19,8 +19,9 @@ CALLS = {"jit", "pjit", "closed_call"}
 class _Program:
     """A jaxpr that equals any other with the same content, so new lambdas compile nothing."""
 
-    def __init__(self, jaxpr: Jaxpr, output: PyTree) -> None:
+    def __init__(self, jaxpr: Jaxpr, output: PyTree, as_written: Jaxpr) -> None:
         self.jaxpr = jaxpr
+        self.as_written = as_written  # its products have the user's precision; checkpoints name it
         self.output = jax.tree.structure(output)
         text, values = str(jaxpr), list(embedded_values(jaxpr))
         is_opaque = is_in_shard_map() or "callback" in text or is_traced(values)
@@ -47,7 +48,8 @@ class _RetracedProgram(_Program):
 
     def run(self, *inputs: Array) -> list[Array]:
         bound = jax.tree.unflatten(self._bound, inputs[len(self.jaxpr.constvars) : -1])
-        return jax.tree.leaves(self._function(*bound, inputs[-1]))
+        with jax.default_matmul_precision("highest"):
+            return jax.tree.leaves(self._function(*bound, inputs[-1]))
 
 
 class Staged(eqx.Module):
@@ -84,16 +86,28 @@ class Staged(eqx.Module):
 
 
 def stage(function: Callable[..., PyTree], like: jax.ShapeDtypeStruct, *bound: PyTree) -> Staged:
-    """Trace `x -> function(*bound, x)`."""
+    """Trace `x -> function(*bound, x)`, with products in full precision."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*bound, like)
+    as_written = closed.jaxpr
+    if _has_products(as_written):
+        # A GPU would otherwise round the factors of a user's `A @ u` to ten bits.
+        with jax.default_matmul_precision("highest"):
+            closed = jax.make_jaxpr(function)(*bound, like)
     constants: list[Any] = [
         x if isinstance(x, jax.Array) else np.asarray(x)
         for x in (*closed.consts, *jax.tree.leaves(bound))
     ]
-    traced = closed.jaxpr, output
+    traced = closed.jaxpr, output, as_written
     if is_in_shard_map():
         return Staged(constants, _RetracedProgram(function, bound, *traced))
     return Staged(constants, _Program(*traced))
+
+
+def _has_products(jaxpr: Jaxpr) -> bool:
+    return any(
+        "precision" in equation.params or any(map(_has_products, inner_jaxprs(equation)))
+        for equation in jaxpr.eqns
+    )
 
 
 def _parameters(equation: JaxprEqn) -> Iterator[Any]:

@@ -56,6 +56,10 @@ def _memory_of(device: Any) -> int:
         return _ASSUMED_DEVICE_BYTES
 
 
+def _output_room(device: Any) -> float:
+    return math.inf if device.platform == "cpu" else _memory_of(device) / 4
+
+
 def preferred_batch(device: Any, nodes: int, values_per_path: int, is_short: bool = False) -> int:
     """A run of a few steps gets larger CPU batches, or the host's work on each would dominate."""
     itemsize = working_dtype().itemsize
@@ -81,6 +85,10 @@ class Layout:
         return self.devices[0].platform
 
     @property
+    def local_device(self) -> Any:
+        return next(d for d in self.devices if d.process_index == jax.process_index())
+
+    @property
     def width(self) -> int:
         return len(self.devices) if self.is_sharded else 1
 
@@ -103,8 +111,7 @@ class Layout:
         """Paths for each device in a round. `sizes` are the arguments of `preferred_batch`."""
         if asked is not None:
             return math.ceil(min(asked, samples) / self.width)
-        local = next(d for d in self.devices if d.process_index == jax.process_index())
-        preferred = preferred_batch(local, math.prod(shape), **sizes)
+        preferred = preferred_batch(self.local_device, math.prod(shape), **sizes)
         if self.spans_hosts:
             preferred = int(from_first_host(np.int32(preferred)))
         rounds = math.ceil(samples / (preferred * self.width))
@@ -122,8 +129,7 @@ class Layout:
 
     def batches_at_once(self, count: int, lanes: int, values: int) -> int:
         """How many of `count` small batches a device runs together. Each keeps so many `values`."""
-        local = next(d for d in self.devices if d.process_index == jax.process_index())
-        most = preferred_batch(local, lanes, values)
+        most = preferred_batch(self.local_device, lanes, values)
         if self.platform == "cpu":
             most = min(most, max(_CPU_STATE_BYTES // (working_dtype().itemsize * lanes), 1))
         if self.spans_hosts:
@@ -171,6 +177,21 @@ class Layout:
             return jax.make_array_from_callback(array.shape, self.replicated, lambda _: array)
 
         return jax.tree.map(replicate if self.is_sharded else put, tree)
+
+    def deliver(self, results: PyTree) -> PyTree:
+        """As arrays on the run's first device. One that would crowd it stays on the host."""
+
+        def put(values: Any) -> Any:
+            if values.nbytes <= _output_room(self.local_device):
+                # Not bound to the device, so that it still combines with arrays from another.
+                with jax.default_device(self.local_device):
+                    return jax.device_put(values)
+            try:
+                return jax.device_put(values, jax.local_devices(backend="cpu")[0])
+            except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+                return values
+
+        return jax.tree.map(put, results)
 
 
 def _gathered(tree: PyTree) -> PyTree:

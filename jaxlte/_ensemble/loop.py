@@ -10,13 +10,14 @@ from jax import lax
 from jaxtyping import Array, Int, Key, PyTree, UInt32
 
 from .._core import bits
+from .._core.branches import either
 from .._core.rounding import later, steps_in
 from .._core.shapes import Fields
 from .._core.timed import at_time
 from .._core.tracing import Numeric, namespace, varying_like
 from .._random.tally import Tally, blow_up
 from .._reaction.reaction import is_reaction
-from .._schemes.scheme import BatchedScheme, Stage, either
+from .._schemes.scheme import BatchedScheme, Stage
 from .._transport.generator import Walls
 from .collectors import Collector
 from .schedule import Cadence, Legs
@@ -33,14 +34,17 @@ class Totals(NamedTuple):
     failed_at: Int[Array, "paths"]  # the step in which the fault came
 
     def plus(self, tally: Tally) -> "Totals":
-        low = self.low + jnp.stack([tally.trials, tally.rejections])
+        # A select fuses with the sums, where stacking is a kernel of its own.
+        is_trials = lax.broadcasted_iota(np.int32, self.low.shape, 0) == 0
+        low = self.low + jnp.where(is_trials, tally.trials[None], tally.rejections[None])
         return self._replace(low=low, high=self.high + (low < self.low).astype(jnp.uint32))
 
     def noting(self, faults: UInt32[Array, "paths"], step: Index) -> "Totals":
-        is_clear = self.faults == 0
+        # Written so that a step which cannot fail compiles to nothing here.
+        is_first = (self.faults == 0) & (faults != 0)
         return self._replace(
-            faults=jnp.where(is_clear, faults, self.faults),
-            failed_at=jnp.where(is_clear, step, self.failed_at),
+            faults=jnp.where(is_first, faults, self.faults),
+            failed_at=jnp.where(is_first, step, self.failed_at),
         )
 
     def counts(self, is_real: Numeric, dtype: type) -> Numeric:

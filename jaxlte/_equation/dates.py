@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._core.packages import needed
+
 _DAY = 86400.0
 _SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": _DAY, "week": 7 * _DAY}
 _YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
@@ -108,8 +110,7 @@ def _converted(
 
 
 def _origin(text: str, calendar: str) -> Any:
-    import cftime
-
+    cftime = needed("cftime", "reading dates")
     whole = text + "-01" * (2 - text.count("-")) if re.fullmatch(r"\d+(-\d+)?", text) else text
     try:
         return cftime.num2date(0, f"days since {whole}", calendar)
@@ -120,9 +121,9 @@ def _origin(text: str, calendar: str) -> Any:
 
 
 def _dates(values: np.ndarray, attrs: Mapping[Any, Any]) -> list[Any]:
-    import cftime
     import pandas as pd
 
+    cftime = needed("cftime", "reading dates")
     if isinstance(values[0], cftime.datetime):
         return list(values)
     units, calendar = str(attrs.get("units")), str(attrs.get("calendar", "standard")).lower()

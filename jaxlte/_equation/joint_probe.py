@@ -70,7 +70,7 @@ class JointProbe:
             params, place = at_site(used, params, site)
             return jnp.stack([field(params, u, place) for field in fields])  # type: ignore[misc]
 
-        with enable_x64(dtype == np.float64), numpy_rules(), exact_products():
+        with enable_x64(dtype == np.float64), numpy_rules():
             like = shaped((len(fields[0].species),))
             function = stage(values, like, params, [np.zeros((), dtype)] * inputs)
         return cls(function, fields, params, used)
@@ -102,11 +102,6 @@ class JointProbe:
             parts = [_values(self.function, *(x[own] for x in columns)) for own in index]
             values = np.concatenate(parts)[:size]
         return values.reshape(*points, *values.shape[1:])
-
-
-def exact_products() -> Numeric:
-    """A GPU would otherwise round the factors of a user's `A @ u` to ten bits."""
-    return jax.default_matmul_precision("highest")
 
 
 @jax.jit

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core import fastmath
+from .._core.hints import fusible
 from .._core.rounding import NEAREST, Rounding
 from .._core.tracing import Numeric
 from .bounds import Bounds, anchor, finite_ends, is_finite
@@ -49,7 +50,7 @@ def _remaining(start: Shares, up: Array, change: Values) -> tuple[Values, Values
     kept, lost = fastmath.decay(jnp.abs(change))
     # Holding `kept` above underflow keeps a point on the bound behind from giving 0 / 0.
     kept = jnp.maximum(kept, 4 * jnp.finfo(change.dtype).tiny)
-    scale = fastmath.fusible(ahead / (ahead * kept + behind))
+    scale = fusible(ahead / (ahead * kept + behind))
     return scale * kept, scale * behind * lost
 
 

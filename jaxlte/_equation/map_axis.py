@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from .._core.ordered_sums import added_to, longest_run
 from .._core.tracing import Numeric, namespace
 
 Shares = Float[np.ndarray, "places"]  # of the axis's length
@@ -115,5 +115,6 @@ def weighted(weights: sparse.csr_array, values: Numeric, axis: int) -> Numeric:
     else:
         entries = weights.tocoo()
         terms = jnp.asarray(entries.data[:, None], flat.dtype) * flat[entries.col]
-        flat = jax.ops.segment_sum(terms, entries.row, weights.shape[0], indices_are_sorted=True)
+        zeros = jnp.zeros((weights.shape[0], flat.shape[1]), flat.dtype)
+        flat = added_to(zeros, entries.row, terms, longest_run(entries.row))
     return xp.moveaxis(flat.reshape(-1, *moved.shape[1:]), 0, axis)

@@ -11,6 +11,7 @@ from jaxtyping import Int
 from scipy import sparse
 
 from .._core import checks
+from .._core.ordered_sums import added_to, longest_run
 from .._core.tracing import Numeric, known, namespace
 from .by_node import NodeNames, in_node_order, is_by_node, positions_of
 from .edge_lists import edge_list
@@ -159,7 +160,8 @@ def total_by(nodes: Nodes, values: Numeric, count: int) -> Numeric:
     """The sum of the edges' values at each node."""
     if (xp := namespace(values)) is np:
         return np.bincount(nodes, values, count).astype(float)
-    return xp.zeros(count, values.dtype).at[nodes].add(values)
+    order = np.argsort(nodes, kind="stable")
+    return added_to(xp.zeros(count, values.dtype), nodes[order], values[order], longest_run(nodes))
 
 
 def _merged(

@@ -11,12 +11,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import h5py
 import xarray
 from xarray.backends import H5NetCDFStore
 
 from .._core.lock import has_locks
+from .._core.packages import needed
+
+
+def netcdf_library() -> Any:
+    return needed("h5netcdf", "saving or loading a NetCDF file")
 
 
 @contextlib.contextmanager
@@ -30,16 +34,16 @@ def open_dataset(path: Path, **options: Any) -> xarray.Dataset:
     with contextlib.ExitStack() as stack:
         raw = stack.enter_context(path.open("rb"))
         file = stack.enter_context(
-            h5netcdf.File(raw, "r", phony_dims="sort", decode_vlen_strings=True)
+            netcdf_library().File(raw, "r", phony_dims="sort", decode_vlen_strings=True)
         )
         dataset = xarray.open_dataset(H5NetCDFStore(file), **options)
         dataset.set_close(stack.pop_all().close)
     return dataset
 
 
-def writable(path: Path, mode: str) -> h5netcdf.File:
+def writable(path: Path, mode: str) -> Any:
     try:
-        return h5netcdf.File(path, mode, locking=False)
+        return netcdf_library().File(path, mode, locking=False)
     except OSError as error:
         if "unable to lock" in str(error) and "HDF5_USE_FILE_LOCKING" in os.environ:
             raise OSError(

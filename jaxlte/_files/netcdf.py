@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from .._core.atomic import PathLike, replacing
+from .._core.atomic import PathLike, check_writable, replacing
 from .._core.memory import fits_in_memory
 from .._core.tables import Row
 from . import hdf5
@@ -40,7 +40,14 @@ def table_of(dataset: xarray.Dataset) -> list[Row]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
+def check_savable(path: PathLike) -> None:
+    """Refuse, before any work is done, what would keep `write` from saving it."""
+    hdf5.netcdf_library()
+    check_writable(path)
+
+
 def write(dataset: xarray.Dataset, path: PathLike) -> None:
+    hdf5.netcdf_library()
     with replacing(path, is_costly=True) as temporary:
         hdf5.write_dataset(dataset, temporary)
 
@@ -107,7 +114,7 @@ def reading(path: PathLike) -> Iterator[None]:
     """Turn whatever a reader makes of broken content into one message."""
     try:
         yield
-    except (MemoryError, PermissionError):
+    except (MemoryError, PermissionError, ModuleNotFoundError):
         raise
     except Exception as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core.fastmath import apart
+from .._core.hints import apart
 from .._core.pointwise import Pointwise
 from .._core.rounding import Rounding
 from .._core.shapes import Fields, Keys

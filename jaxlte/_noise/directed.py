@@ -15,7 +15,7 @@ from .._analysis.directions import Direction
 from .._analysis.rates import Rates
 from .._core import bits
 from .._core.blocks import Blocks, each, largest, put, split_like, taken
-from .._core.fastmath import apart, stored
+from .._core.hints import apart, stored
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric, surely

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import bits
-from .._core.fastmath import apart, stored
+from .._core.hints import apart, stored
 from .._core.rounding import Rounding
 from .._core.shapes import Fields, Keys
 from .._equation.bounds import Bounds

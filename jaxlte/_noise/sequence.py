@@ -11,6 +11,7 @@ from jax import lax
 
 from .._core import bits
 from .._core.blocks import Blocks, each
+from .._core.branches import branch_pays, either
 from .._core.rounding import Turn
 from .._core.shapes import Keys
 from .._random.tally import Tally
@@ -28,6 +29,7 @@ class NoiseSequence(eqx.Module):
 
     noises: tuple[DirectedNoise, ...]
     turn: Turn | None  # None if the order does not matter
+    platform: str = eqx.field(static=True)
 
     def __call__(self, keys: Keys, u: Blocks) -> tuple[Blocks, Tally]:
         u, extras = self.taken(keys, u, lambda _, noise, keys, u: noise.tallied(keys, u))
@@ -46,8 +48,16 @@ class NoiseSequence(eqx.Module):
         forwards = functools.partial(in_order, range(len(self.noises)))
         if self.turn is None:
             return forwards(u)
-        backwards = functools.partial(in_order, range(len(self.noises))[::-1])
-        return lax.cond(self.turn.is_odd, backwards, forwards, u)
+        if branch_pays(self.platform, sum(x.size for x in u)):
+            backwards = functools.partial(in_order, range(len(self.noises))[::-1])
+            return lax.cond(self.turn.is_odd, backwards, forwards, u)
+        # The two orders share the last noise. The others are drawn before it and after it.
+        last = len(self.noises) - 1
+        early, early_extras = in_order(range(last), u)
+        middle, extras = in_order([last], either(self.turn.is_odd, u, early))
+        late, late_extras = in_order(range(last)[::-1], middle)
+        u, others = either(self.turn.is_odd, (late, late_extras), (middle, early_extras))
+        return u, others + extras
 
     def gaussian(self, keys: Keys, u: Blocks) -> Blocks:
         """Euler's change, from all noises."""

@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core import bits
-from .._core.fastmath import chebyshev, decay, fusible, quarter_sine, stored
+from .._core.fastmath import chebyshev, decay, quarter_sine
+from .._core.hints import fusible, stored
 from .._core.shapes import Fields, Keys
 from .._core.timed import Timed
 from .._core.tracing import Numeric, detached, namespace, refuse_gradient, working_dtype

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core.fastmath import log, polynomial, stored
+from .._core.fastmath import log, polynomial
+from .._core.hints import stored
 from .._core.shapes import Fields
 from .._core.tracing import varying_like
 from .streams import Stream

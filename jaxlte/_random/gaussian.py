@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.fastmath import apart
+from .._core.hints import apart
 from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric
 from .streams import Stream

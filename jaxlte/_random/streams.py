@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Key, UInt32
 
 from .._core import bits
-from .._core.fastmath import stored
+from .._core.hints import stored
 
 
 def stored_words(keys: Key[Array, "paths"]) -> bits.KeyWords:

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._core.fastmath import stored
+from .._core.hints import stored
 from .._core.pointwise import Pointwise
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields, Keys

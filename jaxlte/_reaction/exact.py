@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.fastmath import stored
+from .._core.hints import stored
 from .._core.pointwise import Pointwise
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields, Keys

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._analysis.analysis import Analysis
-from .._core.fastmath import stored
+from .._core.hints import stored
 from .._core.pointwise import Pointwise
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields

@@ -30,7 +30,7 @@ def build_flow(equation: NodeEquation, share: float, *, is_mean: bool = False) -
     steepness = analysis.steepness + (_steepness_of_correction(equation) if correction else 0)
     stiffness = steepness * float(known(equation.step, math.inf)) / 2
     if degree == 2:
-        return RiccatiFlow(*shared, largest_z(stiffness))
+        return RiccatiFlow(*shared, largest_z(stiffness), equation.mode.platform == "cpu")
     needed = stiffness / CHANGE
     if needed <= _MOST_FIXED_SUBSTEPS:
         return FixedFlow(*shared, 2 ** math.ceil(math.log2(max(needed, 1))))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._analysis.analysis import Analysis
-from .._core.fastmath import stored
+from .._core.hints import stored
 from .._core.shapes import Fields, Keys
 from .._core.tracing import (
     Numeric,

@@ -6,6 +6,7 @@ if that denominator is not positive, or if z ≤ -π².
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,7 +17,9 @@ from jax import lax
 from jaxtyping import Array
 from scipy import special
 
-from .._core.fastmath import polynomial, stored
+from .._core.branches import either
+from .._core.fastmath import polynomial
+from .._core.hints import apart_on_gpu, stored
 from .._core.shapes import Fields
 from .._core.side_by_side import anywhere
 from .._core.tracing import tangent, varying_like
@@ -42,17 +45,24 @@ class RiccatiFlow(Flow):
     """Exact, for f = α + β u + γ u²."""
 
     largest_z: float = eqx.field(static=True)  # inf if no small one is known
+    # Skipping the long form where no lane needs it would make a GPU wait for its host.
+    branches: bool = eqx.field(static=True)
 
     def _solve(self, u: Fields) -> Fields:
+        short = self._short(u)
         if self.largest_z <= _SMALL_Z:
-            return self._short(u)
-        new = stored(jnp.where(self.is_free, self._short(u), u))
-
+            return self._moved(u, u, short, self.duration)
         # Long steps are rare, so a gradient keeps nothing for them.
+        if not self.branches:
+            long = jax.checkpoint(lambda u: self._long(u))(u)
+            base, increment = either(jnp.isnan(short), long, (u, short))
+            return self._moved(u, base, increment, self.duration)
+
         @jax.checkpoint
         def mended(new: Fields) -> Fields:
-            return jnp.where(jnp.isnan(new), self._long(u), new)
+            return jnp.where(jnp.isnan(new), self._moved(u, *self._long(u), self.duration), new)
 
+        new = stored(jnp.where(self.is_free, self._moved(u, u, short, self.duration), u))
         return lax.cond(anywhere(jnp.isnan(new)), mended, lambda new: new, new)
 
     def _expansion(self, m: Array) -> tuple[Array, Array, Array]:
@@ -67,44 +77,43 @@ class RiccatiFlow(Flow):
         return self.duration / 2 * curvature, self.duration / 2 * slope, self.duration * f
 
     def _short(self, u: Fields) -> Fields:
-        """About u itself, so that a rest point stays exactly. NaN where the step is not short."""
+        """The increment about u itself, so that a rest point stays. NaN for a long step."""
         a, b, c = self._expansion(u)
         z = b * b - a * c
         if self.largest_z <= _SMALL_Z:
-            return self._moved(u, u, c / (_series(z, self.largest_z) - b), self.duration)
+            return c / (_series(z, self.largest_z) - b)
         is_short = (jnp.abs(z) <= _SMALL_Z) & (jnp.abs(b) <= _SMALL_B)
         below = _series(jnp.where(is_short, z, 0)) - b
         is_short &= below > 0
-        new = self._moved(u, u, c / jnp.where(is_short, below, 1), self.duration)
-        return jnp.where(is_short, new, jnp.nan)
+        return jnp.where(is_short, c / jnp.where(is_short, below, 1), jnp.nan)
 
-    def _long(self, u: Fields) -> Fields:
-        """From the root that is nearer to the start, to the one that is nearer to the end."""
-        maps = self._maps(u)
+    def _long(self, u: Fields) -> tuple[Fields, Fields]:
+        """The root that is nearer to the end, and how far from it u ends."""
+        maps = [apart_on_gpu(x) for x in self._maps(u)]
         first, second = (_Map(*(stored(x[k]) for x in maps)) for k in (0, 1))
 
-        def either(is_first: Array) -> _Map:
+        def about(is_first: Array) -> _Map:
             return _Map(*(jnp.where(is_first, *pair) for pair in zip(first, second, strict=True)))
 
         def above(end: _Map) -> Fields:
             return end.gain * (u - end.centre) + end.inflow
 
-        start = either(jnp.abs(u - first.centre) <= jnp.abs(u - second.centre))
-        end = either(jnp.abs(above(first)) <= jnp.abs(above(second)))
+        start = about(jnp.abs(u - first.centre) <= jnp.abs(u - second.centre))
+        end = about(jnp.abs(above(first)) <= jnp.abs(above(second)))
         below = start.rest - start.bend * (u - start.centre)
         is_finite = below > 0
         below = jnp.where(is_finite, below, 1)
         # A quotient's derivative squares the denominator, which could overflow.
         size = lax.stop_gradient(below)
         left = above(end) / size / (1 + tangent(below) / size)
-        return jnp.where(is_finite, self._moved(u, end.centre, left, self.duration), jnp.nan)
+        return end.centre, jnp.where(is_finite, left, jnp.nan)
 
     def _maps(self, u: Fields) -> _Map:
         """About each root, along a first axis."""
         centres = lax.stop_gradient(self)._centres(u)
         a, b, c = jax.vmap(self._expansion)(centres)
-        size = lax.stop_gradient(jnp.maximum(_size(a, b, c).max(axis=0, keepdims=True), 1))
-        a, b, c = a / size, b / size, c / size
+        size = lax.stop_gradient(jnp.maximum(_of_both(jnp.maximum, _size(a, b, c)), 1))
+        a, b, c = (apart_on_gpu(x / size) for x in (a, b, c))
         z = b * b - a * c
         is_small = jnp.abs(z) * size * size <= _SMALL_Z
         is_apart, root = ~is_small & (z > 0), jnp.sqrt(jnp.where(is_small, 1, jnp.abs(z)))
@@ -116,8 +125,8 @@ class RiccatiFlow(Flow):
 
         # Between distinct roots X ± b differ by exp(2√z). A common factor keeps both in range.
         info, w = jnp.finfo(u.dtype), root * size
-        lift = lax.stop_gradient(jnp.minimum(w.max(axis=0, keepdims=True), math.log(info.max) / 2))
-        lift = jnp.where(is_apart.all(axis=0, keepdims=True), lift, 0)
+        lift = lax.stop_gradient(jnp.minimum(_of_both(jnp.maximum, w), math.log(info.max) / 2))
+        lift = jnp.where(_of_both(jnp.logical_and, is_apart), lift, 0)
         both = -2 * root / jnp.expm1(-2 * w)
         large, small = both * jnp.exp(lift), jnp.maximum(both * jnp.exp(lift - 2 * w), info.tiny)
         # Newton's step gives the root its derivative.
@@ -142,18 +151,21 @@ class RiccatiFlow(Flow):
             near = jnp.where(jnp.isfinite(near), near, centres)
             is_in_range = jnp.isfinite(jax.vmap(self._expansion)(2 * far)[2])
             far = jnp.where(is_in_range, far, near)
-            return jnp.stack([jnp.minimum(near, far)[0], jnp.maximum(near, far)[1]])
+            is_first = lax.broadcasted_iota(np.int32, far.shape, 0) == 0
+            return apart_on_gpu(jnp.where(is_first, jnp.minimum(near, far), jnp.maximum(near, far)))
 
         origin = float(np.clip(0, *self.bounds))
         centres = origin + jnp.zeros_like(jnp.stack([self.at(origin, u)] * 2))
         # Seen from afar, close roots are lost in rounding.
-        centres = lax.fori_loop(0, 3, improved, varying_like(centres, self))
+        centres = lax.fori_loop(
+            0, 3, improved, varying_like(centres, self), unroll=not self.branches
+        )
         for index, (bound, inward) in enumerate(finite_ends(self.bounds)):
             # A root that only rounding keeps off a bound would lead values out through it.
             push, distances = inward * self.at(bound, u), jnp.abs(centres - bound)
             is_root = (push <= 0) | self.limits[index].vanishes
             is_root &= jnp.abs(push) <= self.residue(u, index)
-            is_nearer = distances == distances.min(axis=0, keepdims=True)
+            is_nearer = distances == _of_both(jnp.minimum, distances)
             centres = jnp.where(is_root[None] & is_nearer, bound, centres)
         return centres
 
@@ -166,6 +178,11 @@ def largest_z(stiffness: float) -> float:
 def _series(z: Array, largest: float = _SMALL_Z) -> Array:
     terms = math.log(jnp.finfo(z.dtype).eps / 4) / math.log(largest / math.pi**2)
     return polynomial(_SERIES[: math.ceil(terms)], z)
+
+
+def _of_both(join: Callable[[Array, Array], Array], pair: Array) -> Array:
+    """Over the two roots. On a GPU a reduction would be a kernel of its own."""
+    return join(pair[:1], pair[1:])
 
 
 def _size(a: Array, b: Array, c: Array) -> Array:

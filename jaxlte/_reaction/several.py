@@ -1,17 +1,21 @@
 """The reaction of several species: half their joint flow, each noise, and the other half."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+from jax import lax
 
 from .._analysis.directions import all_commute
 from .._analysis.joint_analysis import JointAnalysis
 from .._core.blocks import Blocks, each, joined, split
-from .._core.fastmath import stored
+from .._core.branches import branch_pays
+from .._core.hints import stored
 from .._core.rounding import NEAREST, Rounding, Turn
 from .._core.shapes import Fields, Keys
+from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, numpy_rules, refuse_gradient, to_working
 from .._equation.bounds import is_finite
 from .._noise.correlated import Correlated
@@ -37,9 +41,17 @@ class JointReaction(Reaction):
     def kind(self) -> str:
         return "split"
 
+    @property
+    def second_half(self) -> VectorFlow:
+        """With roundings of its own, or a slow drift would move two ulps at a time."""
+        return dataclasses.replace(self.half_flow, rounding=self.half_flow.rounding.again(-1))
+
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
-        u, tally = self.around(u, lambda blocks: self.noises(keys, blocks))
-        is_bounded = all(map(is_finite, self.half_flow.drift.bounds))
+        flow, noises = self.half_flow, self.noises
+        tests_twice = noises.noises and flow.tries_one_substep and not flow.is_always_calm
+        is_late = tests_twice and not branch_pays(noises.platform, u.size)
+        u, tally = (_tested_at_the_end if is_late else _tested_in_each_half)(self, keys, u)
+        is_bounded = all(map(is_finite, flow.drift.bounds))
         return u, tally if is_bounded else tally.noting_blow_up(u)
 
     def around(
@@ -49,11 +61,26 @@ class JointReaction(Reaction):
         blocks = self.half_flow(split(u, self.is_apart))
         # With no branch between them, the flow and the noise would be one long, slow kernel.
         blocks, extra = noise(each(stored, blocks) if self.half_flow.is_always_calm else blocks)
-        if self.noises.noises:
-            # With roundings of its own, or a slow drift would move two ulps at a time.
-            rounding = self.half_flow.rounding.again(-1)
-            blocks = dataclasses.replace(self.half_flow, rounding=rounding)(blocks)
-        return joined(blocks), extra
+        return joined(self.second_half(blocks) if self.noises.noises else blocks), extra
+
+
+def _tested_in_each_half(reaction: JointReaction, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
+    return reaction.around(u, lambda blocks: reaction.noises(keys, blocks))
+
+
+@eqx.filter_custom_jvp
+def _tested_at_the_end(reaction: JointReaction, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
+    """The same step with one branch: it is taken again if a half needed more than one substep."""
+    is_first_enough, first = reaction.half_flow.one_substep(split(u, reaction.is_apart))
+    blocks, tally = reaction.noises(keys, first())
+    is_second_enough, second = reaction.second_half.one_substep(blocks)
+    hoped = joined(second()), tally
+    is_wrong = anywhere(~(is_first_enough & is_second_enough))
+    return lax.cond(is_wrong, lambda: _tested_in_each_half(reaction, keys, u), lambda: hoped)
+
+
+# A derivative needs the flow's own rule, which keeps the substeps short for small changes too.
+_tested_at_the_end.def_jvp(functools.partial(eqx.filter_jvp, _tested_in_each_half))
 
 
 class JointEuler(eqx.Module):
@@ -120,7 +147,8 @@ class JointEquation:
 
     def sequence(self, share: float) -> NoiseSequence:
         turn = None if all_commute(self.analysis.directions) else Turn()
-        return NoiseSequence(tuple(self._noise(k, share) for k in range(len(self.noises))), turn)
+        noises = tuple(self._noise(k, share) for k in range(len(self.noises)))
+        return NoiseSequence(noises, turn, self.mode.platform)
 
     def _noise(self, index: int, share: float) -> DirectedNoise:
         analysis, equation = self.analysis, self.noises[index]

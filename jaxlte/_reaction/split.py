@@ -4,7 +4,7 @@ import dataclasses
 
 import equinox as eqx
 
-from .._core.fastmath import apart, stored
+from .._core.hints import apart, stored
 from .._core.shapes import Fields, Keys
 from .._equation.bounds import is_finite
 from .._noise.law import NoiseLaw

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.enclosure import can_enclose
-from .._core.fastmath import stored
+from .._core.hints import stored
 from .._core.pointwise import Pointwise
 from .._core.shapes import Fields
 from .._core.side_by_side import anywhere

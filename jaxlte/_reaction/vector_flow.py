@@ -4,6 +4,7 @@ All species of a lane take the same substeps, so a sum that the drift keeps is k
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jaxtyping import Array
 
 from .._analysis.joint_analysis import JointAnalysis
 from .._core.blocks import Blocks, each, largest, split_like
-from .._core.fastmath import apart, stored
+from .._core.hints import apart, stored
 from .._core.rounding import NEAREST, Rounding
 from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, known, tangent, varying_like
@@ -85,23 +86,24 @@ class VectorFlow(eqx.Module):
 
         `is_linearised` keeps the substeps short for small changes of u too.
         """
-        if self.is_always_calm and not is_linearised:
-            return self._plain_substep(u)
-        if self.calm is not None and not is_linearised:
-            return lax.cond(
-                ~anywhere(~self._is_calm(u)),
-                lambda: self._plain_substep(u),
-                lambda: self._until_done(u, False).u,
-            )
-        if is_linearised or not self.is_single:
+        if is_linearised or not self.tries_one_substep:
             return self._until_done(u, is_linearised).u
+        if self.is_always_calm:
+            return self._plain_substep(u)
+        is_enough, substep = self.one_substep(u)
+        return lax.cond(~anywhere(~is_enough), substep, lambda: self._until_done(u, False).u)
+
+    @property
+    def tries_one_substep(self) -> bool:
+        return self.calm is not None or self.is_single
+
+    def one_substep(self, u: Blocks) -> tuple[Array, Callable[[], Blocks]]:
+        """Whether a single substep does in every lane, and what gives its result."""
+        if self.calm is not None:
+            return self._is_calm(u), lambda: self._plain_substep(u)
         new, excess, _ = self._attempt(u, self.duration, 0)
-        excess = apart(stored(excess))
-        return lax.cond(
-            ~anywhere(~((excess <= 1).all() & (self.longest >= 1))),
-            lambda: each(apart, new),
-            lambda: self._until_done(u, False).u,
-        )
+        is_enough = (apart(stored(excess)) <= 1).all() & (self.longest >= 1)
+        return is_enough, lambda: each(apart, new)
 
     def _is_calm(self, u: Blocks) -> Array:
         """A bound needs no test, as u is never beyond one."""

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.fastmath import fusible
+from .._core.hints import fusible
 from .._core.tracing import Numeric, namespace
 from .._equation.bounds import Bounds
 from .._equation.logit import Shares

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,23 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Key, UInt32
 
 from .._core import bits
+from .._core.branches import either
 from .._core.compaction import Marked
-from .._core.fastmath import stored
+from .._core.hints import stored
 from .._core.tracing import varying_like
 from .._random.streams import Stream, stored_words
-from .rounds import Bracket, Outcome, Rounds, State
+from .._random.tally import fault
+from .rounds import ROUND_FAULTS, Bracket, Outcome, Rounds, State
 from .trial_draws import LEADING, first_words, probe_draws
 from .unit_sde import FIXED, Point, Substep, UnitNoiseSDE
 
 Lanes = Float[Array, "nodes paths"]
 # Unsigned, so that JAX adds no kernels to wrap negative indices.
 Indices = UInt32[Array, "buffer"]
+
+# XLA's GPU back end counts through the 16 words of so many lanes in one kernel.
+_GROUP = 512
+_LEAST_BUFFER = 2**14
 
 NO_GRADIENT = (
     "a derivative through exact draws (simulate, sample_sde or a scheme's step) would be biased, "
@@ -33,10 +39,11 @@ NO_GRADIENT = (
 class Effort(NamedTuple):
     """How the undecided lanes are worked off. It affects the speed and never the draws."""
 
-    buffer: int
+    slots: int  # of the buffer, for each group of lanes
     rounds_per_test: int
     search: str  # a method of `jnp.searchsorted`
-    # One loop over both buffers and rounds: fewer tests of a condition, but more kernels.
+    groups: int = 1
+    # One loop over both buffers and rounds, whose first pass is taken without a test.
     is_flat: bool = False
 
 
@@ -54,12 +61,12 @@ class Workers(NamedTuple):
     def effort(self, lanes: int) -> Effort:
         expected = max(lanes * self.undecided_share, 1)
         if self.platform == "cpu":
-            return Effort(
-                int(np.clip(2 ** math.ceil(math.log2(1.5 * expected)), 32, 512)), 1, "scan"
-            )
-        # An accelerator has lanes to spare, and pays for each test of a loop's condition.
-        buffer = max(2 ** math.ceil(math.log2(4 * expected)), 2**14)
-        return Effort(buffer, 4, "scan_unrolled", is_flat=True)
+            slots = int(np.clip(2 ** math.ceil(math.log2(1.5 * expected)), 32, 512))
+            return Effort(min(slots, lanes), 1, "scan")
+        # An accelerator has lanes to spare, and pays for each launch and each test of a condition.
+        groups = math.ceil(lanes / _GROUP)
+        slots = max(math.ceil(4 * expected / groups) + 4, _LEAST_BUFFER // groups)
+        return Effort(min(slots, _GROUP, lanes), 3, "compare_all", groups, is_flat=True)
 
 
 class Probe(NamedTuple):
@@ -73,10 +80,25 @@ class Draw(NamedTuple):
     """The accepted increments of all lanes, and what they cost."""
 
     increment: Lanes  # of the Lamperti coordinate
-    rejections: UInt32[Array, "paths"]
-    faults: UInt32[Array, "paths"]
+    # Rejections, and a sum for each of `ROUND_FAULTS`. In one array they take one scatter.
+    counts: UInt32[Array, "3 paths"]
     probe: Probe | None
     loop_tests: Int[Array, ""]  # each can cost a GPU a round trip to the host
+
+    @property
+    def rejections(self) -> UInt32[Array, "paths"]:
+        return self.counts[0]
+
+    @property
+    def faults(self) -> UInt32[Array, "paths"]:
+        first, second = map(fault, ROUND_FAULTS, self.counts[1:] > 0)
+        return first | second
+
+
+class _Progress(NamedTuple):
+    loaded: Int[Array, ""]  # undecided lanes of each group
+    result: Draw
+    buffer: State | None  # what a flat loop hands to its next pass
 
 
 def draw(
@@ -95,11 +117,11 @@ def draw(
     over_paths = jax.vmap(_first_trial, (None, by_path, 0, Stream(0, None)))  # type: ignore[arg-type]
     over_nodes = jax.vmap(over_paths, (None, 0, 0, Stream(None, 0)))  # type: ignore[arg-type]
     increment = stored(over_nodes(sde, substep, start, stream))
-    undecided = Marked.of(jnp.isnan(increment))
-    buffer = min(effort.buffer, nodes * paths)
+    undecided = Marked.of(jnp.isnan(increment), effort.groups)
 
-    def load(done: Array) -> tuple[Rounds, Indices, Array | None]:
-        lane = stored(undecided.lanes(done + jnp.arange(buffer, dtype=jnp.int32), effort.search))
+    def load(first_rank: Array) -> tuple[Rounds, Indices, Array | None]:
+        ranks = first_rank + jnp.arange(effort.slots, dtype=jnp.int32)
+        lane = stored(undecided.lanes(ranks, effort.search))
         node, path = lax.div(lane, np.uint32(paths)), lax.rem(lane, np.uint32(paths))
         level = jnp.where(
             lane < nodes * paths, _take(levels, lane if levels.ndim > 1 else node), FIXED
@@ -119,43 +141,56 @@ def draw(
         if probe is not None:
             assert outcome.bracket is not None and z is not None
             probe = probe._replace(increment=put(probe.increment, _at(outcome.bracket, z)))
+        faults = (outcome.faults & fault(message, np.True_) for message in ROUND_FAULTS)
+        counts = jnp.stack([outcome.rejections, *faults])
         return Draw(
             put(result.increment, outcome.increment),
-            result.rejections.at[path].add(outcome.rejections, mode="promise_in_bounds"),
-            result.faults.at[path].max(outcome.faults, mode="promise_in_bounds"),
+            result.counts.at[:, path].add(counts, mode="promise_in_bounds"),
             probe,
             result.loop_tests + 1,
         )
 
-    def finish_buffer(carry: tuple[Array, Draw, None]) -> tuple[Array, Draw, None]:
-        done, result, _ = carry
-        rounds, path, z = load(done)
+    def finish_buffer(carry: _Progress) -> _Progress:
+        loaded, result, _ = carry
+        rounds, path, z = load(loaded)
         run = functools.partial(rounds.run, count=effort.rounds_per_test)
         outcome = lax.while_loop(lambda state: state.is_open, run, rounds.begin()).outcome
         tests = result.loop_tests + 1 + outcome.rounds // effort.rounds_per_test
-        return (
-            done + buffer,
-            store(result._replace(loop_tests=tests), outcome, rounds.stream.node, path, z),
-            None,
-        )
+        result = store(result._replace(loop_tests=tests), outcome, rounds.stream.node, path, z)
+        return _Progress(loaded + effort.slots, result, None)
 
-    def continue_buffer(carry: tuple[Array, Draw, State]) -> tuple[Array, Draw, State]:
-        done, result, state = carry
-        rounds, path, z = load(done)
-        state = jax.tree.map(functools.partial(jnp.where, state.is_open), state, rounds.begin())
+    def continue_buffer(carry: _Progress) -> _Progress:
+        loaded, result, earlier = carry
+        if earlier is not None:
+            loaded = jnp.where(earlier.is_open, loaded - effort.slots, loaded)
+        rounds, path, z = load(loaded)
+        state = rounds.begin()
+        if earlier is not None:
+            # The last pass has stored its rejections already.
+            counted = earlier.outcome._replace(rejections=state.outcome.rejections)
+            state = either(earlier.is_open, earlier._replace(outcome=counted), state)
         state = rounds.run(state, effort.rounds_per_test)
-        # An open buffer is stored again later, so its rejections must not count yet.
-        rejections = jnp.where(state.is_open, 0, state.outcome.rejections)
-        outcome = state.outcome._replace(rejections=rejections)
-        result = store(result, outcome, rounds.stream.node, path, z)
-        return jnp.where(state.is_open, done, done + buffer), result, state
+        result = store(result, state.outcome, rounds.stream.node, path, z)
+        return _Progress(loaded + effort.slots, result, state)
 
-    counters = jnp.zeros(paths, jnp.uint32)
+    def goes_on(carry: _Progress) -> Array:
+        has_work = (undecided.totals > carry.loaded)[:, None]
+        if carry.buffer is not None:
+            has_work |= carry.buffer.left.reshape(effort.groups, -1) > 0
+        return has_work.any()
+
+    def finish(carry: _Progress) -> Draw:
+        body = continue_buffer if effort.is_flat else finish_buffer
+        return lax.while_loop(goes_on, body, varying_like(carry, increment)).result
+
     probe = _probe_bridge(substep, stream, increment) if probing else None
-    idle = load(undecided.total)[0].begin() if effort.is_flat else None
-    carry: Any = jnp.int32(0), Draw(increment, counters, counters, probe, jnp.int32(1)), idle
-    body: Any = continue_buffer if effort.is_flat else finish_buffer
-    return lax.while_loop(lambda c: c[0] < undecided.total, body, varying_like(carry, increment))[1]
+    result = Draw(increment, jnp.zeros((3, paths), jnp.uint32), probe, jnp.int32(1))
+    carry = _Progress(jnp.int32(0), result, None)
+    if not effort.is_flat:
+        return finish(carry)
+    # One pass nearly always does, and then the loop's operands need not be set up.
+    carry = continue_buffer(carry)
+    return lax.cond(goes_on(carry), finish, lambda carry: carry.result, carry)
 
 
 def _first_trial(

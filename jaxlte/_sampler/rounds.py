@@ -4,12 +4,12 @@ Poisson points arrive one at a time, by exponential gaps, and the bridge is draw
 the last. No skeleton is stored, so none can overflow.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from .._core.branches import either
 from .._core.tracing import varying_like
 from .._random.streams import Stream
 from .._random.tally import BOUND_EXCEEDED, ROUND_CAP, fault
@@ -17,11 +17,11 @@ from .trial_draws import Draws, FirstWords, round_draws
 from .unit_sde import Point, Substep, UnitNoiseSDE
 
 Lanes = Float[Array, "buffer"]
-T = TypeVar("T")
 
 # A substep is accepted with probability above 1e-2 or so, so honest runs never come near this.
 MAX_ROUNDS_PER_SUBSTEP = 20_000
 _HAZARD_SLACK = 1e-4
+ROUND_FAULTS = BOUND_EXCEEDED, ROUND_CAP
 
 
 class _Trial(NamedTuple):
@@ -111,14 +111,14 @@ def _round(
     sign = jnp.where(u_sign <= proposal.up, 1, -1)
     proposed = proposal.centre + sign * proposal.offset + jnp.sqrt(substep.variance) * z_proposal
     fresh = _Trial(proposed, -jnp.log1p(-u_first), *[jnp.zeros_like(proposed)] * 2)
-    trial = _where(state.is_fresh, fresh, state.trial)
+    trial = either(state.is_fresh, fresh, state.trial)
 
     line_mass = substep.bend * trial.increment**2 / 2
     mass = line_mass + substep.intensity
     has_point = trial.clock < mass
     on_bridge = has_point & (trial.clock >= line_mass)
     after = _next_point(trial, (trial.clock - line_mass) / substep.intensity, substep, z_bridge)
-    after = _where(on_bridge, after, trial)._replace(clock=trial.clock - jnp.log1p(-u_next))
+    after = either(on_bridge, after, trial)._replace(clock=trial.clock - jnp.log1p(-u_next))
     offset = jnp.where(
         on_bridge,
         after.time * trial.increment + after.wobble,
@@ -139,7 +139,7 @@ def _round(
             # The accepted trial passes the probe last, so it overwrites the rejected ones.
             passed = reached & (early.time < time) & (time <= late.time)
             between = _between(early, late, time, substep.tau, outcome.increment)
-            bracket = _where(passed, between, bracket)
+            bracket = either(passed, between, bracket)
 
     is_capped = state.stalled >= MAX_ROUNDS_PER_SUBSTEP
     faults = outcome.faults | fault(ROUND_CAP, is_active & is_capped)
@@ -168,7 +168,3 @@ def _between(early: _Trial, late: _Trial, time: Lanes, tau: Lanes, base: Lanes) 
     share = (time - early.time) / (late.time - early.time)
     wobble = early.wobble + share * (late.wobble - early.wobble)
     return Bracket(base + time * early.increment + wobble, tau * share * (late.time - time))
-
-
-def _where(condition: Array, chosen: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core import bits
-from .._core.fastmath import stored
+from .._core.hints import stored
 from .._random.streams import Stream
 
 # Blocks of a lane's random stream. The first trial and the probe own those below `_ROUNDS`.

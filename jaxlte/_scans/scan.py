@@ -103,7 +103,7 @@ def scan(
         totals, counts = _carry_out(plan, options, layout, journal or opened())
     _check_finite(plan, totals, outside=np.asarray(model_run.builder.domain.cells) == 0)
     shown = model_run if first == listed[0] else checked_run(listed[0], maker.run)[0]
-    return saved(_result(shown, points, plan, totals, counts, options.samples), out)
+    return saved(_result(shown, layout, points, plan, totals, counts, options.samples), out)
 
 
 class _Maker:
@@ -208,6 +208,7 @@ def _check_finite(plan: Plan, totals: dict[str, PyTree], outside: np.ndarray) ->
 
 def _result(
     run: PreparedRun,
+    layout: Layout,
     points: Points,
     plan: Plan,
     totals: dict[str, PyTree],
@@ -221,7 +222,7 @@ def _result(
             values = np.stack([getattr(x, what) for x in moments])
             return values.reshape(*points.shape, *values.shape[1:])
 
-        return jax.device_put(to_working(map_moments(stacked, *(totals[x] for x in names))))
+        return layout.deliver(to_working(map_moments(stacked, *(totals[x] for x in names))))
 
     steps = np.reshape([plan.points[x].steps for x in names], points.shape)
     fields = result_fields(run, samples, counts.tolist())

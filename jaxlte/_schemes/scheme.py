@@ -116,11 +116,6 @@ def habits_of(scheme: Scheme) -> Habits:
     return scheme._habits if isinstance(scheme, BatchedScheme) else Habits()
 
 
-def either(condition: Bool[Array, ""], chosen: T, other: T) -> T:
-    """One of two parts of the same form. Unlike a branch, it makes no device wait for its host."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
 class Halved(eqx.Module, Generic[T]):
     """A part over a whole step, and over half of one. What they share is kept once."""
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._calls.long_runs import check_out
 from .._checkpoints import fingerprints
 from .._checkpoints.chunks import Memory, SweepFolder
 from .._checkpoints.folder import stored_settings
 from .._checkpoints.identity import Identity, as_it_began, map_remarks
 from .._checkpoints.sampled_values import PREFIX, condensed_u0, sweep_probes
 from .._core import checks
-from .._core.atomic import PathLike, check_writable
+from .._core.atomic import PathLike
 from .._core.tables import Row
 from .._core.tracing import working_dtype
 from .._ensemble.layout import Devices, Layout, resolve_devices
@@ -161,7 +162,7 @@ def weak_convergence(
                 if not dry_run:
                     stack.enter_context(folder.locked())
                     for name in folder.results:
-                        check_writable(folder.path / name)
+                        check_out(folder.path / name, spans_hosts=False)
 
         first_host(open_folder)
         store = stores[-1]

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._calls.describe import result_fields
-from .._calls.long_runs import saved
+from .._calls.long_runs import check_out, saved
 from .._core import checks
-from .._core.atomic import PathLike, check_writable
+from .._core.atomic import PathLike
 from .._core.tracing import is_staging, numpy_rules, to_working
 from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
@@ -78,8 +78,7 @@ def solve(
         )
     tolerance = checks.positive("tolerance", tolerance)
     _check(problem, fn, options, n)
-    if out is not None:
-        check_writable(out)
+    check_out(out, spans_hosts=False)
     chosen = resolve_devices(options.devices)
     clock = Clock(Layout(chosen, len(chosen) > 1), checks.positive("max_seconds", max_seconds))
     has_jump = n is None and start_jumps(problem)

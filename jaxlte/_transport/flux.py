@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.fastmath import stored
+from .._core.hints import stored
 from .._core.shapes import Fields
 from .._core.timed import Timed, now
 from .._core.tracing import Numeric, namespace, numpy_rules

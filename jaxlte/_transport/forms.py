@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core.fastmath import apart
+from .._core.hints import apart
 from .._core.rounding import RandomRounding
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace, working_dtype

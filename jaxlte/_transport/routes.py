@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from .._core.fastmath import apart
+from .._core.hints import apart
+from .._core.ordered_sums import added_to, longest_run
 from .._core.rounding import RandomRounding
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace, working_dtype
@@ -77,6 +78,7 @@ class Routes(Exchange):
     owners: UInt32[Array | np.ndarray, "rows"]  # of the further rows
     leaving: Numeric
     keeps_mass: bool = eqx.field(static=True)
+    most_further: int = eqx.field(static=True)  # rows of one node
 
     @classmethod
     def of(cls, migration: Migration) -> "Routes":
@@ -90,7 +92,8 @@ class Routes(Exchange):
 
         own, more = _layout(wiring)
         owners, leaving = more.owners.astype(np.uint32), migration.leaving[:, None]
-        return cls(gathered(own), gathered(more), owners, leaving, migration.keeps_mass)
+        static = migration.keeps_mass, longest_run(more.owners)
+        return cls(gathered(own), gathered(more), owners, leaving, *static)
 
     def __call__(self, u: Fields) -> Fields:
         u = apart(jnp.asarray(u))
@@ -99,7 +102,7 @@ class Routes(Exchange):
             return apart(change)
         own = None if self.keeps_mass else u.at[self.owners].get(mode="promise_in_bounds")
         more = apart(self.further(u, own))
-        return change.at[self.owners].add(more, indices_are_sorted=True, mode="promise_in_bounds")
+        return added_to(change, self.owners, more, self.most_further)
 
     @property
     def total(self) -> Numeric:

@@ -13,10 +13,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxlte as lte
+from jaxlte._check.baselines import race
 from jaxlte._plots.paths import save_figure
 
 from .rivals import CODES, MODELS, T1, Case, best
-from .timing import race, report, section
+from .timing import report, section
 
 _TARGETS = dict.fromkeys(["sem", "Diffrax", "py-pde", "plain scan"], "<= 0.001")
 _TARGETS |= dict.fromkeys(["Crank-Nicolson", "matched"], "<= 0.00333")

@@ -11,10 +11,11 @@ import numpy as np
 
 import jaxlte as lte
 from jaxlte._analysis.posed import pose
+from jaxlte._check.baselines import race
 from jaxlte._ensemble.options import CallOptions
 from jaxlte._ensemble.step_plan import plan_steps
 
-from .timing import race, report, section
+from .timing import report, section
 
 
 def posed(

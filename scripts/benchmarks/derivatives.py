@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 
 import jaxlte as lte
+from jaxlte._check.baselines import race
 
 from .paper import PATHS, PRESETS, STEPS, N, per_node
-from .timing import race, report, section
+from .timing import report, section
 
 
 @section

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 import jaxlte as lte
+from jaxlte._check.baselines import race
 
-from .timing import peak_memory, race, report, section
+from .timing import peak_memory, report, section
 
 _STREAMED = """
 import sys, tempfile, jax, numpy as np, jaxlte as lte

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 import jaxlte as lte
+from jaxlte._check.baselines import race
 from jaxlte._equation.domain import Domain
 
 from .steps import HALF_LINE, matched
-from .timing import race, report, section
+from .timing import report, section
 
 
 @section

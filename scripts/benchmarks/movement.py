@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 
 import jaxlte as lte
+from jaxlte._check.baselines import Run, race
 
 from .steps import HALF_LINE, against
-from .timing import Run, peak_memory, race, report, section
+from .timing import peak_memory, report, section
 
 _DX, _DT = 1 / 4, 1 / 64
 

@@ -11,13 +11,14 @@ from typing import Any
 import jax
 
 import jaxlte as lte
+from jaxlte._check.baselines import Run, race
 from jaxlte._core.tracing import enable_x64
 from jaxlte._ensemble.collectors import KeepValues
 from jaxlte._ensemble.options import CallOptions
 from jaxlte._ensemble.run import prepare
 
 from . import peers
-from .timing import Run, race, report, section
+from .timing import report, section
 
 N, PATHS, STEPS = 64, 2500, 256
 PRESETS = {

@@ -10,9 +10,8 @@ import scipy.linalg
 from jax import Array, lax
 
 import jaxlte as lte
-from jaxlte._equation.domain import Domain
+from jaxlte._check.baselines import Run, euler_change, scanned
 
-Run = Callable[[], Any]
 # In each builder, `ratio` is dt / dx² and `steps` counts steps of that length.
 
 
@@ -30,25 +29,12 @@ def _heat_matrix(n: int, ratio: float = 1) -> Array:
     return jnp.asarray(scipy.linalg.expm(ratio * _laplacian(n)))
 
 
-def scanned(step: Callable[[Array, Array], Array], u0: Array, steps: int) -> Run:
-    def run(u0: Array, key: Array) -> Array:
-        return lax.scan(lambda u, key: (step(u, key), None), u0, jax.random.split(key, steps))[0]
-
-    compiled = jax.jit(run)
-    return lambda: compiled(u0, jax.random.key(0))
-
-
-def _euler_change(problem: lte.Problem, u: Array, z: Array, dt: float, cell: float) -> Array:
-    model = problem.model
-    return dt * model.drift(u) + model.diffusion(u) * (float(model.noise) * (dt / cell) ** 0.5) * z
-
-
 def plain_scan(problem: lte.Problem, n: int, paths: int, steps: int, ratio: float = 1) -> Run:
     """Exponential Euler as one would write it: `jax.random` and a dense product."""
     (u0, edge), heat = _interior(problem, n, paths), _heat_matrix(n, ratio)
 
     def step(u: Array, key: Array) -> Array:
-        u = u + _euler_change(problem, u, jax.random.normal(key, u.shape), ratio / n**2, 1 / n)
+        u = u + euler_change(problem, u, jax.random.normal(key, u.shape), ratio / n**2, 1 / n)
         return edge + jnp.matmul(u - edge, heat, precision="highest")
 
     return scanned(step, u0, steps)
@@ -60,41 +46,10 @@ def crank_nicolson(problem: lte.Problem, n: int, paths: int, steps: int, ratio: 
     half = jnp.asarray(np.linalg.inv(np.eye(n - 1) - ratio / 2 * _laplacian(n)))
 
     def step(u: Array, key: Array) -> Array:
-        change = _euler_change(problem, u, jax.random.normal(key, u.shape), ratio / n**2, 1 / n)
+        change = euler_change(problem, u, jax.random.normal(key, u.shape), ratio / n**2, 1 / n)
         return 2 * edge - u + jnp.matmul(2 * (u - edge) + change, half, precision="highest")
 
     return scanned(step, u0, steps)
-
-
-def clipped_euler(problem: lte.Problem, n: int, paths: int, steps: int) -> Run:
-    """Explicit Euler in any dimension, with any correlated noise coloured by FFT."""
-    domain = Domain(problem, n)
-    shape, dx = domain.grid.shape, float(domain.spacings[0])
-    axes, dt = tuple(range(1, len(shape) + 1)), dx**2 / (4 * len(shape))
-    mode = {lte.Periodic: "wrap", lte.Neumann: "reflect", lte.Dirichlet: "constant"}[
-        type(problem.boundary)
-    ]
-    if problem.correlation is not None:
-        offsets = np.ix_(*[dx * np.minimum(np.arange(n), n - np.arange(n))] * len(shape))
-        spectrum = np.fft.rfftn(problem.correlation(np.sqrt(sum(x**2 for x in offsets)))).real
-        colour = jnp.asarray(np.sqrt(spectrum.clip(0))[None], float)
-
-    def step(u: Array, key: Array) -> Array:
-        z, cell = jax.random.normal(key, u.shape), dx ** len(shape)
-        if problem.correlation is not None:
-            z, cell = jnp.fft.irfftn(colour * jnp.fft.rfftn(z, axes=axes), shape, axes), 1
-        new = u + _euler_change(problem, u, z, dt, cell)
-        for axis in axes:
-            padded = jnp.pad(u, [(int(k == axis),) * 2 for k in range(u.ndim)], mode)
-            behind, ahead = (
-                lax.slice_in_dim(padded, k, k + u.shape[axis], axis=axis) for k in (0, 2)
-            )
-            new += dt / dx**2 * (behind - 2 * u + ahead)
-        return jnp.clip(new, *problem.model.bounds)
-
-    return scanned(
-        step, jnp.broadcast_to(jnp.asarray(domain.initial_field(), float), (paths, *shape)), steps
-    )
 
 
 def diffrax_euler(problem: lte.Problem, n: int, paths: int, steps: int, ratio: float) -> Run:

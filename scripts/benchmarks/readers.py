@@ -15,8 +15,9 @@ import xarray
 from PIL import Image
 
 import jaxlte as lte
+from jaxlte._check.baselines import race
 
-from .timing import race, report, section
+from .timing import report, section
 
 Writer = Callable[[Path, np.ndarray], object]
 

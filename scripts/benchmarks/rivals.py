@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlte as lte
+from jaxlte._check.baselines import Run, race
 
 from . import peers
-from .timing import Run, race
 
 T1 = 3 / 32
 MODELS = {

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlte as lte
+from jaxlte._check.baselines import Run
 
-from .timing import Run, peak_memory, report, section
+from .timing import peak_memory, report, section
 
 
 def over_gamma(points: int, t1: float, scheme: str) -> Run:

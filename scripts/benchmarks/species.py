@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlte as lte
+from jaxlte._check.baselines import Run, race, scanned
 
-from .peers import scanned
 from .steps import against, matched
-from .timing import Run, peak_memory, race, report, section
+from .timing import peak_memory, report, section
 
 HALF_LINE = 0, math.inf
 _DX = 1 / 4

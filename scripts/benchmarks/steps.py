@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 import jaxlte as lte
+from jaxlte._check.baselines import Run, clipped_euler, race
 from jaxlte._random import lineages
 
 from . import numpy_peers, peers
-from .timing import Run, peak_memory, race, report, section
+from .timing import peak_memory, report, section
 
 HALF_LINE, LINE = (0, math.inf), (-math.inf, math.inf)
 
@@ -41,7 +42,7 @@ def against_euler(
         label,
         target,
         matched(problem, n, paths, steps),
-        peers.clipped_euler(problem, n, paths, steps),
+        clipped_euler(problem, n, paths, steps),
         work,
     )
 
@@ -155,7 +156,7 @@ def passes() -> None:
             label,
             "<= 0.7",
             matched(*job, "matched2"),
-            peers.clipped_euler(*job),
+            clipped_euler(*job),
             n**ndim * paths * steps,
         )
 
@@ -221,7 +222,7 @@ def correlated() -> None:
 
 
 def plain_steps() -> dict[str, float]:
-    """Seconds, by case. It asks only for what every version offers."""
+    """Seconds, by case. Each checkout runs its own copy, so a case that changes gets a new name."""
     runs = {
         "Allen-Cahn, LTE": matched(ring("u - u^3", "1 - u^2", (-1, 1)), 64, 512, 1024, "lte"),
         "square-root noise": matched(ring("u (1 - u)", "sqrt(u)", HALF_LINE), 64, 512, 2048),
@@ -242,9 +243,9 @@ def earlier() -> None:
         script = "import json; from benchmarks.steps import *; print(json.dumps(plain_steps()))"
         environment = os.environ | {"PYTHONPATH": str(root.resolve())}
         command = [sys.executable, "-W", "ignore", "-c", script]
-        return json.loads(subprocess.check_output(command, cwd=scripts, env=environment))
+        return json.loads(subprocess.check_output(command, cwd=root / "scripts", env=environment))
 
     turns = [(timed(scripts.parent), timed(Path(folder))) for _ in range(3)]
-    for name in turns[0][0]:
+    for name in sorted(turns[0][0].keys() & turns[0][1].keys()):
         ours, theirs = (min(turn[k][name] for turn in turns) for k in range(2))
         report(name, ours / theirs, "<= 1.05", f"{ours:.3f} against {theirs:.3f} s")

@@ -28,6 +28,12 @@ four = lte.simulate(lte.presets.nagumo(), key=key, batch_size=12, **options)
 close(four.us, one.us)
 assert four.stats == one.stats
 
+last = dict(options, key=key, scheme="exp", devices=jax.devices()[-1:])
+there = lte.simulate(lte.presets.nagumo(), **last).us
+estimate = lte.expectation(lte.presets.nagumo(), jnp.mean, **last).mean
+assert there.devices() == estimate.devices() == {jax.devices()[-1]}
+assert (there - one.us).shape == there.shape  # results of different devices still combine
+
 def mean(gamma, key, **more):
     return lte.expectation(lte.presets.nagumo(gamma), jnp.mean, key=key, **options, **more).mean
 

@@ -1,4 +1,3 @@
-import netCDF4
 import numpy as np
 import pytest
 import xarray
@@ -20,6 +19,8 @@ from tests.support.sample_map import (
     field,
     points,
 )
+
+netCDF4 = pytest.importorskip("netCDF4")
 
 X, Y = np.meshgrid(LON, LAT[::-1])
 

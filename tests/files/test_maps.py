@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-import rasterio
 import scipy.io
 import xarray
 from PIL import Image
 
 import jaxlte as lte
+
+rasterio = pytest.importorskip("rasterio")
 
 MAP = np.array([[1, 4], [2, 5], [3, np.nan]])
 TOP_FIRST = MAP.T[::-1]

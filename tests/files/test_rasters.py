@@ -4,8 +4,6 @@ import warnings
 
 import numpy as np
 import pytest
-import rasterio
-import rasterio.shutil
 from PIL import Image
 
 import jaxlte as lte
@@ -13,6 +11,9 @@ from jaxlte._equation.orientation import oriented
 from jaxlte._files.maps import read_source
 from jaxlte._files.readers.request import Request
 from tests.support.sample_map import DATES, DAYS, HOLES, MAP, STACK, TOP_FIRST, check
+
+rasterio = pytest.importorskip("rasterio")
+pytest.importorskip("rasterio.shutil")
 
 NORTH_UP = rasterio.Affine(30, 0, 5e5, 0, -30, 4e6)
 GAPPED = HOLES.T[::-1]

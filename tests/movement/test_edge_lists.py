@@ -2,7 +2,6 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +9,8 @@ import xarray
 from scipy import sparse
 
 import jaxlte as lte
+
+nx = pytest.importorskip("networkx")
 
 from_edges = lte.Network.from_edges
 TRIPLES = [("São Paulo", "NA", 0.5), ("NA", "001", 2.0), ("001", "São Paulo", 0.25)]

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
-from scipy import linalg, optimize, special, stats
+from scipy import optimize, special, stats
 
 import jaxlte as lte
+from jaxlte._check.scores import polynomial_score
 from jaxlte._core.tracing import enable_x64
 from jaxlte._noise import wright_fisher
 from jaxlte._random import lineages
@@ -106,12 +107,7 @@ def test_the_lineages_against_the_series_at_400_digits(tau, theta, m, truth):
 
 
 def wright_fisher_score(draws, x, t, up=0.0, down=0.0):
-    """The worst of four moments, which obey a closed linear system."""
-    k = np.arange(9)
-    generator = np.diag(-k * ((k - 1) / 2 + up + down)) + np.diag((k * ((k - 1) / 2 + up))[1:], -1)
-    truth = linalg.expm(t * generator) @ x**k
-    spread = np.sqrt((truth[2::2] - truth[1:5] ** 2) / len(draws))
-    return max(abs(np.mean(draws ** k[1:5, None], axis=1) - truth[1:5]) / spread)
+    return polynomial_score(draws, x, t, (up, -up - down), (0, 1, -1))
 
 
 @pytest.mark.parametrize(("x", "t"), [(0.3, 1e-4), (0.99, 0.01), (0.4, 0.3), (0.7, 2), (0.2, 1e3)])

@@ -5,12 +5,13 @@ import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 import jaxlte as lte
 from jaxlte._cli.main import cli, run
+
+nbformat = pytest.importorskip("nbformat")
+NotebookClient = pytest.importorskip("nbclient").NotebookClient
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -45,7 +46,7 @@ def test_python_examples(page):
 
 def test_the_readmes_commands(capsys):
     (demo,) = commands((ROOT / "scripts" / "demo").read_text().replace('"$@"', ""))
-    assert commands("\n".join(blocks(ROOT / "README.md", "sh"))) == [demo]
+    assert commands("\n".join(blocks(ROOT / "README.md", "sh"))) == [demo, ["check", "--quick"]]
     assert run(demo) == 0
     assert "2,500 of 2,500 paths are inside" in capsys.readouterr().out
     assert lte.load("run.nc").us.shape == (2500, 1, 65)

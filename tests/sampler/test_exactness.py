@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, stats
 
 import jaxlte as lte
+from jaxlte._check.closed_forms import logit_mixture
 from jaxlte._reaction import exact
-from jaxlte._sampler.closed_form import ClosedFormSDE
 from tests.support import cases, kolmogorov
 from tests.support.statistics import DRAWS, TOLERANCE, draw, moment_score
+from tests.support.wrong_samplers import NoThinning, PaperWeights
 
 pytestmark = pytest.mark.gpu
 
@@ -36,24 +37,8 @@ def test_reference_moments(row, dtype, key):
 
 @pytest.mark.parametrize("t", [1e-3, 1.5])
 def test_no_drift_against_the_closed_form(t, dtype, key):
-    """The logit is a mixture of two Brownian motions with opposite drifts."""
-    logits = special.logit(draw(lte.CustomModel("0", "u*(1-u)", (0, 1)), 0.3, t, key))
-
-    def cdf(s):
-        up, down = (stats.norm.cdf(s, special.logit(0.3) + d, t**0.5) for d in (t / 2, -t / 2))
-        return 0.3 * up + 0.7 * down
-
-    assert stats.kstest(logits, cdf).pvalue > 1e-4
-
-
-class PaperWeights(ClosedFormSDE):
-    def propose(self, substep, point):
-        return super().propose(substep, point)._replace(up=point.below)
-
-
-class NoThinning(ClosedFormSDE):
-    def hazard(self, substep, point, on_bridge):
-        return jnp.where(on_bridge, 0, super().hazard(substep, point, on_bridge))
+    draws = draw(lte.CustomModel("0", "u*(1-u)", (0, 1)), 0.3, t, key)
+    assert stats.kstest(logit_mixture(draws, 0.3, t), "uniform").pvalue > 1e-4
 
 
 @pytest.mark.parametrize("sde", [PaperWeights, NoThinning])

@@ -23,13 +23,21 @@ pytestmark = pytest.mark.gpu
 SINE = cases.model_of(cases.SDE_ROWS[9])
 
 
-@pytest.mark.parametrize("is_flat", [False, True])
-def test_a_full_buffer_changes_no_draw(is_flat, key):
+@pytest.mark.parametrize(
+    "effort",
+    [
+        Effort(7, 1, "scan"),
+        Effort(7, 1, "scan", is_flat=True),
+        Effort(2, 3, "compare_all", 3, True),
+    ],
+    ids=["nested", "flat", "groups"],
+)
+def test_a_full_buffer_changes_no_draw(effort, key):
     reaction = lte.discretize(lte.presets.allen_cahn(), n=4, dt=0.3).reaction()
     start, keys = Shares.of(jnp.full((5, 301), 0.3), (-1, 1)), jax.random.split(key, 301)
     small, large = (
         eqx.filter_jit(draw)(reaction.sde, reaction.levels, start, keys, e)
-        for e in (Effort(7, 1, "scan", is_flat), Effort(4096, 2, "scan_unrolled"))
+        for e in (effort, Effort(4096, 2, "scan_unrolled"))
     )
     assert small.loop_tests > 10 * large.loop_tests
     np.testing.assert_allclose(small.increment, large.increment, atol=1e-5)
@@ -95,11 +103,11 @@ def test_no_move_leaves_the_interval(bounds, dtype):
     assert (np.sign(moved - u) * np.sign(changes) >= 0).all()
 
 
-@pytest.mark.parametrize("size", [1, 48, 1000])
+@pytest.mark.parametrize(("size", "groups"), [(1, 1), (48, 1), (1000, 1), (1000, 3)])
 @given(seed=st.integers(0, 100), density=st.floats(0, 1))
-def test_compaction_finds_each_lane_once(size, seed, density):
+def test_compaction_finds_each_lane_once(size, groups, seed, density):
     mask = np.random.default_rng(seed).random(size) < density
-    lanes = np.sort(Marked.of(jnp.asarray(mask)).lanes(jnp.arange(size + 3)))
+    lanes = np.sort(Marked.of(jnp.asarray(mask), groups).lanes(jnp.arange(size + 3)))
     np.testing.assert_array_equal(lanes[lanes < size], np.flatnonzero(mask))
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray
 
+from ..._core.packages import needed
 from ..._core.text import MAX_ARRAY_BYTES, check_size
 from ..._equation.axis_names import Meaning, labelled_meaning
 from ..._equation.fill_values import decoded
@@ -39,9 +40,12 @@ def open_dataset(request: Request, start: bytes) -> xarray.Dataset:
         return _open_by_library(path, group) if group else netcdf.open_any(path)
 
 
+def _netcdf4() -> Any:
+    return needed("netCDF4", "reading a group, or a large file in a classic format,")
+
+
 def _least_size(path: Path, word: int) -> int:
     """The bytes of a classic file's header and values. A count in the header takes a `word`."""
-    import netCDF4
 
     def entry(content: Any) -> int:
         size = len(content.encode()) if isinstance(content, str) else np.asarray(content).nbytes
@@ -50,7 +54,7 @@ def _least_size(path: Path, word: int) -> int:
     def attributes(owner: Any) -> int:
         return 4 + word + sum(entry(n) + 4 + entry(owner.getncattr(n)) for n in owner.ncattrs())
 
-    with netcdf.reading(path), netCDF4.Dataset(path.resolve()) as file:
+    with netcdf.reading(path), _netcdf4().Dataset(path.resolve()) as file:
         size = 12 + 3 * word + attributes(file) + sum(entry(n) + word for n in file.dimensions)
         for name, v in file.variables.items():
             size += entry(name) + word * (3 + v.ndim) + attributes(v) + 4
@@ -62,6 +66,7 @@ def _open_by_library(path: Path, group: str | None = None) -> xarray.Dataset:
     with warnings.catch_warnings(), netcdf.reading(path):
         # NumPy hides this notice of compiled modules too, unless its filter was replaced.
         warnings.filterwarnings("ignore", "numpy.ndarray size changed")
+        _netcdf4()
         return xarray.open_dataset(
             path.resolve(),
             engine="netcdf4",

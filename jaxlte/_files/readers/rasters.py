@@ -33,7 +33,8 @@ def from_raster(request: Request, *, is_resaved: bool = False) -> xarray.DataArr
         import rasterio
     except ImportError:
         raise NotARaster(
-            f"reading {path} needs rasterio; install jaxlte with its extra, as '.[geotiff]'."
+            f"reading {path} needs rasterio; run `pip install rasterio`, or install jaxlte as "
+            "'.[geotiff]'."
         ) from None
     with local_gdal.offline(), contextlib.ExitStack() as stack:
         is_virtual, name = local_gdal.check_local(path), str(path.absolute())

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from ..._core.fastmath import decay, fusible
+from ..._core.fastmath import decay
+from ..._core.hints import fusible
 from ..._equation.logit import Shares, Values
 
 

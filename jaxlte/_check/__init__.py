@@ -1,0 +1,1 @@
+"""What `jaxlte check` proves on a device. The tests and the benchmark share it."""

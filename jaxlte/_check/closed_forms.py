@@ -1,0 +1,76 @@
+"""Each noise law and the paper's sampler, against a law that is known in closed form."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+from .._equation.custom import CustomModel
+from .scores import UNIFORM_MOMENTS, Draws, draw, moment_score, polynomial_score
+
+_LINE, _HALF_LINE = (-math.inf, math.inf), (0, math.inf)
+
+
+def _polynomial(
+    diffusion: str,
+    bounds: tuple[float, float],
+    drift: tuple[float, float],
+    variance: tuple[float, float, float],
+    t: float,
+    repeats: int,
+) -> float:
+    a, b = drift
+    model = CustomModel(f"{a} + {b} u" if a or b else "0", diffusion, bounds)
+    draws = draw(model, 0.4, t, jax.random.key(1), repeats)
+    return polynomial_score(draws, 0.4, t, drift, variance)
+
+
+def logit_mixture(draws: Draws, x0: float, t: float) -> Draws:
+    """The distribution function for du = u (1 - u) dW, whose logit drifts up or else down."""
+    change = special.logit(draws) - special.logit(x0)
+    up, down = (special.ndtr((change - drift) / t**0.5) for drift in (t / 2, -t / 2))
+    return x0 * up + (1 - x0) * down
+
+
+def _quadratic(repeats: int) -> float:
+    # Only split steps take this law: an exact draw would come from the paper's sampler.
+    model = CustomModel("0", "u(1-u)", (0, 1))
+    draws = draw(model, 0.3, 1.5, jax.random.key(2), repeats, dt=0.75)
+    return moment_score(logit_mixture(draws, 0.3, 1.5), (0, 1), UNIFORM_MOMENTS)
+
+
+def _papers_sampler(repeats: int) -> float:
+    """By this time the start is forgotten, and the law is Beta(3, 4)."""
+    model = CustomModel("u(1-u)(2 - 4.5 u)", "u(1-u)", (0, 1))
+    draws = draw(model, 0.4, 10, jax.random.key(3), repeats)
+    return moment_score(stats.beta.cdf(draws, 3, 4), (0, 1), UNIFORM_MOMENTS)
+
+
+def _papers_sampler_by_tables(repeats: int) -> float:
+    """Likewise, sin²(π u / 2) has the law Beta(2.5, 2.5)."""
+    model = CustomModel("3 sin(πu) cos(πu) / π", "sin(πu) / π", (0, 1))
+    draws = draw(model, 0.5, 3, jax.random.key(4), repeats)
+    shares = stats.beta.cdf(np.sin(np.pi / 2 * draws) ** 2, 2.5, 2.5)
+    return moment_score(shares, (0, 1), UNIFORM_MOMENTS)
+
+
+# Each takes the number of times that it draws, and gives its score.
+LAWS: dict[str, Callable[[int], float]] = {
+    "additive noise": partial(_polynomial, "1", _LINE, (1, -2), (1, 0, 0), 1),
+    "linear noise": partial(_polynomial, "u", _HALF_LINE, (0, 0.5), (0, 0, 1), 0.1),
+    "square-root noise": partial(_polynomial, "sqrt(u)", _HALF_LINE, (0, 0), (0, 1, 0), 0.5),
+    "the same, with immigration": partial(
+        _polynomial, "sqrt(u)", _HALF_LINE, (0.1, -1), (0, 1, 0), 0.5
+    ),
+    "Wright-Fisher noise": partial(_polynomial, "sqrt(u(1-u))", (0, 1), (0, 0), (0, 1, -1), 0.3),
+    "the same, with mutation": partial(
+        _polynomial, "sqrt(u(1-u))", (0, 1), (0.2, -0.25), (0, 1, -1), 0.3
+    ),
+    "quadratic noise": _quadratic,
+    "tabulated noise": partial(_polynomial, "sqrt(1 + u^2)", _LINE, (0, 0), (1, 0, 1), 0.1),
+    "the paper's sampler": _papers_sampler,
+    "the same, from tables": _papers_sampler_by_tables,
+}

@@ -1,0 +1,53 @@
+"""Timings, which are reported and never fail."""
+
+import math
+import time
+from functools import partial
+
+import jax
+import numpy as np
+
+from .._calls.simulate import simulate
+from .._equation.boundaries import Neumann, Periodic
+from .._equation.custom import CustomModel
+from .._equation.models import AllenCahn
+from .._equation.problem import Problem
+from .baselines import Run, clipped_euler, normals_alone, race
+from .finding import Finding
+
+_MOST_STEPS = 2**12
+
+
+def first_answer() -> Finding:
+    """The README's `simulate`. It shows the whole wait only if nothing has been compiled yet."""
+    began = time.perf_counter()
+    model = CustomModel("0.5 u (1 - u/200)", "sqrt(u)", bounds=(0, math.inf))
+    valley = Problem(model, u0="50 (x < 2)", boundary=Neumann(), length=20, diffusivity=0.8)
+    seconds = {}
+    for name in ("first", "again"):
+        np.asarray(simulate(valley, n=80, t1=12, samples=200, key=jax.random.key(0)).us)
+        seconds[name], began = time.perf_counter() - began, time.perf_counter()
+    return Finding(seconds, "s")
+
+
+def steps_of(n: int, ndim: int, paths: int, work: int) -> Finding:
+    """Allen–Cahn with dx = 1/64 on a periodic box, for about `work` nodes times steps."""
+    values = n**ndim * paths
+    steps = min(work // values, _MOST_STEPS)
+    # As strong in each cell as the paper's noise is on a line.
+    model = AllenCahn(64 ** ((1 - ndim) / 2))
+    problem = Problem(model, "0.5 sin(2πx)", Periodic(), (n / 64,) * ndim)
+
+    def run(scheme: str, ratio: float) -> jax.Array:
+        dt, key = ratio / 64**2, jax.random.key(0)
+        return simulate(
+            problem, n=n, t1=steps * dt, dt=dt, samples=paths, scheme=scheme, key=key
+        ).us
+
+    runs: dict[str, Run] = {
+        "LTE": partial(run, "lte", 1),
+        "matched2": partial(run, "matched2", 1 / 3),
+        "Euler": clipped_euler(problem, n, paths, steps),
+        "floor": normals_alone(values, steps),
+    }
+    return Finding({name: 1e9 * x / (values * steps) for name, x in race(runs, 3).items()}, "ns")

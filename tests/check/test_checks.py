@@ -1,0 +1,133 @@
+"""Each check of `jaxlte check` passes here, and fails where its promise is broken."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxlte._check import guarantees, suite
+from jaxlte._checkpoints.journal import Stretch
+from jaxlte._noise import square_root, wright_fisher
+from jaxlte._noise.node_equation import NodeEquation
+from jaxlte._reaction import exact
+from jaxlte._reaction.choice import LAWS
+from jaxlte._sampler.interpolated import InterpolatedSDE
+from jaxlte._transport import forms
+from tests.support.processes import python
+from tests.support.wrong_samplers import NoThinning, PaperWeights
+
+CHECKS = suite.correctness(is_quick=True)
+
+
+def status(name):
+    verdict = suite.verdict_of(name, CHECKS[name])
+    assert verdict.finding or verdict.status == "skipped", verdict.note
+    return verdict.status
+
+
+@pytest.fixture
+def break_with(monkeypatch):
+    """No compiled program may hide a patch, or keep it."""
+    jax.clear_caches()
+    yield monkeypatch.setattr
+    jax.clear_caches()
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", CHECKS)
+def test_it_passes(name):
+    is_alone = name == "same key on the CPU" and jax.default_backend() == "cpu"
+    assert status(name) == ("skipped" if is_alone else "ok")
+
+
+@pytest.mark.parametrize("sde", [PaperWeights, NoThinning])
+def test_a_wrong_sampler_fails(sde, monkeypatch):
+    monkeypatch.setattr(exact, "ClosedFormSDE", sde)
+    assert status("the paper's sampler") == "FAILED"
+
+
+def test_a_sampler_from_tables_that_never_rejects_fails(break_with):
+    break_with(
+        InterpolatedSDE, "hazard", lambda self, substep, point, flags: 0.0 * flags.astype(float)
+    )
+    assert status("the same, from tables") == "FAILED"
+
+
+def test_one_lineage_too_many_fails(monkeypatch):
+    series = wright_fisher._neutral
+    monkeypatch.setattr(wright_fisher, "_neutral", lambda roots: series(roots) + np.eye(19, 1, -1))
+    assert status("Wright-Fisher noise") == "FAILED"
+
+
+@pytest.mark.parametrize("kind", LAWS)
+def test_each_law_has_a_check_that_sees_a_noise_too_strong(kind, monkeypatch):
+    law, build = LAWS[kind], LAWS[kind].build
+
+    def stronger(equation: NodeEquation, share):
+        amplitude = dataclasses.replace(equation.amplitude, values=1.03 * equation.amplitude.values)
+        return build(dataclasses.replace(equation, amplitude=amplitude), share)
+
+    monkeypatch.setattr(law, "build", stronger)
+    (name,) = (name for name in CHECKS if name.lower() == f"{kind} noise".lower())
+    assert status(name) == "FAILED"
+
+
+def test_a_value_past_a_bound_fails(break_with):
+    shift = exact.shift
+    break_with(exact, "shift", lambda *given, **named: shift(*given, **named) * 1.01)
+    assert suite.verdict_of("bounds", guarantees.bounds).status == "FAILED"
+
+
+def test_a_trace_that_survives_fails(break_with):
+    with_mass = square_root.with_mass
+    break_with(square_root, "with_mass", lambda *given: with_mass(*given) + 1e-30)
+    assert status("exact zeros") == "FAILED"
+
+
+def test_a_leak_fails(break_with):
+    once = forms.Band._once
+    break_with(forms.Band, "_once", lambda *given: once(*given) * (1 - 2.0**-23))
+    assert status("mass") == "FAILED"
+
+
+def test_products_of_short_floats_fail(break_with):
+    times = forms.Dense._times
+
+    def short(self, *factors):
+        return times(self, *(jax.lax.reduce_precision(jnp.asarray(x), 8, 10) for x in factors))
+
+    break_with(forms.Dense, "_times", short)
+    assert status("precision of products") == "FAILED"
+
+
+def test_the_resumed_run_goes_on_from_the_stored_state(monkeypatch):
+    unpacked = Stretch.unpacked
+
+    def an_ulp_off(entry, data):
+        stretch = unpacked(entry, data)
+        assert not stretch.is_last
+        stretch.carry[2] = stretch.carry[2] * np.float32(1 - 2.0**-23)
+        return stretch
+
+    monkeypatch.setattr(Stretch, "unpacked", an_ulp_off)
+    assert min(guarantees.resuming().figures.values()) > 0
+
+
+SECOND_DEVICE = """
+import jax
+from jaxlte._check import guarantees, suite
+from jaxlte._core import bits
+
+jax.config.update("jax_default_device", jax.devices()[1])
+print(suite.verdict_of("", guarantees.same_as_cpu).status)
+is_first = lambda: jax.config.jax_default_device == jax.devices()[0]
+bits.as_threefry = lambda key: jax.random.fold_in(key, is_first())
+print(suite.verdict_of("", guarantees.same_as_cpu).status)
+"""
+
+
+def test_another_device_must_draw_the_same_paths():
+    printed = python(SECOND_DEVICE, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2")
+    assert printed.split() == ["ok", "FAILED"]

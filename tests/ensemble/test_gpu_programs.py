@@ -1,0 +1,167 @@
+"""The forms that a step takes on a GPU, run on the CPU against the CPU's own."""
+
+import math
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.export
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxlte as lte
+from jaxlte._core import hints, ordered_sums
+from jaxlte._core.mode import Mode
+
+HALF_LINE = (0, math.inf)
+
+
+def ring(model, u0):
+    return lte.Problem(model, u0, lte.Periodic(), 8.0)
+
+
+def three_noises():
+    equations = """
+        dS = -2 S I dt - sqrt(2 S I) dW1
+        dI = (2 S I - I) dt + sqrt(2 S I) dW1 + sqrt(I) dW2 + I dW3
+    """
+    return lte.Coupled.parse(equations, HALF_LINE, noise=0.05)
+
+
+def logistic(rate=1.0, noise="sqrt(u)"):
+    return lte.CustomModel("u - r u^2", noise, HALF_LINE, 0.1, {"r": rate})
+
+
+# From far above its capacity, a flow needs its long form or several substeps.
+CASES = {
+    "rejection": (lte.presets.allen_cahn(), "lte"),
+    "tables": (lte.Problem(lte.CustomModel("sin(πu)/3", "sin(πu)", (0, 1)), 0.5), "lte"),
+    "long Riccati steps": (ring(logistic(), "1 + 1e4 (x < 2)"), "matched"),
+    "noises in turn": (ring(three_noises(), {"S": 1.0, "I": 0.1}), "matched"),
+    "a step taken again": (ring(three_noises(), {"S": "1 + 60 (x < 2)", "I": 0.1}), "matched"),
+}
+
+
+def on_both(monkeypatch, function):
+    on_cpu = function()
+    monkeypatch.setattr(Mode, "platform", "gpu")
+    return on_cpu, function()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", CASES)
+def test_the_paths_are_those_of_the_cpu(name, monkeypatch, key):
+    problem, scheme = CASES[name]
+    options = {"n": 8, "t1": 0.5, "dt": 1 / 16, "samples": 256, "scheme": scheme, "key": key}
+    cpu, gpu = on_both(monkeypatch, lambda: lte.simulate(problem, **options))
+    assert np.mean(~np.isclose(gpu.us, cpu.us, rtol=1e-4, atol=1e-5)) < 0.005
+    assert gpu.stats["rejections"] == pytest.approx(cpu.stats["rejections"], rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("rate", [0.0, 1.0], ids=["no curvature", "curved"])
+def test_the_gradient_through_a_riccati_flow(rate, monkeypatch, key):
+    def mean(rate):
+        problem = ring(logistic(rate, "u"), "1e3 (x < 2)")
+        options = {"n": 8, "t1": 0.25, "dt": 1 / 16, "samples": 16, "scheme": "matched"}
+        return lte.expectation(problem, jnp.mean, key=key, **options).mean[0]
+
+    cpu, gpu = on_both(monkeypatch, lambda: float(jax.jit(jax.grad(lambda r: mean(r)))(rate)))
+    assert gpu == pytest.approx(cpu, rel=1e-3) and cpu < 0
+
+
+def test_the_gradient_through_a_users_step_of_two_species(monkeypatch, key):
+    model = lte.Coupled({"a": "a - a b", "b": "a b - b"}, [{"a": "0.1 a"}], HALF_LINE)
+
+    def slope():
+        system = lte.discretize(ring(model, 1.0), n=8, dt=1 / 16)
+        total = lambda u: system.react(key, u)[0].sum()  # noqa: E731
+        return jax.jit(jax.grad(total))(jnp.linspace(0.5, 40, 16).reshape(2, 8))
+
+    np.testing.assert_allclose(*on_both(monkeypatch, slope), rtol=1e-4)
+
+
+def branches(problem, scheme, key):
+    """Those of a step that every step meets."""
+
+    def count(jaxpr):
+        inner = [x for e in jaxpr.eqns for x in e.params.values() if e.primitive.name != "cond"]
+        inner = [getattr(x, "jaxpr", x) for x in inner]
+        own = sum(e.primitive.name in ("cond", "while") for e in jaxpr.eqns)
+        return own + sum(count(x) for x in inner if hasattr(x, "eqns"))
+
+    reaction = lte.discretize(problem, n=16, dt=2.0**-10).reaction(scheme)
+    u = jnp.ones((*lte.discretize(problem, n=16, dt=2.0**-10).u0.shape, 4)) / 2
+    return count(jax.make_jaxpr(lambda u: reaction(jax.random.split(key, 4), u))(u).jaxpr)
+
+
+def test_a_step_waits_for_the_host_at_most_once(monkeypatch, key):
+    problems = (lte.presets.logistic(), "split"), (lte.presets.sir(), "split")
+    problems += ((lte.presets.allen_cahn(), "exact"),)
+    cpu, gpu = on_both(monkeypatch, lambda: [branches(*x, key) for x in problems])
+    assert (cpu[:2], gpu) == ([2, 3], [0, 1, 1])
+
+
+def lowered(function, platform, *arguments):
+    return jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()
+
+
+@pytest.mark.parametrize(
+    ("hint", "platform", "operation"),
+    [
+        (hints.fusible, "cpu", "maximum"),
+        (hints.stored, "cpu", "divide"),
+        (hints.apart, "cpu", "optimization_barrier"),
+        (hints.apart_on_gpu, "cuda", "optimization_barrier"),
+    ],
+)
+def test_a_hint_is_an_identity_that_one_platform_sees(hint, platform, operation):
+    x = jnp.linspace(-1, 1, 2048)
+    for each in ("cpu", "cuda"):
+        assert (f"stablehlo.{operation}" in lowered(hint, each, x)) == (each == platform)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(hint))(x[None])[0], x)
+    np.testing.assert_array_equal(jax.jit(jax.grad(lambda x: (hint(x) ** 2).sum()))(x), 2 * x)
+
+
+@given(counts=st.lists(st.integers(0, 9), min_size=1, max_size=4).filter(sum))
+def test_a_gpu_scatters_one_term_to_each_owner(counts):
+    owners = np.repeat(np.arange(len(counts)), counts)
+    terms, seen = jnp.arange(1.0, len(owners) + 1), []
+
+    def as_on_gpu(terms, cpu, default):
+        seen.append(default(terms))
+        return seen[0]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.lax, "platform_dependent", as_on_gpu)
+        longest = ordered_sums.longest_run(owners)
+        totals = ordered_sums.added_to(jnp.zeros(len(counts)), owners, terms, longest)
+    np.testing.assert_array_equal(totals, np.bincount(owners, terms, len(counts)))
+    assert np.count_nonzero(seen[0]) == np.count_nonzero(counts)
+
+
+def test_a_users_products_have_full_precision(key):
+    def value(k):
+        def drift(u):
+            return -k * jnp.ones(3) @ (jnp.eye(3) @ jnp.full(3, u))
+
+        problem = lte.Problem(
+            lte.CustomModel(drift, "1", (-math.inf, math.inf)), 0.5, lte.Neumann()
+        )
+        options = {"n": 4, "samples": 4, "dt": 1 / 64, "scheme": "em", "key": key}
+        return lte.observe(problem, lambda u: jnp.eye(5) @ u, **options).values
+
+    products = re.findall(r"stablehlo\.dot_general.*", lowered(value, "cuda", 0.25))
+    assert len(products) > 2 and all(line.count("HIGHEST") == 2 for line in products)
+
+
+def test_the_checks_pass_with_a_gpus_programs_and_arithmetic():
+    tests = Path(__file__).parents[1] / "check" / "test_checks.py"
+    command = [sys.executable, "-m", "pytest", "-q", "--imitate-gpu", "-m", "gpu", tests]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout[-3000:]

@@ -1,0 +1,37 @@
+"""A GPU's programs and arithmetic, on the CPU. It holds for the rest of the process."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jaxlib.mlir.dialects import stablehlo
+
+from jaxlte._core.mode import Mode
+
+
+def _rough(primitive, operation):
+    """In float32, up to an ulp off, unless the last operand is a power of two."""
+    exact = Primitive(f"exact_{primitive.name}")
+    exact.def_abstract_eval(lambda x, *_: x)
+    mlir.register_lowering(exact, lambda _, *operands: [operation(*operands)])
+
+    def rough(*operands, **_):
+        shape = jnp.broadcast_shapes(*(x.shape for x in operands))
+        result = exact.bind(*(jnp.broadcast_to(x, shape) for x in operands))
+        if result.dtype != np.float32:
+            return result
+        digits = lax.bitcast_convert_type(jnp.broadcast_to(operands[-1], shape), np.uint32) << 9
+        top = (digits * np.uint32(0x9E3779B9) >> 30).astype(np.int32)
+        ulps = jnp.where(top == 3, -1, top & 1)
+        moved = lax.bitcast_convert_type(result, np.int32) + ulps
+        is_normal = jnp.isfinite(2 * result) & (jnp.abs(result) > 2.0**-125)
+        return jnp.where(is_normal, lax.bitcast_convert_type(moved, np.float32), result)
+
+    mlir.register_lowering(primitive, mlir.lower_fun(rough, multiple_results=False), "cpu")
+
+
+def imitate_gpu():
+    Mode.platform = property(lambda mode: "gpu")
+    _rough(lax.div_p, stablehlo.divide)
+    _rough(lax.sqrt_p, stablehlo.sqrt)
