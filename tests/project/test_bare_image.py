@@ -15,7 +15,8 @@ import sys
 from importlib.machinery import PathFinder
 
 find = PathFinder.find_spec
-PathFinder.find_spec = lambda name, *where: None if name in {ABSENT} else find(name, *where)
+hidden = lambda name, *where: None if name in {ABSENT} else find(name, *where)
+PathFinder.find_spec = staticmethod(hidden)
 """
 COMMAND = "import runpy; runpy.run_module('jaxlte', run_name='__main__')"
 
