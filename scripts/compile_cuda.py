@@ -19,6 +19,7 @@ import jax.numpy as jnp  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
 import jaxlte as lte  # noqa: E402
+from jaxlte._check.speed import valley  # noqa: E402
 from jaxlte._core.tables import aligned  # noqa: E402
 from jaxlte._core.tracing import on_device  # noqa: E402
 
@@ -149,9 +150,7 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
         return jax.grad(mean)(0.25)
 
     def readme(key: Any) -> Any:
-        model = lte.CustomModel("0.5 u (1 - u/200)", "sqrt(u)", bounds=(0, math.inf))
-        valley = lte.Problem(model, "50 (x < 2)", lte.Neumann(), length=20, diffusivity=0.8)
-        return lte.simulate(valley, t1=12, key=key, **options).us
+        return lte.simulate(valley(), t1=12, key=key, **options).us
 
     laws = {
         "additive": ("u - u^3", "1", (-math.inf, math.inf)),

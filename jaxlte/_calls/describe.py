@@ -10,7 +10,7 @@ from .._checkpoints import fingerprints
 from .._checkpoints.digests import is_jaxltes
 from .._checkpoints.identity import Identity, map_remarks
 from .._checkpoints.sampled_values import condensed_u0, run_probes
-from .._core.tracing import Numeric, known, to_working
+from .._core.tracing import Numeric, known
 from .._ensemble.collectors import Applying, FirstPassage, KeepValues
 from .._ensemble.run import PreparedRun
 from .._results.runs import Source
@@ -59,7 +59,7 @@ def result_fields(run: PreparedRun, samples: int, counts: Numeric) -> dict[str, 
     settings, maps = _described(run, samples)
     steps = schedule.steps if known(schedule.steps) is None else int(schedule.steps)
     arrays = schedule.ts, domain.axes, domain.cells, run.builder.u0
-    ts, (xs, *others), cells, u0 = jax.device_put(to_working(arrays))
+    ts, (xs, *others), cells, u0 = run.deliver(arrays)
     return {
         "ts": ts,
         "xs": xs,

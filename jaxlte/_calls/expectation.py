@@ -13,7 +13,6 @@ from .._core import checks
 from .._core.atomic import PathLike
 from .._core.memory import fits_in_memory
 from .._core.moments import Moments, map_moments
-from .._core.tracing import to_working
 from .._ensemble.collectors import KeepMoments, statistic
 from .._ensemble.eager import Runner
 from .._ensemble.layout import Devices
@@ -86,7 +85,7 @@ def expectation(
             is_masked = problem.mask is not None
             moments, samples = _run_to_target(runner, target, options.samples, bar, is_masked)
         pair = map_moments(lambda m: m.mean, moments), map_moments(lambda m: m.stderr, moments)
-        return run.layout.deliver(to_working(pair))
+        return run.deliver(pair)
 
     (mean, stderr), counts = carry_out(run, checkpoint, out, Runner, eagerly, target_stderr=target)
     return saved(Estimate(mean=mean, stderr=stderr, **result_fields(run, samples, counts)), out)

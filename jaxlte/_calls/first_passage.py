@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._checkpoints.folder import stored_settings
 from .._core.atomic import PathLike
-from .._core.tracing import refuse_gradient, to_working
+from .._core.tracing import refuse_gradient
 from .._ensemble.collectors import FirstPassage, predicate
 from .._ensemble.layout import Devices
 from .._ensemble.options import CallOptions
@@ -61,4 +61,4 @@ def first_passage(
     times = steps * run.schedule.dt
     shared = result_fields(run, options.samples, counts)
     shared["ts"] = shared["ts"][-1:]
-    return saved(Passage(times=run.layout.deliver(to_working(times)), **shared), out)
+    return saved(Passage(times=run.deliver(times), **shared), out)

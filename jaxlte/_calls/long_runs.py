@@ -40,7 +40,8 @@ def _check_files(run: PreparedRun, checkpoint: PathLike | None, out: PathLike | 
     check_out(out, run.layout.spans_hosts)
 
 
-def check_out(out: PathLike | None, spans_hosts: bool) -> None:
+def check_out(out: PathLike | None, spans_hosts: bool = False) -> None:
+    """Refuse, before any work is done, a result file that could not be saved."""
     if out is None:
         return
     if spans_hosts:

@@ -58,19 +58,19 @@ def _papers_sampler_by_tables(repeats: int) -> float:
 
 
 # Each takes the number of times that it draws, and gives its score.
-LAWS: dict[str, Callable[[int], float]] = {
+SCORES: dict[str, Callable[[int], float]] = {
     "additive noise": partial(_polynomial, "1", _LINE, (1, -2), (1, 0, 0), 1),
     "linear noise": partial(_polynomial, "u", _HALF_LINE, (0, 0.5), (0, 0, 1), 0.1),
     "square-root noise": partial(_polynomial, "sqrt(u)", _HALF_LINE, (0, 0), (0, 1, 0), 0.5),
-    "the same, with immigration": partial(
+    "square-root with immigration": partial(
         _polynomial, "sqrt(u)", _HALF_LINE, (0.1, -1), (0, 1, 0), 0.5
     ),
     "Wright-Fisher noise": partial(_polynomial, "sqrt(u(1-u))", (0, 1), (0, 0), (0, 1, -1), 0.3),
-    "the same, with mutation": partial(
+    "Wright-Fisher with mutation": partial(
         _polynomial, "sqrt(u(1-u))", (0, 1), (0.2, -0.25), (0, 1, -1), 0.3
     ),
     "quadratic noise": _quadratic,
     "tabulated noise": partial(_polynomial, "sqrt(1 + u^2)", _LINE, (0, 0), (1, 0, 1), 0.1),
     "the paper's sampler": _papers_sampler,
-    "the same, from tables": _papers_sampler_by_tables,
+    "the paper's sampler, tabulated": _papers_sampler_by_tables,
 }

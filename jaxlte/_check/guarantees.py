@@ -26,6 +26,11 @@ from .scores import TOLERANCE, share_score
 _HALF_LINE = 0, math.inf
 
 
+def default_device() -> Any:
+    """Where JAX puts a new array."""
+    return jnp.zeros(()).device
+
+
 def _paths(problem: Problem, scheme: str, **options: Any) -> np.ndarray:
     """At every step. The checks share these sizes, and so some of their compiled programs."""
     options = _options(scheme) | options
@@ -56,7 +61,7 @@ def exact_zeros() -> Finding:
     problem = Problem(CustomModel("0", "sqrt(u)", _HALF_LINE), 0.1, Periodic())
     final = _paths(problem, "matched2", ts=None, samples=16_384)
     score = share_score((final == 0).all(axis=-1), math.exp(-2 * 0.1 / 0.25))
-    return Finding({"paths that died out": score}, "standard errors", TOLERANCE)
+    return Finding({"extinction": score}, "standard errors off", TOLERANCE)
 
 
 def mass() -> Finding:
@@ -74,14 +79,14 @@ def products() -> Finding:
 
     The short floats that a GPU prefers for these would err by about 1e-4.
     """
-    n, t, weights = 64, 0.05, np.random.default_rng(6).uniform(0, 1 / 32, (64, 64))
+    n, t, weights = 64, 0.005, np.random.default_rng(6).uniform(0, 1 / 32, (64, 64))
     problem = Problem(CustomModel("0", "1", (-math.inf, math.inf), 0.0), "sin(2πx)", Periodic())
-    options: dict[str, Any] = {"n": n, "t1": t / 10, "dt": t / 10, "samples": 64}
+    options: dict[str, Any] = {"n": n, "t1": t, "dt": t, "samples": 64}
     values = observe(
         problem, lambda u: (u, jnp.asarray(weights) @ u), key=jax.random.key(6), **options
     ).values
     field, weighted = (np.asarray(x, np.float64) for x in values)
-    decay = math.exp(-4 * n**2 * math.sin(math.pi / n) ** 2 * t / 10)
+    decay = math.exp(-4 * n**2 * math.sin(math.pi / n) ** 2 * t)
     errors = {
         "heat step": field - decay * np.sin(2 * np.pi * np.arange(n) / n),
         "A @ u": weighted - field @ weights.T,
@@ -95,7 +100,7 @@ def same_as_cpu() -> Finding:
         cpu = jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         raise NotApplicable("JAX_PLATFORMS leaves the CPU out") from None
-    if jnp.zeros(()).devices() == {cpu}:
+    if default_device() == cpu:
         raise NotApplicable("the device is the CPU")
     shares = {}
     for name in ("LTE", "matched2"):
@@ -103,16 +108,19 @@ def same_as_cpu() -> Finding:
         with jax.default_device(cpu):
             there = _paths(presets.allen_cahn(), name.lower())
         shares[name] = float(np.mean(~(np.abs(here - there) <= 1e-4)))
-    return Finding(shares, "of the values differ", 0.01)
+    return Finding(shares, "share that differs", 0.01)
 
 
 class _StoppedError(Exception):
-    """Ends a run after its first stretch."""
+    """Ends a run on purpose."""
 
 
 def _stop_early(runner: Runner, _: Any) -> None:
-    def stop(*_: Any) -> None:
-        raise _StoppedError
+    """A stretch has at most 64 saved times, so this stops a run of 256 steps on its way."""
+
+    def stop(paths: slice, saves: slice, values: Any) -> None:
+        if saves.stop > 16:
+            raise _StoppedError
 
     runner.pour(stop)
 
@@ -123,7 +131,7 @@ def resuming() -> Finding:
     star = Problem(CustomModel("0", "u", _HALF_LINE), 1.0, network=Network.from_edges(edges))
     runs = {
         "LTE": (presets.allen_cahn(), _options("lte")),
-        "a network": (star, _options("matched2") | {"n": 64, "samples": 64}),
+        "network": (star, _options("matched2") | {"n": 64, "samples": 64}),
     }
     differing = {}
     for name, (problem, options) in runs.items():
@@ -133,4 +141,4 @@ def resuming() -> Finding:
                 carry_out(run, folder, None, Runner, _stop_early)
             resumed = simulate(problem, checkpoint=folder, **options).us
         differing[name] = float(np.sum(np.asarray(resumed) != simulate(problem, **options).us))
-    return Finding(differing, "values differ", 0)
+    return Finding(differing, "values that differ", 0)

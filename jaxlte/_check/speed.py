@@ -1,4 +1,4 @@
-"""Timings, which are reported and never fail."""
+"""Timings. They have no limit, so one fails only if its run does."""
 
 import math
 import time
@@ -12,22 +12,26 @@ from .._equation.boundaries import Neumann, Periodic
 from .._equation.custom import CustomModel
 from .._equation.models import AllenCahn
 from .._equation.problem import Problem
-from .baselines import Run, clipped_euler, normals_alone, race
 from .finding import Finding
+from .races import Run, clipped_euler, normals_alone, race
 
 _MOST_STEPS = 2**12
+
+
+def valley() -> Problem:
+    """The README's problem."""
+    model = CustomModel("0.5 u (1 - u/200)", "sqrt(u)", bounds=(0, math.inf))
+    return Problem(model, u0="50 (x < 2)", boundary=Neumann(), length=20, diffusivity=0.8)
 
 
 def first_answer() -> Finding:
     """The README's `simulate`. It shows the whole wait only if nothing has been compiled yet."""
     began = time.perf_counter()
-    model = CustomModel("0.5 u (1 - u/200)", "sqrt(u)", bounds=(0, math.inf))
-    valley = Problem(model, u0="50 (x < 2)", boundary=Neumann(), length=20, diffusivity=0.8)
     seconds = {}
     for name in ("first", "again"):
-        np.asarray(simulate(valley, n=80, t1=12, samples=200, key=jax.random.key(0)).us)
+        np.asarray(simulate(valley(), n=80, t1=12, samples=200, key=jax.random.key(0)).us)
         seconds[name], began = time.perf_counter() - began, time.perf_counter()
-    return Finding(seconds, "s")
+    return Finding(seconds, "seconds")
 
 
 def steps_of(n: int, ndim: int, paths: int, work: int) -> Finding:
@@ -50,4 +54,7 @@ def steps_of(n: int, ndim: int, paths: int, work: int) -> Finding:
         "Euler": clipped_euler(problem, n, paths, steps),
         "floor": normals_alone(values, steps),
     }
-    return Finding({name: 1e9 * x / (values * steps) for name, x in race(runs, 3).items()}, "ns")
+    return Finding(
+        {name: 1e9 * x / (values * steps) for name, x in race(runs, 3).items()},
+        "ns for one node and step",
+    )

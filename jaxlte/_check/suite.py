@@ -15,8 +15,9 @@ import jax
 from .._core.tracing import enable_x64
 from .._core.version import __version__
 from . import guarantees, speed
-from .closed_forms import LAWS
+from .closed_forms import SCORES
 from .finding import Finding, NotApplicable
+from .guarantees import default_device
 from .scores import TOLERANCE
 
 FORMAT_VERSION = 1
@@ -28,12 +29,12 @@ def _law(score: Callable[[int], float], repeats: dict[str, int]) -> Finding:
     for precision, count in repeats.items():
         with enable_x64(precision == "float64"):
             scores[precision] = score(count)
-    return Finding(scores, "standard errors", TOLERANCE)
+    return Finding(scores, "standard errors off", TOLERANCE)
 
 
 def correctness(is_quick: bool) -> dict[str, Check]:
     repeats = {"float32": 1} if is_quick else {"float32": 8, "float64": 2}
-    return {name: partial(_law, score, repeats) for name, score in LAWS.items()} | {
+    return {name: partial(_law, score, repeats) for name, score in SCORES.items()} | {
         "bounds": guarantees.bounds,
         "exact zeros": guarantees.exact_zeros,
         "mass": guarantees.mass,
@@ -83,12 +84,12 @@ class Verdict:
 
 
 def verdict_of(name: str, check: Check) -> Verdict:
-    """In float32 on the first device. An error is a failure, and does not stop the other checks."""
+    """On one device, and in float32 unless the check says otherwise. An error is a failure."""
     began, finding, note = time.perf_counter(), None, ""
     status: Any
     try:
         with (
-            jax.default_device(device()),
+            jax.default_device(default_device()),
             enable_x64(False),
             # The grids are coarse on purpose: a check knows the truth for its grid.
             warnings.catch_warnings(action="ignore", category=UserWarning),
@@ -102,16 +103,19 @@ def verdict_of(name: str, check: Check) -> Verdict:
     return Verdict(name, status, finding, note, time.perf_counter() - began)
 
 
-def device() -> Any:
-    return next(iter(jax.numpy.zeros(()).devices()))
-
-
 def machine() -> dict[str, str]:
     """The device, and the versions of what the results depend on."""
+    try:
+        device = default_device()
+    except (AssertionError, RuntimeError) as error:  # the first, if no named platform is installed
+        raise RuntimeError(
+            "JAX cannot start its device. Unset JAX_PLATFORMS, or check the card's driver and "
+            f"install the extra cuda13 or cuda. {error}"
+        ) from error
     return {
-        "platform": device().platform,
-        "device": device().device_kind,
-        "runtime": " ".join(device().client.platform_version.split()),
+        "platform": device.platform,
+        "device": device.device_kind,
+        "runtime": " ".join(device.client.platform_version.split()),
         "jaxlte": __version__,
         "jax": jax.__version__,
         "jaxlib": metadata.version("jaxlib"),

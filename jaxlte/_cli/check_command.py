@@ -14,11 +14,11 @@ _LONGEST_NOTE = 300
 
 
 @click.command("check")
-@click.option("--quick", is_flag=True, help="Fewer draws and timings: a minute, and not five.")
-@click.option("--out", metavar="FILE.json", help="Also write the table to this file.")
+@click.option("--quick", is_flag=True, help="Take fewer draws and timings, for about a minute.")
+@click.option("--out", metavar="FILE.json", help="Also write a report in JSON.")
 @outputs.force_option
 def check_command(quick: bool, out: str | None, force: bool) -> int:
-    """Prove the laws and the bounds on JAX's default device, and time it.
+    """Test the laws and the bounds on JAX's default device, and time it.
 
     The exit status is 1 if a check fails.
     """
@@ -28,24 +28,21 @@ def check_command(quick: bool, out: str | None, force: bool) -> int:
     jax.config.update("jax_enable_compilation_cache", False)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     machine, checks, verdicts = suite.machine(), suite.all_checks(quick), []
-    click.echo(_heading(machine))
+    # Each row is shown as it is found, so the widths are fixed.
+    row = f"{{:<{max(map(len, checks))}}}  {{:<7}}  {{:<30}}  {{}}".format
+    click.echo(_heading(machine) + "\n" + row("check", "result", "measure", "found"))
     for name, check in checks.items():
         verdicts.append(verdict := suite.verdict_of(name, check))
-        click.echo(f"{name:<{max(map(len, checks))}}  {verdict.status:<7}  {_found(verdict)}")
-    failed = [verdict.name for verdict in verdicts if verdict.status == "FAILED"]
-    click.echo("\nTimes in ns are for one node and one step. The floor draws one normal for each.")
-    click.echo(
-        f"Failed: {'; '.join(failed)}. Do not rely on this device's results. Run on the CPU with "
-        "JAX_PLATFORMS=cpu, and report this table."
-        if failed
-        else f"No check failed, in {sum(verdict.seconds for verdict in verdicts):.0f} s."
-    )
+        click.echo(row(name, verdict.status, *_measure_and_figures(verdict)))
+    failed = any(verdict.status == "FAILED" for verdict in verdicts)
+    click.echo("\nThe floor is the time that one normal draw takes.")
+    click.echo(_conclusion(verdicts, machine["platform"]))
     if out is not None:
         report = {"kind": "check", "format_version": suite.FORMAT_VERSION, "machine": machine}
         report |= {"quick": quick, "passed": not failed, "checks": [x.record() for x in verdicts]}
         with replacing(out) as temporary:
             temporary.write_text(json.dumps(report, indent=2) + "\n")
-    return int(bool(failed))
+    return int(failed)
 
 
 def _heading(machine: dict[str, str]) -> str:
@@ -55,9 +52,21 @@ def _heading(machine: dict[str, str]) -> str:
     return versions + "Device: {device} ({runtime})\n".format(**machine)
 
 
-def _found(verdict: suite.Verdict) -> str:
+def _conclusion(verdicts: list[suite.Verdict], platform: str) -> str:
+    failed = [verdict for verdict in verdicts if verdict.status == "FAILED"]
+    if not failed:
+        return f"No check failed, in {sum(verdict.seconds for verdict in verdicts):.0f} s."
+    if any(verdict.finding for verdict in failed):
+        remedy = "Try another version of JAX" if platform == "cpu" else "Set JAX_PLATFORMS=cpu"
+        advice = f"Do not rely on this device's results. {remedy}, and report this table."
+    else:
+        advice = "No wrong number was found, but these ended in an error, which their rows give."
+    return f"Failed: {'; '.join(verdict.name for verdict in failed)}. {advice}"
+
+
+def _measure_and_figures(verdict: suite.Verdict) -> tuple[str, str]:
     if verdict.finding is None:
-        return verdict.note[:_LONGEST_NOTE]
+        return "", verdict.note[:_LONGEST_NOTE]
     figures, unit, limit = verdict.finding
-    listed = ", ".join(f"{name} {x:.3g}" for name, x in figures.items())
-    return f"{listed} {unit}" + ("" if limit is None else f" (at most {limit:g})")
+    measure = unit if limit is None else f"{unit}, up to {limit:g}"
+    return measure, ", ".join(f"{name}: {x:.3g}" for name, x in figures.items())

@@ -3,9 +3,7 @@
 import contextlib
 import os
 import re
-import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -14,19 +12,22 @@ _MOST_BYTES = 2**30
 _BROKEN_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
 
-def use_compilation_cache() -> None:
-    """A folder that the user has named is left to the user, and to JAX's own settings."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
+def _own_folder() -> Path | None:
     try:
         import platformdirs
+    except ModuleNotFoundError:
+        return None
+    return platformdirs.user_cache_path("jaxlte")
 
-        folder = platformdirs.user_cache_path("jaxlte", ensure_exists=True)
-    except (ModuleNotFoundError, OSError):
+
+def use_compilation_cache() -> None:
+    """A folder that the user has named is left to the user, and to JAX's own settings."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None or not (folder := _own_folder()):
         return
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
     if os.access(folder, os.W_OK):
         _prune(folder)
-        _remove_when_broken(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
@@ -42,16 +43,15 @@ def _prune(folder: Path) -> None:
                 entry.unlink()
 
 
-def _remove_when_broken(folder: Path) -> None:
-    """JAX's warning names only the function, so all programs of that function go."""
-    show_others = warnings.showwarning
+def removes_broken_entry(warning: str) -> bool:
+    """Whether this is JAX's warning of a broken entry in our folder, which is then removed.
 
-    def show(message: Warning | str, *place: Any, **more: Any) -> None:
-        if not (broken := _BROKEN_ENTRY.match(str(message))):
-            return show_others(message, *place, **more)
-        for entry in folder.glob(f"{broken[1]}-*-cache"):
-            with contextlib.suppress(OSError):
-                entry.unlink()
-
-    warnings.filterwarnings("always", _BROKEN_ENTRY.pattern)
-    warnings.showwarning = show
+    It names only the function, so all programs of that function go.
+    """
+    broken, folder = _BROKEN_ENTRY.match(warning), _own_folder()
+    if not broken or str(folder) != jax.config.values["jax_compilation_cache_dir"]:
+        return False
+    for entry in folder.glob(f"{broken[1]}-*-cache") if folder else ():
+        with contextlib.suppress(OSError):
+            entry.unlink()
+    return True

@@ -4,14 +4,14 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
 from .._core.version import __version__
 from .._ensemble.hosts import HostLostError
 from .check_command import check_command
-from .compilation_cache import use_compilation_cache
+from .compilation_cache import removes_broken_entry, use_compilation_cache
 from .run_commands import (
     extend_command,
     observe_command,
@@ -45,21 +45,19 @@ for command in (
     cli.add_command(command)
 
 
-def run(arguments: Sequence[str], *, caches: bool = False) -> int:
+def run(arguments: Sequence[str]) -> int:
     """Run the command and return its exit status."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *place, **more: _say("warning", str(message))
-            if caches:
-                use_compilation_cache()
+            warnings.showwarning = _show_warning
             return cli.main(list(arguments) or ["--help"], "jaxlte", standalone_mode=False) or 0
     except click.ClickException as error:
         return _report(error.format_message(), 2)
     except click.Abort:
         _leave(
             _report(
-                "interrupted. With --checkpoint, or a sweep with --out, running it again resumes.",
+                "interrupted. A run with --checkpoint, or a sweep with --out, resumes if repeated.",
                 130,
             )
         )
@@ -69,6 +67,11 @@ def run(arguments: Sequence[str], *, caches: bool = False) -> int:
         return _report(str(error), 2)
     except (OSError, RuntimeError, MemoryError, ModuleNotFoundError) as error:
         return _report(str(error) or type(error).__name__, 1)
+
+
+def _show_warning(message: Warning | str, *place: Any, **more: Any) -> None:
+    if not removes_broken_entry(str(message)):
+        _say("warning", str(message))
 
 
 def _say(kind: str, message: str) -> None:
@@ -89,4 +92,5 @@ def _leave(status: int) -> NoReturn:
 
 def main() -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
-    sys.exit(run(sys.argv[1:], caches=True))
+    use_compilation_cache()
+    sys.exit(run(sys.argv[1:]))

@@ -112,7 +112,7 @@ def _on_grid(
 def _check_out(out: str | None, kind: str, force: bool) -> None:
     if out is not None:
         outputs.check_output(out, outputs.result(kind), force)
-        check_out(out, spans_hosts=False)  # of several processes, the first saves after the run
+        check_out(out)  # of several processes, the first saves after the run
 
 
 def _reported(call: Callable[..., Any], *given: Any, **arguments: Any) -> Any:

@@ -1,7 +1,8 @@
 """Identities that tell XLA where to end a kernel.
 
 A CPU and a GPU want different cuts, so each hint takes its form when the program is lowered for a
-platform, and is nothing on the others.
+platform, and is nothing on the others. `lax.platform_dependent` would do that too, but it traces a
+branch for each hint, and a derivative would keep values for it.
 """
 
 from collections.abc import Callable

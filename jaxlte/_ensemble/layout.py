@@ -37,7 +37,9 @@ def resolve_devices(devices: Devices) -> tuple[Any, ...]:
     if isinstance(devices, int):
         available = jax.devices()
         if not 1 <= devices <= len(available):
-            raise ValueError(f"devices is {devices}, but JAX sees {len(available)}; ask for fewer.")
+            raise ValueError(
+                f"devices is {devices}, but JAX sees {len(available)}; ask for 1 to that many."
+            )
         return tuple(available[:devices])
     chosen = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else (devices,)
     are_devices = all(isinstance(device, jax.Device) for device in chosen)

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from .._analysis.posed import pose
 from .._checkpoints.folder import stored_settings
@@ -50,6 +51,10 @@ class PreparedRun:
     def reaction(self) -> str | None:
         """Either "exact" or "split", or None for a scheme without a reaction."""
         return next((reaction.kind for reaction in self.job.reactions), None)
+
+    def deliver(self, results: PyTree) -> PyTree:
+        """As JAX's arrays. Inside the user's transformation, that decides where they lie."""
+        return (jax.device_put if self.is_traced else self.layout.deliver)(to_working(results))
 
     def with_paths(self, job: BatchJob, samples: int) -> "PreparedRun":
         """For a trial of the first paths, which shares this run's compiled code."""

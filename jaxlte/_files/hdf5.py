@@ -19,7 +19,7 @@ from .._core.lock import has_locks
 from .._core.packages import needed
 
 
-def netcdf_library() -> Any:
+def require_h5netcdf() -> Any:
     return needed("h5netcdf", "saving or loading a NetCDF file")
 
 
@@ -34,7 +34,7 @@ def open_dataset(path: Path, **options: Any) -> xarray.Dataset:
     with contextlib.ExitStack() as stack:
         raw = stack.enter_context(path.open("rb"))
         file = stack.enter_context(
-            netcdf_library().File(raw, "r", phony_dims="sort", decode_vlen_strings=True)
+            require_h5netcdf().File(raw, "r", phony_dims="sort", decode_vlen_strings=True)
         )
         dataset = xarray.open_dataset(H5NetCDFStore(file), **options)
         dataset.set_close(stack.pop_all().close)
@@ -43,7 +43,7 @@ def open_dataset(path: Path, **options: Any) -> xarray.Dataset:
 
 def writable(path: Path, mode: str) -> Any:
     try:
-        return netcdf_library().File(path, mode, locking=False)
+        return require_h5netcdf().File(path, mode, locking=False)
     except OSError as error:
         if "unable to lock" in str(error) and "HDF5_USE_FILE_LOCKING" in os.environ:
             raise OSError(

@@ -42,12 +42,12 @@ def table_of(dataset: xarray.Dataset) -> list[Row]:
 
 def check_savable(path: PathLike) -> None:
     """Refuse, before any work is done, what would keep `write` from saving it."""
-    hdf5.netcdf_library()
+    hdf5.require_h5netcdf()
     check_writable(path)
 
 
 def write(dataset: xarray.Dataset, path: PathLike) -> None:
-    hdf5.netcdf_library()
+    hdf5.require_h5netcdf()
     with replacing(path, is_costly=True) as temporary:
         hdf5.write_dataset(dataset, temporary)
 

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array
 from scipy import special
 
-from .._core.branches import either
+from .._core.branches import differentiated_as, either
 from .._core.fastmath import polynomial
 from .._core.hints import apart_on_gpu, stored
 from .._core.shapes import Fields
@@ -45,25 +45,30 @@ class RiccatiFlow(Flow):
     """Exact, for f = α + β u + γ u²."""
 
     largest_z: float = eqx.field(static=True)  # inf if no small one is known
-    # Skipping the long form where no lane needs it would make a GPU wait for its host.
-    branches: bool = eqx.field(static=True)
+    # On a GPU the long form costs less than a test for it, at any size.
+    is_on_cpu: bool = eqx.field(static=True)
 
     def _solve(self, u: Fields) -> Fields:
-        short = self._short(u)
         if self.largest_z <= _SMALL_Z:
-            return self._moved(u, u, short, self.duration)
-        # Long steps are rare, so a gradient keeps nothing for them.
-        if not self.branches:
-            long = jax.checkpoint(lambda u: self._long(u))(u)
-            base, increment = either(jnp.isnan(short), long, (u, short))
-            return self._moved(u, base, increment, self.duration)
+            return self._moved(u, u, self._short(u), self.duration)
+        if self.is_on_cpu:
+            return self._long_if_needed(u)
+        return differentiated_as(RiccatiFlow._long_if_needed, RiccatiFlow._both_forms)(self, u)
 
+    def _long_if_needed(self, u: Fields) -> Fields:
+        new = stored(jnp.where(self.is_free, self._moved(u, u, self._short(u), self.duration), u))
+
+        # Long steps are rare, so a gradient keeps nothing for them.
         @jax.checkpoint
         def mended(new: Fields) -> Fields:
             return jnp.where(jnp.isnan(new), self._moved(u, *self._long(u), self.duration), new)
 
-        new = stored(jnp.where(self.is_free, self._moved(u, u, short, self.duration), u))
         return lax.cond(anywhere(jnp.isnan(new)), mended, lambda new: new, new)
+
+    def _both_forms(self, u: Fields) -> Fields:
+        short = self._short(u)
+        base, increment = either(jnp.isnan(short), self._long(u), (u, short))
+        return self._moved(u, base, increment, self.duration)
 
     def _expansion(self, m: Array) -> tuple[Array, Array, Array]:
         """a, b and c."""
@@ -158,7 +163,7 @@ class RiccatiFlow(Flow):
         centres = origin + jnp.zeros_like(jnp.stack([self.at(origin, u)] * 2))
         # Seen from afar, close roots are lost in rounding.
         centres = lax.fori_loop(
-            0, 3, improved, varying_like(centres, self), unroll=not self.branches
+            0, 3, improved, varying_like(centres, self), unroll=not self.is_on_cpu
         )
         for index, (bound, inward) in enumerate(finite_ends(self.bounds)):
             # A root that only rounding keeps off a bound would lead values out through it.

@@ -11,7 +11,7 @@ from jax import lax
 from .._analysis.directions import all_commute
 from .._analysis.joint_analysis import JointAnalysis
 from .._core.blocks import Blocks, each, joined, split
-from .._core.branches import branch_pays
+from .._core.branches import branch_pays, differentiated_as
 from .._core.hints import stored
 from .._core.rounding import NEAREST, Rounding, Turn
 from .._core.shapes import Fields, Keys
@@ -49,8 +49,8 @@ class JointReaction(Reaction):
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         flow, noises = self.half_flow, self.noises
         tests_twice = noises.noises and flow.tries_one_substep and not flow.is_always_calm
-        is_late = tests_twice and not branch_pays(noises.platform, u.size)
-        u, tally = (_tested_at_the_end if is_late else _tested_in_each_half)(self, keys, u)
+        tests_once = tests_twice and not branch_pays(noises.platform, u.size)
+        u, tally = (_tested_at_the_end if tests_once else _tested_in_each_half)(self, keys, u)
         is_bounded = all(map(is_finite, flow.drift.bounds))
         return u, tally if is_bounded else tally.noting_blow_up(u)
 
@@ -68,7 +68,7 @@ def _tested_in_each_half(reaction: JointReaction, keys: Keys, u: Fields) -> tupl
     return reaction.around(u, lambda blocks: reaction.noises(keys, blocks))
 
 
-@eqx.filter_custom_jvp
+@functools.partial(differentiated_as, _tested_in_each_half)
 def _tested_at_the_end(reaction: JointReaction, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
     """The same step with one branch: it is taken again if a half needed more than one substep."""
     is_first_enough, first = reaction.half_flow.one_substep(split(u, reaction.is_apart))
@@ -77,10 +77,6 @@ def _tested_at_the_end(reaction: JointReaction, keys: Keys, u: Fields) -> tuple[
     hoped = joined(second()), tally
     is_wrong = anywhere(~(is_first_enough & is_second_enough))
     return lax.cond(is_wrong, lambda: _tested_in_each_half(reaction, keys, u), lambda: hoped)
-
-
-# A derivative needs the flow's own rule, which keeps the substeps short for small changes too.
-_tested_at_the_end.def_jvp(functools.partial(eqx.filter_jvp, _tested_in_each_half))
 
 
 class JointEuler(eqx.Module):

@@ -81,7 +81,7 @@ class Draw(NamedTuple):
 
     increment: Lanes  # of the Lamperti coordinate
     # Rejections, and a sum for each of `ROUND_FAULTS`. In one array they take one scatter.
-    counts: UInt32[Array, "3 paths"]
+    counts: UInt32[Array, "counts paths"]
     probe: Probe | None
     loop_tests: Int[Array, ""]  # each can cost a GPU a round trip to the host
 
@@ -91,8 +91,7 @@ class Draw(NamedTuple):
 
     @property
     def faults(self) -> UInt32[Array, "paths"]:
-        first, second = map(fault, ROUND_FAULTS, self.counts[1:] > 0)
-        return first | second
+        return functools.reduce(jnp.bitwise_or, map(fault, ROUND_FAULTS, self.counts[1:] > 0))
 
 
 class _Progress(NamedTuple):
@@ -184,12 +183,13 @@ def draw(
         return lax.while_loop(goes_on, body, varying_like(carry, increment)).result
 
     probe = _probe_bridge(substep, stream, increment) if probing else None
-    result = Draw(increment, jnp.zeros((3, paths), jnp.uint32), probe, jnp.int32(1))
+    counts = jnp.zeros((1 + len(ROUND_FAULTS), paths), jnp.uint32)
+    result = Draw(increment, counts, probe, jnp.int32(1))
     carry = _Progress(jnp.int32(0), result, None)
     if not effort.is_flat:
         return finish(carry)
     # One pass nearly always does, and then the loop's operands need not be set up.
-    carry = continue_buffer(carry)
+    carry = varying_like(continue_buffer(carry), increment)
     return lax.cond(goes_on(carry), finish, lambda carry: carry.result, carry)
 
 

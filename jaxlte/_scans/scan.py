@@ -227,7 +227,7 @@ def _result(
     steps = np.reshape([plan.points[x].steps for x in names], points.shape)
     fields = result_fields(run, samples, counts.tolist())
     if any((x.ts != run.schedule.ts).any() for x in plan.points.values()):
-        fields["ts"] = jax.device_put(to_working(np.array(options.ts)))
+        fields["ts"] = layout.deliver(to_working(np.array(options.ts)))
     own = {"over": list(points.over), "is_table": points.is_table, "dt": options.dt}
     settings = json.loads(fields["_settings"]) | own
     fields["stats"]["steps"], fields["_settings"] = int(steps.max()), json.dumps(settings)

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._calls.long_runs import check_out
 from .._checkpoints import fingerprints
 from .._checkpoints.chunks import Memory, SweepFolder
 from .._checkpoints.folder import stored_settings
 from .._checkpoints.identity import Identity, as_it_began, map_remarks
 from .._checkpoints.sampled_values import PREFIX, condensed_u0, sweep_probes
 from .._core import checks
-from .._core.atomic import PathLike
+from .._core.atomic import PathLike, check_writable
 from .._core.tables import Row
 from .._core.tracing import working_dtype
 from .._ensemble.layout import Devices, Layout, resolve_devices
@@ -155,6 +154,10 @@ def weak_convergence(
 
         def open_folder() -> None:
             if out is not None:
+                from .._files.hdf5 import require_h5netcdf
+
+                if not dry_run:
+                    require_h5netcdf()
                 identity = _identity(
                     settings, tasks, functions, test_functions, [exact, *methods.values()]
                 )
@@ -162,7 +165,7 @@ def weak_convergence(
                 if not dry_run:
                     stack.enter_context(folder.locked())
                     for name in folder.results:
-                        check_out(folder.path / name, spans_hosts=False)
+                        check_writable(folder.path / name)
 
         first_host(open_folder)
         store = stores[-1]

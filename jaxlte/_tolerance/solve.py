@@ -4,7 +4,6 @@ import inspect
 import json
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -12,7 +11,7 @@ from .._calls.describe import result_fields
 from .._calls.long_runs import check_out, saved
 from .._core import checks
 from .._core.atomic import PathLike
-from .._core.tracing import is_staging, numpy_rules, to_working
+from .._core.tracing import is_staging, numpy_rules
 from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
@@ -78,7 +77,7 @@ def solve(
         )
     tolerance = checks.positive("tolerance", tolerance)
     _check(problem, fn, options, n)
-    check_out(out, spans_hosts=False)
+    check_out(out)
     chosen = resolve_devices(options.devices)
     clock = Clock(Layout(chosen, len(chosen) > 1), checks.positive("max_seconds", max_seconds))
     has_jump = n is None and start_jumps(problem)
@@ -160,9 +159,7 @@ def _answer(
         "levels": levels,
     }
     trees = map(finest.tree_of, (found.mean, found.stderr, error))
-    mean, stderr, bounds, ts = jax.device_put(
-        to_working((*trees, np.array(options.ts or [options.t1])))
-    )
+    mean, stderr, bounds, ts = finest.run.deliver((*trees, np.array(options.ts or [options.t1])))
     fields |= {
         "ts": ts,
         "_settings": json.dumps(settings),

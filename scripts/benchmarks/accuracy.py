@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxlte as lte
-from jaxlte._check.baselines import race
+from jaxlte._check.races import race
 from jaxlte._plots.paths import save_figure
 
 from .rivals import CODES, MODELS, T1, Case, best

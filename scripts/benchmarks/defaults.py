@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxlte as lte
 from jaxlte._analysis.posed import pose
-from jaxlte._check.baselines import race
+from jaxlte._check.races import race
 from jaxlte._ensemble.options import CallOptions
 from jaxlte._ensemble.step_plan import plan_steps
 

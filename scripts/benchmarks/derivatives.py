@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxlte as lte
-from jaxlte._check.baselines import race
+from jaxlte._check.races import race
 
 from .paper import PATHS, PRESETS, STEPS, N, per_node
 from .timing import report, section

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxlte as lte
-from jaxlte._check.baselines import race
+from jaxlte._check.races import race
 
 from .timing import peak_memory, report, section
 

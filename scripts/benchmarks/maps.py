@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxlte as lte
-from jaxlte._check.baselines import race
+from jaxlte._check.races import race
 from jaxlte._equation.domain import Domain
 
 from .steps import HALF_LINE, matched

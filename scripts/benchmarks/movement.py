@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 import jaxlte as lte
-from jaxlte._check.baselines import Run, race
+from jaxlte._check.races import Run, race
 
 from .steps import HALF_LINE, against
 from .timing import peak_memory, report, section

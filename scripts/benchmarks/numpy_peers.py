@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxlte._check.baselines import Run
+from jaxlte._check.races import Run
 
 _DT, _DX = 3 / 128, 1 / 4
 Noise = Callable[[np.random.Generator, np.ndarray, float], np.ndarray]

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 import jaxlte as lte
-from jaxlte._check.baselines import Run, race
+from jaxlte._check.races import Run, race
 from jaxlte._core.tracing import enable_x64
 from jaxlte._ensemble.collectors import KeepValues
 from jaxlte._ensemble.options import CallOptions

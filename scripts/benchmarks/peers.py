@@ -10,7 +10,7 @@ import scipy.linalg
 from jax import Array, lax
 
 import jaxlte as lte
-from jaxlte._check.baselines import Run, euler_change, scanned
+from jaxlte._check.races import Run, euler_change, scanned
 
 # In each builder, `ratio` is dt / dx² and `steps` counts steps of that length.
 

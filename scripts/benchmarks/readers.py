@@ -15,7 +15,7 @@ import xarray
 from PIL import Image
 
 import jaxlte as lte
-from jaxlte._check.baselines import race
+from jaxlte._check.races import race
 
 from .timing import report, section
 

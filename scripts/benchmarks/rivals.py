@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlte as lte
-from jaxlte._check.baselines import Run, race
+from jaxlte._check.races import Run, race
 
 from . import peers
 

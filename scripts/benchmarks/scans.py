@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlte as lte
-from jaxlte._check.baselines import Run
+from jaxlte._check.races import Run
 
 from .timing import peak_memory, report, section
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlte as lte
-from jaxlte._check.baselines import Run, race, scanned
+from jaxlte._check.races import Run, race, scanned
 
 from .steps import against, matched
 from .timing import peak_memory, report, section

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxlte as lte
-from jaxlte._check.baselines import Run, clipped_euler, race
+from jaxlte._check.races import Run, clipped_euler, race
 from jaxlte._random import lineages
 
 from . import numpy_peers, peers

@@ -1,4 +1,4 @@
-"""Races between runs, and their reports."""
+"""The benchmark's sections, their reports, and the memory of a process."""
 
 import subprocess
 import sys

@@ -10,6 +10,7 @@ from jaxlte._check import suite
 from jaxlte._check.finding import Finding
 from jaxlte._cli.main import run
 from jaxlte._reaction import exact
+from tests.support.processes import start_command
 from tests.support.wrong_samplers import NoThinning
 
 
@@ -55,3 +56,9 @@ def test_it_replaces_only_its_own_report(check, tmp_path):
     never = {"never": lambda: pytest.fail("the output is checked first")}
     assert [check(never, "--out", name) for name in ("notes.json", "nowhere/r.json")] == [2, 2]
     assert (tmp_path / "notes.json").read_text() == "{}"
+
+
+def test_a_device_that_does_not_start_is_one_line():
+    process = start_command("check", JAX_PLATFORMS="cuda", CUDA_VISIBLE_DEVICES="")
+    line = process.communicate(timeout=120)[1].splitlines()[-1]
+    assert process.returncode == 1 and "Unset JAX_PLATFORMS" in line

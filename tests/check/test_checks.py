@@ -9,6 +9,7 @@ import pytest
 
 from jaxlte._check import guarantees, suite
 from jaxlte._checkpoints.journal import Stretch
+from jaxlte._core.mode import Mode
 from jaxlte._noise import square_root, wright_fisher
 from jaxlte._noise.node_equation import NodeEquation
 from jaxlte._reaction import exact
@@ -52,7 +53,7 @@ def test_a_sampler_from_tables_that_never_rejects_fails(break_with):
     break_with(
         InterpolatedSDE, "hazard", lambda self, substep, point, flags: 0.0 * flags.astype(float)
     )
-    assert status("the same, from tables") == "FAILED"
+    assert status("the paper's sampler, tabulated") == "FAILED"
 
 
 def test_one_lineage_too_many_fails(monkeypatch):
@@ -74,10 +75,23 @@ def test_each_law_has_a_check_that_sees_a_noise_too_strong(kind, monkeypatch):
     assert status(name) == "FAILED"
 
 
-def test_a_value_past_a_bound_fails(break_with):
-    shift = exact.shift
-    break_with(exact, "shift", lambda *given, **named: shift(*given, **named) * 1.01)
-    assert suite.verdict_of("bounds", guarantees.bounds).status == "FAILED"
+@pytest.mark.parametrize("value", [3 + 2.0**-22, np.nan])
+def test_one_value_past_a_bound_fails(value, monkeypatch):
+    paths = guarantees._paths
+
+    def spoiled(problem, scheme):
+        us = paths(problem, scheme)
+        us[3, 100, 5] = value
+        return us
+
+    monkeypatch.setattr(guarantees, "_paths", spoiled)
+    assert status("bounds") == "FAILED"
+
+
+def test_eulers_step_fails_the_bounds(monkeypatch):
+    paths = guarantees._paths
+    monkeypatch.setattr(guarantees, "_paths", lambda problem, scheme: paths(problem, "exp"))
+    assert min(guarantees.bounds().figures.values()) > 0
 
 
 def test_a_trace_that_survives_fails(break_with):
@@ -102,12 +116,14 @@ def test_products_of_short_floats_fail(break_with):
     assert status("precision of products") == "FAILED"
 
 
-def test_the_resumed_run_goes_on_from_the_stored_state(monkeypatch):
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_the_resumed_run_goes_on_from_the_stored_state(platform, monkeypatch):
+    monkeypatch.setattr(Mode, "platform", platform)
     unpacked = Stretch.unpacked
 
     def an_ulp_off(entry, data):
         stretch = unpacked(entry, data)
-        assert not stretch.is_last
+        assert stretch.stop.stage > 0 and not stretch.is_last
         stretch.carry[2] = stretch.carry[2] * np.float32(1 - 2.0**-23)
         return stretch
 

@@ -29,10 +29,15 @@ close(four.us, one.us)
 assert four.stats == one.stats
 
 last = dict(options, key=key, scheme="exp", devices=jax.devices()[-1:])
-there = lte.simulate(lte.presets.nagumo(), **last).us
-estimate = lte.expectation(lte.presets.nagumo(), jnp.mean, **last).mean
-assert there.devices() == estimate.devices() == {jax.devices()[-1]}
-assert (there - one.us).shape == there.shape  # results of different devices still combine
+there = lte.simulate(lte.presets.nagumo(), **last)
+estimate = lte.expectation(lte.presets.nagumo(), jnp.mean, **last)
+answer = lte.solve(
+    lte.presets.nagumo(), lambda u, grid: grid.mean(u), n=4, t1=0.25, tolerance=0.1, key=key,
+    devices=last["devices"],
+)
+arrays = [x for x in jax.tree.leaves((there, estimate, answer)) if isinstance(x, jax.Array)]
+assert {x.device for x in arrays} == set(last["devices"])
+assert (there.us - one.us).shape == one.us.shape  # results of different devices still combine
 
 def mean(gamma, key, **more):
     return lte.expectation(lte.presets.nagumo(gamma), jnp.mean, key=key, **options, **more).mean

@@ -33,15 +33,14 @@ def three_noises():
     return lte.Coupled.parse(equations, HALF_LINE, noise=0.05)
 
 
-def logistic(rate=1.0, noise="sqrt(u)"):
-    return lte.CustomModel("u - r u^2", noise, HALF_LINE, 0.1, {"r": rate})
+LOGISTIC = lte.CustomModel("u - u^2", "sqrt(u)", HALF_LINE, 0.1)
 
 
 # From far above its capacity, a flow needs its long form or several substeps.
 CASES = {
     "rejection": (lte.presets.allen_cahn(), "lte"),
     "tables": (lte.Problem(lte.CustomModel("sin(πu)/3", "sin(πu)", (0, 1)), 0.5), "lte"),
-    "long Riccati steps": (ring(logistic(), "1 + 1e4 (x < 2)"), "matched"),
+    "long Riccati steps": (ring(LOGISTIC, "1 + 1e4 (x < 2)"), "matched"),
     "noises in turn": (ring(three_noises(), {"S": 1.0, "I": 0.1}), "matched"),
     "a step taken again": (ring(three_noises(), {"S": "1 + 60 (x < 2)", "I": 0.1}), "matched"),
 }
@@ -64,14 +63,31 @@ def test_the_paths_are_those_of_the_cpu(name, monkeypatch, key):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("rate", [0.0, 1.0], ids=["no curvature", "curved"])
-def test_the_gradient_through_a_riccati_flow(rate, monkeypatch, key):
+def test_those_cases_need_the_rare_forms():
+    def half_flow_and_start(name):
+        system = lte.discretize(CASES[name][0], n=8, dt=1 / 16)
+        return system.reaction("split").half_flow, system.u0[..., None]
+
+    flow, u = half_flow_and_start("long Riccati steps")
+    assert 0 < np.isnan(flow._short(u)).mean() < 1
+    for name, is_enough in {"noises in turn": True, "a step taken again": False}.items():
+        flow, u = half_flow_and_start(name)
+        assert flow.tries_one_substep and flow.one_substep([u[:1], u[1:]])[0] == is_enough
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("drift", "u0"),
+    [("u - r u^2", "1e3 (x < 2)"), ("0.1 - r exp(-x^2) u - (x < 2) u^2", 1.0)],
+    ids=["long steps", "a root that overflows"],
+)
+def test_the_gradient_through_a_riccati_flow(drift, u0, monkeypatch, key):
     def mean(rate):
-        problem = ring(logistic(rate, "u"), "1e3 (x < 2)")
+        problem = ring(lte.CustomModel(drift, "u", HALF_LINE, 0.1, {"r": rate}), u0)
         options = {"n": 8, "t1": 0.25, "dt": 1 / 16, "samples": 16, "scheme": "matched"}
         return lte.expectation(problem, jnp.mean, key=key, **options).mean[0]
 
-    cpu, gpu = on_both(monkeypatch, lambda: float(jax.jit(jax.grad(lambda r: mean(r)))(rate)))
+    cpu, gpu = on_both(monkeypatch, lambda: float(jax.jit(jax.grad(lambda r: mean(r)))(1.0)))
     assert gpu == pytest.approx(cpu, rel=1e-3) and cpu < 0
 
 
@@ -84,6 +100,21 @@ def test_the_gradient_through_a_users_step_of_two_species(monkeypatch, key):
         return jax.jit(jax.grad(total))(jnp.linspace(0.5, 40, 16).reshape(2, 8))
 
     np.testing.assert_allclose(*on_both(monkeypatch, slope), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["rejection", "long Riccati steps", "noises in turn"])
+def test_they_trace_inside_a_users_shard_map(name, monkeypatch, key):
+    monkeypatch.setattr(Mode, "platform", "gpu")
+    problem, scheme = CASES[name]
+    options = {"n": 8, "t1": 0.5, "dt": 1 / 16, "samples": 16, "scheme": scheme}
+    mesh, each = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.sharding.PartitionSpec("i")
+
+    def paths(keys):
+        return lte.simulate(problem, key=keys[0], **options).us
+
+    sharded = jax.shard_map(paths, mesh=mesh, in_specs=each, out_specs=each)
+    assert len(jax.eval_shape(sharded, key[None])) == 16
 
 
 def branches(problem, scheme, key):

@@ -8,8 +8,6 @@ from PIL import Image
 
 import jaxlte as lte
 
-rasterio = pytest.importorskip("rasterio")
-
 MAP = np.array([[1, 4], [2, 5], [3, np.nan]])
 TOP_FIRST = MAP.T[::-1]
 
@@ -20,6 +18,7 @@ def text(content):
 
 def geotiff(is_north_up):
     def write(path):
+        rasterio = pytest.importorskip("rasterio")
         transform = rasterio.Affine(30, 0, 5e5, 0, -30 if is_north_up else 30, 4e6)
         options = {"width": 3, "height": 2, "count": 1, "dtype": "int16", "nodata": -99}
         with rasterio.open(path, "w", "GTiff", transform=transform, **options) as file:

@@ -15,8 +15,8 @@ import sys
 from importlib.machinery import PathFinder
 
 find = PathFinder.find_spec
-hidden = lambda name, *where: None if name in {ABSENT} else find(name, *where)
-PathFinder.find_spec = staticmethod(hidden)
+hidden = lambda _, name, *where: None if name in {ABSENT} else find(name, *where)
+PathFinder.find_spec = classmethod(hidden)
 """
 COMMAND = "import runpy; runpy.run_module('jaxlte', run_name='__main__')"
 

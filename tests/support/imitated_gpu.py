@@ -1,4 +1,6 @@
-"""A GPU's programs and arithmetic, on the CPU. It holds for the rest of the process."""
+"""A GPU's algorithms and arithmetic, on the CPU. It holds for the rest of the process."""
+
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxlib.mlir.dialects import stablehlo
 
+from jaxlte._core import ordered_sums
 from jaxlte._core.mode import Mode
 
 
@@ -33,5 +36,7 @@ def _rough(primitive, operation):
 
 def imitate_gpu():
     Mode.platform = property(lambda mode: "gpu")
+    off_the_cpu = {"platform_dependent": lambda *operands, cpu, default: default(*operands)}
+    ordered_sums.lax = SimpleNamespace(**vars(lax) | off_the_cpu)
     _rough(lax.div_p, stablehlo.divide)
     _rough(lax.sqrt_p, stablehlo.sqrt)

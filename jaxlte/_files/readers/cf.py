@@ -40,7 +40,7 @@ def open_dataset(request: Request, start: bytes) -> xarray.Dataset:
         return _open_by_library(path, group) if group else netcdf.open_any(path)
 
 
-def _netcdf4() -> Any:
+def _require_netcdf4() -> Any:
     return needed("netCDF4", "reading a group, or a large file in a classic format,")
 
 
@@ -54,7 +54,7 @@ def _least_size(path: Path, word: int) -> int:
     def attributes(owner: Any) -> int:
         return 4 + word + sum(entry(n) + 4 + entry(owner.getncattr(n)) for n in owner.ncattrs())
 
-    with netcdf.reading(path), _netcdf4().Dataset(path.resolve()) as file:
+    with netcdf.reading(path), _require_netcdf4().Dataset(path.resolve()) as file:
         size = 12 + 3 * word + attributes(file) + sum(entry(n) + word for n in file.dimensions)
         for name, v in file.variables.items():
             size += entry(name) + word * (3 + v.ndim) + attributes(v) + 4
@@ -66,7 +66,7 @@ def _open_by_library(path: Path, group: str | None = None) -> xarray.Dataset:
     with warnings.catch_warnings(), netcdf.reading(path):
         # NumPy hides this notice of compiled modules too, unless its filter was replaced.
         warnings.filterwarnings("ignore", "numpy.ndarray size changed")
-        _netcdf4()
+        _require_netcdf4()
         return xarray.open_dataset(
             path.resolve(),
             engine="netcdf4",

@@ -1,4 +1,4 @@
-"""What a step is timed against: the code that a user would write, and the least that any needs."""
+"""A race between runs, and our rivals: the code that a user would write, and the floor."""
 
 import statistics
 import time
