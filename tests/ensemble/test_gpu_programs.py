@@ -36,13 +36,11 @@ def three_noises():
 LOGISTIC = lte.CustomModel("u - u^2", "sqrt(u)", HALF_LINE, 0.1)
 
 
-# From far above its capacity, a flow needs its long form or several substeps.
 CASES = {
     "rejection": (lte.presets.allen_cahn(), "lte"),
     "tables": (lte.Problem(lte.CustomModel("sin(πu)/3", "sin(πu)", (0, 1)), 0.5), "lte"),
     "long Riccati steps": (ring(LOGISTIC, "1 + 1e4 (x < 2)"), "matched"),
     "noises in turn": (ring(three_noises(), {"S": 1.0, "I": 0.1}), "matched"),
-    "a step taken again": (ring(three_noises(), {"S": "1 + 60 (x < 2)", "I": 0.1}), "matched"),
 }
 
 
@@ -63,16 +61,23 @@ def test_the_paths_are_those_of_the_cpu(name, monkeypatch, key):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_those_cases_need_the_rare_forms():
-    def half_flow_and_start(name):
-        system = lte.discretize(CASES[name][0], n=8, dt=1 / 16)
-        return system.reaction("split").half_flow, system.u0[..., None]
+def test_that_case_has_both_long_and_short_riccati_steps():
+    system = lte.discretize(CASES["long Riccati steps"][0], n=8, dt=1 / 16)
+    increments = system.reaction("split").half_flow._short(system.u0[..., None])
+    assert 0 < np.isnan(increments).mean() < 1
 
-    flow, u = half_flow_and_start("long Riccati steps")
-    assert 0 < np.isnan(flow._short(u)).mean() < 1
-    for name, is_enough in {"noises in turn": True, "a step taken again": False}.items():
-        flow, u = half_flow_and_start(name)
-        assert flow.tries_one_substep and flow.one_substep([u[:1], u[1:]])[0] == is_enough
+
+@pytest.mark.parametrize("largest", [0.5, 300.0], ids=["one substep", "taken again"])
+def test_a_step_of_several_species_is_the_cpus(largest, monkeypatch, key):
+    u = jnp.full((2, 8, 4), 0.5).at[:, 3, 1].set(largest)
+
+    def step():
+        reaction = lte.discretize(CASES["noises in turn"][0], n=8, dt=1 / 16).reaction("split")
+        flow = reaction.half_flow
+        assert flow.tries_one_substep and flow.one_substep([u[:1], u[1:]])[0] == (largest < 1)
+        return jax.jit(lambda u: reaction(jax.random.split(key, 4), u)[0])(u)
+
+    np.testing.assert_allclose(*on_both(monkeypatch, step), rtol=1e-4, equal_nan=False)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
