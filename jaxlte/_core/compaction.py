@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
+from .tracing import varying_like
+
 
 class Marked(NamedTuple):
     """A mask packed into words: bit j of word i, in flat order, stands for lane `j * size + i`.
@@ -34,6 +36,8 @@ class Marked(NamedTuple):
 
     def lanes(self, ranks: Int[Array, "ranks"], search: str = "scan") -> UInt32[Array, "buffer"]:
         """Group by group, the flat index of each rank's lane. Past the last it is out of range."""
+        # JAX 0.7 cannot compare ranks that all devices share with counts that differ by device.
+        ranks = varying_like(ranks, self)
         groups = jnp.arange(len(self.totals), dtype=jnp.uint32)
 
         def in_group(words: Array, running_count: Array, group: Array) -> Array:

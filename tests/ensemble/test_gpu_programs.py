@@ -67,9 +67,9 @@ def test_that_case_has_both_long_and_short_riccati_steps():
     assert 0 < np.isnan(increments).mean() < 1
 
 
-@pytest.mark.parametrize("largest", [0.5, 300.0], ids=["one substep", "taken again"])
+@pytest.mark.parametrize("largest", [0.1, 300.0], ids=["one substep", "taken again"])
 def test_a_step_of_several_species_is_the_cpus(largest, monkeypatch, key):
-    u = jnp.full((2, 8, 4), 0.5).at[:, 3, 1].set(largest)
+    u = jnp.ones((2, 8, 4)).at[1].set(0.1).at[1, 3, 1].set(largest)
 
     def step():
         reaction = lte.discretize(CASES["noises in turn"][0], n=8, dt=1 / 16).reaction("split")
