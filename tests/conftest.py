@@ -36,105 +36,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-# Mostly compilation, or other processes. Everything else is the quick tier.
-SLOW = (
-    "test_own_scale",
-    "reaction/test_flow",
-    "resolution/test_default_step",
-    "test_rounding",
-    "tolerance/test_solve",
-    "checkpoints/test_identity",
-    "test_devices",
-    "test_hosts",
-    "check/",
-    "test_bare_image",
-    "test_gpu_programs",
-    "test_fine_maps",
-    "test_maps_in_time",
-    "test_without_flock",
-    "studies/test_boundary",
-    "test_examples",
-    "test_models_in_use",
-    "test_scripts",
-    "test_together",
-    "studies/test_calibration",
-    "studies/test_resuming",
-    "float64",
-    "calibrate",
-    "derivative",
-    "gradient",
-    "really_killed",
-    "py_pde",
-    "memory_does_not",
-    "coarse_grid",
-    "sampler/",
-    "no_node_reads",
-    "walled_boxes",
-    "extreme_settings",
-    "test_errors_and_orders",
-    "a_study",
-    "moments_of_a_field",
-    "short_steps_give",
-    "midpoint_variance",
-    "drawn_fields_along",
-    "order_under_each_boundary",
-    "ten_million",
-    "does_not_drift",
-    "jump_of_a_thousand",
-    "one_brownian",
-    "damped_wave",
-    "other_noise_on_an_infinite",
-    "without_drift_the_mean",
-    "test_any_units",
-    "only_the_noise_sets",
-    "test_coverage",
-    "every_law_and_scheme",
-    "without_sampling",
-    "error_is_honest",
-    "it_is_useless",
-    "correlated_transfer",
-    "solve_bounds_the_error_of_each",
-    "each_lane_draws",
-    "lyapunov",
-    "keep_the_species",
-    "any_peclet",
-    "keeps_its_current",
-    "gives_an_island",
-)
-
-
-# Their time is mostly compilation, and none of them is about what the optimiser does to a law, a
-# bound or a rounding. The tests of those are compiled as a user's run is.
-HURRIED = (
-    "calls/test_long_runs",
-    "calls/test_simulate",
-    "checkpoints/",
-    "cli/",
-    "every_law_and_scheme_keeps",
-    "gradients/",
-    "noise/test_correlation",
-    "test_python_examples",
-    "test_notebooks",
-    "test_models_in_use",
-    "test_without_flock",
-    "test_four_cpu",
-    "resolution/test_default_step",
-    "resolution/test_warnings",
-    "default_options_agree",
-    "schemes/test_fine_maps",
-    "schemes/test_landscapes",
-    "schemes/test_maps_in_time",
-    "studies/test_boundary",
-    "studies/test_convergence",
-    "edges_and_walls",
-    "schemes/test_space",
-    "test_a_rescaled_model",
-    "a_changed_global",
-    "passes_through_the_weights",
-    "test_the_papers_experiments",
-)
-
-
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out the slow tests")
     parser.addoption(
@@ -150,11 +51,8 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    for item in items:
-        if any(word in item.nodeid for word in HURRIED) and "unoptimised" not in item.fixturenames:
-            item.fixturenames.insert(0, "unoptimised")
     if config.getoption("--quick"):
-        items[:] = [item for item in items if not any(word in item.nodeid for word in SLOW)]
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 def pytest_unconfigure():
@@ -166,7 +64,7 @@ def pytest_report_header():
     return f"JAX {jax.__version__} on {jax.default_backend()}"
 
 
-@pytest.fixture(params=["float32", "float64"])
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def dtype(request):
     with enable_x64(request.param == "float64"):
         yield request.param
@@ -180,7 +78,10 @@ def float64():
 
 @pytest.fixture
 def unoptimised(monkeypatch):
-    """For tests whose time is mostly compilation, and for the processes that they start."""
+    """For tests whose time is mostly compilation, and for the processes that they start.
+
+    A test of what the optimiser does to a law, a bound or a rounding must not use it.
+    """
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     jax.config.update("jax_disable_most_optimizations", True)
     yield

@@ -13,6 +13,8 @@ import jaxlte as lte
 from tests.support import cases
 from tests.support.statistics import assert_within_error
 
+pytestmark = pytest.mark.slow
+
 HALF, LINE, LOGISTIC = (0, np.inf), (-np.inf, np.inf), "u(1-u)"
 RATE = 1.0
 
@@ -34,6 +36,7 @@ def logistic(t):
     return special.expit(t + special.logit(0.1))
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("call", ["simulate", "jit", "sample_sde", "gradient"])
 def test_a_function_that_reads_a_changed_global_is_a_new_function(call, monkeypatch, key):
     options = {"n": 2, "samples": 4, "dt": 1 / 16, "key": key}

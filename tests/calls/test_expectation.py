@@ -28,6 +28,7 @@ def test_equals_the_statistics_of_the_same_paths(key):
             np.testing.assert_allclose(estimate.stderr[name], values.std(0, ddof=1) / 10, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_sums_stay_accurate_over_ten_million_paths(transform, key):
     options = {"n": 2, "t1": 0.01, "samples": 10**7, "scheme": "exp", "batch_size": 5000}
@@ -51,6 +52,7 @@ def test_merging_equals_one_pass(values):
     assert total.stderr == pytest.approx(np.std(values, ddof=1) / len(values) ** 0.5, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_paths():
     code = """
 import resource, jax, jaxlte as lte

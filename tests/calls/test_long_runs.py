@@ -23,6 +23,8 @@ from jaxlte._ensemble import eager, loop, windows
 from tests.support.cases import DATA
 from tests.support.processes import start_command
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SIS = lte.presets.sis()
 OPTIONS = {
     "n": 4,
@@ -156,6 +158,7 @@ def test_other_settings_and_a_second_run_are_refused(key, tmp_path):
         run()
 
 
+@pytest.mark.slow
 def test_really_killed_runs_resume(tmp_path):
     line = [
         "simulate",

@@ -12,7 +12,7 @@ from jaxlte._ensemble.schedule import step_count
 from jaxlte._random.tally import Tally
 from tests.support.processes import python
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("unoptimised")]
 
 NAGUMO = lte.presets.nagumo()
 SMALL = {"n": 8, "t1": 0.25, "samples": 48}

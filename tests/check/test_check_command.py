@@ -13,6 +13,8 @@ from jaxlte._reaction import exact
 from tests.support.processes import start_command
 from tests.support.wrong_samplers import NoThinning
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def check(monkeypatch, tmp_path):

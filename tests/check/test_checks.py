@@ -19,6 +19,8 @@ from jaxlte._transport import forms
 from tests.support.processes import python
 from tests.support.wrong_samplers import NoThinning, PaperWeights
 
+pytestmark = pytest.mark.slow
+
 CHECKS = suite.correctness(is_quick=True)
 
 

@@ -18,6 +18,8 @@ from jaxlte._core.tracing import shaped
 from jaxlte._schemes.system import System
 from tests.support.processes import python
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+
 OPTIONS = {"n": 4, "t1": 0.25, "samples": 8, "scheme": "exp"}
 SIS = lte.presets.sis()
 TINY = 1e-7

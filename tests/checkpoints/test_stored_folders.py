@@ -14,7 +14,10 @@ from tests.support.cases import DATA
 FORMAT_1 = stored_calls.FIRST_RELEASE | stored_calls.SECOND_RELEASE
 UNSEEN = r"only sampled values of drift, diffusion, .*u0.*, so a change there could go unseen"
 
-pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="they were made on a CPU")
+pytestmark = [
+    pytest.mark.skipif(jax.default_backend() != "cpu", reason="they were made on a CPU"),
+    pytest.mark.usefixtures("unoptimised"),
+]
 
 
 @pytest.fixture(autouse=True)

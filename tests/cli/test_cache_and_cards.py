@@ -10,6 +10,8 @@ from jaxlte._cli import compilation_cache
 from jaxlte._cli.host_flags import join_hosts
 from tests.support.processes import start_command
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def test_the_cache_keeps_what_was_used_last(tmp_path, monkeypatch):
     monkeypatch.setattr(compilation_cache, "_MOST_BYTES", 25)

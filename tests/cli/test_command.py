@@ -12,6 +12,8 @@ from jaxlte._cli.main import run
 from jaxlte._files.rows import write_csv
 from tests.support.processes import start_command
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SMALL = "--n 4 --t1 0.125 --scheme exp --quiet"
 
 
@@ -90,6 +92,7 @@ def test_bad_arguments_give_one_line(line, message, capsys):
     assert not os.listdir()
 
 
+@pytest.mark.slow
 def test_a_real_process_in_float64_fills_its_compilation_cache(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     line = f"simulate sis {SMALL} --precision float64 --out run.nc"

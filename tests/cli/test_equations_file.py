@@ -17,6 +17,8 @@ from jaxlte._cli.statistics import field_formulas
 from jaxlte._equation.coupled_domain import domain_of
 from jaxlte._tolerance.grid_view import GridView
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 TEXT = "# rates\nβ = 2\ndS = -β S I dt\ndI = (β S I - I) dt + 0.1 I dW\n"
 MODEL = "--equations sir.txt --bounds 0,inf --length 4 --boundary neumann"
 SMALL = "--n 4 --t1 0.1 --dt 0.05 --scheme em --samples 3 --quiet"

@@ -49,6 +49,8 @@ def assert_same_mean(plain, controlled):
     jax.tree.map(assert_within_error, controlled.mean, plain.stderr, plain.mean)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(
     ("diffusion", "bounds", "scheme", "gain"),
     [
@@ -105,6 +107,7 @@ def square(u):
     return u[0] ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fn", [square, lambda u: jnp.tile(u**2, 9)], ids=["expansion", "tangent"])
 def test_the_standard_error_is_honest_and_there_is_no_bias(fn, key):
     errors, stderrs = scores(key, fn, 400, 100).T
@@ -123,6 +126,7 @@ def test_a_control_whose_mean_is_not_zero_is_seen(key, monkeypatch):
     assert abs(error) > 2 * TOLERANCE * stderr
 
 
+@pytest.mark.slow
 def test_where_it_is_useless_it_loses_nothing(key):
     """The noiseless path stays at 1, while most paths die out."""
     model = lte.CustomModel("3u(1 - u)(u - 0.5)", "sqrt(u)", (0, np.inf), 2.0)

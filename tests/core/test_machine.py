@@ -69,12 +69,16 @@ def no_flock(monkeypatch):
     monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_without_flock_a_living_owner_is_respected(no_flock, tmp_path):
     with lock.claimed(tmp_path), pytest.raises(lock.InUseError), lock.claimed(tmp_path):
         pass
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("is_local", [True, False])
 def test_without_flock_a_dead_owner_is_replaced(is_local, no_flock, tmp_path, monkeypatch):
     with subprocess.Popen([sys.executable, "-c", ""]) as ended:

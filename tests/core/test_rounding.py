@@ -9,6 +9,8 @@ import pytest
 
 import jaxlte as lte
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 ULP = 2.0**-23  # of 1
 LINE, HALF_LINE, UNIT = (-math.inf, math.inf), (0, math.inf), (0, 1)

@@ -16,6 +16,8 @@ from jaxlte._ensemble.flight import Gate, in_flight
 from jaxlte._ensemble.layout import preferred_batch
 from tests.support.processes import python
 
+pytestmark = pytest.mark.slow
+
 FOUR_DEVICES = """
 import functools, jax, jax.numpy as jnp, numpy as np, jaxlte as lte
 from jax.sharding import Mesh, PartitionSpec as P
@@ -74,6 +76,7 @@ print("done")
 """
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_four_cpu_devices(tmp_path):
     assert python(FOUR_DEVICES, tmp_path, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4").split() == [
         "done"

@@ -18,6 +18,8 @@ import jaxlte as lte
 from jaxlte._core import hints, ordered_sums
 from jaxlte._core.mode import Mode
 
+pytestmark = pytest.mark.slow
+
 HALF_LINE = (0, math.inf)
 
 

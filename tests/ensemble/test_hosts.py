@@ -10,6 +10,8 @@ import pytest
 
 from tests.support.processes import loopback_address, wait_for
 
+pytestmark = pytest.mark.slow
+
 CALLS = """
 import jax
 import jaxlte as lte

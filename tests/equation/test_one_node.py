@@ -123,6 +123,7 @@ def test_a_random_drift_is_refused(drift):
         lte.CustomModel(drift, "u", (0, np.inf))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "factor",
     [
@@ -135,6 +136,7 @@ def test_a_drift_needs_a_derivative_by_u_only(factor):
     lte.CustomModel(lambda u: u * (1 - u) * factor(u), "u(1-u)", (0, 1))
 
 
+@pytest.mark.slow
 def test_rounding_is_followed_through_complex_numbers(float64):
     def sine(u):
         return jnp.imag(jnp.exp(1j * jnp.pi * jnp.asarray(u, complex)))

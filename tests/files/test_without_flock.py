@@ -13,6 +13,8 @@ import jaxlte as lte
 from tests.support.cases import DATA
 from tests.support.processes import python
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+
 SHIM = """
 #include <errno.h>
 int flock_errno = ENOLCK;

@@ -11,7 +11,7 @@ from jaxlte._gradients import exact_sensitivity as sensitivity
 from tests.support import cases, kolmogorov
 from tests.support.statistics import TOLERANCE, assert_within_error
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 
 SINE = {"drift": "sin(pi*u)*(k - u)", "diffusion": "s*sin(pi*u)", "bounds": (0, 1)}
 

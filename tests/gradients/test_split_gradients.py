@@ -9,7 +9,7 @@ import jaxlte as lte
 from tests.support import cases, kolmogorov
 from tests.support.statistics import assert_within_error
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
 
 START = {"k": 2.0, "s": 0.8, "noise": 1.5, "diffusivity": 1.0, "u0": 0.9}
 DIFFUSIONS = {

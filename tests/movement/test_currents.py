@@ -113,6 +113,7 @@ def test_a_thin_barrier_holds_against_a_current(barrier):
     assert mass(u, solution) == pytest.approx(mass(np.asarray(solution.u0), solution), rel=1e-5)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 99), st.floats(-4, 4), st.sampled_from(["lte", "matched", "matched2"]))
 def test_bounds_and_mass_hold_at_any_peclet_number(seed, decades, scheme):
     random = np.random.default_rng(seed)
@@ -140,6 +141,7 @@ def test_each_species_has_a_velocity_of_its_own():
     np.testing.assert_allclose(b, 2 + fading * np.sin(x + 0.5), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_the_velocity_is_that_of_the_wave(key):
     model = lte.CustomModel("0", "u", HALF, 0.1)
     problem = lte.Problem(model, "2 + sin(x)", RING, 2 * np.pi, 0.5, velocity=0.3)
@@ -214,6 +216,7 @@ def test_discretize_takes_a_velocity_in_time_as_a_map_only():
         system("1 + t")
 
 
+@pytest.mark.slow
 def test_a_stored_run_keeps_its_current_and_a_checkpoint_knows_it(tmp_path):
     def river(speed=1.0, inflow="1 + t"):
         velocity = lte.Gridded(speed * np.array([[1, 2], [2, 1.0]]), times=[0, 1])

@@ -112,6 +112,7 @@ def test_the_default_step_follows_a_node_that_drains(scheme):
     assert final(problem, 200, scheme=scheme)[0] == pytest.approx(math.exp(-4), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["lte", "strang", "matched2"])
 def test_the_default_step_gives_an_island_its_variance(scheme, key):
     island = lte.Network.from_edges([(0, 1, 1e-9), (1, 0, 0.02)], [1e9, 50])
@@ -124,6 +125,7 @@ def test_the_default_step_gives_an_island_its_variance(scheme, key):
     assert_within_error(squares.mean, squares.stderr, wright, 0.03 * wright)
 
 
+@pytest.mark.slow
 def test_a_rate_of_0_has_its_derivative_and_a_tiny_one_its_effect(key):
     still = lte.Problem(quiet(), [1, 0], network=lte.Network.from_edges([(0, 1, 0)]))
     found = lte.gradient(still, lambda u: u[1], wrt="rates", samples=4, key=key)
@@ -162,6 +164,7 @@ def test_a_checkpoint_knows_its_network(tmp_path):
             run(other)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_the_rates_and_an_answer_to_a_tolerance(key):
     pair = lte.Network.from_edges([("from", "to", 1.0)])
     problem = lte.Problem(lte.CustomModel("0", "u", HALF, 0.1), [1, 0], network=pair)

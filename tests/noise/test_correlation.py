@@ -16,7 +16,7 @@ from jaxlte._random.gaussian import Circulant
 from tests.support import cases
 from tests.support.statistics import assert_within_error
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("unoptimised")]
 
 HALF_LINE, LINE = (0, np.inf), (-np.inf, np.inf)
 ADDITIVE = lte.CustomModel("0", "1", LINE)
@@ -38,6 +38,7 @@ def first_row(problem, n):
     return row[tuple(map(slice, domain.grid.shape))], domain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("correlation", "truth"),
     [
@@ -74,6 +75,7 @@ def test_periodic_axes_sum_their_images(y, float64):
     np.testing.assert_allclose(row, total / total[0, 0], atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", [lte.Neumann(), lte.Periodic()], ids=["walls", "periodic"])
 def test_drawn_fields_along_unequal_axes(boundary, key):
     problem = lte.Problem(ADDITIVE, 0.0, boundary, (4.0, 1.0), 1e-12, correlation=lte.Matern(0.3))
@@ -108,6 +110,7 @@ def test_moments_under_linear_noise_obey_their_ode(scheme, calculus, key):
         assert_within_error(mean[0], stderr[0], truth, 0.005 * truth * (scheme == "exp"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diffusion", "inverse"),
     [("u(1-u)", special.logit), ("sin(πu)", lambda u: np.log(np.tan(np.pi * u / 2)) / np.pi)],
@@ -124,6 +127,7 @@ def test_one_brownian_motion_moves_every_node_along_g(diffusion, inverse, key):
     assert_within_error(ito.mean[0], ito.stderr[0], solution.u0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diffusion", "n"), [("s u(1-u)", 4), ("sin(πu) exp(s u)", 4), ("s u(1-u)", 420)]
 )
@@ -143,6 +147,7 @@ def test_every_number_has_its_pathwise_derivative(diffusion, n, key, float64):
     np.testing.assert_allclose(both(theta)[1], differences, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_calibrate_fits_the_correlation_length(key):
     def problem(length):
         return lte.Problem(ADDITIVE, 0.0, lte.Neumann(), 8.0, correlation=lte.Matern(length))
@@ -159,6 +164,7 @@ def test_calibrate_fits_the_correlation_length(key):
     assert fit.stderr["correlation_length"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_study_may_refine_a_plane(key):
     problem = lte.Problem(
         lte.AllenCahn(0.5), "0.8 cos(πx)", lte.Neumann(), (1, 1), correlation=lte.Matern(0.5)

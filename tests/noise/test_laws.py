@@ -154,6 +154,7 @@ def test_a_traced_wright_fisher_noise_has_the_same_paths(key):
     assert (np.abs(traced - np.array([sample(t) for t in times])) > 1e-4).mean() < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diffusion", "g", "bounds", "box"),
     [
@@ -174,6 +175,7 @@ def ring(model, u0, length):
     return lte.Problem(model, u0, lte.Periodic(), length)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "fn", "sign"),
     [(lte.CustomModel("0", "u", HALF_LINE), jnp.square, -1), (NEUTRAL, lambda u: u * (1 - u), 1)],
@@ -197,6 +199,7 @@ def test_the_total_mass_dies_out_as_fellers_process_does(scheme, key):
     assert_share(~np.asarray(solution.us[:, 0]).any(axis=1), np.exp(-2 * 0.3 / 0.75))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [FELLER, NEUTRAL], ids=["square-root", "Wright-Fisher"])
 def test_derivatives_are_refused_by_name(model, request, key):
     name = request.node.callspec.id

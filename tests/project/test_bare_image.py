@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 ABSENT = "netCDF4", "h5netcdf", "cftime", "platformdirs", "rasterio", "nbformat", "nbclient", "pde"
 HIDING = f"""

@@ -10,6 +10,8 @@ import pytest
 import jaxlte as lte
 from jaxlte._cli.main import cli, run
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -33,6 +35,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples(page):
     names = {}
@@ -65,6 +68,7 @@ def test_the_reference_lists_every_public_name():
     assert not [name for name in (*lte.__all__, *lte.presets.__all__) if f"`{name}" not in text]
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks(path, monkeypatch):
     import nbformat

@@ -6,6 +6,8 @@ import pytest
 import jaxlte as lte
 from tests.support.statistics import assert_within_error
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+
 HALF_LINE, LINE, DRIFT = (0, np.inf), (-np.inf, np.inf), "sqrt(u(1-u))"
 
 

@@ -7,9 +7,12 @@ import pytest
 import jaxlte as lte
 from tests.support.statistics import assert_within_error
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_papers_experiments_at_the_quick_size(tmp_path):
     script = runpy.run_path(str(ROOT / "scripts" / "reproduce_paper.py"))
     script["main"].main(["--size", "quick", "--out", str(tmp_path)], standalone_mode=False)

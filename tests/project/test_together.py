@@ -14,13 +14,11 @@ from tests.support.statistics import assert_within_error
 
 pytestmark = [
     pytest.mark.usefixtures("untuned"),
-    # On a ring of three nodes, all that the mask leaves out lies between two of them.
     pytest.mark.filterwarnings("ignore:.*the mask has a fence"),
-    # Nor can three cells and four steps resolve every case.
     pytest.mark.filterwarnings("ignore:.*the current adds a diffusivity"),
     pytest.mark.filterwarnings("ignore:.*dt = 0.1 is too long"),
-    # A species without bounds moves as a share here, also beside an inflow.
     pytest.mark.filterwarnings("ignore:.*the current moves u as a share"),
+    pytest.mark.slow,
 ]
 
 LAWS = {

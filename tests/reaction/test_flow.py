@@ -13,7 +13,7 @@ from jaxlte._core.enclosure import can_enclose, enclosure
 from jaxlte._core.staging import stage
 from jaxlte._core.tracing import shaped
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.slow]
 
 HALF_LINE, LINE = (0, np.inf), (-np.inf, np.inf)
 NOTCH = "1 - 3exp(-((u/s - m)/w)^2)"

@@ -67,6 +67,7 @@ def test_the_quadratic_noise_against_its_closed_form(t, dtype, key):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diffusion", "g"),
     [(LOGISTIC, lambda u: u * (1 - u)), ("sin(πu)/3", lambda u: np.sin(np.pi * u) / 3)],

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 import jaxlte as lte
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+
 # In terms of w = u / U and s = t / T, so that one program serves all units.
 DRIFTS = [
     "a w(1 - w)",

@@ -12,6 +12,8 @@ import jaxlte as lte
 from jaxlte._cli.main import run as command
 from tests.support.statistics import assert_within_error
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+
 HALF, LINE = (0, np.inf), (-np.inf, np.inf)
 SCHEMES = ["lte", "strang", "matched", "em", "sem", "exp"]
 

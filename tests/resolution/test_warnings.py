@@ -10,6 +10,8 @@ import pytest
 import jaxlte as lte
 from tests.support.statistics import assert_within_error
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 HALF, LINE = (0, np.inf), (-np.inf, np.inf)
 
 
@@ -71,6 +73,7 @@ def test_a_drift_that_float32_cannot_compute(drift, u0, key):
         prepare(posed(drift, u0, 1), key, n=4, t1=2)
 
 
+@pytest.mark.slow
 def test_passages_whose_scale_only_the_noise_sets(key):
     # The mean of the field is a Brownian motion of unit variance, which leaves (-1, 1) at 1.
     model = lte.CustomModel("0", "1", LINE, 10)

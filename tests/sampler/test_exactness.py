@@ -13,7 +13,7 @@ from tests.support import cases, kolmogorov
 from tests.support.statistics import DRAWS, TOLERANCE, draw, moment_score
 from tests.support.wrong_samplers import NoThinning, PaperWeights
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.slow]
 
 
 def reference_score(row, key):

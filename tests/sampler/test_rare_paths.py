@@ -18,7 +18,7 @@ from jaxlte._sampler.lanes import Effort, draw
 from jaxlte._sampler.unit_sde import split_step
 from tests.support import cases, kolmogorov, statistics
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.slow]
 
 SINE = cases.model_of(cases.SDE_ROWS[9])
 

@@ -17,6 +17,8 @@ import jaxlte as lte
 from jaxlte._equation.domain import Domain
 from jaxlte._resolution.fine_maps import _pieces
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+
 HEAT = lte.CustomModel("0", "u", (0, np.inf), 0.0)
 INVASION = lte.CustomModel("u(1 - u)", "u(1 - u)", (0, 1), 0.3)
 QUIET = pytest.mark.filterwarnings("ignore::jaxlte.ResolutionWarning")

@@ -9,7 +9,7 @@ import xarray
 import jaxlte as lte
 from tests.support.statistics import assert_within_error
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("unoptimised")]
 
 HALF_LINE = (0, np.inf)
 STILL = lte.CustomModel("0", "u(1-u)", (0, 1), noise=0)
@@ -28,6 +28,7 @@ def test_the_steady_state_of_a_graded_medium(scheme, key):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["strang", "matched"])
 def test_a_jump_of_a_thousand_keeps_mass_and_bounds(scheme, key):
     problem = lte.Problem(STILL, "x + y < 0.9", lte.Neumann(), (1, 1), "where(x < 0.45, 1000, 1)")
@@ -187,6 +188,7 @@ def habitat(rates):
     return lte.Problem(model, 0.3, lte.Neumann(), (4, 4), mask="x + y < 7")
 
 
+@pytest.mark.slow
 def test_calibrate_recovers_a_map_and_says_when_it_cannot(key):
     truth, options = (
         np.array([[0.5, 1.5], [-0.5, 1.0]]),
@@ -201,6 +203,7 @@ def test_calibrate_recovers_a_map_and_says_when_it_cannot(key):
     np.testing.assert_array_equal(fit.problem.model.params["r"].values, fit.values["r"])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_a_map_value_that_no_node_reads_is_reported(key):
     def problem(rates):

@@ -9,6 +9,8 @@ from scipy import integrate
 import jaxlte as lte
 from jaxlte._cli.main import run
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+
 DAYS = np.arange(121.0)
 WEATHER = np.random.default_rng(0).normal(0, 0.3, len(DAYS))
 SPIKE = 2.0 * (DAYS == 77)

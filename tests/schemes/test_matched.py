@@ -44,6 +44,7 @@ def order(place, *arguments, **options):
     return np.log2((values[0] - values[1]) / (values[1] - values[2]))
 
 
+@pytest.mark.slow
 def test_the_order_under_each_boundary_and_where_it_fails(float64):
     drift = {"model": lte.CustomModel("0", "sqrt(u(1-u))", (0, 1)), "u0": 0.3}
     assert order(0.5, lte.Dirichlet(1.0)) == pytest.approx(2, abs=0.1)
@@ -61,6 +62,7 @@ def test_sampled_paths_follow_that_recursion(reaction, key):
     assert_within_error(estimate.mean[1], estimate.stderr[1], second_moments(8, lte.Neumann()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [1, 2])
 def test_a_coarse_grid_matches_a_fine_one_where_strang_does_not(noise, key):
     def run(n, scheme, samples):
@@ -112,6 +114,7 @@ def test_steps_that_break_the_bounds_or_the_order(key):
         assert (np.abs(lte.simulate(problem, dt=1 / 128, **options).us) <= 1).all()
 
 
+@pytest.mark.slow
 def test_a_study_gives_each_scheme_its_own_step(key):
     options = {"levels": [4], "reference": 8, "t1": 0.125, "samples": 4096, "key": key}
     study = lte.weak_convergence(

@@ -25,6 +25,7 @@ def test_the_law_at_n_3(row, dtype, key):
     assert_within_error(estimate.mean, estimate.stderr, row["value"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", cases.BOUNDARIES)
 def test_without_drift_the_mean_diffuses_and_mass_is_a_martingale(kind, key):
     n, length, diffusivity, t1 = 6, 2.0, 0.5, 0.8
@@ -50,6 +51,7 @@ def test_noise_is_white_and_scaled_by_the_cell(scheme, key):
     assert_within_error(np.cov(scaled.T), np.sqrt((1 + np.eye(5)) / paths), np.eye(5), 3e-3)
 
 
+@pytest.mark.slow
 def test_the_midpoint_variance_converges(key):
     """Weak noise is nearly additive, and the limit is then a sum over sine modes."""
     noise, t1, paths = 0.1, 1 / 64, 8192
@@ -70,6 +72,7 @@ def test_the_midpoint_variance_converges(key):
     assert gaps[0] > 0.25 and abs(gaps[1]) < 0.1
 
 
+@pytest.mark.slow
 def test_float32_does_not_drift_on_a_fine_grid(key):
     def final():
         return np.asarray(
@@ -83,6 +86,7 @@ def test_float32_does_not_drift_on_a_fine_grid(key):
     assert np.abs(single - double).max() < 2e-4 * np.abs(double).max()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:at this weak noise")
 @pytest.mark.parametrize(("n", "steps"), [(2, (1e-7, 1.0)), (4096, (1e-7,)), (4096, (1.0,))])
 @pytest.mark.filterwarnings("ignore::jaxlte.ResolutionWarning")

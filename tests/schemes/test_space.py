@@ -14,7 +14,7 @@ import jaxlte as lte
 from tests.support import cases
 from tests.support.statistics import assert_within_error
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("unoptimised")]
 
 STILL = lte.CustomModel("0", "(1 - u^2)", (-1, 1), noise=0)
 FELLER = lte.CustomModel("0", "sqrt(u)", (0, np.inf), noise=0.7)
@@ -61,6 +61,7 @@ def test_a_plain_box_in_three_dimensions(dt, float64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_the_series_is_the_exponential_and_has_its_derivatives(float64):
     boundary = {
@@ -105,6 +106,7 @@ def test_the_robin_steady_state(scheme, rate, key):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["strang", "matched"])
 def test_the_damped_wave_from_an_oscillating_end(scheme, key):
     wave = "exp(-x) sin(2t - x)"
@@ -139,6 +141,7 @@ def test_a_circular_droplet_shrinks_by_its_curvature(key):
     assert np.diff(areas) / np.diff(solution.ts) == pytest.approx(-2 * np.pi, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_noiseless_run_agrees_with_py_pde(key):
     pde = pytest.importorskip("pde")
     # Its cells' centres are the nodes of a periodic grid that is shifted by half a cell.
@@ -172,6 +175,7 @@ def test_the_bounds_hold_at_edges_and_corners(seed, rate):
     assert all((np.abs(us) <= 1).all() for us in corner_run(u0, rate))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_a_gradient_in_two_dimensions(key):
     """Weak noise and a flat field: the mean follows the logistic equation."""
@@ -222,6 +226,7 @@ def test_bad_arguments(change, message, key):
         final(lte.Problem(STILL, **given), key, n=n)
 
 
+@pytest.mark.slow
 def test_a_study_refines_the_time_but_not_a_lattice_model(key):
     problem = lte.Problem(lte.AllenCahn(1e-3), "0.5 cos(πx)", lte.Neumann(), (1, 1))
     options = {

@@ -51,6 +51,7 @@ def test_the_error_on_a_ring(float64):
     np.testing.assert_allclose(errors, [-2.2e-4, -5.7e-5, -1.4e-5, -3.6e-6], rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("place", "options", "order"),
     [
@@ -117,6 +118,7 @@ def statistic(n):
     return lambda u: jnp.mean(u[n // 4 : n : n // 4] ** 2)
 
 
+@pytest.mark.slow
 def test_a_coarse_grid_gives_the_limit_of_a_nonlinear_model(key):
     """The limit is that of one pass, extrapolated from n = 8 and 16."""
 
@@ -150,6 +152,8 @@ def test_its_name_and_its_limit(key, tmp_path):
     assert (lte.Matched.default_ratio, lte.Matched(passes=2).default_ratio) == (3 / 8, 1 / 3)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_the_gradient_passes_through_the_weights_and_the_wall(key, float64):
     def mean(numbers):
         model = lte.Nagumo(numbers[0], 0.0)

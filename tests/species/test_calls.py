@@ -41,12 +41,14 @@ def true_means(rate=1.0, wave=math.pi**2 / 4, t=0.5):
     return linalg.expm(t * slopes) @ [1, 0.2] + waves
 
 
+@pytest.mark.slow
 def test_solve_bounds_the_error_of_each_species(key):
     answer = lte.solve(exchange(), lambda u, grid: grid.at(u, 0), t1=0.5, tolerance=2e-3, key=key)
     assert answer.converged and answer.species == ("a", "b")
     assert (abs(answer.mean[0] - true_means()) <= answer.error[0]).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_of_one_observed_species_is_that_of_the_ode(key):
     options = {"n": 4, "t1": 0.5, "dt": 0.02, "samples": 512, "scheme": "strang", "key": key}
     found = lte.gradient(exchange(), lambda u: u[1, 0], wrt=["k", "u0.b"], **options)
@@ -58,6 +60,7 @@ def test_the_gradient_of_one_observed_species_is_that_of_the_ode(key):
         assert found.gradient_stderr[name] < 0.03 * truth
 
 
+@pytest.mark.slow
 def test_a_derivative_through_a_stiff_balance_is_right(key):
     def left(rate, start):
         model = lte.Coupled({"a": "k (b - a)", "b": "k (a - b) - b + 0.5"}, None, HALF, {"k": rate})
@@ -68,6 +71,7 @@ def test_a_derivative_through_a_stiff_balance_is_right(key):
     assert jax.grad(left, 1)(40.0, 0.5) == pytest.approx(truth, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_tabulated_noise_with_a_strength_for_each_lane(key):
     """For one unit of time, u under s v sin(πu) is u under sin(πu) for the time (s v)²."""
     model = lte.Coupled.parse("du = s v sin(pi u) dW; dv = 0 dt", (0, 1), {"s": 0.5})
@@ -84,6 +88,7 @@ def test_a_gradient_through_tabulated_noise_with_a_strength_for_each_lane(key):
     assert found.gradient_stderr["s"] < 0.05 * truth
 
 
+@pytest.mark.slow
 def test_calibrate_needs_only_the_observed_species(key):
     options = {"n": 2, "t1": 0.5, "dt": 0.125, "scheme": "strang"}
     seen = np.array(lte.simulate(exchange(), samples=64, key=jax.random.key(1), **options).us)
@@ -102,6 +107,7 @@ def test_calibrate_needs_only_the_observed_species(key):
     assert fit.stderr["k"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_parameter_that_sets_the_law_has_no_derivative(key):
     model = lte.Coupled.parse("du = u^p dW", HALF, {"p": 1.0})
 
@@ -130,6 +136,7 @@ def test_a_form_of_a_noise_that_no_sample_showed_stops_the_run(text, key):
         lte.sample_sde(model, [1, 0.375, 0], 0.1, key=key, dt=0.1)
 
 
+@pytest.mark.slow
 def test_the_faintest_inflow_starts_a_growth_and_a_bound_keeps_its_derivative(key):
     model = lte.Coupled.parse("dp = (p + m) (1 - p) dt; dq = sin(pi q) dt", (0, 1), {"m": 1e-8})
 
@@ -140,6 +147,7 @@ def test_the_faintest_inflow_starts_a_growth_and_a_bound_keeps_its_derivative(ke
     assert jax.grad(lambda p: after([p, 0.5], 2)[0])(1.0) == pytest.approx(math.exp(-2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_strength_that_was_0_when_the_model_was_built_has_a_derivative(key):
     model = lte.Coupled("0", [lambda u, p: p["s"] * u], HALF, {"s": np.array([0.5, 0])}, species=2)
 
@@ -151,6 +159,7 @@ def test_a_strength_that_was_0_when_the_model_was_built_has_a_derivative(key):
     assert slopes[1, 1] == pytest.approx(float(logs[0] + 0.125) / 0.5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_files_and_checkpoints_keep_the_species(key, tmp_path):
     walls = {"a": lte.Dirichlet("1 + t"), "b": {"x-": lte.Robin(1, 0.5), "x+": lte.Neumann()}}
     problem = exchange(boundary=walls, correlation=[None, lte.Matern(1)])

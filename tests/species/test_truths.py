@@ -81,6 +81,7 @@ def test_one_weather_moves_all_by_the_same_normal(key):
     assert_mean(w**2, 9)
 
 
+@pytest.mark.slow
 def test_each_lane_draws_with_its_own_strength(key):
     """The species v stays, and sets the strength of three laws."""
     model = lte.Coupled.parse(
@@ -198,6 +199,7 @@ def test_the_brusselators_pattern_begins_at_the_known_diffusivity_and_wavelength
     assert np.roots(np.polyder(np.polyfit((0.97, 1, 1.03), rates, 2))) == pytest.approx(1, abs=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_correlated", [False, True])
 def test_a_linear_system_solves_a_lyapunov_equation_for_each_mode(is_correlated, key):
     slopes, noises = np.array([[-1, -2], [1.5, -0.5]]), np.array([[1, 0], [0.5, 0.7]])
@@ -223,6 +225,7 @@ def test_a_linear_system_solves_a_lyapunov_equation_for_each_mode(is_correlated,
     assert found.stderr.max() < 0.01 * truth.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calculus", ["ito", "stratonovich"])
 def test_a_correlated_transfer_has_the_scalar_models_law(calculus, key):
     pair = lte.Coupled.parse("dS = -S I dW; dI = S I dW", (0, 1))

@@ -5,6 +5,8 @@ from scipy import stats
 import jaxlte as lte
 from jaxlte._results.binomial import clopper_pearson
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+
 # Per cent inside for SEM and EXP, from plain NumPy runs of 50,000 paths: dt = 1/4, then 1/16.
 EXPECTED = {
     "allen_cahn": {1: (100, 100, 99.9, 100), 2: (95.3, 100, 46.9, 86.2), 3: (70, 100, 2.5, 33.5)},

@@ -15,6 +15,8 @@ from jaxlte._ensemble.options import CallOptions
 from jaxlte._studies import calibration
 from jaxlte._studies.ranges import constrain, unconstrain
 
+pytestmark = pytest.mark.slow
+
 TRUTH = {"gamma": 0.3, "noise": 0.8}
 # The notebook's quick size, so that the two share their compilations.
 GRID = {"n": 4, "t1": 1.0, "dt": 0.25}

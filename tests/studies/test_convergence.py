@@ -9,11 +9,14 @@ import jaxlte as lte
 from jaxlte._studies.errors import WeakError, final_error, fit_order, sup_error, tabulate_errors
 from jaxlte._studies.levels import Level
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 ALLEN_CAHN = lte.presets.allen_cahn()
 # F1 at t1 = 1/16 against Strang at n = 128, good to 0.002: sup and final error at n = 4 and 16.
 EXPECTED = {"lte": [(0.088, 0.073), (0.036, 0.021)], "strang": [(0.021, 0.015), (0.012, 0.006)]}
 
 
+@pytest.mark.slow
 def test_errors_and_orders(key, tmp_path):
     study = lte.weak_convergence(
         ALLEN_CAHN,

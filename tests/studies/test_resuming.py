@@ -13,6 +13,8 @@ from jaxlte._cli.main import run
 from tests.support.cases import DATA
 from tests.support.processes import loopback_address, start_command, wait_for_checkpoints
 
+pytestmark = pytest.mark.slow
+
 PATHS, CHUNK = 20 * 8192, 8192
 SWEEP = ["converge", "sis", "--levels=4", "--reference=16", "--t1=0.0625", "--scheme=exp"]
 SWEEP += ["--quiet", "--seed=5", f"--samples={PATHS}"]

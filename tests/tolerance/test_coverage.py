@@ -9,6 +9,8 @@ from scipy import linalg, stats
 import jaxlte as lte
 from tests.support import kolmogorov
 
+pytestmark = pytest.mark.slow
+
 LINE, HALF_LINE, SEEDS = (-np.inf, np.inf), (0, np.inf), 20
 MODES = np.arange(1, 200_000)
 

@@ -11,6 +11,8 @@ from jaxlte._ensemble.eager import Runner
 from jaxlte._equation.domain import Domain
 from jaxlte._tolerance.grid_view import GridView
 
+pytestmark = pytest.mark.slow
+
 SIS, OPTIONS = lte.presets.sis(), {"t1": 3 / 32, "tolerance": 1e-3}
 STILL = lte.CustomModel("0", "u", (0, np.inf), 0.0)
 
@@ -79,6 +81,7 @@ def mass(u, grid):
     return jnp.stack([grid.integral(u), grid.integral(u) ** 2, 1e-3 * grid.at(u > 0.07, 0.5)])
 
 
+@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(
     ("problem", "fn", "truth"),
     [

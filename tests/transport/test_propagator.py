@@ -46,6 +46,7 @@ def test_against_scipy(kind, n, ratio, implicit, float64):
     np.testing.assert_allclose(matrix, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "implicit"), [("dirichlet", False), ("periodic", True)])
 def test_a_traced_ratio_and_the_derivatives(kind, implicit):
     grid, rng = Axis(12, kind, kind), np.random.default_rng(0)
