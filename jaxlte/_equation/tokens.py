@@ -13,11 +13,15 @@ _SPELLINGS = {
     **{"≤": "<=", "≥": ">=", "⩽": "<=", "⩾": ">="},
 }
 _SYMBOLS = sorted([*_SPELLINGS, "<=", ">=", "==", "!=", *"-+*/^(),<>&|√"], key=len, reverse=True)
+# `\w` also takes raised and lowered digits and fractions, which are no part of a name.
+_LETTER = r"[^\W\d_Α-Ωα-ω²³¹¼-¾⁰-₟⅐-↏]"
+# A Greek letter stands alone, so that πx is a product. An accent may be a character of its own.
+NAME = rf"{_LETTER}(?:{_LETTER}|[0-9_\u0300-\u036f])*|[Α-Ωα-ω][0-9]*"
 _TOKEN = re.compile(
     r"(?P<space>[\s\u200b\u2060\ufeff]+)"
     r"|(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+−–]?[0-9]+)?)"
     r"|(?P<library>(np|numpy|jnp|math|jax\.numpy)\.[A-Za-z][A-Za-z0-9_]*)"
-    r"|(?P<name>[A-Za-z][A-Za-z0-9_]*|[Α-Ωα-ω][0-9]*)"
+    rf"|(?P<name>{NAME})"
     r"|(?P<raised>[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)"
     rf"|(?P<symbol>{'|'.join(map(re.escape, _SYMBOLS))})|(?P<other>.)"
 )

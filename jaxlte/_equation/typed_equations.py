@@ -9,11 +9,10 @@ import jax
 from .._core.tracing import enable_x64
 from .formula import FUNCTIONS, Formula
 from .paper_notation import declared, refuse_calls, without_arguments
-from .tokens import Token, tokenize
+from .tokens import NAME, Token, tokenize
 from .varying import EVERYWHERE
 
-_NAME = r"[A-Za-z][A-Za-z0-9_]*|[Α-Ωα-ω][0-9]*"
-_EQUATION = re.compile(rf"d\s*(?P<name>{_NAME})\s*(?P<is_rate>/\s*dt)?")
+_EQUATION = re.compile(rf"d\s*(?P<name>{NAME})\s*(?P<is_rate>/\s*dt)?")
 _WIENER = re.compile(r"d[WB](\d*|_\w+)|dW[A-Za-z]\w*")
 _SUBSCRIPTS = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 _OPERATORS = frozenset("+-*/^")
@@ -43,7 +42,7 @@ def parse_equations(text: str, params: Collection[str]) -> TypedEquations:
         if match and (match["is_rate"] or has_step):
             name, table = match["name"], equations
             value: object = right, bool(match["is_rate"])
-        elif not re.fullmatch(_NAME, left):
+        elif not re.fullmatch(NAME, left):
             raise ValueError(f"cannot read {left!r} = ...; write equations like dS = -b S I dt.")
         elif all(token.kind != "name" for token in tokenize(right)):
             name, table, value = left, numbers, _number(left, right)  # type: ignore[assignment]

@@ -217,3 +217,13 @@ def test_a_lattice_model_is_told_from_one_with_a_limit(key):
     problem = lte.Problem(lte.Coupled.parse(SIR, HALF, RATES), 1, lte.Neumann(), 1, [0, 1])
     with pytest.raises(ValueError, match="on a species that does not diffuse"):
         lte.solve(problem, lambda u, grid: grid.mean(u), tolerance=0.1, key=key)
+
+
+@pytest.mark.parametrize("name", ["Sé", "Se\u0301", "Füchse", "зайцы", "兔"])
+def test_a_name_may_have_any_letters(name, key, tmp_path):
+    model = lte.Coupled.parse(f"débit = 2; d{name} = -débit {name}² dt", (0, np.inf))
+    problem = lte.Problem(model, {name: 1.0}, lte.Periodic())
+    lte.simulate(problem, n=2, t1=0.5, samples=1, key=key, out=tmp_path / "run.nc")
+    again = lte.repeat(lte.load(tmp_path / "run.nc"))
+    assert again.species == (name,)
+    np.testing.assert_allclose(again.us, 0.5, rtol=0.01)
