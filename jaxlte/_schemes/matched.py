@@ -88,6 +88,7 @@ def _refuse(passes: int, ratio: float, dt: float) -> None:
     }
     raise ValueError(
         f"dt = {dt:.6g} gives diffusivity dt / dx² = {ratio:.4g}, and {harm[passes]}. (A current "
-        "or a network counts as half the rate at which a node empties.) Leave dt "
-        f"out, which gives at most {dt * _RATIOS[passes] / ratio:.6g}, or use 'strang'."
+        "or a network counts as half the rate at which a node empties.) Pass "
+        f"dt = {dt * _RATIOS[passes] / ratio:.6g} or less, or use 'strang'. `simulate` chooses "
+        "such a step if dt is left out, but `discretize` chooses LTE's."
     )

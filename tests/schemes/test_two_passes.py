@@ -1,5 +1,7 @@
 """The scheme matched2."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -164,3 +166,14 @@ def test_the_gradient_passes_through_the_weights_and_the_wall(key, float64):
     numbers, mean = jnp.array([0.1, 0.7, 0.9]), eqx.filter_jit(mean)
     differences = [(mean(numbers + h) - mean(numbers - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
     np.testing.assert_allclose(jax.jit(jax.grad(mean))(numbers), differences, rtol=1e-5)
+
+
+def test_the_step_that_a_refusal_advises_works_in_discretize(key):
+    def step(**dt):
+        system = lte.discretize(lte.presets.sis(), n=8, **dt)
+        return lte.Matched(passes=2).step(system, key, system.u0)[0]
+
+    with pytest.raises(ValueError, match="`discretize` chooses LTE's") as refusal:
+        step()
+    advised = re.search(r"Pass dt = (\S+)", str(refusal.value))[1]
+    assert np.isfinite(step(dt=float(advised))).all()
