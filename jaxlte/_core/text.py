@@ -1,37 +1,21 @@
-"""The lines of a text file, in whatever encoding it was saved."""
+"""The text of a file, and the limits on a file's size."""
 
-import codecs
-import re
 from pathlib import Path
-from typing import NamedTuple
+
+from .packages import needed
 
 MAX_TEXT_BYTES = 2**26
 MAX_ARRAY_BYTES = 2**31
 
-DELIMITERS = (";", "\t", "|", ",", " ")
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+CODE_PAGE = "cp1252"
+# A few names are too little to tell code pages apart, and numbers are the same in all of them.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", CODE_PAGE)
 # Only spaces are normalised: the same rule would turn a superscript into a digit.
 _PLAIN: dict[int, str | None] = {
     **dict.fromkeys([0xA0, 0x1680, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " "),
     **dict.fromkeys([0xFEFF, 0x200B, 0x1A]),
     0x2212: "-",
 }
-
-
-class Line(NamedTuple):
-    """One line of a text file, with its number for messages."""
-
-    number: int
-    text: str
-
-    def __str__(self) -> str:
-        return f"line {self.number} ({self.text.strip()!r:.60})"
 
 
 def check_size(path: Path, size: float, limit: int = MAX_ARRAY_BYTES) -> None:
@@ -54,19 +38,13 @@ def read_text(path: Path) -> str:
     return text
 
 
+def encoding_of(raw: bytes) -> str:
+    found = needed("chardet", "reading a text file").detect(
+        raw, max_bytes=MAX_TEXT_BYTES, include_encodings=_ENCODINGS, compat_names=False
+    )
+    return found["encoding"] or CODE_PAGE  # it names none for binary data, which callers refuse
+
+
 def decoded_text(raw: bytes) -> str:
     """The bytes may stop in the middle of a character."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = codecs.getincrementaldecoder(encoding)().decode(raw)
-    except UnicodeError:
-        # Numbers are ASCII in every legacy code page, so only titles can come out wrong.
-        text = raw.decode("latin-1")
-    return text.translate(_PLAIN)
-
-
-def lines_of(text: str) -> list[Line]:
-    lines = (Line(*pair) for pair in enumerate(re.split(r"\r\n|\r|\n", text), 1))
-    return [line for line in lines if line.text.strip(" \t,;|")]
+    return raw.decode(encoding_of(raw), "replace").translate(_PLAIN)

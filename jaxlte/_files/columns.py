@@ -1,5 +1,6 @@
 """Which of a file's columns, rows or arrays are x and the values."""
 
+import dataclasses
 import re
 import warnings
 from collections.abc import Callable, Sequence
@@ -48,15 +49,14 @@ def profile_of(table: Table, nodes: int, fits: Callable[[np.ndarray], bool]) -> 
     """x, if the table gives it, and the values. `fits` tells whether positions fill the domain."""
     if table.header:
         return _by_name(table, fits)
-    labels = [row[0] for row in table.rows]
+    path, labels = table.sheet.path, table.frame[0].tolist()
     if (
         table.width > 2
         and not table.is_numeric(0)
-        and find_name(table.path, labels, POSITIONS) is not None
+        and find_name(path, labels, POSITIONS) is not None
     ):
-        columns = [list(cells) for cells in zip(*table.rows, strict=True)]
-        lines = table.lines[:1] * len(columns[1:])
-        return _by_name(Table(table.path, labels, lines, columns[1:], table.decimal), fits)
+        turned = table.frame.T.iloc[1:]
+        return _by_name(dataclasses.replace(table, header=labels, frame=turned), fits)
     table = _without_numeric_header(table, nodes)
     numeric = list(filter(table.is_numeric, range(table.width)))
     values = np.array([table.column(k) for k in numeric])
@@ -64,11 +64,11 @@ def profile_of(table: Table, nodes: int, fits: Callable[[np.ndarray], bool]) -> 
         return None, values.ravel()
     if len(values) > 2 == values.shape[1]:
         values = values.T
-    return _by_place(table.path, values, fits)
+    return _by_place(path, values, fits)
 
 
 def _by_name(table: Table, fits: Callable[[np.ndarray], bool]) -> Profile:
-    path, names = table.path, table.header
+    path, names = table.sheet.path, table.header
     x, u = find_name(path, names, POSITIONS), find_name(path, names, VALUES)
     others = [k for k in range(table.width) if k not in (x, u) and table.is_numeric(k)]
     indices = [k for k in others if re.split("[ :]", names[k].lower())[0] in _INDICES]
@@ -113,7 +113,7 @@ def _by_place(path: Path, columns: np.ndarray, fits: Callable[[np.ndarray], bool
 
 def _without_numeric_header(table: Table, nodes: int) -> Table:
     """pandas numbers unnamed columns, and Fortran programs often start with a count."""
-    first, rest = table.rows[0], table.rows[1:]
+    first, rest = table.first_row, table.frame[0].iloc[1:]
     if table.width > 1:
         is_numbered = first == [str(k) for k in range(table.width)] and len(rest) > 1
         # As data, the row would give x = 0 twice.
@@ -126,12 +126,12 @@ def _without_numeric_header(table: Table, nodes: int) -> Table:
     if (
         not is_count
         and len(rest) != nodes
-        and (len(table.rows) == nodes or any(row[0].isdigit() for row in rest))
+        and (len(table.frame) == nodes or any(map(str.isdigit, rest)))
     ):
         return table
     is_header = len(rest) == nodes
     warnings.warn(
-        f"{table.path}: {table.lines[0]} may be a value, or {meaning}. It was "
+        f"{table.first_place} may be a value, or {meaning}. It was "
         + ("skipped, since the other rows match the nodes" if is_header else "kept as a value")
         + f". Delete it if it is a header; write {first[0]}.0 if it is a value.",
         stacklevel=2,

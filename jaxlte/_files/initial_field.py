@@ -19,13 +19,14 @@ from .._equation.fill_values import decoded
 from .._equation.grid import Axis, Grid
 from .._equation.gridded import Gridded
 from .._equation.species import Names
+from .._tables.delimiters import read_sheet
 from . import arrays, netcdf
 from .columns import POSITIONS, Profile, choose_values, find_name, profile_of
 from .maps import map_of, read_map, read_source
 from .readers.cf import one_species
 from .readers.json_tables import arrays_of
 from .readers.request import Request
-from .text_table import read_table
+from .text_table import table_of
 
 
 class Interpolated(eqx.Module):
@@ -69,7 +70,7 @@ def read_initial_field(
         named = source if isinstance(source, dict) else arrays_of(source)
         return _on_line(path, _from_arrays(request, named), grid, lengths[0])
     if grid.ndim == 1 and isinstance(source, str):
-        table = read_table(path, source)
+        table = table_of(read_sheet(path, source))
         if variable is not None:
             x = find_name(path, table.header, POSITIONS)
             values = table.column(request.place_of(variable, table.header))

@@ -71,13 +71,15 @@ def read_source(request: Request) -> Source:
         return arrays.from_mat(path)
     if start[:4] in cf.SIGNATURES:
         return cf.open_dataset(request, start)
+    if start.startswith(_TIFF):
+        return from_raster(request)
+    if suffix == ".npz" or (start.startswith(b"PK") and zipfile.is_zipfile(path)):
+        return arrays.from_npz(path)
     opening = decoded_text(start)
     is_grid = bool(_ASCII_GRID.match(opening))
     is_text = not re.search(r"[\0-\x08]", opening)
-    if is_grid or start.startswith(_TIFF) or (is_text and local_gdal.points_elsewhere(start)):
+    if is_grid or (is_text and local_gdal.points_elsewhere(start)):
         return from_raster(request, is_resaved=is_grid and not start[:2].isalpha())
-    if suffix == ".npz" or (start.startswith(b"PK") and zipfile.is_zipfile(path)):
-        return arrays.from_npz(path)
     # GDAL would take a table for raw bytes if a header of the same name lay beside it.
     is_table = is_text and (suffix in _TABLE_SUFFIXES or re.fullmatch(r"[-+\d\s.,;eE]*", opening))
     if not is_table:

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
 ABSENT = "netCDF4", "h5netcdf", "cftime", "platformdirs", "rasterio", "nbformat", "nbclient", "pde"
+ABSENT += ("chardet",)
 HIDING = f"""
 import sys
 from importlib.machinery import PathFinder
@@ -36,7 +37,11 @@ np.testing.assert_array_equal(lte.load("classic.nc").us, solution.us)
 Runner._call = lambda *_: pytest.fail("the run began, though it cannot be saved")
 dated = xarray.DataArray(np.ones((2, 3)), {"time": pd.date_range("2020", periods=2), "x": range(3)})
 open("wide.nc", "wb").write(b"CDF\\x05" + bytes(64))
+open("map.csv", "w").write("1 2")
+np.savez("map.npz", u=[0.5, 1.5])
+lte.read_map("map.npz")
 for package, call in [
+    ("chardet", lambda: lte.read_map("map.csv")),
     ("h5netcdf", lambda: solution.save("run.nc")),
     ("h5netcdf", lambda: lte.simulate(problem, out="run.nc", **options)),
     ("h5netcdf", lambda: lte.solve(problem, lambda u, grid: u, tolerance=1, key=key, out="a.nc")),

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._core.numerals import MISSING
+from ..._tables.numerals import MISSING
 
 DRIVERS = ("AAIGrid", "GRASSASCIIGrid")
 _HEADING = re.compile(r"\s*([A-Za-z_]{2,})[\s:]+(\S+)\s*")

@@ -1,36 +1,22 @@
 """The numbers and dates in the columns of a data frame, whose cells may still be text."""
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ..._core.numerals import MISSING, number_in, plain_numbers
+from ..._tables.numerals import decimal_of, is_date, is_numeral, place_of, read_numbers
 from .request import Request
 
-_DATE = re.compile(
-    r"\d{4}([-/.])\d\d?\1\d\d?(\b|[T_]).*|\d{4}-\d\d|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)\b.*"
-    r"|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}\b.*|[A-Za-z]{3,9} \d\d?, \d{4}\b.*"
-)
 MONTH_LABEL = re.compile(r"(?i)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)([- ])(\d\d|\d{4})")
 _GROUPED = re.compile(r"\s*[-+]?[1-9]\d{0,2},\d{3}\s*")
-_TRUTH = {"true": 1.0, "false": 0.0}
-
-
-def is_date(cell: object) -> bool:
-    return isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip()))
+_TRUTH = {"true": "1", "false": "0"}
 
 
 def is_number(cell: object) -> bool:
-    return any(_value(cell, decimal) is not None for decimal in ".,")
-
-
-def _value(cell: object, decimal: str) -> float | None:
-    if not isinstance(cell, str):
-        return float(cell) if isinstance(cell, int | float | np.number | np.bool_) else None
-    value = number_in(cell.strip().strip("'"), decimal)
-    return _TRUTH.get(cell.strip().lower()) if value is None else value
+    return is_numeral(cell) or (isinstance(cell, str) and cell.strip().lower() in _TRUTH)
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -45,24 +31,20 @@ def holds_dates(column: pd.Series) -> bool:
 
 def numbers_of(request: Request, columns: Sequence[pd.Series]) -> list[np.ndarray]:
     """With one decimal mark for them all, and NaN for an empty cell."""
-    failures = []
-    for decimal in ".,":
-        found: list[np.ndarray] = []
-        for column in columns:
-            numbers = _numbers(column, decimal)
-            if isinstance(numbers, int):
-                failures.append((len(found), numbers))
-                break
-            found.append(numbers)
-        else:
-            if decimal == ",":
-                warn_of_thousands(request, (cell for column in columns for cell in column))
-            return found
-    k, row = max(failures)
-    raise ValueError(
-        f"{request.path}: {place_of(columns[k], row)} holds {columns[k].iloc[row]!r:.40}, which is "
-        "not a finite number, or has another decimal mark than the rest."
-    )
+    texts = [column.tolist() for column in columns if column.dtype.kind == "O"]
+    cells = list(itertools.chain.from_iterable(texts))
+    decimal = decimal_of(cells)
+    numbers = [read_numbers(request.path, _with_digits(column), decimal) for column in columns]
+    if decimal == ",":
+        warn_of_thousands(request, cells)
+    return numbers
+
+
+def _with_digits(column: pd.Series) -> pd.Series:
+    """In place of TRUE and FALSE."""
+    if column.dtype.kind != "O" or not re.search("true|false", str(column.tolist()).lower()):
+        return column
+    return column.map(lambda cell: _TRUTH.get(str(cell).strip().lower(), cell))
 
 
 def warn_of_thousands(request: Request, cells: Iterable[object]) -> None:
@@ -74,24 +56,6 @@ def warn_of_thousands(request: Request, cells: Iterable[object]) -> None:
             f"was read with decimal commas, but the comma in {first!r} may group thousands. Save "
             "it without grouping if it does, or else with decimal points or with semicolons."
         )
-
-
-def place_of(column: pd.Series, row: int) -> str:
-    return f"line {column.index[row]}" if column.index.name == "line" else f"row {row + 1}"
-
-
-def _numbers(column: pd.Series, decimal: str) -> np.ndarray | int:
-    """The numbers, or the first row that holds something else."""
-    if column.dtype.kind in "fiub":
-        return column.to_numpy(float)
-    cells = column.tolist()
-    if (plain := plain_numbers(cells, decimal)) is not None:
-        return plain
-    numbers = np.array([_value(cell, decimal) for cell in cells], float)
-    for row in np.flatnonzero(np.isnan(numbers)).tolist():
-        if not (pd.isna(cells[row]) is True or MISSING.fullmatch(str(cells[row]).strip())):
-            return row
-    return numbers
 
 
 def _read_as(cells: pd.Index, form: str) -> pd.DatetimeIndex:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..._equation.axis_names import words_of
-from .cells import dates_of, holds_dates, is_numeric, numbers_of, place_of
+from ..._tables.numerals import place_of
+from .cells import dates_of, holds_dates, is_numeric, numbers_of
 from .request import Request
 
 _PARTS = ("year", "month", "week", "doy", "day", "hour", "minute", "second")

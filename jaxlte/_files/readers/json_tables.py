@@ -11,9 +11,10 @@ import pandas as pd
 import xarray
 
 from ..._equation.axis_names import meaning_of
+from ..._tables.numerals import is_date
 from ..arrays import Arrays, numeric
 from ..columns import POSITIONS
-from .cells import is_date, is_number
+from .cells import is_number
 from .named_arrays import from_arrays
 from .pivots import heading_numbers
 from .point_lists import is_index, named_for

@@ -7,8 +7,9 @@ import pandas as pd
 import xarray
 
 from ..._equation.axis_names import meaning_of, words_of
+from ..._tables.numerals import place_of
 from ..columns import POSITIONS
-from .cells import holds_dates, is_numeric, numbers_of, place_of
+from .cells import holds_dates, is_numeric, numbers_of
 from .clocks import clock_of, dates_from
 from .lattice import on_grid
 from .request import Request
