@@ -85,7 +85,8 @@ def table_of(sheet: Sheet, *, allow_missing: bool = False) -> Table:
         table.column(0)  # refuses its first cell
     if not header:
         _check_unnamed(table, allow_missing)
-    if titles and titles[-1] in sheet.rows:
+    # A row that was commented out is no title.
+    if titles and not re.match(r"\s*[#%]+ *[-+.]?\d", sheet.lines[titles[-1]]):
         _check_title(sheet, titles[-1], width)
     return table
 
