@@ -6,6 +6,7 @@ from ._calls.first_passage import first_passage
 from ._calls.gradient import gradient
 from ._calls.sde import sample_sde
 from ._calls.simulate import extend, observe, repeat, simulate
+from ._calls.stepper import Stepper
 from ._core.version import __version__
 from ._equation.boundaries import Dirichlet, Neumann, Open, Periodic, Robin
 from ._equation.correlation import Matern
@@ -52,6 +53,7 @@ __all__ = [
     "Robin",
     "Scheme",
     "Solution",
+    "Stepper",
     "Strang",
     "__version__",
     "boundary_table",

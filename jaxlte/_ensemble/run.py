@@ -8,17 +8,13 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .._analysis.posed import pose
+from .._analysis.posed import PosedProblem, pose
 from .._checkpoints.folder import stored_settings
 from .._checkpoints.identity import as_it_began
 from .._core import bits
 from .._core.atomic import PathLike
 from .._core.mode import Mode
-from .._core.tracing import (
-    is_traced,
-    numpy_rules,
-    to_working,
-)
+from .._core.tracing import is_traced, known, numpy_rules, to_working
 from .._equation.problem import Problem
 from .._random.tally import UNRESOLVED, fault
 from .._results.settings import SettingsRecord
@@ -32,7 +28,7 @@ from .layout import Layout, resolve_devices
 from .loop import BatchJob
 from .options import CallOptions
 from .schedule import Cadence, Schedule, plan_schedule
-from .step_plan import plan_steps
+from .step_plan import StepPlan, plan_steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,13 +76,29 @@ def prepare(
     stored = settings_in(checkpoint, devices) if stored is None else stored
     problem = as_it_began(problem, stored)
     posed = pose(problem, options.n, (options.t0, options.t1))
-    domain, scheme = posed.domain, _with_array_leaves(batched(options.scheme))
-    grid, shape, duration = domain.grid, domain.shape, options.t1 - options.t0
     plan = plan_steps(posed, options, stored)
     schedule = plan_schedule(options.t0, options.t1, plan.steps, options.ts)
     mode = Mode.of(
         devices[0].platform, problem, collector, options, is_known=posed.analysis.is_known
     )
+    return bind(posed, plan, schedule, collector, options, mode, samples_at_once, stored)
+
+
+@numpy_rules()
+def bind(
+    posed: PosedProblem,
+    plan: StepPlan,
+    schedule: Schedule,
+    collector: Collector,
+    options: CallOptions,
+    mode: Mode,
+    samples_at_once: int | None = None,
+    stored: SettingsRecord | None = None,
+) -> PreparedRun:
+    """Build the scheme's parts for the schedule's step, and lay out the batches."""
+    devices, stored = resolve_devices(options.devices), stored or {}
+    domain, scheme = posed.domain, _with_array_leaves(batched(options.scheme))
+    grid, shape, duration = domain.grid, domain.shape, options.t1 - options.t0
     builder = builder_of(posed, schedule.dt, is_natural=plan.is_natural, mode=mode)
     if builder.u0.ndim > len(shape) and len(builder.u0) != options.samples:
         raise ValueError(
@@ -101,7 +113,7 @@ def prepare(
     layout = Layout(devices, len(devices) > 1 and not (traced and options.devices is None))
     legs = schedule.legs(scheme.closes)
     stages = (
-        min(duration * max(grid.shape) ** 2, 2**24)
+        known(plan.steps, min(duration * max(grid.shape) ** 2, 2**24))
         if is_traced(legs)
         else max(schedule.steps, legs.end[-1])
     )

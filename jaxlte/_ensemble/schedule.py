@@ -85,6 +85,18 @@ def step_count(t1: Numeric, dt: Numeric) -> Numeric:
     return xp.maximum(steps, 1).astype(np.int32)
 
 
+def whole_steps(t0: Numeric, t1: Numeric, dt: Numeric) -> tuple[Numeric, Numeric]:
+    """How many steps fit between two times, and the time that is left, or 0 if that is rounding."""
+    xp, duration = namespace(t0, t1, dt), t1 - t0
+    slack = _ROUNDING * duration + xp.finfo(duration.dtype).eps * (abs(t0) + abs(t1))
+    nearest = xp.round(detached(duration / dt))
+    is_whole = abs(duration - nearest * dt) <= slack
+    steps = xp.where(is_whole, nearest, xp.floor(detached(duration / dt)))
+    if surely(steps >= 2.0**31 - 1):
+        raise ValueError(f"that takes {steps:.3g} steps, and the limit is 2**31; advance less far.")
+    return steps, xp.where(is_whole, 0, duration - steps * dt)
+
+
 def plan_schedule(
     t0: float, t1: float, steps: Numeric, ts: tuple[float, ...] | str | None
 ) -> Schedule:

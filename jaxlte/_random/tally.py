@@ -41,8 +41,19 @@ OTHER_LAW = (
     "the law that was found for it. Give each form a noise of its own, switched on and off by a "
     "factor of all its terms."
 )
+BAD_TIMES = (
+    "Stepper.advance cannot serve these times. t1 must not lie before t0, and if the problem "
+    "depends on the time, both must lie between 0 and the t1 that Stepper was given."
+)
+BAD_STATE = (
+    "the u that Stepper.advance was given is NaN or outside the model's bounds. Keep whatever "
+    "changes it between two calls inside them."
+)
 # Bit k of `Tally.faults` stands for entry k.
-FAULTS = (BAD_SETUP, BOUND_EXCEEDED, ROUND_CAP, NO_NOISE, BLOW_UP, UNRESOLVED, OTHER_LAW)
+FAULTS = (
+    *(BAD_SETUP, BAD_TIMES, BAD_STATE),
+    *(BOUND_EXCEEDED, ROUND_CAP, NO_NOISE, BLOW_UP, UNRESOLVED, OTHER_LAW),
+)
 
 
 class Tally(NamedTuple):

@@ -30,9 +30,10 @@ _GROUP = 512
 _LEAST_BUFFER = 2**14
 
 NO_GRADIENT = (
-    "a derivative through exact draws (simulate, sample_sde or a scheme's step) would be biased, "
-    "because acceptance depends on the parameters. Differentiate jaxlte.expectation(...).mean "
-    "with the scheme 'lte' or 'strang', or call jaxlte.gradient."
+    "a derivative through exact draws (simulate, sample_sde, a Stepper or a scheme's step) would "
+    "be biased, because acceptance depends on the parameters. Differentiate "
+    "jaxlte.expectation(...).mean with the scheme 'lte' or 'strang', or call jaxlte.gradient. If "
+    "the noise is quadratic, each path has a derivative under scheme='lte-split'."
 )
 
 

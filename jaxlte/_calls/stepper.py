@@ -1,0 +1,229 @@
+"""`Stepper`: the time loop of every call, for a user's own loop."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Key, PRNGKeyArray, ScalarLike
+
+from .._analysis.posed import pose
+from .._core import bits, checks
+from .._core.compiler import compiled
+from .._core.mode import Mode
+from .._core.timed import depends_on_time
+from .._core.tracing import (
+    Numeric,
+    known,
+    namespace,
+    numpy_rules,
+    refuse_gradient,
+    surely,
+    to_working,
+    working_dtype,
+)
+from .._ensemble.collectors import KeepValues
+from .._ensemble.layout import Layout, resolve_devices
+from .._ensemble.loop import BatchJob
+from .._ensemble.options import CallOptions
+from .._ensemble.run import PreparedRun, bind
+from .._ensemble.schedule import Schedule, whole_steps
+from .._ensemble.step_plan import plan_steps
+from .._equation.coupled import bounds_of
+from .._equation.gridded import shared_span
+from .._equation.problem import Intervals, Problem
+from .._gradients.traced import run_span
+from .._random.tally import BAD_STATE, BAD_TIMES, fault, raise_faults
+from .._schemes.scheme import Scheme
+
+Paths = Float[Array, "paths *field"]
+Flags = Bool[Array, "faults"]
+
+# No key that a user splits or folds from the same one is likely to have this number.
+_LAST_STEP = np.uint32(2**32 - 1)
+
+# Stands in while the parts are built. Each call brings its own.
+_NO_KEY: Any = np.zeros(2, np.uint32)
+
+
+@jax.tree_util.register_static
+class Stepper:
+    """A problem with its grid, scheme and step, which advances paths inside your own loop.
+
+    Args:
+        t1: the step is chosen for a run from 0 to this time. Coefficients that depend on the time
+            are checked over that span, and cannot be advanced outside it.
+        n, dt, scheme: as for `simulate`.
+
+    JAX treats a stepper as a constant. To differentiate or map over a problem's numbers, make the
+    problem and the stepper inside your function.
+    """
+
+    @numpy_rules()
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        n: Intervals = 64,
+        t1: float = 1.0,
+        dt: float | None = None,
+        scheme: str | Scheme = "lte",
+    ) -> None:
+        device = resolve_devices(None)[:1]
+        self._options = CallOptions(n, t1, 1, _NO_KEY, dt, scheme, devices=device)
+        posed = pose(problem, self._options.n, (0.0, self._options.t1))
+        self._plan = plan_steps(posed, self._options, {})
+        self._starts = posed.u0.reshape(-1, *posed.domain.shape)
+        self._posed = posed._replace(u0=self._starts[0])
+        self._runs: dict[Any, PreparedRun] = {}
+        # Built now, so that a step which the scheme refuses is refused here.
+        job = self._bound(self.dt, self._plan.steps, 1, self._mode()).job
+        self._is_timed = depends_on_time(job) or shared_span(problem) is not None
+
+    @property
+    def dt(self) -> Numeric:
+        """The step: that which `simulate` takes to `t1`."""
+        steps = self._plan.steps
+        return self._options.t1 / (steps.astype(float) if known(steps) is None else int(steps))
+
+    @property
+    def xs(self) -> Float[Array, "nodes"]:
+        return self._axes[0]
+
+    @property
+    def ys(self) -> Float[Array, "nodes"] | None:
+        return (*self._axes, None)[1]
+
+    @property
+    def zs(self) -> Float[Array, "nodes"] | None:
+        return (*self._axes, None, None)[2]
+
+    @property
+    def cells(self) -> Float[Array, "*nodes"]:
+        """The volume that each node stands for, so that `(u * cells).sum()` is the mass."""
+        return jnp.asarray(to_working(self._posed.domain.cells))
+
+    @property
+    def _axes(self) -> list[Array]:
+        return [jnp.asarray(axis) for axis in to_working(self._posed.domain.axes)]
+
+    @numpy_rules()
+    def init(self, samples: int) -> Paths:
+        """The problem's u0 for so many paths, shaped like `sol.us[:, 0]`."""
+        samples, domain = checks.count("samples", samples), self._posed.domain
+        if len(self._starts) not in (1, samples):
+            raise ValueError(
+                f"u0 holds {len(self._starts)} initial fields, but samples is {samples}; "
+                "give one field for each path, or a single field."
+            )
+        starts = to_working(domain.masked(self._starts, np.nan))
+        return jnp.broadcast_to(starts, (samples, *domain.shape))
+
+    @numpy_rules()
+    def advance(self, u: ArrayLike, t0: ScalarLike, t1: ScalarLike, key: PRNGKeyArray) -> Paths:
+        """The paths at `t1`, given that they are `u` at `t0`. It has no side effects.
+
+        It takes steps of `dt`, and a shorter last one if those do not end on `t1`. The noise of
+        path i depends on `key` and i alone, so give each call a new key. The values of `u` on
+        Dirichlet walls and outside a mask are not read.
+        """
+        key = bits.as_threefry(checks.random_key(key))
+        times = refuse_gradient(
+            (checks.number("t0", t0), checks.number("t1", t1)),
+            "Stepper.advance has no derivative by t0 or t1; apply jax.lax.stop_gradient to them.",
+        )
+        fields, mode = self._checked_fields(u), self._mode(u, times, key)
+        is_mistimed = self._check_times(*times)
+        steps, rest = whole_steps(*times, self.dt)
+        xp = namespace(steps, is_mistimed)
+        steps = xp.where(is_mistimed, 0, steps).astype(np.int32)
+
+        def run(u: Any, start: Numeric, dt: Numeric, steps: Numeric, key: Any) -> tuple[Any, Any]:
+            return self._run(self._bound(dt, steps, len(u), mode), u, start, key, is_mistimed)
+
+        def last_step(u: Paths, flags: Flags) -> tuple[Paths, Flags]:
+            # Under vmap it is also taken where nothing is left, and must not fail there.
+            dt = namespace(rest, self.dt).where(rest > 0, rest, self.dt)
+            fresh = jax.random.fold_in(key, _LAST_STEP)
+            u, more = run(u, times[1] - dt, dt, np.int32(1), fresh)
+            return u, flags | more
+
+        result = run(fields, times[0], self.dt, steps, key)
+        if known(rest) is None:
+            result = jax.lax.cond(rest > 0, last_step, lambda *same: same, *result)
+        elif rest > 0:
+            result = last_step(*result)
+        return raise_faults(*result)
+
+    def _mode(self, *arguments: Any) -> Mode:
+        posed, options = self._posed, self._options
+        platform = resolve_devices(options.devices)[0].platform
+        given = posed.domain.problem, options.scheme, arguments
+        return Mode.of(platform, given, is_known=posed.analysis.is_known)
+
+    def _bound(self, dt: Numeric, steps: Numeric, samples: int, mode: Mode) -> PreparedRun:
+        """Kept if nothing in it is traced, as a Python loop asks for the same one many times."""
+        name = known((dt, steps)) and (float(dt), int(steps), samples, mode)
+        if run := self._runs.get(name):
+            return run
+        plan = self._plan
+        if known(dt) is None and surely(self.dt <= self._posed.domain.natural_step):
+            plan = plan._replace(is_natural=True)
+        schedule = Schedule(steps, dt, steps[None], np.zeros(1))
+        options = self._options.replace(samples=samples, key=_NO_KEY)
+        run = bind(self._posed, plan, schedule, KeepValues(None), options, mode)
+        if name and not run.is_traced:
+            self._runs = dict([*self._runs.items(), (name, run)][-4:])
+        return run
+
+    def _run(
+        self, run: PreparedRun, u: Paths, start: Numeric, key: Key[Array, ""], is_mistimed: Numeric
+    ) -> tuple[Paths, Flags]:
+        job = dataclasses.replace(
+            run.job,
+            clock=(to_working(start), run.job.clock[1]),
+            key_data=jax.random.key_data(key),
+            faults=run.job.faults | fault(BAD_TIMES, is_mistimed),
+        )
+        function = _advanced if run.is_traced else compiled(_advanced, run.layout.platform)
+        domain = self._posed.domain
+        layout = Layout(run.layout.devices, False)
+        return function(job, layout, u, domain.is_free, bounds_of(domain.problem.model))
+
+    def _checked_fields(self, u: ArrayLike) -> Paths:
+        shape = self._posed.domain.shape
+        fields = u if isinstance(u, jax.Array) else checks.real_array("u", u)
+        if fields.shape[1:] != shape or not fields.size:
+            raise ValueError(
+                f"u has shape {fields.shape}, but the paths come first: give the shape (samples, "
+                f"{', '.join(map(str, shape))}), as `init` does. For one field pass u[None]."
+            )
+        return jnp.asarray(fields, working_dtype())
+
+    def _check_times(self, t0: Numeric, t1: Numeric) -> Numeric:
+        """Refuse times that cannot be served. For traced ones it gives a flag."""
+        last = self._options.t1
+        is_outside = ((t0 < -1e-6 * last) | (t1 > last * (1 + 1e-5))) & self._is_timed
+        is_backwards = t1 < t0
+        if surely(is_backwards):
+            raise ValueError(f"t1 = {t1:g} lies before t0 = {t0:g}; paths go forwards only.")
+        if surely(is_outside):
+            raise ValueError(
+                f"this problem depends on the time, and its stepper was made for 0 to {last:g}, so "
+                f"it cannot go from {t0:g} to {t1:g}. Give Stepper the last time as t1."
+            )
+        return is_outside | is_backwards | ~namespace(t0, t1).isfinite(t1 - t0)
+
+
+def _advanced(
+    job: BatchJob, layout: Layout, u: Paths, is_free: Numeric, bounds: Any
+) -> tuple[Paths, Flags]:
+    """The job's fields at its end, if it starts from `u`."""
+    u = jnp.where(is_free, u, job.u0)
+    # The schemes that leave the bounds must be able to go on from there.
+    limits = np.transpose(bounds).reshape(2, -1, *[1] * (u.ndim - 2))
+    is_outside = ~checks.is_within(u, limits).all() & job.is_guarded
+    job = dataclasses.replace(job, u0=u, faults=job.faults | fault(BAD_STATE, is_outside))
+    outcome = run_span(job, layout, len(u), (jnp.int32(0), jnp.int32(len(u))))
+    return outcome.summary[:, 0], outcome.flags
