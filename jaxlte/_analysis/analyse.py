@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.facts import polynomial_degree
 from .._core.pointwise import Pointwise
-from .._core.staging import polynomial_degree
 from .._core.timed import Timed
 from .._core.tracing import (
     Numeric,
@@ -142,7 +142,7 @@ def _typical_drift(probe: Probe, start: tuple[float, float], scope: Scope) -> fl
 
 def _generic_kind(probes: list[Probe], scale: float) -> NoiseKind | None:
     """The law that g has for most values of its traced numbers."""
-    return classical_kind(lambda u: probes[0](u).g, probes[0].bounds, scale) if probes else None
+    return classical_kind(probes[0].g, probes[0].bounds, scale) if probes else None
 
 
 def _noise_kind(

@@ -4,12 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._core.pointwise import Pointwise
 from .._core.timed import Timed
-from .._core.tracing import Numeric, detached, known
+from .._core.tracing import Numeric, detached
 from .._equation.assumptions import End
 from .._equation.bounds import Bounds
 from .._equation.models import QuadraticForm
@@ -70,9 +69,6 @@ class Analysis:
             shape = (u - self.bounds[0]) * (self.bounds[1] - u) / half
             return shape * (constant + slope * x), shape * scale
         probe = self.probe
-        probe = dataclasses.replace(probe, f=detached(probe.f), g=detached(probe.g))
-        if known((probe.f, probe.g, u, sites)) is not None and self.is_known:
-            values = probe(np.asarray(u), sites)
-            return values.f, values.g
-        pair = probe.plainly(u, sites)
-        return pair if known(pair) is None else jax.device_get(pair)
+        return dataclasses.replace(probe, f=detached(probe.f), g=detached(probe.g)).plainly(
+            u, sites
+        )

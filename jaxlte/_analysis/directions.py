@@ -52,8 +52,8 @@ class Direction(NamedTuple):
     lines: tuple[Line, ...]
     rates: Rates
     reference: np.ndarray
-    # Another state, and the coefficients there and at the reference, by which its law is watched.
-    witness: tuple[np.ndarray, Numeric, Numeric]
+    # Other states, and the coefficients there and at the reference, by which its law is watched.
+    witnesses: list[tuple[np.ndarray, Numeric, Numeric]]
     at_reference: Numeric | None  # the coefficients there, if nothing else changes them
     ratios: Numeric  # of each moved species' change to that of the first
     reads: frozenset[int]  # the species that its strength may depend on
@@ -82,11 +82,11 @@ def directions_of(
         size = 2.0 ** np.round(np.log2(size)) * (box.ends < 2) + size * (box.ends == 2)
         moved = list(form.moved)
         reference[moved] = (box.origin + box.inward * size)[moved]
-        second = np.where(
-            np.isin(np.arange(len(size)), moved), box.origin + box.inward * size / 4, reference
-        )
+        is_moved = np.isin(np.arange(len(size)), moved)
+        second = np.where(is_moved, box.origin + box.inward * size / 4, reference)
         at_reference = values(reference)
-        witness = _witness(found, reference, second, probe, index)
+        others = [second, *(np.where(is_moved, x, reference) for x in found.suspects)]
+        witnesses = [_witness(found, reference, x, probe, index) for x in others]
         if xp is not np and moved:
             is_broken = is_broken | misfit(found, box, values)
             _refuse_fragile(model, index, form, scales, sampler)
@@ -112,7 +112,7 @@ def directions_of(
                 tuple(lines),
                 rates(index),
                 reference,
-                witness,
+                witnesses,
                 at_reference if is_steady else None,
                 _ratios(form, at_reference, lambda: typical(reference, site)[index]),  # noqa: B023
                 frozenset(reads),

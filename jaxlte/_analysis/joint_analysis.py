@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.facts import polynomial_degree
 from .._core.pointwise import Pointwise
-from .._core.staging import polynomial_degree
 from .._core.timed import Timed
 from .._core.tracing import (
     Numeric,
@@ -87,7 +87,7 @@ class JointAnalysis:
         """All its coefficients as a function of one number, for whoever reads its operations."""
 
         def everything(function: Any, site: list[Numeric], u: Numeric) -> Numeric:
-            return function.at_site(*site)(jnp.full(len(self.box.bounds), u)).sum()
+            return jnp.stack(function.at_site(*site)(jnp.full(len(self.box.bounds), u))).sum()
 
         return Pointwise.of(everything, detached(self.working.function), to_working(self.local))
 

@@ -82,7 +82,9 @@ def whereabouts(
     sites = [x[:, None, None] for x in sample_sites(scope)]
 
     def after(time: float) -> tuple[float, float]:
-        return carried(lambda u: probe(u[None], sites).f, bounds, start, time) if probe else start
+        if probe is None:
+            return start
+        return carried(lambda u: probe.plainly(u[None], sites)[0], bounds, start, time)
 
     def size(values: tuple[float, float]) -> float:
         return max(abs(u - origin) for u in values)

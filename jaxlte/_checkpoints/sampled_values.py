@@ -13,7 +13,8 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
 from .._core.blocks import split
-from .._core.staging import Staged, embedded_values, inner_jaxprs
+from .._core.lowering import inner_jaxprs
+from .._core.staging import Staged, embedded_values
 from .._core.timed import at_time, now
 from .._core.tracing import Numeric, numpy_rules, to_working, working_dtype
 from .._equation.bounds import extent, middle, sample_points

@@ -3,18 +3,16 @@
 Unlike samples they miss nothing, however narrow, and they need none of its numbers to be known.
 """
 
-import functools
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
-from .staging import Staged, called_program
+from .expr import Node
+from .staging import Staged
 from .tracing import shaped
 
 _RISING = {
@@ -40,9 +38,7 @@ class _Range(NamedTuple):
 
 def enclosure(function: Staged, first: Array, second: Array) -> tuple[Array, Array]:
     """The limits, in either order. Exact if the argument appears once, and else wider."""
-    return _ends(
-        _propagate(function.program.jaxpr, [*function.constants, _Range(first, second)])[0]
-    )
+    return _ends(function.expr.fold([*function.constants, _Range(first, second)], _applied)[0])
 
 
 def can_enclose(function: Staged) -> bool:
@@ -58,28 +54,13 @@ def _ends(value: Any) -> _Range:
     return value if isinstance(value, _Range) else _Range(value, value)
 
 
-def _propagate(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+def _applied(node: Node, operands: list[Any]) -> Any:
+    if not any(isinstance(x, _Range) for x in operands):
+        return node.apply(operands)
+    name, ranges = node.op, list(map(_ends, operands))
 
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, Literal) else values[var]
-
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
-        if (inner := called_program(equation)) is not None:
-            results = _propagate(inner.jaxpr, [*inner.consts, *operands])
-        elif any(isinstance(x, _Range) for x in operands):
-            results = [_applied(equation, operands)]
-        else:
-            result = equation.primitive.bind(*operands, **equation.params)
-            results = result if equation.primitive.multiple_results else [result]
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _applied(equation: JaxprEqn, operands: list[Any]) -> Any:
-    name, ranges = equation.primitive.name, list(map(_ends, operands))
-    apply = functools.partial(equation.primitive.bind, **equation.params)
+    def apply(*values: Any) -> Array:
+        return node.apply(values)
 
     def at_ends(ranges: list[_Range]) -> _Range:
         return _Range(*(apply(*ends) for ends in zip(*ranges, strict=True)))
@@ -98,7 +79,7 @@ def _applied(equation: JaxprEqn, operands: list[Any]) -> Any:
         cases = list(zip(*ranges[1:], strict=True))
         return _hull(*(apply(which, *ends) for which in ranges[0] for ends in cases))
     corners = [list(x) if isinstance(x, _Range) else [x] for x in operands]
-    is_square = name == "mul" and equation.invars[0] is equation.invars[1]
+    is_square = name == "mul" and node.operands[0] == node.operands[1]
     if (is_square or name in _FOLDED) and isinstance(operands[0], _Range):
         corners[0].append(jnp.where(_holds_zero(ranges[0]), 0, ranges[0].first))
     points = zip(corners[0], corners[0], strict=True) if is_square else itertools.product(*corners)

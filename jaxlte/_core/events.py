@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, Float
 
-from .staging import Staged, called_program
+from .expr import Expr, Node
+from .staging import Staged
 from .timetable import PROGRAM_NAME, Timetable
 from .tracing import Numeric
 
@@ -33,16 +33,15 @@ class Events(NamedTuple):
 @eqx.filter_jit
 def find_events(function: Staged, inputs: list[Any], span: Float[Array, "2"]) -> Events:
     """`inputs` are those of the function's program, with None or a table for the time."""
-    jaxpr, margin = function.program.jaxpr, 4 * jnp.finfo(span.dtype).eps * jnp.abs(span).max()
+    margin = 4 * jnp.finfo(span.dtype).eps * jnp.abs(span).max()
 
     @jax.vmap
     def state(t: Array) -> Array:
-        marks: list[Array] = []
         given = [
             (x(t), True) if isinstance(x, Timetable) else (t if x is None else x, False)
             for x in inputs
         ]
-        _evaluate(jaxpr, given, marks)
+        marks = _marks(function.expr, given)
         weights = np.random.default_rng(0).integers(1, 2**31, len(marks), np.int32)
         return sum(
             (m.astype(jnp.int32) * w for m, w in zip(marks, weights, strict=True)), jnp.int32(0)
@@ -89,39 +88,28 @@ def find_events(function: Staged, inputs: list[Any], span: Float[Array, "2"]) ->
 _Value = tuple[Any, bool]
 
 
-def _evaluate(jaxpr: Jaxpr, inputs: list[_Value], marks: list[Array]) -> list[_Value]:
-    """Run a program, and note a whole number for each single number in it.
+def _marks(expr: Expr, inputs: list[_Value]) -> list[Array]:
+    """A whole number for each single number in the graph.
 
     Whatever switches, peaks or fades does so where a truth value or a count changes, or where a
     number passes 0 or ±1. A wave passes those all the time, and would crowd out the rest.
     """
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    marks: list[Array] = []
 
-    def read(var: Any) -> _Value:
-        is_literal = isinstance(var, Literal)
-        return (jnp.asarray(var.val, var.aval.dtype), False) if is_literal else values[var]
+    def rule(node: Node, given: list[_Value]) -> _Value:
+        operands = [x if node.op == "item" else jnp.asarray(x) for x, _ in given]
+        value, is_table = node.apply(operands), PROGRAM_NAME in node.within
+        is_wave = is_table or node.op in ("sin", "cos") or any(flag for _, flag in given)
+        if node.like is not None and _is_one_real(value) and not is_table:
+            x = jnp.trunc(operands[0] / operands[1]) if node.op == "rem" else value
+            if node.op in _COUNTS or not jnp.issubdtype(x.dtype, jnp.floating):
+                marks.append(x.reshape(()).astype(jnp.int32))
+            elif node.op == "exp" or not is_wave:
+                marks.append(_size_class(2 * x if node.op == "exp" else x))
+        return value, is_wave
 
-    for equation in jaxpr.eqns:
-        given, name = list(map(read, equation.invars)), equation.primitive.name
-        if (inner := called_program(equation)) is not None:
-            is_table = equation.params.get("name") == PROGRAM_NAME
-            given = [*((x, False) for x in inner.consts), *given]
-            results = _evaluate(inner.jaxpr, given, [] if is_table else marks)
-            results = [(x, is_wave or is_table) for x, is_wave in results]
-        else:
-            operands = [jnp.asarray(x) for x, _ in given]
-            is_wave = name in ("sin", "cos") or any(flag for _, flag in given)
-            made = equation.primitive.bind(*operands, **equation.params)
-            made = made if equation.primitive.multiple_results else [made]
-            results = [(x, is_wave) for x in made]
-            for x in filter(_is_one_real, made):
-                x = jnp.trunc(operands[0] / operands[1]) if name == "rem" else x
-                if name in _COUNTS or not jnp.issubdtype(x.dtype, jnp.floating):
-                    marks.append(x.reshape(()).astype(jnp.int32))
-                elif name == "exp" or not is_wave:
-                    marks.append(_size_class(2 * x if name == "exp" else x))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    expr.fold(inputs, rule, lambda node, x: (jnp.asarray(x, node.like and node.like.dtype), False))
+    return marks
 
 
 def _is_one_real(x: Array) -> bool:

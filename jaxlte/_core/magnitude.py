@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from .staging import called_program
+from .expr import Node
+from .lowering import lower
 
 # A value, and its magnitude if it is a float. That of a complex number has both parts.
 _Sized = tuple[Any, Any]
@@ -25,7 +25,7 @@ def magnitude(function: Callable[..., Array], *arguments: PyTree) -> Array:
     """
     closed = jax.make_jaxpr(function)(*arguments)
     inputs = map(_sized, jax.lax.stop_gradient([*closed.consts, *jax.tree.leaves(arguments)]))
-    value, size = _propagate(closed.jaxpr, list(inputs))[0]
+    value, size = lower(closed.jaxpr).fold(list(inputs), _applied, _sized_number)[0]
     return jnp.zeros(jnp.shape(value)) if size is None else jnp.abs(size)
 
 
@@ -42,35 +42,25 @@ def _finite(change: Any) -> Array:
     return jnp.where(size < jnp.inf, size, 0)
 
 
-def _propagate(jaxpr: Jaxpr, inputs: list[_Sized]) -> list[_Sized]:
-    sized = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(var: Any) -> _Sized:
-        return (
-            _sized(jnp.asarray(var.val, getattr(var.aval, "dtype", None)))
-            if isinstance(var, Literal)
-            else sized[var]
-        )
-
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
-        if (inner := called_program(equation)) is not None:
-            results = _propagate(inner.jaxpr, [*map(_sized, inner.consts), *operands])
-        else:
-            results = _applied(equation, operands)
-        sized.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _sized_number(node: Node, value: Any) -> _Sized:
+    return _sized(jnp.asarray(value, node.like and node.like.dtype))
 
 
-def _applied(equation: JaxprEqn, operands: list[_Sized]) -> list[_Sized]:
+def _applied(node: Node, operands: list[Any]) -> _Sized | list[_Sized]:
+    if node.op == "item":
+        return node.apply(operands)
+    results = _results(node, operands)
+    return results if node.like is None else results[0]
+
+
+def _results(node: Node, operands: list[_Sized]) -> list[_Sized]:
     values = [value for value, _ in operands]
 
     def apply(*values: Any) -> list[Any]:
-        result = equation.primitive.bind(*values, **equation.params)
-        return list(result) if equation.primitive.multiple_results else [result]
+        return list(node.apply(values)) if node.like is None else [node.apply(values)]
 
     results = list(map(_sized, apply(*values)))
-    if "callback" in equation.primitive.name or all(size is None for _, size in results):
+    if "callback" in node.op or all(size is None for _, size in results):
         return results
     for index, (value, size) in enumerate(operands):
         for part in _parts(size):

@@ -11,7 +11,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
-from .staging import CALLS, inner_jaxprs
+from .lowering import CALLS, inner_jaxprs
 from .tracing import numpy_rules
 
 _ALONG_AN_AXIS = ("reduce_", "cum", "argm", "sort", "top_k", "rev", "fft")

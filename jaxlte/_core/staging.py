@@ -1,19 +1,19 @@
 """User functions as traced programs, which can be cached, inspected and differentiated."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, PyTree
 
+from .expr import Expr
+from .lowering import inner_jaxprs, lower, programs_in
 from .tracing import is_in_shard_map, is_traced
-
-_JUMPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
-CALLS = {"jit", "pjit", "closed_call"}
 
 
 class _Program:
@@ -27,6 +27,10 @@ class _Program:
         is_opaque = is_in_shard_map() or "callback" in text or is_traced(values)
         content = [object()] if is_opaque else [_to_bytes(value) for value in values]
         self._identity = self.output, text, *content
+
+    @functools.cached_property
+    def expr(self) -> Expr:
+        return lower(self.jaxpr)
 
     def run(self, *inputs: Array) -> list[Array]:
         split = len(self.jaxpr.constvars)
@@ -64,6 +68,11 @@ class Staged(eqx.Module):
     def at_site(self, *site: Array) -> "Staged":
         """With `site` in place of its last constants."""
         return Staged([*self.constants[: len(self.constants) - len(site)], *site], self.program)
+
+    @property
+    def expr(self) -> Expr:
+        """Its inputs are the constants, and then the argument."""
+        return self.program.expr
 
     @property
     def identity(self) -> Hashable:
@@ -110,33 +119,12 @@ def _has_products(jaxpr: Jaxpr) -> bool:
     )
 
 
-def _parameters(equation: JaxprEqn) -> Iterator[Any]:
-    for parameter in equation.params.values():
-        yield from parameter if isinstance(parameter, tuple) else (parameter,)
-
-
-def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
-    for value in _parameters(equation):
-        if isinstance(value, ClosedJaxpr):
-            yield value.jaxpr
-        elif isinstance(value, Jaxpr):
-            yield value
-
-
-def called_program(equation: JaxprEqn) -> ClosedJaxpr | None:
-    """The program of a plain call, or of a function that has its own derivative rule."""
-    name = equation.primitive.name
-    if name in CALLS or name.startswith(("custom_jvp", "custom_vjp")):
-        return next(p for p in equation.params.values() if isinstance(p, ClosedJaxpr))
-    return None
-
-
 def embedded_values(jaxpr: Jaxpr) -> Iterator[Any]:
     """The numbers that a jaxpr's text rounds or leaves out."""
     operands = [var for equation in jaxpr.eqns for var in equation.invars]
     yield from (var.val for var in (*operands, *jaxpr.outvars) if isinstance(var, Literal))
     for equation in jaxpr.eqns:
-        for value in _parameters(equation):
+        for value in programs_in(equation.params.values()):
             yield from value.consts if isinstance(value, ClosedJaxpr) else ()
         for inner in inner_jaxprs(equation):
             yield from embedded_values(inner)
@@ -153,76 +141,3 @@ def _to_bytes(value: Any) -> bytes:
         with jax.core.eval_context():
             value = jax.random.key_data(value)
     return np.asarray(value).tobytes()
-
-
-def polynomial_degree(function: Staged, variables: int = 1) -> float:
-    """An upper bound on the degree in its last inputs, for all others; inf if there is none."""
-    jaxpr = function.program.jaxpr
-    return max(_degrees(jaxpr, [0.0] * (len(jaxpr.invars) - variables) + [1.0] * variables))
-
-
-def _degrees(jaxpr: Jaxpr, inputs: Sequence[float]) -> list[float]:
-    known: dict[Any, float] = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(var: Any) -> float:
-        return 0.0 if isinstance(var, Literal) else known.get(var, 0.0)
-
-    for equation in jaxpr.eqns:
-        degrees = [read(var) for var in equation.invars]
-        if equation.primitive.name in CALLS:
-            results = _degrees(next(inner_jaxprs(equation)), degrees)
-        else:
-            results = [_degree(equation, degrees)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(var) for var in jaxpr.outvars]
-
-
-def _degree(equation: JaxprEqn, degrees: Sequence[float]) -> float:
-    if not any(degrees):
-        return 0.0
-    match equation.primitive.name:
-        case "add" | "add_any" | "sub" | "neg" | "copy" | "broadcast_in_dim":
-            return max(degrees)
-        case "slice" | "squeeze" | "reshape" | "concatenate" | "stack" | "unstack" | "reduce_sum":
-            return max(degrees)
-        case "convert_element_type" if not _truncates(equation):
-            return degrees[0]
-        case "mul" | "dot_general":
-            return sum(degrees)
-        case "div" if degrees[1] == 0:
-            return degrees[0]
-        case "square":
-            return 2 * degrees[0]
-        case "integer_pow" if equation.params["y"] > 0:
-            return equation.params["y"] * degrees[0]
-        case "pow" if isinstance(power := equation.invars[1], Literal) and power.val in (1, 2, 3):
-            return float(power.val) * degrees[0]
-    return np.inf
-
-
-def _truncates(equation: JaxprEqn) -> bool:
-    return not jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
-
-
-def may_jump(function: Staged) -> bool:
-    """Whether the function compares or rounds its argument, and so may be discontinuous."""
-    jaxpr = function.program.jaxpr
-    return _may_jump(jaxpr, {jaxpr.invars[-1]})
-
-
-def _may_jump(jaxpr: Jaxpr, dependent: set[Any]) -> bool:
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        uses = [not isinstance(var, Literal) and var in dependent for var in equation.invars]
-        if not any(uses):
-            continue
-        if name in _JUMPS or (name == "convert_element_type" and _truncates(equation)):
-            return True
-        # Functions with their own derivative rule, such as relu and softplus, are trusted.
-        for inner in () if name.startswith("custom_") else inner_jaxprs(equation):
-            passed = uses if name in CALLS else [True] * len(inner.invars)
-            if _may_jump(inner, {var for var, on in zip(inner.invars, passed, strict=True) if on}):
-                return True
-        if name not in ("eq", "ne"):
-            dependent.update(equation.outvars)
-    return False

@@ -2,9 +2,10 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,7 @@ from .._core.staging import known_numbers
 from .._core.tracing import Numeric, known, numpy_rules, shaped
 from .._core.user_functions import as_pytree
 from .by_node import ByNode, is_by_node
-from .coefficients import Coefficient
+from .coefficients import Coefficient, by_key
 from .formula import Formula
 from .gridded import Gridded, is_map
 from .orientation import is_labelled
@@ -63,6 +64,9 @@ def rows_for_nodes(source: Any, params: PyTree) -> list[str]:
 def checked_parameter(is_for_formula: bool, path: tuple[Any, ...], value: Any) -> Numeric:
     if is_map(value) or (is_for_formula and is_labelled(value) and np.ndim(value)):
         return value if is_map(value) else Gridded(value)
+    # Such as the activation of a neural network.
+    if callable(value) and any(isinstance(key, jax.tree_util.GetAttrKey) for key in path):
+        return as_pytree(value, 0.0)
     name = "params" + jax.tree_util.keystr(path)
     array = checks.real_array(name, value)
     if not np.isfinite(known(array, 0)).all():
@@ -75,20 +79,33 @@ def without_maps(params: PyTree, stand_in: Numeric = 1.0) -> PyTree:
     return jax.tree.map(lambda x: np.asarray(stand_in) if is_map(x) else x, params, is_leaf=is_map)
 
 
+def is_many(value: PyTree) -> bool:
+    return not (eqx.is_array_like(value) and np.ndim(value) == 0)
+
+
+def formula_of(name: str, text: str, variables: Sequence[str], params: PyTree) -> Formula:
+    """It can read `params` only if that is a dict. Functions beside it may take any pytree."""
+    named = by_key(params)
+    try:
+        return Formula(name, text, variables[0], [*variables, *EVERYWHERE, *named])
+    except ValueError as error:
+        if params is None or named is params or "unknown name" not in str(error):
+            raise
+        raise ValueError(f"{error} For a formula to read them, params must be a dict.") from None
+
+
 def checked_coefficient(name: str, source: Callable[..., Any] | str, given: PyTree) -> Coefficient:
     params = without_maps(given)
     if isinstance(source, str):
-        if params is not None and (not isinstance(params, Mapping) or "u" in params):
+        named = by_key(params)
+        if "u" in named:
+            raise ValueError(f"params must not have the key 'u' when {name} is a formula.")
+        source = formula_of(name, source, ["u"], params)
+        if any(map(is_many, (named[key] for key in source.used & named.keys()))):
             raise ValueError(
-                f"params must be a dict of names other than 'u' when {name} is a formula, "
-                f"got {params!r:.80}."
+                f"params must be single numbers or Gridded maps if the formula {name} reads them."
             )
-        if any(np.ndim(value) for value in (params or {}).values()):
-            raise ValueError(
-                f"params must be single numbers or Gridded maps when {name} is a formula."
-            )
-        source = Formula(name, source, "u", [*EVERYWHERE, *(params or ())])
-        used = coordinates_used(source, params or ())
+        used = coordinates_used(source, named)
     elif callable(source):
         used = named_coordinates(source, skipped=1 if params is None else 2)
         arguments = (0.0,) if params is None else (0.0, params)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._core.landmarks import is_undefined
+from .._core.on_numpy import OnHost
 from .bounds import Bounds, anchor, extent, finite_ends, is_finite
 from .noise_kinds import NoiseKind, classical_kind
 from .probes import Jets, Probe
@@ -24,6 +26,8 @@ _ORDER_SLACK = 0.02
 # A sample is trusted to four digits if it is above this share of its terms.
 _CLEAR = 1e4 * float(np.finfo(np.float64).eps)
 _NEAREST, _FARTHEST = 1e-60, 1e60
+# The tables of a noise reach to so many times the size of u.
+_TABULATED = 1e17
 
 
 class End(NamedTuple):
@@ -101,8 +105,9 @@ def examine(probe: Probe, scale: float) -> Findings:
     values, has_drift = probe(u), not probe.inputs
     if has_drift and (is_finite(bounds) or not np.isfinite(values.f).any()):
         _check_finite("drift", bounds, u, values.f, values.f_terms)
-    kind = classical_kind(lambda u: probe(u).g, bounds, scale)
+    kind = classical_kind(probe.g, bounds, scale)
     if kind is None:
+        _check_defined(probe, u[abs(u - anchor(bounds)[0]) < _TABULATED * scale])
         _check_finite("diffusion", bounds, u, values.g, values.g_terms)
     approaches = [approach(u, values, *end) for end in finite_ends(bounds)]
     if kind is None:
@@ -139,6 +144,22 @@ def refuse_not_finite(name: str, u: float) -> None:
         f"{name} is not finite at u = {u:.6g}; it must be defined on the whole interval. "
         "Change it, or narrow the bounds."
     )
+
+
+def _check_defined(probe: Probe, u: Samples) -> None:
+    """Towards an infinite bound g may overflow, but not end, as a root does below 0."""
+    is_bad = is_undefined(function := OnHost.of(probe.g), u)
+    for bound, inward in zip(probe.bounds, (1, -1), strict=True):
+        if np.isinf(bound) and is_bad[::inward][0] and not is_bad.all():
+            points = u[::inward]
+            for _ in range(4):
+                first = is_undefined(function, points).argmin()
+                points = np.linspace(points[first - 1], points[first], 257)
+            edge = points[-1].round(50) + 0
+            raise ValueError(
+                f"diffusion is not defined {'below' if inward > 0 else 'above'} u = {edge:.6g}, "
+                f"but the bounds go on to {bound:g}. Make that point the bound, or change it."
+            )
 
 
 def _check_finite(name: str, bounds: Bounds, u: Samples, values: Samples, terms: Samples) -> None:

@@ -11,6 +11,11 @@ from jaxtyping import Array, PyTree
 from .formula import Formula
 
 
+def by_key(params: PyTree) -> Mapping[str, Any]:
+    """What a formula can read of them."""
+    return params if isinstance(params, Mapping) else {}
+
+
 class Coefficient(eqx.Module):
     """A function of one number, of `params` if there are any, and of the coordinates it names."""
 
@@ -20,7 +25,7 @@ class Coefficient(eqx.Module):
     def __call__(self, params: PyTree, u: Array, place: Mapping[str, Any] | None = None) -> Array:
         named = {name: (place or {}).get(name, jnp.zeros_like(u)) for name in self.used}
         if isinstance(self.function, Formula):
-            value = self.function(u, {**(params or {}), **named})
+            value = self.function(u, {**by_key(params), **named})
         else:
             value = self.function(*(u,) if params is None else (u, params), **named)
         return jnp.asarray(value, u.dtype)

@@ -12,7 +12,7 @@ from .assumptions import ZERO
 from .custom import at_site
 from .formula import Formula
 from .joint_probe import Box, JointProbe, States
-from .noise_forms import NoiseForm, SiteSampler
+from .noise_forms import NoiseForm, SiteSampler, ThroughBoundError
 from .typed_equations import terms_of
 
 Pool = tuple[int, ...]
@@ -165,13 +165,15 @@ def _refuse_outward(
     if (formula := drift.formula(k)) is not None:
         given = place | drift.names(k, params, u, formula.used)  # type: ignore[arg-type]
         with jax.core.eval_context(), enable_x64(True):
-            terms = [Formula("", x, "_", given) for x in terms_of(formula.text)]
+            shorthands = "".join(formula.text.rpartition(";")[:2])
+            terms = [Formula("", shorthands + x, "_", given) for x in terms_of(formula.statement)]
             worst = min(terms, key=lambda x: inward * float(x.of(given)))
-        term, read = f" by its term {worst.text!r}", [x for x in names if x in formula.used]
+        term, read = f" by its term {worst.statement!r}", [x for x in names if x in formula.used]
     values = [f"{x} = {u[names.index(x)]:.3g}" for x in read if x != names[k]]
     values += [f"{name} = {x:.3g}" for name, x in place.items()]
-    raise ValueError(
+    raise ThroughBoundError(
         f"the drift of {names[k]} points outward through its bound {bound:g}{term}: it is "
         f"{value:.3g} there{' for ' * bool(values)}{', '.join(values)}. It must be zero there or "
-        f"point inward. Let that term vanish on the bound, or drop that bound of {names[k]}."
+        f"point inward. Let that term vanish on the bound, or drop that bound of {names[k]}.",
+        k,
     )

@@ -1,24 +1,28 @@
 """Formulas as text. They are parsed against a small grammar and never run as Python."""
 
-import dataclasses
 import difflib
 import functools
-import itertools
 import math
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import erf, erfc
 from jaxtyping import Array
 
+from .._core.expr import Expr, ExprBuilder, Node
 from .tokens import Token, tokenize
 
-MAX_LENGTH = 1000
+# Of one statement, and of a formula with all its shorthands.
+MAX_LENGTH, MAX_WHOLE_LENGTH = 1000, 100_000
 MAX_DEPTH = 32
+
+
+class TooLargeError(ValueError):
+    """A formula passes the limit on its length or its depth."""
 
 
 def _indicator(condition: Any) -> Array:
@@ -32,6 +36,10 @@ def _sech(x: Any) -> Array:
 
 def _heaviside(x: Any, at_zero: Any = 0.5) -> Array:
     return jnp.where(x > 0, 1.0, jnp.where(x < 0, 0.0, at_zero))
+
+
+def _whole_power(x: Any, y: int) -> Array:
+    return jnp.asarray(x) ** y
 
 
 _UNARY = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "expm1", "sqrt", "abs", "sign"]
@@ -58,38 +66,16 @@ _COMPARISONS = {
     **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
     **{"==": operator.eq, "!=": operator.ne},
 }
-_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+_OPERATIONS: dict[str, Callable[..., Any]] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": jnp.divide},
     "&": lambda a, b: _indicator((a != 0) & (b != 0)),
     "|": lambda a, b: _indicator((a != 0) | (b != 0)),
+    "negative": operator.neg,
+    "both": operator.and_,
+    "indicator": _indicator,
+    **_COMPARISONS,
+    **{name: function for name, (function, *_) in FUNCTIONS.items()},
 }
-
-_Evaluator = Callable[[Mapping[str, Any]], Any]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Constant:
-    value: float
-
-    def __call__(self, names: Mapping[str, Any]) -> float:
-        return self.value
-
-
-def _folded(first: _Evaluator, rest: list[tuple[str, _Evaluator]]) -> _Evaluator:
-    def evaluate(names: Mapping[str, Any]) -> Any:
-        value = first(names)
-        for symbol, term in rest:
-            value = _OPERATORS[symbol](value, term(names))
-        return value
-
-    return evaluate if rest else first
-
-
-def _raised(base: _Evaluator, exponent: _Evaluator) -> _Evaluator:
-    if isinstance(exponent, _Constant) and exponent.value in range(1, 65):
-        whole = int(exponent.value)
-        return lambda names: jnp.asarray(base(names)) ** whole
-    return lambda names: jnp.power(base(names), exponent(names))
 
 
 def suggestion(word: str, names: Iterable[str]) -> str:
@@ -103,11 +89,15 @@ def suggestion(word: str, names: Iterable[str]) -> str:
 
 
 class _Parser:
-    """Recursive descent over logic, comparisons, sums, products, signs, powers and atoms."""
+    """Recursive descent over logic, comparisons, sums, products, signs, powers and atoms.
+
+    Each method adds what it reads to the graph, and returns its node.
+    """
 
     def __init__(self, text: str, names: frozenset[str]) -> None:
         self.text, self.names, self.depth = text, names, 0
-        self.used: set[str] = set()
+        self.graph = ExprBuilder()
+        self.shorthands: dict[str, int] = {}
         self.pending = tokenize(text)[::-1]
 
     @property
@@ -118,9 +108,9 @@ class _Parser:
     def starts_factor(self) -> bool:
         return self.next.kind in ("name", "library") or self.next.text in ("(", "√")
 
-    def refuse(self, token: Token, reason: str) -> NoReturn:
+    def refuse(self, token: Token, reason: str, kind: type = ValueError) -> NoReturn:
         place, stop = f"position {token.position + 1}", "." * (reason[-1] != "?")
-        raise ValueError(f"formula {self.text!r:.120}, {place}: {reason}{stop}")
+        raise kind(f"formula {self.text!r:.120}, {place}: {reason}{stop}")
 
     def unexpected(self, wanted: str) -> NoReturn:
         found = "the end" if self.next.kind == "end" else repr(self.next.text)
@@ -132,77 +122,90 @@ class _Parser:
     def take(self, *symbols: str) -> str | None:
         return self.pending.pop().text if self.next.text in symbols else None
 
-    def whole(self) -> _Evaluator:
+    def node(self, operation: str, *operands: int) -> int:
+        return self.graph.add(Node(operation, operands, _OPERATIONS[operation]))
+
+    def whole(self) -> Expr:
+        """Any number of `name = formula;`, and then a formula."""
+        while self.next.kind == "name" and self.pending[-2].text == "=" and ";" in self.text:
+            name, _ = self.pending.pop(), self.pending.pop()
+            if name.text in self.shorthands:
+                self.refuse(name, f"{name.text} is defined twice")
+            self.shorthands[name.text] = self.expression()
+            if not self.take(";"):
+                self.unexpected("an operator or ';'")
         result = self.expression()
         if self.next.kind != "end":
             self.unexpected("an operator such as *")
+        # An unused shorthand is kept, so that the names which it reads count as used.
+        return self.graph.finish([result], list(self.shorthands.values()))
+
+    def chain(self, operand: Callable[[], int], *symbols: str) -> int:
+        result = operand()
+        while symbol := self.take(*symbols):
+            result = self.node(symbol, result, operand())
         return result
 
-    def chain(self, operand: Callable[[], _Evaluator], *symbols: str) -> _Evaluator:
-        first, rest = operand(), []
-        while symbol := self.take(*symbols):
-            rest.append((symbol, operand()))
-        return _folded(first, rest)
-
-    def expression(self) -> _Evaluator:
+    def expression(self) -> int:
         return self.chain(lambda: self.chain(self.comparison, "&"), "|")
 
-    def comparison(self) -> _Evaluator:
+    def comparison(self) -> int:
         """1 or 0. As in mathematics, a < x < b asks for both."""
-        sides, tests = [self.chain(self.product, "+", "-")], []
+        sides, symbols = [self.chain(self.product, "+", "-")], []
         while symbol := self.take(*_COMPARISONS):
-            tests.append(_COMPARISONS[symbol])
+            symbols.append(symbol)
             sides.append(self.chain(self.product, "+", "-"))
+        if not symbols:
+            return sides[0]
+        tests = map(self.node, symbols, sides, sides[1:])
+        return self.node("indicator", functools.reduce(functools.partial(self.node, "both"), tests))
 
-        def evaluate(names: Mapping[str, Any]) -> Array:
-            pairs = itertools.pairwise(side(names) for side in sides)
-            holds = (test(*pair) for test, pair in zip(tests, pairs, strict=True))
-            return _indicator(functools.reduce(operator.and_, holds))
-
-        return evaluate if tests else sides[0]
-
-    def product(self) -> _Evaluator:
-        first = self.signed()
-        rest: list[tuple[str, _Evaluator]] = []
+    def product(self) -> int:
+        result, last = self.signed(), None
         while (symbol := self.take("*", "/")) or self.starts_factor:
-            if not symbol and rest and rest[-1][0] == "/":
+            if not symbol and last == "/":
                 self.reads_two_ways("(1/2)*u", "1/(2*u)")
-            rest.append((symbol or "*", self.signed()))
-        return _folded(first, rest)
+            result, last = self.node(symbol or "*", result, self.signed()), symbol
+        return result
 
-    def signed(self) -> _Evaluator:
+    def signed(self) -> int:
         self.depth += 1
         if self.depth > MAX_DEPTH:
-            self.refuse(self.next, f"nested past the depth limit of {MAX_DEPTH}")
+            self.refuse(self.next, f"nested past the depth limit of {MAX_DEPTH}", TooLargeError)
         prefix = self.take("+", "-", "√")
         inner = self.signed() if prefix else self.power()
         self.depth -= 1
         if prefix == "√":
             if self.starts_factor and not self.next.is_spaced:
                 self.reads_two_ways("sqrt(2*u)", "sqrt(2)*u")
-            return lambda names: jnp.sqrt(inner(names))
-        return (lambda names: -inner(names)) if prefix == "-" else inner
+            return self.node("sqrt", inner)
+        return self.node("negative", inner) if prefix == "-" else inner
 
-    def power(self) -> _Evaluator:
+    def power(self) -> int:
         base = self.atom()
         if self.next.kind == "raised":
-            return _raised(base, self.number(self.pending.pop()))
+            return self.raised(base, self.number(self.pending.pop()))
         if not self.take("^"):
             return base
         start, exponent = self.next, self.signed()
         is_set_off = self.next.is_spaced or (start.kind == "number" and self.next.text == "(")
         if self.starts_factor and (start.text in "+-" or not (is_set_off or start.text == "(")):
             self.reads_two_ways("e^(2*x)", "e^2*x")
-        return _raised(base, exponent)
+        return self.raised(base, exponent)
 
-    def number(self, token: Token) -> _Evaluator:
+    def raised(self, base: int, exponent: int) -> int:
+        if (whole := self.graph.value_of(exponent)) not in range(1, 65):
+            return self.node("pow", base, exponent)
+        return self.graph.add(Node("integer_pow", (base,), _whole_power, (("y", int(whole)),)))
+
+    def number(self, token: Token) -> int:
         if math.isinf(float(token.text)):
             self.refuse(token, "the number is too large")
         if self.next.text in ("e", "E") and not self.next.is_spaced:
             self.reads_two_ways("2e-3", "2*e - 3")
-        return _Constant(float(token.text))
+        return self.graph.number(float(token.text))
 
-    def atom(self) -> _Evaluator:
+    def atom(self) -> int:
         if self.take("("):
             return self.arguments(1, 1)[0]
         if self.next.kind not in ("number", "name", "library"):
@@ -210,12 +213,13 @@ class _Parser:
         token = self.pending.pop()
         if token.kind == "number":
             return self.number(token)
+        if token.text in self.shorthands:
+            return self.shorthands[token.text]
         if token.text in self.names:
-            self.used.add(token.text)
-            return lambda names: names[token.text]
+            return self.graph.input(token.text)
         name = token.text.rpartition(".")[2]
         if name in CONSTANTS:
-            return _Constant(CONSTANTS[name])
+            return self.graph.number(CONSTANTS[name])
         if name not in FUNCTIONS:
             known = f"the names here are {', '.join([*sorted(self.names)[:40], 'pi', 'e'])}"
             if self.next.text == "(":
@@ -226,11 +230,9 @@ class _Parser:
             self.refuse(token, f"unknown name {token.text!r}; {known}{hint}")
         if not self.take("("):
             self.unexpected(f"( after {name}")
-        function, *arity = FUNCTIONS[name]
-        arguments = self.arguments(*arity)
-        return lambda names: function(*(argument(names) for argument in arguments))
+        return self.node(name, *self.arguments(*FUNCTIONS[name][1:]))
 
-    def arguments(self, fewest: int, most: int) -> list[_Evaluator]:
+    def arguments(self, fewest: int, most: int) -> list[int]:
         parsed = [self.expression()]
         while len(parsed) < most and self.take(","):
             parsed.append(self.expression())
@@ -239,20 +241,24 @@ class _Parser:
         return parsed
 
 
-class _Parsed(NamedTuple):
-    evaluate: _Evaluator
-    used: frozenset[str]
-
-
 @functools.lru_cache(maxsize=256)
-def _parse(text: str, names: frozenset[str]) -> _Parsed:
-    if len(text) > MAX_LENGTH:
-        raise ValueError(
-            f"formula has {len(text)} characters and passes the length limit at position "
-            f"{MAX_LENGTH + 1}; pass a JAX function instead."
-        )
-    parser = _Parser(text, names)
-    return _Parsed(parser.whole(), frozenset(parser.used))
+def _parse(text: str, names: frozenset[str]) -> Expr:
+    longest = max(map(len, text.split(";")))
+    for length, limit in (longest, MAX_LENGTH), (len(text), MAX_WHOLE_LENGTH):
+        if length > limit:
+            raise TooLargeError(
+                f"formula has {length} characters and passes the length limit at position "
+                f"{limit + 1}; pass a JAX function instead."
+            )
+    return _Parser(text, names).whole()
+
+
+def is_too_large(text: str, names: Iterable[str]) -> bool:
+    try:
+        _parse(text, frozenset(names))
+    except ValueError as error:
+        return isinstance(error, TooLargeError)
+    return False
 
 
 class Formula(eqx.Module):
@@ -264,13 +270,18 @@ class Formula(eqx.Module):
 
     def __init__(self, name: str, text: str, variable: str, others: Iterable[str] = ()) -> None:
         try:
-            self.used = _parse(text, frozenset([variable, *others])).used
+            self.used = _parse(text, frozenset([variable, *others])).inputs
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
         self.text, self.variable = text, variable
 
+    @property
+    def statement(self) -> str:
+        """The text without the shorthands that it defines."""
+        return self.text.rpartition(";")[2].strip()
+
     def of(self, names: Mapping[str, Any]) -> Array:
-        return jnp.asarray(_parse(self.text, self.used).evaluate(names), float)
+        return jnp.asarray(_parse(self.text, self.used).fold(names)[0], float)
 
     def __call__(self, value: Array, names: Mapping[str, Any] | None = None) -> Array:
         return jnp.broadcast_to(self.of({**(names or {}), self.variable: value}), jnp.shape(value))

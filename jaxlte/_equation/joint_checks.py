@@ -12,13 +12,23 @@ from jaxtyping import PyTree
 from .._core.tracing import Numeric, numpy_rules
 from .assumptions import examine
 from .bounds import Bounds, extent
+from .coefficients import by_key
 from .custom import CustomModel, at_site, known_probe, noise_alone
 from .faces import Faces, examine_faces
 from .joint_probe import Box, JointProbe
 from .models import Values
-from .noise_forms import NoiseSamples, SiteSampler, classify, term_name
-from .species import Names
+from .noise_forms import (
+    NoiseSamples,
+    NoiseThroughBoundError,
+    SiteSampler,
+    ThroughBoundError,
+    classify,
+    term_name,
+)
+from .species import Names, listed
 from .vector_fields import VectorField
+
+_MOST_FREED = 8
 
 
 class JointFindings(NamedTuple):
@@ -33,6 +43,36 @@ def examine_model(
     probe: JointProbe, noise_names: Names, box: Box, scales: Numeric, sampler: SiteSampler
 ) -> JointFindings:
     """Refuse a model that is invalid. `scales` are the sizes of the species."""
+    try:
+        return _examined(probe, noise_names, box, scales, sampler)
+    except NoiseThroughBoundError as refusal:
+        rows = _valid_without_bounds(refusal.row, probe, noise_names, box, scales, sampler)
+        names = listed([probe.species[k] for k in rows]) if rows else ""
+        advice = f" Or leave {names} unbounded, with the bounds (-inf, inf)." * bool(rows)
+        raise ValueError(f"{refusal}{advice}") from None
+
+
+def _valid_without_bounds(
+    row: int, probe: JointProbe, noise_names: Names, box: Box, *sampling: Any
+) -> list[int]:
+    """This species and those that it then takes through a bound, or none if that does not help."""
+    rows = [row]
+    while len(rows) <= _MOST_FREED:
+        bounds = [(-np.inf, np.inf) if k in rows else x for k, x in enumerate(box.bounds)]
+        try:
+            _examined(probe, noise_names, Box(bounds), *sampling)
+        except ThroughBoundError as refusal:
+            rows.append(refusal.row)
+        except ValueError:
+            break
+        else:
+            return sorted(rows)
+    return []
+
+
+def _examined(
+    probe: JointProbe, noise_names: Names, box: Box, scales: Numeric, sampler: SiteSampler
+) -> JointFindings:
     noises = []
     for index, name in enumerate(noise_names, 1):
         noises.append(found := classify(probe, index, name, box, scales, sampler))
@@ -49,7 +89,7 @@ def unclassical_leads(
     probe: JointProbe, index: int, found: NoiseSamples, box: Box
 ) -> list[list[int]]:
     """The leads whose g is none of the classical ones, in groups that have the same g."""
-    read = (probe.fields[index].names_read or frozenset()) & set(probe.params or ())
+    read = (probe.fields[index].names_read or frozenset()) & by_key(probe.params).keys()
     differs = any(getattr(probe.params[name], "ndim", 0) for name in read)
     groups: dict[Any, list[int]] = {}
     for row, kind in zip(found.form.leads, found.form.kinds, strict=True):

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._core.on_numpy import OnHost
 from .._core.staging import Staged, stage
 from .._core.tracing import Numeric, enable_x64, known, namespace, numpy_rules, shaped
 from .bounds import Bounds, anchor, extent
 from .custom import at_site
-from .vector_fields import VectorField
+from .vector_fields import Vector, VectorField
 
 States = Float[np.ndarray, "*points species"]
 
@@ -44,6 +45,18 @@ class Box:
         share = np.where(random.random(shape) < 0.5, share, 1 - share)
         return self.origin + np.where(self.ends == 2, share * self.extent, sign * away)
 
+    def line(self, positions: np.ndarray, scales: Numeric, side: int) -> States:
+        """States in which all species move away from their bounds as positive `positions` rise.
+
+        It keeps as clear of the bounds as `states` does. `side` is for species that have none.
+        """
+        # Unequal, so that no difference of two species stays 0.
+        away = positions[:, None] * np.random.default_rng(0).uniform(1, 2, len(self.bounds))
+        share = np.clip(away / (1 + away), 5e-5, 1 - 5e-5)
+        away = np.maximum(scales * away, 1e-4 * abs(self.origin))
+        sign = np.where(self.ends, self.inward, side)
+        return self.origin + np.where(self.ends == 2, share * self.extent, sign * away)
+
     def nudges(self, scales: Numeric, share: float) -> Numeric:
         """Tiny moves in from the lower and the upper bounds, at least this share of each."""
         ends = np.nan_to_num(np.abs([self.lower, self.upper]), posinf=0)
@@ -66,9 +79,9 @@ class JointProbe:
         """`inputs` counts the coordinates and maps of a site."""
         used = frozenset().union(*(field.used for field in fields))
 
-        def values(params: PyTree, site: list[Array], u: Array) -> Array:
+        def values(params: PyTree, site: list[Array], u: Array) -> list[Vector]:
             params, place = at_site(used, params, site)
-            return jnp.stack([field(params, u, place) for field in fields])  # type: ignore[misc]
+            return [field(params, u, place) for field in fields]
 
         with enable_x64(dtype == np.float64), numpy_rules():
             like = shaped((len(fields[0].species),))
@@ -85,7 +98,7 @@ class JointProbe:
         It is computed on the host unless something is traced.
         """
         points = np.broadcast_shapes(u.shape[:-1], *map(np.shape, sites))
-        dtype, size = self.function.shapes.dtype, int(np.prod(points))
+        dtype, size = self.function.shapes[0].dtype, int(np.prod(points))
         is_wide = dtype == np.float64
         if known((self.function, u, sites)) is None:
             with enable_x64(is_wide), numpy_rules():
@@ -93,17 +106,12 @@ class JointProbe:
                 rows = jnp.broadcast_to(u, (*points, u.shape[-1])).reshape(size, -1).astype(dtype)
                 values = _values(self.function, rows, *flat)
                 return values.reshape(*points, *values.shape[1:])
-        block = 512 if u.shape[-1] <= 32 else 128
-        index = np.minimum(np.arange(size + -size % block), size - 1).reshape(-1, block)
-        with np.errstate(over="ignore"):
-            states = np.broadcast_to(u, (*points, u.shape[-1])).reshape(size, -1).astype(dtype)
-        columns = [states, *(np.broadcast_to(x, points).ravel().astype(dtype) for x in sites)]
-        with jax.core.eval_context(), enable_x64(is_wide), numpy_rules():
-            parts = [_values(self.function, *(x[own] for x in columns)) for own in index]
-            values = np.concatenate(parts)[:size]
+        states = np.broadcast_to(u, (*points, u.shape[-1])).reshape(size, -1)
+        columns = (np.broadcast_to(x, points).ravel() for x in sites)
+        values = np.stack(OnHost.of(self.function)(*columns, states), axis=1)
         return values.reshape(*points, *values.shape[1:])
 
 
 @jax.jit
 def _values(function: Staged, u: Array, *sites: Array) -> Array:
-    return jax.vmap(lambda u, *site: function.at_site(*site)(u))(u, *sites)
+    return jax.vmap(lambda u, *site: jnp.stack(function.at_site(*site)(u)))(u, *sites)

@@ -1,10 +1,16 @@
-"""How one Wiener process moves several species. It is read from values, not from the spelling."""
+"""How one Wiener process moves several species. It is read from values, not from the spelling.
 
+The values are taken at random, and around every landmark that the noise's graph shows.
+"""
+
+import functools
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, NoReturn
 
 import numpy as np
 
+from .._core.landmarks import around, landmarks
+from .._core.on_numpy import OnHost
 from .._core.tracing import Numeric, namespace
 from .joint_probe import Box, JointProbe, States
 from .noise_kinds import NoiseKind
@@ -15,6 +21,7 @@ SiteSampler = Callable[[int], list[np.ndarray]]
 
 BASES, _MOVES, _SEARCHED = 12, 96, 2**16
 _CLOSE = 1e-9
+_POSITIONS, _WATCHED = np.geomspace(1e-25, 1e15, 161), 4
 # By the number of finite bounds. Linear noise keeps the sign, so it needs no bound.
 _KINDS = (
     (NoiseKind.ADDITIVE, NoiseKind.LINEAR),
@@ -22,6 +29,18 @@ _KINDS = (
     (NoiseKind.QUADRATIC, NoiseKind.WRIGHT_FISHER),
 )
 _GAUSSIAN = NoiseKind.ADDITIVE, NoiseKind.LINEAR
+
+
+class ThroughBoundError(ValueError):
+    """A model would take one of its species through a bound."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message)
+        self.row = row
+
+
+class NoiseThroughBoundError(ThroughBoundError):
+    """The same, by a noise."""
 
 
 class NoiseForm(NamedTuple):
@@ -48,6 +67,7 @@ class NoiseSamples(NamedTuple):
     form: NoiseForm
     u: States
     sites: list[np.ndarray]
+    suspects: States  # values of the moved species at which it might switch to another form
 
 
 def shape_of(kind: NoiseKind, u: Numeric, bounds: tuple[float, float]) -> Numeric:
@@ -78,7 +98,7 @@ def classify(
             break
     moved = np.flatnonzero(acts.any(axis=0))
     if not moved.size:
-        return NoiseSamples(NoiseForm("own", (), ()), u[:1], [x[:1] for x in sites])
+        return NoiseSamples(NoiseForm("own", (), ()), u[:1], [x[:1] for x in sites], u[:0])
     # Where most of the species move, where fewest do, where each does, and anywhere.
     best = np.argsort(-acts.sum(axis=1), kind="stable")[:BASES]
     acting = np.flatnonzero(acts.any(axis=1))
@@ -89,15 +109,41 @@ def classify(
 
     # The moved species take new values, and the others stay.
     spans = (-2, 1), (-6, 6), (-25, 15)
-    moves = np.concatenate([box.states(random, _MOVES // 3, scales, x) for x in spans])
+    marked, suspects = _at_landmarks(
+        OnHost.of(probe.function, index), box, scales, bases, sites, moved
+    )
+    moves = np.concatenate([marked, *(box.states(random, _MOVES // 3, scales, x) for x in spans)])
 
     def along(rows: Sequence[int], moves: States = moves) -> tuple[States, np.ndarray]:
         states = np.repeat(bases[:, None], moves.shape[-2], axis=1)
         states[..., rows] = moves[..., rows]
         return states, probe(states, [x[:, None] for x in sites])[:, :, index]
 
+    # A state of the others in which it is not defined, as with a negative total, tells nothing.
+    is_defined = ~np.isnan(along(moved.tolist())[1]).any(axis=(1, 2))
+    if is_defined.any():
+        bases, sites = bases[is_defined], [x[is_defined] for x in sites]
     form = _Reader(probe, index, name, box, along, moves).form(tuple(moved.tolist()))
-    return NoiseSamples(form, bases, sites)
+    return NoiseSamples(form, bases, sites, suspects)
+
+
+def _at_landmarks(
+    noise: OnHost, box: Box, scales: Numeric, bases: States, sites: list[Numeric], moved: Numeric
+) -> tuple[States, States]:
+    """States around the noise's landmarks along the moved species, and a few of those to watch."""
+    states, suspects = [], []
+    for side in (1,) if box.ends[moved].all() else (1, -1):
+
+        def columns(base: int, positions: np.ndarray, side: int = side) -> list[np.ndarray]:
+            u = np.repeat(bases[base, None], len(positions), axis=0)
+            u[:, moved] = box.line(positions, scales, side)[:, moved]
+            return [*(np.full(len(u), x[base]) for x in sites), u]
+
+        found = [landmarks(noise, _POSITIONS, functools.partial(columns, k)) for k in range(2)]
+        states.append(box.line(np.unique(np.concatenate([*map(around, found)])), scales, side))
+        marks = found[0][abs(np.log10(found[0])) < 6][:_WATCHED]
+        suspects.append(box.line(np.append(marks, (marks[1:] + marks[:-1]) / 2), scales, side))
+    return np.concatenate(states), np.concatenate(suspects)
 
 
 def _is_level(values: np.ndarray, axis: int | None = -1) -> bool:
@@ -107,7 +153,7 @@ def _is_level(values: np.ndarray, axis: int | None = -1) -> bool:
 
 def term_name(probe: JointProbe, index: int, name: str, row: int) -> str:
     formula = probe.fields[index].formula(row)
-    text = "" if formula is None else f", {formula.text!r},"
+    text = "" if formula is None else f", {formula.statement!r},"
     return f"the noise {name} on {probe.species[row]}{text}"
 
 
@@ -164,7 +210,7 @@ class _Reader(NamedTuple):
 
     def check_separates(self, k: int, g: np.ndarray) -> None:
         """A g of its own must be the same function of the species, whatever else there is."""
-        own = g[..., k][np.nan_to_num(abs(g[..., k])).max(axis=1) > 0][:, : 2 * _MOVES // 3]
+        own = g[..., k][np.nan_to_num(abs(g[..., k])).max(axis=1) > 0][:, : -_MOVES // 3]
         is_clear = (np.isfinite(own) & (abs(own) > 1e-200)).all(axis=0)
         if is_clear.any() and not _is_level(own[:, is_clear] / own[:1, is_clear]):
             species = self.probe.species[k]
@@ -214,11 +260,11 @@ class _Reader(NamedTuple):
                 others = listed([names[j] for j in moved if j != k])
                 are_shares = len(moved) == 2 and (box.ends[list(moved)] == 2).all()
                 product = f" For two shares, write it with {names[k]}*{others}." * bool(are_shares)
-                self.refuse(
+                raise NoiseThroughBoundError(
+                    f"{term_name(self.probe, self.number, self.name, k)} would push {names[k]} "
+                    f"through its bound {box.origin[k]:g}, where it does not vanish. Put this "
+                    f"noise on {others} alone.{product}",
                     k,
-                    f"would push {names[k]} through its bound {box.origin[k]:g}, where it does not "
-                    f"vanish. Put this noise on {others} alone, or leave {names[k]} unbounded, "
-                    f"with the bounds (-inf, inf).{product}",
                 )
         first, second = names[moved[0]], names[moved[1]]
         self.refuse(

@@ -1,10 +1,12 @@
 """Which classical noise a g is. It is read from values, so the spelling does not matter."""
 
 import enum
-from collections.abc import Callable
 
 import numpy as np
 
+from .._core.landmarks import around, landmarks
+from .._core.on_numpy import OnHost
+from .._core.staging import Staged
 from .._core.tracing import Numeric, namespace
 from .bounds import Bounds, anchor, extent, finite_ends, is_finite, sample_points
 
@@ -48,9 +50,7 @@ _CANDIDATES = (
 _ROUNDING = 256 * float(np.finfo(np.float64).eps)
 
 
-def classical_kind(
-    g: Callable[[np.ndarray], np.ndarray], bounds: Bounds, scale: float
-) -> NoiseKind | None:
+def classical_kind(g: Staged, bounds: Bounds, scale: float) -> NoiseKind | None:
     """The kind that `g` equals to float64 rounding, from far below `scale` to far above it."""
     ends, size, origin = finite_ends(bounds), extent(bounds), anchor(bounds)[0]
     nearest = 1e-30 * min(size, 1e12 * scale)
@@ -58,9 +58,11 @@ def classical_kind(
     near += [] if ends else [sign * np.geomspace(nearest, 1e-2, 2000) for sign in (1, -1)]
     spread = sample_points(bounds)
     far = [] if is_finite(bounds) else origin + (spread[::2] - origin) * max(1e-4 * scale / size, 1)
-    u = np.concatenate([spread, far, *near])
+    u, function = np.unique(np.concatenate([spread, far, *near])), OnHost.of(g)
+    marks = around(landmarks(function, u))
+    u = np.append(u, marks[(np.abs(marks - origin) >= nearest) & (marks > u[0]) & (marks < u[-1])])
     with np.errstate(all="ignore"):
-        values = g(u)
+        (values,) = function(u)
         for kind in _CANDIDATES[len(ends)]:
             # Compared as polynomials, whose rounding is known.
             power = 2 if kind.reaches_bounds else 1

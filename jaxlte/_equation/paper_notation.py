@@ -69,6 +69,8 @@ def refuse_calls(label: str, text: str, fields: Collection[str], others: Collect
 def refuse_bare_e(label: str, text: str) -> None:
     """In such equations e is more often a forgotten efficiency than Euler's number."""
     for token, following in itertools.pairwise(tokenize(text)):
+        if token.text == "e" and following.text == "=":
+            return
         if token.text == "e" and following.text != "^" and following.kind != "raised":
             raise ValueError(
                 f"{label} reads e, which is not among the params. Give its value, or write exp(1) "

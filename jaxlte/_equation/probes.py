@@ -3,20 +3,21 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
+from .._core.expr import Expr
+from .._core.lowering import lower
 from .._core.magnitude import magnitude
+from .._core.on_numpy import OnHost
 from .._core.staging import Staged
-from .._core.tracing import Numeric, enable_x64, numpy_rules, to_working
+from .._core.tracing import Numeric, enable_x64, known, numpy_rules, to_working
 from .bounds import Bounds
-
-# Points go through the compiled function in blocks, so that it is compiled for one shape.
-_BLOCK = 2**12
 
 
 class Jets(NamedTuple):
@@ -48,21 +49,33 @@ class Probe:
 
         The arrays in `sites` broadcast against `u`. Without them a drift that varies is NaN.
         """
-        sites = sites or [np.full((), np.nan)] * self.inputs
-        if not isinstance(u, np.ndarray):
-            flat = _jets(self.f, self.g, *(x.ravel() for x in jnp.broadcast_arrays(u, *sites)))
-            return Jets(*(values.reshape(u.shape) for values in flat))
-        points = np.broadcast_arrays(u, *sites)
-        shape, size = points[0].shape, points[0].size
-        rows = np.reshape(points, (len(points), size)).astype(float)
-        blocks = np.pad(rows, ((0, 0), (0, -size % _BLOCK)), "edge").reshape(len(rows), -1, _BLOCK)
+        is_host = isinstance(u, np.ndarray)
+        shape, columns = self._columns(np if is_host else jnp, u, sites)
+        if is_host:
+            flat = self._on_host(*columns)
+        else:
+            flat = jax.vmap(_jets, (None, None, 0, 0))(self.f, self.g, columns[:-1], columns[-1])  # type: ignore[assignment]
+        return Jets(*(values.reshape(shape) for values in flat))
+
+    def _columns(self, xp: Any, u: Numeric, sites: Sequence[Numeric]) -> tuple[Any, list[Numeric]]:
+        """The shape of the points, and their sites and u in one row each."""
+        points = xp.broadcast_arrays(*(sites or [np.full((), np.nan)] * self.inputs), u)
+        return points[-1].shape, [x.ravel() for x in points]
+
+    @functools.cached_property
+    def _on_host(self) -> OnHost:
+        number = np.zeros(())
         with jax.core.eval_context(), enable_x64(True), numpy_rules():
-            parts = [_compiled_jets(self.f, self.g, *block) for block in zip(*blocks, strict=True)]
-            columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-        return Jets(*(column[:size].reshape(shape) for column in columns))
+            closed = _traced_jets.trace(self.f, self.g, [number] * self.inputs, number).jaxpr
+        constants = jax.tree.leaves((closed.consts, self.f, self.g, [number] * self.inputs))
+        return OnHost(_lowered(closed.jaxpr), constants)
 
     def plainly(self, u: Numeric, sites: Sequence[Numeric]) -> tuple[Numeric, Numeric]:
-        """f and g alone, in the precision in which they were staged."""
+        """f and g alone, in the precision in which they were staged. On the host, if it can be."""
+        if known((self.f, self.g, u, sites)) is not None:
+            shape, columns = self._columns(np, u, sites)
+            (f,), (g,) = OnHost.of(self.f)(*columns), OnHost.of(self.g)(columns[-1])
+            return f.reshape(shape), g.reshape(shape)
         points = jnp.broadcast_arrays(*to_working((u, *sites)))
         with enable_x64(self.f.shapes.dtype == np.float64):
             flat = (x.ravel().astype(self.f.shapes.dtype) for x in points)
@@ -104,20 +117,23 @@ def _plain(f: Staged, g: Staged, *points: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda u, *site: (f.at_site(*site)(u), g(u)))(*points)
 
 
-def _jets(f: Staged, g: Staged, u: Array, *sites: Array) -> Jets:
+def _jets(f: Staged, g: Staged, sites: Sequence[Array], u: Array) -> Jets:
     def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
-    def at(u: Array, *site: Array) -> Jets:
-        slopes = derivative(f.at_site(*site)), derivative(g), derivative(derivative(g))
-        df, dg, ddg = (slope(u) for slope in slopes)
-        terms = (
-            magnitude(lambda x, *site: f.at_site(*site)(x), u, *site),
-            magnitude(lambda u: g(u), u),
-        )
-        return Jets(f.at_site(*site)(u), df, g(u), dg, ddg, *terms)
-
-    return jax.vmap(at)(u, *sites)
+    slopes = derivative(f.at_site(*sites)), derivative(g), derivative(derivative(g))
+    df, dg, ddg = (slope(u) for slope in slopes)
+    terms = (
+        magnitude(lambda x, *site: f.at_site(*site)(x), u, *sites),
+        magnitude(lambda u: g(u), u),
+    )
+    return Jets(f.at_site(*sites)(u), df, g(u), dg, ddg, *terms)
 
 
-_compiled_jets = jax.jit(_jets)
+# JAX keeps its trace for other constants, which are arguments.
+_traced_jets = jax.jit(_jets)
+
+
+@functools.lru_cache(maxsize=32)
+def _lowered(jaxpr: Jaxpr) -> Expr:
+    return lower(jaxpr)

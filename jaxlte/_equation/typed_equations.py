@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 
 from .._core.tracing import enable_x64
-from .formula import FUNCTIONS, Formula
+from .formula import FUNCTIONS, Formula, is_too_large
 from .paper_notation import declared, refuse_calls, without_arguments
+from .shorthands import defined_first, written_out
 from .tokens import NAME, Token, tokenize
 from .varying import EVERYWHERE
 
@@ -64,13 +65,8 @@ def parse_equations(text: str, params: Collection[str]) -> TypedEquations:
     drift, noises = {}, dict[str, dict[str, str]]()
     taken = {*params, *numbers, *equations}
     for name, (right, is_rate) in equations.items():
-        right = _expanded(plain(f"d{name}", right), shorthands)
-        steps = _steps_in(right, name, taken, equations)
-        if is_rate and steps:
-            raise ValueError(
-                f"d{name}/dt has {min(steps)} on its right; write d{name} = (...) dt + (...) dW."
-            )
-        parts = {"dt": right} if is_rate else _coefficients(right, steps, name)
+        equation = plain(f"d{name}", right), is_rate
+        parts = _formulas(name, equation, shorthands, taken, equations)
         drift[name] = parts.pop("dt", "0")
         for step, coefficient in parts.items():
             own = noises.setdefault(step[1:].replace("_", "", step[3:].isdigit()), {})
@@ -140,14 +136,32 @@ def _check_all_used(
         raise ValueError("there is no equation; write one for each species, like dS = -b S I dt.")
 
 
-def _expanded(text: str, shorthands: dict[str, str], within: tuple[str, ...] = ()) -> str:
-    for token in reversed(tokenize(text)):
-        if token.kind == "name" and token.text in shorthands:
-            if token.text in within:
-                raise ValueError(f"{token.text} is defined by itself; write it without that.")
-            inner = _expanded(shorthands[token.text], shorthands, (*within, token.text))
-            text = f"{text[: token.position]}({inner}){text[token.position + len(token.text) :]}"
-    return text
+def _formulas(
+    name: str,
+    equation: tuple[str, bool],
+    shorthands: dict[str, str],
+    taken: Collection[str],
+    species: Collection[str],
+) -> dict[str, str]:
+    """The coefficient of each differential in one equation.
+
+    Shorthands are written out where that fits, because stored runs know a model by that text.
+    """
+    right, is_rate = equation
+    steps = _steps_in(defined_first(right, shorthands), name, {*taken, *shorthands}, species)
+    if is_rate and steps:
+        raise ValueError(
+            f"d{name}/dt has {min(steps)} on its right; write d{name} = (...) dt + (...) dW."
+        )
+
+    def split(text: str) -> dict[str, str]:
+        return {"dt": text} if is_rate else _coefficients(text, steps, name)
+
+    if (whole := written_out(right, shorthands)) is not None:
+        parts = split(whole)
+        if not any(is_too_large(text, {*taken, *EVERYWHERE}) for text in parts.values()):
+            return parts
+    return {step: defined_first(text, shorthands) for step, text in split(right).items()}
 
 
 def _steps_in(text: str, name: str, taken: Collection[str], species: Collection[str]) -> set[str]:

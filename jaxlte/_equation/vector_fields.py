@@ -14,7 +14,8 @@ from .._core.mixing import attempt
 from .._core.staging import known_numbers
 from .._core.tracing import numpy_rules, shaped
 from .._core.user_functions import as_pytree
-from .arguments import without_maps
+from .arguments import formula_of, without_maps
+from .coefficients import by_key
 from .formula import Formula
 from .paper_notation import refuse_bare_e, refuse_calls, without_arguments
 from .species import Names, for_each, index_of
@@ -66,7 +67,7 @@ class VectorField(eqx.Module):
         count, dtype = len(self.species), u[0].dtype
         values: Any
         if self.is_own and not isinstance(u, list):
-            values = self.parts[0](u, {**(params or {}), **place})
+            values = self.parts[0](u, {**by_key(params), **place})
         elif self.rows is None and not self.is_own:
             values = self._called(0, params, u, place)
             if isinstance(values, Mapping):
@@ -87,7 +88,7 @@ class VectorField(eqx.Module):
     def names(self, row: int, params: PyTree, u: Vector, wanted: frozenset[str]) -> dict[str, Any]:
         """The values of those species and params that the formula of this row reads."""
         own = {"u": row} if self.is_own else {name: k for k, name in enumerate(self.species)}
-        given = {name: params[name] for name in wanted if name in (params or ())}
+        given = {name: params[name] for name in wanted if name in by_key(params)}
         given = {name: x[row] if np.ndim(x) else x for name, x in given.items()}
         return given | {name: u[own[name]] for name in wanted if name in own}
 
@@ -117,7 +118,7 @@ def checked_field(name: str, source: Source, species: Names, given: PyTree) -> V
             source = repr(float(source))
         if isinstance(source, str):
             formula = _checked_formula(label, source, variables, params, species)
-            return formula, coordinates_used(formula, params or ())
+            return formula, coordinates_used(formula, by_key(params))
         if not callable(source):
             raise ValueError(
                 f"{label} must be a formula as text or a function, got {source!r:.80}. Arrays, "
@@ -142,14 +143,13 @@ def checked_field(name: str, source: Source, species: Names, given: PyTree) -> V
 def _checked_formula(
     label: str, text: str, variables: Sequence[str], params: PyTree, species: Names
 ) -> Formula:
-    if params is not None and not isinstance(params, Mapping):
-        raise ValueError(f"params must be a dict when {label} is a formula, got {params!r:.80}.")
-    if clash := set(params or ()) & set(variables):
+    given, params = params, by_key(params)
+    if clash := set(params) & set(variables):
         raise ValueError(f"{min(clash)} is both a species and a key of params; rename one.")
     text = without_arguments(text, lambda name: EVERYWHERE if name in variables else ())
-    refuse_calls(label, text, variables, params or ())
+    refuse_calls(label, text, variables, params)
     try:
-        formula = Formula(label, text, variables[0], [*variables, *EVERYWHERE, *(params or ())])
+        formula = formula_of(label, text, variables, given)
     except ValueError as error:
         if variables is species or not any(f"name {x!r}" in str(error) for x in species):
             raise
@@ -159,7 +159,6 @@ def _checked_formula(
         ) from None
     if "e" not in formula.used:
         refuse_bare_e(label, text)
-    params = params or {}
     allowed = [()] if variables is species else [(), (len(species),)]
     for name in sorted(formula.used & set(params)):
         if np.shape(params[name]) not in allowed:

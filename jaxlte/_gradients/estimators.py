@@ -8,8 +8,8 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from .._core.facts import may_jump
 from .._core.shapes import Fields, Keys
-from .._core.staging import may_jump
 from .._core.trees import replaced
 from .._ensemble.collectors import Applying, KeepMoments
 from .._ensemble.loop import BatchJob

@@ -56,7 +56,7 @@ class DirectedNoise(eqx.Module):
     movers: tuple[Mover, ...]
     rates: Rates
     reference: Numeric
-    witness: tuple[Numeric, Numeric, Numeric]
+    witnesses: list[tuple[Numeric, Numeric, Numeric]]
     ratios: Numeric
     is_free: Numeric | None  # for each species, if walls hold some where they do not hold others
     amplitude: Amplitude  # for Euler's step, as is `field`
@@ -95,7 +95,8 @@ class DirectedNoise(eqx.Module):
         return new, tallies
 
     def _misfits(self, u: Blocks) -> list[Array]:
-        second, at_second, usual = lax.stop_gradient(self.witness)
+        witnesses = lax.stop_gradient(self.witnesses)
+        usual = witnesses[0][2]
         form, values = self.form, self._at_reference(u)
         is_free = self.amplitude.is_free[None]
 
@@ -109,7 +110,8 @@ class DirectedNoise(eqx.Module):
             flags += [differ(taken(values, [row]), self.ratios[ratio] * lead, usual[row])] * bool(
                 ratio
             )
-        if form.style != "transfer" or form.is_mass_action:
+        is_fixed = form.style != "transfer" or form.is_mass_action
+        for second, at_second, usual in witnesses if is_fixed else ():
             other = dataclasses.replace(self, reference=second)._at_reference(u)
             gains, sizes = (split_like(x, u) for x in (at_second / usual, at_second))
             expected = each(jnp.multiply, gains, values)

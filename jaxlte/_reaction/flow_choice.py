@@ -2,7 +2,7 @@
 
 import math
 
-from .._core.staging import polynomial_degree
+from .._core.facts import polynomial_degree
 from .._core.timed import Timed
 from .._core.tracing import known
 from .._equation.noise_kinds import NoiseKind

@@ -168,7 +168,7 @@ class JointEquation:
             tuple(movers),
             direction.rates,
             direction.reference,
-            direction.witness,
+            direction.witnesses,
             direction.ratios,
             None if self.is_held_alike else self.is_free,
             equation.amplitude,

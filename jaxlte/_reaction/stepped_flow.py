@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.enclosure import can_enclose
+from .._core.facts import polynomial_degree
 from .._core.hints import stored
 from .._core.pointwise import Pointwise
 from .._core.shapes import Fields
 from .._core.side_by_side import anywhere
-from .._core.staging import polynomial_degree
 from .._core.tracing import Numeric, varying_like
 from .flow import Flow, growth
 

@@ -7,13 +7,15 @@ on linearly in s.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
 
 from .._analysis.analysis import Analysis
 from .._core import piecewise
+from .._core.landmarks import around, landmarks
+from .._core.on_numpy import OnHost
 from .._core.piecewise import CELLS, Axis
 from .._core.tracing import Numeric, detached, namespace, working_dtype
 from .._equation.bounds import Bounds, anchor, finite_ends, is_finite
@@ -22,6 +24,8 @@ from .._equation.probes import Jets, Probe
 # Values within this factor of rounding error are not trusted.
 _MARGIN = 64
 _TOLERANCE = 1e-4
+# For straight lines between the points of a table, which are coarser than its polynomials.
+_BETWEEN = 1e-2
 
 
 class NotSmoothError(ValueError):
@@ -133,6 +137,7 @@ def _build(model: _Model, xp: Any) -> Tables:
             _matters(model, inverse, at.g),
             [(inverse, 1), *zip(profiles, sizes, strict=True)],
         )
+        _check_between(model, u, values, _matters(model, logits, values.g))
 
     rate = values.f / du_ds
     steepness = abs((rate[:, -1] - rate[:, 0]) / (logits[:, -1] - logits[:, 0]))
@@ -217,8 +222,25 @@ def _check_resolved(
         allowed = _TOLERANCE * max(size, np.ptp(samples[matters]))
         failed = (matters & (error > allowed)) | ~np.isfinite(error)
         if failed.any():
-            raise NotSmoothError(
-                f"drift or diffusion is not smooth, or changes too sharply to tabulate, near "
-                f"u = {u[failed][0, 0]:.4g}. The drift needs two continuous derivatives and the "
-                "diffusion three: widen the feature, or run in float64, which resolves finer ones."
-            )
+            _refuse_rough(u[failed][0, 0])
+
+
+def _check_between(model: _Model, u: np.ndarray, values: Jets, matters: np.ndarray) -> None:
+    """A feature that lies between two of the table's points leaves no mark on them."""
+    u, f, g = (x[matters].ravel() for x in (u, values.f, values.g))
+    functions = [model.probe.g, *[model.probe.f] * model.has_drift]
+    points = np.concatenate([around(landmarks(OnHost.of(x), u[::6])) for x in functions])
+    if (points := points[(points > u[0]) & (points < u[-1])]).size:
+        true, ratios = model.jets(points), f / g
+        failed = abs(np.interp(points, u, g) - true.g) > _BETWEEN * true.g
+        failed |= abs(np.interp(points, u, ratios) - true.f / true.g) > _BETWEEN * abs(ratios).max()
+        if failed.any():
+            _refuse_rough(points[failed][0])
+
+
+def _refuse_rough(u: float) -> NoReturn:
+    raise NotSmoothError(
+        f"drift or diffusion is not smooth, or changes too sharply to tabulate, near "
+        f"u = {u:.4g}. The drift needs two continuous derivatives and the "
+        "diffusion three: widen the feature, or run in float64, which resolves finer ones."
+    )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxlte as lte
-from jaxlte._core.staging import inner_jaxprs
+from jaxlte._core.lowering import inner_jaxprs
 from jaxlte._equation.logit import shift
 from jaxlte._gradients import exact_sensitivity as sensitivity
 from tests.support import cases, kolmogorov
