@@ -144,8 +144,10 @@ def test_a_neural_drift_is_trained_as_params(key):
     net = eqx.nn.MLP("scalar", "scalar", 4, 1, jax.nn.tanh, key=key)
     optimiser, slope = optax.adam(0.05), eqx.filter_jit(eqx.filter_grad(loss))
     state = optimiser.init(eqx.filter(net, eqx.is_array))
-    for own in jax.random.split(key, 150):
-        updates, state = optimiser.update(slope(net, own), state)
+    for fresh in jax.random.split(key, 150):
+        slopes = slope(net, fresh)
+        with jax.numpy_dtype_promotion("standard"):
+            updates, state = optimiser.update(slopes, state)
         net = eqx.apply_updates(net, updates)
     solution = lte.simulate(problem(net), n=4, t1=0.5, dt=0.125, samples=400, key=key)
     assert solution.us.mean() == pytest.approx(2, abs=0.03)
