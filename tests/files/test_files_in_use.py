@@ -89,7 +89,7 @@ def test_saving_over_a_mapped_file_loses_neither(run, path):
 
 def test_a_run_is_kept_if_out_is_opened_meanwhile(run, path, monkeypatch):
     path.write_bytes(b"old")
-    monkeypatch.setattr(long_runs, "check_writable", lambda path: None)
+    monkeypatch.setattr("jaxlte._files.netcdf.check_writable", lambda path: None)
     with path.open("rb"), pytest.raises(PermissionError, match="new result is in"):
         run(out=path)
     (kept,) = path.parent.glob("run-*.nc")
