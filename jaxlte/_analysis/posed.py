@@ -19,6 +19,7 @@ from .._equation.gridded import times_in
 from .._equation.map_checks import check_maps
 from .._equation.models import Model, Written
 from .._equation.problem import Intervals, Problem, check_correlatable, correlations_of
+from .._equation.varying import keys_read
 from .analyse import analyse
 from .analysis import Analysis, Scope
 from .joint_analysis import JointAnalysis, analyse_jointly
@@ -70,18 +71,25 @@ def _scope(domain: Domain, u0: Numeric, span: tuple[float, float]) -> Scope:
     values = [u0 if inside is None else known(u0, np.full(inside.shape, np.nan))[..., inside]]
     local = local_inputs(domain.problem.model, domain.sites.coordinates, domain.data)
     return Scope(
-        values + _wall_values(domain, span) + domain.fed_values(span), span, local, domain.is_free
+        values + _wall_values(domain, domain.problem, span) + domain.fed_values(span),
+        span,
+        local,
+        domain.is_free,
     )
 
 
-def _wall_values(domain: Domain, span: tuple[float, float]) -> list[Numeric]:
-    """For each face that has one. They are NaN where they are traced or outside the mask."""
+def _wall_values(domain: Domain, whole: Problem, span: tuple[float, float]) -> list[Numeric]:
+    """For each face that has one. They are NaN where they are traced or outside the mask.
+
+    All species of the `whole` problem are read at the times of the keys that any of them reads.
+    """
     inside, values = known(domain.inside), []
     for face in domain.faces:
         if face.value is not None:
             wall = known(domain.wall_value(face), np.nan)
             if isinstance(wall, Timed):
-                times = np.append(np.linspace(*span, 256), times_in(domain.problem.boundary, span))
+                maps = domain.problem.boundary, keys_read(whole.boundary, domain.sites.params)
+                times = np.append(np.linspace(*span, 256), times_in(maps, span))
                 with jax.core.eval_context():
                     wall = np.asarray(_over(wall, times.astype(working_dtype())))
             if inside is not None and np.size(wall) > 1:
@@ -96,7 +104,7 @@ def _analysed_jointly(
     domain: CoupledDomain, u0: Numeric, span: tuple[float, float]
 ) -> JointAnalysis:
     xp, found = namespace(u0, domain.inside), {id(own): own for own in domain.kin}
-    by_kin = {key: _wall_values(own, span) for key, own in found.items()}
+    by_kin = {key: _wall_values(own, domain.problem, span) for key, own in found.items()}
     walls = [by_kin[id(own)] for own in domain.kin]
     states = [xp.moveaxis(domain.masked(u0, np.nan), -1 - domain.grid.ndim, -1)]
     reached = [x + own.fed_values(span) for x, own in zip(walls, domain.kin, strict=True)]

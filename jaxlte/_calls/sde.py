@@ -79,7 +79,7 @@ def sample_sde(
     if shared_span(model) is not None:
         checks.require_concrete("with a table in time, t", t)
     # One node, which has no place.
-    nowhere = Sites([np.zeros(1)], [1.0], span=known((0.0, t)))
+    nowhere = Sites([np.zeros(1)], [1.0], span=known((0.0, t)), params=named_params(model))
     noise = _noise(model, nowhere)
     scope = Scope([start], (0.0, t), local_inputs(model, {}, nowhere.placed), np.ones(1, bool))
     analysis = _analysed(model, scope)
@@ -170,8 +170,7 @@ def _check_resolved(
 
 
 def _noise(model: Model, nowhere: Sites) -> Numeric | Timed:
-    params = named_params(model)
-    used = coordinates_used(model.noise, params) | (
+    used = coordinates_used(model.noise, nowhere.params) | (
         model.used if isinstance(model, Written) else set()
     )
     if used - {"t"} or any(x.ndim for x in maps_in(model)):
@@ -182,9 +181,9 @@ def _noise(model: Model, nowhere: Sites) -> Numeric | Timed:
             raise ValueError("a table in time has missing values (NaN); fill them in.")
 
     def noise_at(t: Numeric) -> Numeric:
-        return nowhere.evaluate("noise", model.noise, t, params)
+        return nowhere.evaluate("noise", model.noise, t)
 
-    noise = nowhere.over_time(noise_at, "noise", model.noise, params)
+    noise = nowhere.over_time(noise_at, "noise", model.noise)
     if not isinstance(noise, Timed):
         checks.number("noise", noise[0], minimum=0)
     return noise

@@ -16,8 +16,7 @@ from .._equation.bounds import Bounds
 from .._equation.by_node import NodeNames
 from .._equation.correlation import Matern
 from .._equation.coupled import Coupled, species_of
-from .._equation.custom import CustomModel
-from .._equation.formula import Formula
+from .._equation.custom import CustomModel, named_params
 from .._equation.grid import COORDINATES, Grid
 from .._equation.gridded import Gridded
 from .._equation.models import Model
@@ -27,6 +26,7 @@ from .._equation.problem import Intervals, Problem, default_boundary, grid_of
 from .._equation.species import Names, for_each, naming
 from .._equation.tokens import tokenize
 from .._equation.typed_equations import parse_equations
+from .._equation.varying import Params, as_unshadowed
 from .flags import Listed, stacked
 from .movement_flags import diffusivities, velocities
 from .network_flags import (
@@ -133,7 +133,8 @@ def build_problem(
     if links is None and model_options["model"] in PRESETS:
         links = PRESETS[model_options["model"]]().network
     nodes = None if links is None else links.names
-    model, preset = _model(ndim, nodes, correlation, **model_options)
+    formulas = [*correlation, *u0, *diffusivity, *velocity, *boundary, mask or ""]
+    model, preset = _model(ndim, nodes, formulas, **model_options)
     names = species_of(model) or ()
     if links is not None:
         refuse_grid_options(
@@ -162,7 +163,7 @@ def build_problem(
         return problem(preset.u0)
 
     def read(text: str, *whose: Names) -> Any:
-        return _start(text, lambda: grid_of(problem("x"), n), lengths, ndim, *whose)
+        return _start(text, lambda: grid_of(problem("x"), n), lengths, named_params(model), *whose)
 
     if not names:
         return problem(read(u0[-1]))
@@ -210,13 +211,13 @@ def _start(
     text: str,
     grid: Callable[[], Grid],
     lengths: list[float],
-    ndim: int,
+    params: Params,
     wanted: Names | None = None,
     species: Names = (),
 ) -> Any:
     """One u0, or a dict with one for each of `wanted`. `species` are given if it is for all."""
     if not (found := map_file("--u0", text)):
-        formula = Formula("--u0", text, "x", COORDINATES[:ndim])
+        formula = as_unshadowed("--u0", text, COORDINATES[: len(lengths)], params)
         return formula if wanted is None else dict.fromkeys(wanted, formula)
     from .._files.initial_field import read_initial_field, read_initial_fields
 
@@ -228,7 +229,7 @@ def _start(
 def _model(
     ndim: int,
     nodes: NodeNames | None,
-    correlation: Sequence[str],
+    other_formulas: Sequence[str],
     model: str | None,
     gamma: float | None,
     param: tuple[str, ...],
@@ -248,7 +249,7 @@ def _model(
         stray = [f"--{name}" for name, value in custom.items() if value is not None]
         if stray := stray + [str(model)] * (model in PRESETS):
             raise ValueError(f"--equations gives the whole model; drop it or {stray[0]}.")
-        return _coupled(equations, bounds, params, strength, [*correlation, noise or ""]), None
+        return _coupled(equations, bounds, params, strength, [*other_formulas, noise or ""]), None
     custom["bounds"] = _bounds(bounds[-1]) if bounds else None
     if model in PRESETS:
         known = set(inspect.signature(PRESETS[model]).parameters) - {"noise", "printed_u0"}

@@ -5,12 +5,12 @@ import functools
 import numpy as np
 from scipy import ndimage
 
-from .._core.tracing import Numeric, known, namespace, numpy_rules, surely
+from .._core.tracing import Numeric, known, namespace, numpy_rules, refuse_gradient, surely
 from .gridded import Gridded, changed, is_map
 from .links import conductances, is_joined
 from .map_axis import Shares, along
 from .placing import Placing
-from .varying import Sites, Varying, is_number
+from .varying import Sites, Varying, is_number, keys_read
 
 # A link that lets through less than this share of what its nodes would is a fence.
 _FENCE = 1e-3
@@ -39,6 +39,10 @@ class Barriers:
     def _inside(self, sites: Sites) -> Numeric | None:
         if self.mask is None:
             return None
+        keys = keys_read(self.mask, sites.params)
+        # Its edge moves by whole nodes, so JAX would find a derivative of 0.
+        fault = f"the mask reads {', '.join(keys)}, by which the result has no derivative."
+        sites = sites._replace(params=refuse_gradient(keys, fault))
         values = abs(sites.evaluate("mask", self.mask)) > 0
         return namespace(values).broadcast_to(values, tuple(map(len, sites.shares)))
 

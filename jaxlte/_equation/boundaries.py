@@ -4,18 +4,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, cast, get_args
 
 import equinox as eqx
+import jax
 from jaxtyping import ScalarLike
 
 from .._core import checks
 from .._core.tracing import Numeric
+from .formula import Formula
 from .grid import COORDINATES, Kind
-from .varying import EVERYWHERE, Given, Varying, as_varying
+from .varying import Given, Params, Varying, as_unshadowed, as_wall_value
 
 
 class Dirichlet(eqx.Module):
     """A fixed value: `Dirichlet(value)`, or `Dirichlet(left, right)` for an axis's two ends.
 
-    A value is a number, or a formula or function of the coordinates and `t`.
+    A value is a number, or a formula or function of the coordinates and `t`. A formula may also
+    read the model's `params`.
     """
 
     left: Varying
@@ -23,10 +26,8 @@ class Dirichlet(eqx.Module):
     kind: ClassVar[Kind] = "dirichlet"
 
     def __init__(self, left: Given, right: Given | None = None) -> None:
-        self.left = as_varying("Dirichlet boundary value", left, EVERYWHERE)
-        self.right = as_varying(
-            "Dirichlet boundary value", left if right is None else right, EVERYWHERE
-        )
+        self.left = as_wall_value("Dirichlet boundary value", left)
+        self.right = as_wall_value("Dirichlet boundary value", left if right is None else right)
 
 
 class Neumann(eqx.Module):
@@ -40,7 +41,7 @@ class Neumann(eqx.Module):
     kind: ClassVar[Kind] = "neumann"
 
     def __init__(self, inflow: Given | None = None) -> None:
-        self.inflow = None if inflow is None else as_varying("inflow", inflow, EVERYWHERE)
+        self.inflow = None if inflow is None else as_wall_value("inflow", inflow)
 
 
 class Open(eqx.Module):
@@ -58,7 +59,7 @@ class Robin(eqx.Module):
 
     def __init__(self, rate: ScalarLike, value: Given = 0.0) -> None:
         self.rate = checks.number("the Robin rate", rate, minimum=0)
-        self.value = as_varying("Robin boundary value", value, EVERYWHERE)
+        self.value = as_wall_value("Robin boundary value", value)
 
 
 class Periodic(eqx.Module):
@@ -89,10 +90,25 @@ def face_names(ndim: int) -> list[str]:
     return [axis + side for axis in COORDINATES[:ndim] for side in "-+"]
 
 
-def checked_boundary(boundary: Any, ndim: int) -> Boundary:
+def _with_names_checked(condition: Condition, ndim: int, params: Params) -> Condition:
+    name = (
+        "inflow" if isinstance(condition, Neumann) else f"{condition.kind.title()} boundary value"
+    )
+
+    def is_formula(value: Any) -> bool:
+        return isinstance(value, Formula)
+
+    def checked(value: Any) -> Any:
+        allowed = (*COORDINATES[:ndim], "t")
+        return as_unshadowed(name, value, allowed, params) if is_formula(value) else value
+
+    return jax.tree.map(checked, condition, is_leaf=is_formula)
+
+
+def checked_boundary(boundary: Any, ndim: int, params: Params) -> Boundary:
     """One condition, or one for each face by name."""
     if isinstance(boundary, Condition):
-        return boundary
+        return _with_names_checked(boundary, ndim, params)
     if isinstance(boundary, Sequence) and not isinstance(boundary, str) and len(boundary) == 2:
         if ndim > 1:
             raise ValueError(
@@ -114,7 +130,7 @@ def checked_boundary(boundary: Any, ndim: int) -> Boundary:
             raise ValueError(f"boundary names {key!r}, but the faces here are {', '.join(names)}.")
         if twice := faces.keys() & covered:
             raise ValueError(f"boundary gives the face {min(twice)} twice; keep one.")
-        faces.update(dict.fromkeys(covered, cast(Condition, condition)))
+        faces.update(dict.fromkeys(covered, _with_names_checked(condition, ndim, params)))
     if missing := [name for name in names if name not in faces]:
         raise ValueError(f"boundary leaves out the face {missing[0]}; give it a condition.")
     for axis in COORDINATES[:ndim]:

@@ -26,7 +26,6 @@ from .._core.tracing import (
     working_dtype,
 )
 from .barriers import Barriers
-from .custom import named_params
 from .gridded import times_in
 from .movement import along_axes, is_density, keeps_any_density, refuse_density, velocity_name
 from .varying import is_number
@@ -107,13 +106,13 @@ class Currents:
             return values if values.size == 1 else domain.masked(values, 0)
 
         name = velocity_name(index, domain.grid.ndim)
-        return domain.in_time(name, given, inside, named_params(domain.problem.model))
+        return domain.in_time(name, given, inside)
 
     @functools.cached_property
     def channels(self) -> list[Channel]:
         domain, grid = self._domain, self._domain.grid
         gates = Barriers(domain.barriers.sites, domain.problem.mask, np.ones(())).links
-        spreads = along_axes(domain.problem.diffusivity, grid.ndim)
+        spreads = [barriers.diffusivity for barriers in domain.axis_barriers]
 
         def channel(k: int) -> Channel:
             axis, link = grid.axes[k], domain.links[k]

@@ -32,14 +32,15 @@ from .boundaries import Face
 from .bounds import Bounds, anchor, finite_ends, middle
 from .coupled import OneSpecies
 from .currents import Currents
+from .custom import named_params
 from .formula import Formula
 from .grid import Grid
 from .gridded import Gridded
 from .migration import Migration
 from .movement import along_axes
 from .placing import Cells
-from .problem import Intervals, Problem, checked_length, faces_in, grid_of, value_name
-from .varying import Sites, Varying, coordinates_used, is_number
+from .problem import Intervals, Problem, checked_length, folded_faces, grid_of, value_name
+from .varying import Sites, Varying, folded, is_number
 
 # Arrays of the grid's size that setting up and running one path take, in float64.
 WORKING_ARRAYS = 16
@@ -73,9 +74,13 @@ class Domain:
             )
         else:
             points = Sites([np.arange(self.grid.size)], lengths, (), span, nodes=self.network.names)
+        points = points._replace(params=named_params(problem.model))
         # That of each axis. They are one and the same unless the diffusivity differs by axis.
         spreads = along_axes(problem.diffusivity, self.grid.ndim)
-        made = {id(own): Barriers(points, problem.mask, own) for own in spreads}
+        made = {
+            id(x): Barriers(points, problem.mask, folded("diffusivity", x, points.params))
+            for x in spreads
+        }
         self.axis_barriers = [made[id(own)] for own in spreads]
         self.barriers = self.axis_barriers[0]
 
@@ -86,7 +91,7 @@ class Domain:
         self.spacings = [
             length / axis.n for length, axis in zip(lengths, self.grid.axes, strict=True)
         ]
-        self.bounds, self.faces = problem.model.bounds, faces_in(problem)
+        self.bounds, self.faces = problem.model.bounds, folded_faces(problem)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -276,18 +281,14 @@ class Domain:
         return dataclasses.replace(placed, values=values)
 
     def in_time(
-        self,
-        name: str,
-        value: Varying,
-        finish: Callable[[Numeric], Numeric],
-        params: Any = None,
+        self, name: str, value: Varying, finish: Callable[[Numeric], Numeric]
     ) -> Numeric | Timed:
         """`finish` of the values at the nodes, as a function of time if they depend on it."""
 
         def at(t: Numeric) -> Numeric:
-            return finish(self.sites.evaluate(name, value, t, params))
+            return finish(self.sites.evaluate(name, value, t))
 
-        return self.sites.over_time(at, name, value, params)
+        return self.sites.over_time(at, name, value)
 
     def wall_value(self, face: Face) -> Numeric | Timed:
         """With an axis of length 1 across the face, and another for the paths."""
@@ -297,7 +298,7 @@ class Domain:
 
         def at(t: Numeric) -> Numeric:
             values = sites.evaluate(value_name(face, self.grid.ndim), value, t)
-            is_computed = coordinates_used(value) and not isinstance(value, Gridded)
+            is_computed = not (is_number(value) or isinstance(value, Gridded)) and value.used
             is_doubtful = is_computed and not surely(checks.is_within(values, self.bounds))
             values = onto_bounds(values, self.bounds, sites.terms(value, t) if is_doubtful else 0.0)
             if self.inside is not None and not is_number(value):
@@ -366,15 +367,17 @@ class Domain:
         return self._called(u0, sites) if callable(u0) else u0
 
     def _called(self, u0: Callable[..., Any], sites: Sites) -> Numeric:
+        axes, shape = sites.coordinates, tuple(map(len, sites.shares))
+        inputs = sites.inputs(u0) if isinstance(u0, Formula) else axes
+
+        def at(*arrays: Numeric) -> Numeric:
+            if isinstance(u0, Formula):
+                return jnp.broadcast_to(u0.of(dict(zip(inputs, arrays, strict=True))), shape)
+            return u0(*arrays)
+
         try:
             with jax.ensure_compile_time_eval():
-                axes = sites.coordinates
-                arrays = jnp.broadcast_arrays(*(jnp.asarray(to_working(x)) for x in axes.values()))
-
-                def at(*arrays: Numeric) -> Numeric:
-                    names = dict(zip(axes, arrays, strict=True))
-                    return u0(arrays[0], names) if isinstance(u0, Formula) else u0(*arrays)
-
+                arrays = [jnp.broadcast_to(to_working(x), shape) for x in inputs.values()]
                 result = checks.real_array("u0", at(*arrays))
         except jax.errors.JAXTypeError as error:
             raise ValueError("u0 cannot be traced by JAX; write it with jax.numpy.") from error

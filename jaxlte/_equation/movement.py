@@ -11,7 +11,7 @@ from .grid import COORDINATES
 from .gridded import Gridded
 from .map_checks import check_not_a_tensor
 from .orientation import is_labelled
-from .varying import Given, Varying, as_varying
+from .varying import Given, Params, Varying, as_unshadowed, as_varying
 
 Transport = Literal["density", "share"] | None
 
@@ -37,7 +37,7 @@ def as_map(value: Any) -> Any:
     return Gridded(value) if is_array(value) else value
 
 
-def checked_diffusivity(given: Any, ndim: int, must_move: bool) -> Varying | ByAxis:
+def checked_diffusivity(given: Any, ndim: int, params: Params, must_move: bool) -> Varying | ByAxis:
     axes = COORDINATES[:ndim]
     if isinstance(given, ByAxis):
         if len(given.values) != ndim:
@@ -51,11 +51,14 @@ def checked_diffusivity(given: Any, ndim: int, must_move: bool) -> Varying | ByA
             )
         pairs = zip(axes, given.values, strict=True)
         return ByAxis(
-            *(as_varying(f"diffusivity in {k}", as_map(x), axes, minimum=0) for k, x in pairs)
+            *(
+                as_unshadowed(f"diffusivity in {k}", as_map(x), axes, params, minimum=0)
+                for k, x in pairs
+            )
         )
     if ndim > 1 and not is_labelled(given) and is_array(given):
         check_not_a_tensor(np.shape(given), ndim)
-    return as_varying("diffusivity", as_map(given), axes, minimum=0, strict=must_move)
+    return as_unshadowed("diffusivity", as_map(given), axes, params, minimum=0, strict=must_move)
 
 
 def checked_velocity(given: Any, ndim: int, params: Collection[str]) -> ByAxis | None:

@@ -20,7 +20,7 @@ from .gridded import Gridded, changed
 from .models import Nagumo, Written
 from .movement import ByAxis
 from .problem import Problem, species_problems
-from .varying import is_number
+from .varying import is_number, keys_read
 from .vector_fields import VectorField
 
 Values = dict[str, PyTree]
@@ -127,16 +127,21 @@ def check_single_numbers(problem: Problem, names: Collection[str]) -> None:
             )
         if name in named_params(problem.model) and not _may_read(problem, name):
             raise ValueError(f"no formula reads {name}, so every point would be the same.")
+        if name in keys_read(problem.mask, named_params(problem.model)):
+            raise ValueError(
+                f"the mask reads {name}, but the points of a scan share their cells; call "
+                "expectation for each value."
+            )
         given = places[name](problem)
         if isinstance(given, dict):
             raise ValueError(f"{name} differs by species; name one, as in '{name}.{min(given)}'.")
         if name.startswith("velocity") and given is not None and len(given.values) == 1:
             (given,) = given.values
         if given is None or not is_number(given) or np.ndim(given):
-            remedy = "Give it as a number in the problem"
-            if name.partition(".")[0] not in ("u0", "diffusivity"):
-                remedy += ", or as a formula in a key of params that you scan over"
-            raise ValueError(f"{name} is not one number, so it cannot be scanned. {remedy}.")
+            raise ValueError(
+                f"{name} is not one number, so it cannot be scanned. Give it as a number in the "
+                "problem, or as a formula in a key of params that you scan over."
+            )
 
 
 def _may_read(problem: Problem, name: str) -> bool:
@@ -168,6 +173,10 @@ def with_static_scales(problem: Problem) -> Problem:
 
     length, *others = operator.attrgetter(*names)(problem)
     length = tuple(np.ravel(length).tolist())
+    params = named_params(problem.model)
+    if keys := keys_read((problem.diffusivity, problem.boundary, problem.mask), params):
+        model = changed(problem.model, params={**params, **jax.tree.map(static, keys)})
+        problem = changed(problem, model=model)
     return changed(
         problem, length=length, **dict(zip(names[1:], jax.tree.map(static, others), strict=True))
     )

@@ -1,7 +1,7 @@
 """A model with its domain, boundary conditions and initial field."""
 
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -39,7 +39,7 @@ from .noise_kinds import NoiseKind
 from .orientation import is_labelled
 from .species import Names, by_name, for_each, is_for_each, listed, naming
 from .speed_units import check_speed_units
-from .varying import Given, Varying, as_varying, is_number
+from .varying import Given, Params, Varying, as_unshadowed, coordinates_used, folded, is_number
 
 Intervals = int | Sequence[int]
 
@@ -70,6 +70,8 @@ class Problem(eqx.Module):
             -velocity · grad u, which keeps any bounds. None is "density" on [0, ∞), else "share".
         network: takes the place of the box. Its rates are multiplied by `diffusivity`, and u0 and
             coefficients may be arrays or dicts with a value for each node.
+
+    Each of these formulas may also read the keys of the model's `params`.
 
     For a `Coupled` model, `u0`, `boundary`, `diffusivity` and `velocity` are one value for all
     species or a dict by name. `u0` may also be an array with the species first, a diffusivity may
@@ -120,7 +122,9 @@ class Problem(eqx.Module):
             self.diffusivity = space.diffusivity(diffusivity, must_move=velocity is None)
             self.velocity = space.velocity(velocity)
             self.u0 = space.start(u0, model.bounds, self.boundary)
-        self.mask = None if mask is None else as_varying("mask", as_map(mask), COORDINATES[:ndim])
+        if mask is not None:
+            mask = as_unshadowed("mask", as_map(mask), COORDINATES[:ndim], space.params)
+        self.mask = mask
         self.correlation = _checked_correlations(correlation, model)
         self.calculus = _checked_calculus(calculus, correlations_of(self))
         if correlation is not None:
@@ -172,20 +176,16 @@ class _Space(NamedTuple):
     ndim: int
     is_masked: bool
     nodes: NodeNames | None  # of a network
-    params: Collection[str]
+    params: Params
 
     def boundary(self, given: Any, bounds: Bounds) -> Boundary | None:
         if self.nodes is not None:
             return None
-        boundary = checked_boundary(default_boundary(bounds) if given is None else given, self.ndim)
+        boundary = checked_boundary(
+            default_boundary(bounds) if given is None else given, self.ndim, self.params
+        )
         for face in faces_of(boundary, self.ndim):
-            if face.value is not None and is_number(face.value):
-                checks.within(value_name(face, self.ndim), face.value, bounds)
-            inflow = (
-                face.inflow if face.inflow is not None and is_number(face.inflow) else np.zeros(())
-            )
-            if surely(~checks.is_within(inflow, inflow_range(bounds))):
-                raise ValueError(f"the inflow at {face.name} is {inflow:g}; {INFLOW_RULE}.")
+            _check_wall(face, self.ndim, bounds)
         return boundary
 
     def diffusivity(self, given: Any, must_move: bool = False) -> Any:
@@ -193,37 +193,45 @@ class _Space(NamedTuple):
             return Gridded(in_node_order("diffusivity", given, self.nodes))
         if self.nodes is not None and isinstance(given, ByAxis):
             raise ValueError("ByAxis has no meaning on a network, which has no axes.")
-        return checked_diffusivity(given, self.ndim, must_move and self.nodes is None)
+        return checked_diffusivity(given, self.ndim, self.params, must_move and self.nodes is None)
 
     def velocity(self, given: Any) -> ByAxis | None:
         return checked_velocity(given, self.ndim, self.params)
 
     def start(self, u0: Any, bounds: Bounds, boundary: Boundary | None) -> Any:
+        is_map_in_box = is_labelled(u0) and getattr(u0, "ndim", 0) == self.ndim > 1
+        if isinstance(u0, str | Formula) or (self.nodes is None and (is_map(u0) or is_map_in_box)):
+            u0 = as_unshadowed("u0", u0, COORDINATES[: self.ndim], self.params)
         if self.nodes is not None:
-            if isinstance(u0, str) or callable(u0):
-                u0 = _without_coordinates(u0)
+            if callable(u0):
+                u0 = _without_coordinates(u0, self.params)
             elif isinstance(u0, Gridded) or is_by_node(u0):
                 u0 = in_node_order("u0", getattr(u0, "values", 0) if is_map(u0) else u0, self.nodes)
         return _checked_start(u0, self.ndim, bounds, boundary, self.is_masked)
 
 
-def _without_coordinates(u0: Any) -> Numeric:
-    if callable(u0) or (formula := Formula("u0", u0, "x", COORDINATES)).used:
+def _check_wall(face: Face, ndim: int, bounds: Bounds) -> None:
+    if face.value is not None and is_number(face.value):
+        checks.within(value_name(face, ndim), face.value, bounds)
+    inflow = face.inflow if face.inflow is not None and is_number(face.inflow) else np.zeros(())
+    if surely(~checks.is_within(inflow, inflow_range(bounds))):
+        raise ValueError(f"the inflow at {face.name} is {inflow:g}; {INFLOW_RULE}.")
+
+
+def _without_coordinates(u0: Any, params: Params) -> Varying:
+    if not isinstance(u0, Formula) or coordinates_used(u0, params):
         raise ValueError(
             "a network has no coordinates; give u0 as a number, an array or a dict by node."
         )
     with jax.ensure_compile_time_eval():
-        return formula.of({})
+        return u0 if u0.used else u0.of({})
 
 
 def _checked_start(
     u0: Any, ndim: int, bounds: Bounds, boundary: Boundary | None, is_masked: bool
 ) -> Any:
-    axes = COORDINATES[:ndim]
-    if isinstance(u0, str):
-        return Formula("u0", u0, "x", axes)
-    if isinstance(u0, Gridded) or (is_labelled(u0) and getattr(u0, "ndim", 0) == ndim > 1):
-        return as_varying("u0", u0, axes)
+    if isinstance(u0, Formula | Gridded):
+        return u0
     if callable(u0):
         return as_pytree(u0, *np.zeros((ndim, *[3] * ndim)))
     values = checks.real_array("u0", u0)
@@ -347,6 +355,18 @@ def faces_in(problem: Problem) -> list[Face]:
     return faces_of(boundary, np.size(problem.length))
 
 
+def folded_faces(problem: Problem) -> list[Face]:
+    """With a number for each formula in single numbers of `params`, checked as one."""
+    params, ndim, faces = named_params(problem.model), np.size(problem.length), []
+    for face in faces_in(problem):
+        value = folded(value_name(face, ndim), face.value, params)
+        inflow = folded(f"the inflow at {face.name}", face.inflow, params)
+        faces.append(face._replace(value=value, inflow=inflow))
+        if value is not face.value or inflow is not face.inflow:
+            _check_wall(faces[-1], ndim, problem.model.bounds)
+    return faces
+
+
 def is_noisy(problem: Problem) -> bool:
     is_on = not is_number(problem.model.noise) or bool(problem.model.noise > 0)
     return is_on and bool(correlations_of(problem))
@@ -362,16 +382,17 @@ def is_lattice(problem: Problem) -> bool:
     white = [k for k, own in enumerate(correlations_of(problem)) if own is None]
     if not (white and is_noisy(problem)):
         return False
+    params = named_params(problem.model)
     if np.size(problem.length) > 1 or not isinstance(model := problem.model, Coupled):
-        return np.size(problem.length) > 1 or _is_zero(problem.diffusivity)
+        return np.size(problem.length) > 1 or _is_zero(problem.diffusivity, params)
     spreads = for_each("diffusivity", problem.diffusivity, model.species)
     moved = {k for index in white for k in model.noises[index].listed}
-    return any(map(_is_zero, (spreads[k] for k in moved)))
+    return any(_is_zero(spreads[k], params) for k in moved)
 
 
-def _is_zero(diffusivity: Any) -> bool:
-    (own,) = along_axes(diffusivity, 1)
-    return is_number(own) and surely(own == 0)
+def _is_zero(diffusivity: Any, params: Params) -> bool:
+    value = folded("diffusivity", along_axes(diffusivity, 1)[0], params)
+    return is_number(value) and surely(value == 0)
 
 
 def start_axes(problem: Problem) -> int:

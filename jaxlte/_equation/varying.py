@@ -1,14 +1,17 @@
 """The one notion of a coefficient: a number, a formula, a function or gridded data."""
 
+import contextlib
 import inspect
+import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from .._core import checks
 from .._core.magnitude import magnitude
@@ -16,13 +19,23 @@ from .._core.timed import Timed
 from .._core.timetable import Timetable
 from .._core.tracing import Numeric, enable_x64, known, to_working
 from .._core.user_functions import as_pytree
-from .formula import Formula
+from .formula import CONSTANTS, FUNCTIONS, Formula
 from .grid import COORDINATES, Axis
 from .gridded import Gridded, during, is_in_time, is_map, with_axes
 from .orientation import is_labelled
 from .placing import Cells, Placing
+from .tokens import tokenize
 
 EVERYWHERE = (*COORDINATES, "t")
+Params = Mapping[str, Any]
+_NO_PARAMS: Params = MappingProxyType({})
+
+
+class PlainFormula(Formula):
+    """A formula that reads no key of `params`, even one that is called x or t."""
+
+    def __init__(self, name: str, text: str, allowed: tuple[str, ...]) -> None:
+        super().__init__(name, text, allowed[0], allowed)
 
 
 class ByName(eqx.Module):
@@ -79,23 +92,77 @@ def as_varying(
     return ByName(as_pytree(value, **dict.fromkeys(used, np.zeros(3))), used)
 
 
+def as_unshadowed(
+    name: str, value: Any, allowed: tuple[str, ...], params: Params, **limits: Any
+) -> Varying:
+    """As `as_varying`, but no key of `params` takes the place of a coordinate or a constant.
+
+    This is for u0, the diffusivity, the mask and the walls, whose stored formulas rely on that.
+    """
+    text = value.text if isinstance(value, Formula) else value
+    if not isinstance(text, str):
+        return as_varying(name, value, allowed, **limits)
+    with contextlib.suppress(ValueError):
+        return PlainFormula(name, text, allowed)
+    formula = as_varying(name, text, allowed, params)
+    for key, given in keys_read(formula, params).items():
+        if key in allowed or key in CONSTANTS:
+            raise ValueError(
+                f"{name}: {key} is both a key of params and a coordinate or constant; rename it."
+            )
+        if is_in_time(given) and "t" not in allowed:
+            raise ValueError(f"{name} cannot change in time, but it reads {key}, which has times.")
+        if not is_map(given) and getattr(given, "shape", None) != ():
+            raise ValueError(
+                f"{name} reads {key}, which must then be one number or Gridded(values)."
+            )
+    return formula
+
+
+def as_wall_value(name: str, value: Any) -> Varying:
+    """A wall is made before its model is known, so any word may yet be a key of `params`."""
+    tokens = tokenize(value) if isinstance(value, str) else []
+    words = {
+        token.text
+        for token, after in itertools.pairwise(tokens)
+        if token.kind == "name" and not (token.text in FUNCTIONS and after.text == "(")
+    }
+    keys = dict.fromkeys(words - {*EVERYWHERE, *CONSTANTS}, np.ones(()))
+    return as_unshadowed(name, value, EVERYWHERE, keys)
+
+
 def is_number(value: Varying) -> bool:
     return not isinstance(value, Gridded | Formula | ByName)
 
 
+def keys_read(tree: PyTree, params: Any) -> dict[str, Any]:
+    """The entries of `params` that a coefficient's formula names, or those of several."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Formula))
+    formulas = [x for x in leaves if isinstance(x, Formula) and not isinstance(x, PlainFormula)]
+    entries = params.items() if isinstance(params, Mapping) else ()
+    return {key: value for key, value in entries if any(key in x.used for x in formulas)}
+
+
 def coordinates_used(value: Varying, params: Collection[str] = ()) -> frozenset[str]:
-    """A key of `params` hides a coordinate of the same name. A map in time uses t."""
+    """A key that it reads hides a coordinate of the same name. A map in time uses t."""
     used = frozenset("t" if any(map(is_in_time, maps_read(value, params).values())) else "")
     if isinstance(value, Formula):
-        return used | (value.used & set(EVERYWHERE) - set(params))
+        hidden = () if isinstance(value, PlainFormula) else params
+        return used | (value.used & set(EVERYWHERE) - set(hidden))
     return value.used if isinstance(value, ByName) else used
 
 
 def maps_read(value: Varying, params: Any = None) -> dict[str, Gridded]:
     """The coefficient itself if it is a map, or those of `params` that its formula names."""
-    if isinstance(value, Formula) and isinstance(params, Mapping):
-        return {name: x for name, x in params.items() if name in value.used and is_map(x)}
-    return {"": value} if is_map(value) else {}
+    read = {"": value} | keys_read(value, params)
+    return {key: x for key, x in read.items() if is_map(x)}
+
+
+def folded(name: str, value: Varying, params: Params) -> Varying:
+    """A formula in single numbers of `params` as its number, so that it runs as a number does."""
+    if not keys_read(value, params) or coordinates_used(value, params) or maps_read(value, params):
+        return value
+    return Sites([], [], params=params).evaluate(name, value)
 
 
 class Sites(NamedTuple):
@@ -109,6 +176,7 @@ class Sites(NamedTuple):
     cells: Cells | None = None
     # On a network: the names of all its nodes. The one entry of `shares` then has their numbers.
     nodes: Sequence[Any] | None = None
+    params: Params = _NO_PARAMS  # the model's, which formulas may read
 
     @property
     def coordinates(self) -> dict[str, Numeric]:
@@ -141,9 +209,12 @@ class Sites(NamedTuple):
         parts = zip(COORDINATES, self.lengths, self.shares, index, strict=False)
         return ", ".join(f"{name} = {length * share[k]:.4g}" for name, length, share, k in parts)
 
-    def evaluate(
-        self, name: str, value: Varying, t: Numeric = 0.0, params: Mapping[str, Any] | None = None
-    ) -> Numeric:
+    def inputs(self, value: Formula | ByName, t: Numeric = 0.0) -> dict[str, Numeric]:
+        """The coordinates, the time and the keys of `params` that it reads."""
+        keys = {k: self.evaluate(k, x, t) for k, x in keys_read(value, self.params).items()}
+        return {k: x for k, x in (self.coordinates | {"t": t}).items() if k in value.used} | keys
+
+    def evaluate(self, name: str, value: Varying, t: Numeric = 0.0) -> Numeric:
         """An array that broadcasts over the block; NumPy's in float64 if nothing is traced."""
         ndim = len(self.shares)
         if isinstance(value, Gridded):
@@ -151,12 +222,7 @@ class Sites(NamedTuple):
             return placed(t) if isinstance(placed, Timetable) else placed
         result: Numeric = value
         if isinstance(value, Formula | ByName):
-            names = self.coordinates | {"t": t}
-            if isinstance(value, Formula):
-                names |= {
-                    k: self.evaluate(k, v, t) for k, v in (params or {}).items() if k in value.used
-                }
-            result = self._called(name, value, names)
+            result = self._called(name, value, self.inputs(value, t))
         array = checks.real_array(name, result)
         shape = (1,) * (ndim - array.ndim) + array.shape
         if len(shape) > ndim or any(
@@ -166,13 +232,13 @@ class Sites(NamedTuple):
         return array.reshape(shape)
 
     def over_time(
-        self, at: Callable[[Numeric], Numeric], name: str, value: Varying, params: Any = None
+        self, at: Callable[[Numeric], Numeric], name: str, value: Varying
     ) -> Numeric | Timed:
         """`at`, which evaluates `value` here: as a function of the time, if it depends on that."""
-        if "t" not in coordinates_used(value, params or ()):
+        if "t" not in coordinates_used(value, self.params):
             return at(0.0)
         # Once, and not again in every step.
-        for key, gridded in maps_read(value, params).items():
+        for key, gridded in maps_read(value, self.params).items():
             self.placed(key or name, gridded)
         return Timed.of(at)
 
@@ -217,7 +283,7 @@ class Sites(NamedTuple):
 
     def terms(self, value: Formula | ByName, t: Numeric) -> Numeric:
         """The size of the terms in the largest of its values, which sets their rounding."""
-        names = {k: v for k, v in (self.coordinates | {"t": t}).items() if k in value.used}
+        names = self.inputs(value, t)
         try:
             with jax.ensure_compile_time_eval():
                 size = magnitude(lambda names: value.of(names), to_working(names)).max()
@@ -225,10 +291,9 @@ class Sites(NamedTuple):
             return 0.0
         return checks.real_array("terms", size)
 
-    def _called(self, name: str, value: Formula | ByName, names: dict[str, Any]) -> Numeric:
-        if unknown := value.used - names.keys():
+    def _called(self, name: str, value: Formula | ByName, used: dict[str, Any]) -> Numeric:
+        if unknown := value.used - used.keys():
             raise ValueError(f"{name}: unknown name {min(unknown)!r}, as {self.lacking}")
-        used = {key: names[key] for key in value.used}
         try:
             if isinstance(value, Formula) and known(used) is not None:
                 with jax.core.eval_context(), enable_x64(True):

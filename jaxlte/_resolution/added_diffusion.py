@@ -7,7 +7,6 @@ import numpy as np
 from .._analysis.posed import PosedProblem
 from .._core.tracing import known
 from .._equation.domain import Domain
-from .._equation.movement import along_axes
 from .._equation.varying import is_number
 from .estimates import Situation
 from .warning import warn
@@ -96,7 +95,7 @@ def _high(values: np.ndarray, speed: np.ndarray) -> float:
 def _check_blocked(domain: Domain, index: int, speed: np.ndarray) -> None:
     """A zero inside the box is a fence, but one all along a wall is rarely meant so."""
     link, axis = domain.links[index], domain.grid.axes[index]
-    if is_number(along_axes(domain.problem.diffusivity, domain.grid.ndim)[index]):
+    if is_number(domain.axis_barriers[index].diffusivity):
         return
     link, speed, inside = np.broadcast_arrays(link, speed, domain.masked(domain.grid.cells, 0) > 0)
     for face, at in zip(domain.faces[2 * index :][:2], (0, axis.n - 1), strict=True):

@@ -9,8 +9,8 @@ from .._analysis.posed import PosedProblem, local_inputs
 from .._core.tracing import Numeric, known
 from .._equation.custom import maps_of
 from .._equation.domain import Domain
-from .._equation.gridded import Gridded, maps_in
-from .._equation.varying import Sites, is_number
+from .._equation.gridded import Gridded, is_map, maps_in
+from .._equation.varying import Sites, Varying, is_number
 from .estimates import Situation
 from .sampled_drift import held_at
 from .warning import grid_advice, warn
@@ -61,15 +61,20 @@ def _shapes(posed: PosedProblem, situation: Situation) -> Iterator[_Shape]:
             largest = domain.diffusivity.max()
 
             def resistance(sites: Sites) -> Numeric:
-                return 1 / (sites.evaluate("diffusivity", given) / largest + 1e-6)  # noqa: B023
+                return 1 / (_at_points(sites, "diffusivity", given) / largest + 1e-6)  # noqa: B023
 
             yield _Shape("the diffusivity", resistance, 10, 0.5)
     if known(domain.inside) is not None and np.all(domain.inside) and "mask" not in placings:
 
         def inside(sites: Sites) -> Numeric:
-            return 1.0 * (abs(sites.evaluate("mask", problem.mask)) > 0)
+            return 1.0 * (abs(_at_points(sites, "mask", problem.mask)) > 0)
 
         yield _Shape("the mask", inside, 0, 0.5)
+
+
+def _at_points(sites: Sites, name: str, value: Varying) -> Numeric:
+    """The maps that a formula for the diffusivity or the mask reads are not averaged."""
+    return (sites if is_map(value) else sites._replace(cells=None)).evaluate(name, value)
 
 
 def _is_averaged(domain: Domain, tree: Any) -> bool:

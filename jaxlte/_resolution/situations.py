@@ -12,7 +12,7 @@ from .._core.timed import Timed
 from .._core.tracing import Numeric, detached, known, namespace
 from .._equation.bounds import Bounds, anchor, is_finite
 from .._equation.coupled_domain import CoupledDomain
-from .._equation.custom import maps_of, named_params
+from .._equation.custom import maps_of
 from .._equation.domain import Domain
 from .._equation.movement import along_axes, velocity_name
 from .._equation.problem import value_name
@@ -49,7 +49,7 @@ def _of_one(
 ) -> Situation:
     domain, span = posed.domain, posed.span
     model, sites = domain.problem.model, domain.sites
-    noise = _read("noise", model.noise, sites, span, named_params(model), domain)
+    noise = _read("noise", model.noise, sites, span, domain)
     walls = [
         _read(value_name(face, domain.grid.ndim), face.value, sites.face(face.axis, face.end), span)
         for face in domain.faces
@@ -66,10 +66,10 @@ def _of_one(
 
 def _with_movement(situation: Situation, domain: Domain, span: Span, only_known: bool) -> Situation:
     """With the course in time of the velocity and of each inflow."""
-    params, ndim, courses = named_params(domain.problem.model), domain.grid.ndim, []
+    ndim, courses = domain.grid.ndim, []
     for index, given in enumerate(along_axes(domain.problem.velocity, ndim)):
         if given is not None:
-            read = _read(velocity_name(index, ndim), given, domain.sites, span, params)
+            read = _read(velocity_name(index, ndim), given, domain.sites, span)
             # A shift by some cells changes the field by about itself.
             courses.append((read, 4 * detached(domain.spacings[index])))
     for face in (face for face in domain.faces if face.inflow is not None):
@@ -195,22 +195,17 @@ def _mildest(
 
 
 def _read(
-    name: str,
-    value: Varying,
-    sites: Sites,
-    span: Span,
-    params: Any = None,
-    domain: Domain | None = None,
+    name: str, value: Varying, sites: Sites, span: Span, domain: Domain | None = None
 ) -> Numeric | Course:
     """Its values, which are NaN outside the mask of `domain`; or its course, at fewer nodes."""
-    if "t" not in coordinates_used(value, params or ()):
-        values = detached(sites.evaluate(name, value, 0.0, params))
+    if "t" not in coordinates_used(value, sites.params):
+        values = detached(sites.evaluate(name, value))
         return values if domain is None or values.size == 1 else domain.masked(values, np.nan)
     wide = sum(len(shares) > 1 for shares in sites.shares)
     most = round(_TIMED_NODES ** (1 / max(wide, 1)))
     fewer = sites.part([slice(None, None, -(-len(x) // most)) for x in sites.shares])
-    timed = fewer.over_time(lambda t: fewer.evaluate(name, value, t, params), name, value, params)
-    return course_of(timed, span, knots_of(maps_read(value, params), span))
+    timed = fewer.over_time(lambda t: fewer.evaluate(name, value, t), name, value)
+    return course_of(timed, span, knots_of(maps_read(value, sites.params), span))
 
 
 def _average(course: Course, function: Callable[[Numeric], Numeric]) -> Numeric:

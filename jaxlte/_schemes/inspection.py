@@ -20,6 +20,7 @@ from .._equation.domain import Domain
 from .._equation.gridded import times_in
 from .._equation.movement import INFLOW_RULE, inflow_range
 from .._equation.problem import value_name
+from .._equation.varying import keys_read
 from .._noise.node_equation import NodeEquation
 from .._reaction.flow import AffineFlow, limits
 
@@ -68,23 +69,19 @@ def inspect_ranges(domain: Domain, equation: NodeEquation, span: tuple[float, fl
                 values = np.asarray(part.at(t) if is_timed(part) else part)[..., 0]
                 domain.refuse(name, values, bounds, rule, f", t = {t:.4g}" * is_timed(part), sites)
 
+    boundary = domain.problem.boundary
+    faces = domain.faces if known((boundary, keys_read(boundary, domain.sites.params))) else ()
     with jax.core.eval_context():
         check_range("noise", equation.noise, (0, np.inf), "it must not be negative")
         inside = f"it must lie in the model's bounds [{domain.bounds[0]:g}, {domain.bounds[1]:g}]"
-        walls = (
-            [(f, domain.wall_value(f)) for f in domain.faces if f.value is not None]
-            if known(domain.problem.boundary)
-            else []
-        )
-        for face, value in walls:
+        for face in faces:
             sites = domain.sites.face(face.axis, face.end)
-            check_range(value_name(face, domain.grid.ndim), value, domain.bounds, inside, sites)
-        for face in domain.faces if known(domain.problem.boundary) else ():
+            if face.value is not None:
+                name = value_name(face, domain.grid.ndim)
+                check_range(name, domain.wall_value(face), domain.bounds, inside, sites)
             if face.inflow is not None:
-                name, sites = f"the inflow at {face.name}", domain.sites.face(face.axis, face.end)
-                check_range(
-                    name, domain.inflow(face), inflow_range(domain.bounds), INFLOW_RULE, sites
-                )
+                name, bounds = f"the inflow at {face.name}", inflow_range(domain.bounds)
+                check_range(name, domain.inflow(face), bounds, INFLOW_RULE, sites)
 
 
 def inspect_span(domain: Domain, equation: NodeEquation, span: tuple[float, float]) -> None:

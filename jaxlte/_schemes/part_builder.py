@@ -12,7 +12,6 @@ from .._core.timed import Timed
 from .._core.tracing import Numeric, known, namespace, numpy_rules
 from .._equation.boundaries import Face
 from .._equation.correlation import Correlation
-from .._equation.custom import named_params
 from .._equation.domain import Domain
 from .._equation.varying import is_number
 from .._noise.amplitude import Amplitude
@@ -130,7 +129,7 @@ def node_equation(
     def at_nodes(noise: Numeric) -> Numeric:
         return (noise if noise.size == 1 else domain.masked(noise, 0))[..., None]
 
-    noise = domain.in_time("noise", problem.model.noise, at_nodes, named_params(problem.model))
+    noise = domain.in_time("noise", problem.model.noise, at_nodes)
     return NodeEquation(
         analysis,
         _amplitude(domain, correlation is None, is_free),
@@ -150,7 +149,7 @@ def _amplitude(domain: Domain, is_white: bool, is_free: Numeric) -> Amplitude:
     # White noise enters a node as noise / sqrt(cell).
     cells = grid.cells if is_white else np.ones(grid.shape)
     volume = math.prod(domain.spacings) if is_white else 1.0
-    is_per_node = domain.sites.evaluate("noise", model.noise, 0.0, named_params(model)).size > 1
+    is_per_node = domain.sites.evaluate("noise", model.noise).size > 1
     if domain.network is not None:
         cells, volume = domain.cells, 1.0
         is_per_node |= known(cells) is None or len(np.unique(cells)) > _MOST_LEVELS
@@ -164,6 +163,6 @@ def _amplitude(domain: Domain, is_white: bool, is_free: Numeric) -> Amplitude:
         noise = domain.masked(noise, 0) if is_per_node else noise.reshape(())
         return (noise / (volume * cells) ** 0.5).reshape(-1)
 
-    values = domain.in_time("noise", model.noise, finish, params=named_params(model))
+    values = domain.in_time("noise", model.noise, finish)
     levels = namespace(is_free).where(is_free, levels, FIXED)
     return Amplitude(values, levels[..., None], is_per_node)

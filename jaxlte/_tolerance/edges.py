@@ -10,7 +10,6 @@ from .._analysis.posed import local_inputs
 from .._core.tracing import to_working
 from .._equation.bounds import anchor
 from .._equation.coupled_domain import domain_of
-from .._equation.custom import named_params
 from .._equation.domain import Domain
 from .._equation.varying import is_number
 from .._resolution.sampled_drift import held_at
@@ -54,7 +53,7 @@ def coefficient_sums(domain: Domain, analysis: Analysis | JointAnalysis, t1: flo
         *(x.at_nodes for own in domain.species for x in dict.fromkeys(own.axis_barriers)),
     ]
     for t in t1 * np.array([0.13, 0.5, 0.91]):
-        fields.append(domain.sites.evaluate("noise", model.noise, t, named_params(model)) ** 2)
+        fields.append(domain.sites.evaluate("noise", model.noise, t) ** 2)
         if local and isinstance(analysis, JointAnalysis):
             values = analysis.probe(u.ravel(), held_at(local, t))[..., 0, :, :]
             fields += [*np.moveaxis(abs(values).sum(axis=-1), -1, 0)]

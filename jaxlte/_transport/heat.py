@@ -6,8 +6,7 @@ import numpy as np
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, known, surely
 from .._equation.domain import Domain
-from .._equation.gridded import is_map
-from .._equation.varying import coordinates_used, is_number
+from .._equation.varying import coordinates_used, is_number, maps_read
 from .forms import Dense
 from .generator import Generator, Walls
 from .propagator import Propagator
@@ -74,6 +73,9 @@ def _axes_commute(domain: Domain) -> bool:
     if len(values) > 2:
         return all(map(is_number, values)) and not np.ptp(known(values, (0, 1)))
     # A value that varies along its face would itself be diffused along it.
+    params = domain.sites.params
     return domain.grid.ndim == 1 or not any(
-        (is_map(value) and value.ndim) or coordinates_used(value) - {"t"} for value in values
+        any(x.ndim for x in maps_read(value, params).values())
+        or coordinates_used(value, params) - {"t"}
+        for value in values
     )
