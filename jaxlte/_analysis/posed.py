@@ -1,4 +1,4 @@
-"""A problem on its grid and over its time span, with its model analysed for those."""
+"""A problem in its space and over its time span, with its model analysed for those."""
 
 import dataclasses
 import warnings
@@ -16,7 +16,6 @@ from .._equation.coupled_domain import CoupledDomain, domain_of
 from .._equation.custom import CustomModel
 from .._equation.domain import Domain
 from .._equation.gridded import times_in
-from .._equation.map_checks import check_maps
 from .._equation.models import Model, Written
 from .._equation.problem import Intervals, Problem, check_correlatable, correlations_of
 from .._equation.varying import keys_read
@@ -35,18 +34,17 @@ class PosedProblem(NamedTuple):
 
 
 @numpy_rules()
-def pose(problem: Problem, n: Intervals, span: tuple[float, float] | None) -> PosedProblem:
+def pose(problem: Problem, n: Intervals | None, span: tuple[float, float] | None) -> PosedProblem:
     """Without a `span` it is checked at t = 0, and keeps all the times of its maps."""
     domain, span = domain_of(problem, n, span), span or (0.0, 0.0)
-    if problem.network is None:
-        check_maps(problem, domain.grid)
+    domain.space.check_maps(problem)
     u0 = domain.initial_field(span[0])
     if isinstance(domain, CoupledDomain):
         return PosedProblem(domain, u0, span, _analysed_jointly(domain, u0, span))
     analysis = analyse(problem.model, _scope(domain, u0, span))
     if problem.correlation is not None:
         check_correlatable(analysis.noise_kind)
-    _warn_of_sums_over_nodes(problem.model, analysis, domain.grid.shape)
+    _warn_of_sums_over_nodes(problem.model, analysis, domain.space.shape)
     return PosedProblem(domain, u0, span, analysis)
 
 
@@ -106,7 +104,7 @@ def _analysed_jointly(
     xp, found = namespace(u0, domain.inside), {id(own): own for own in domain.kin}
     by_kin = {key: _wall_values(own, domain.problem, span) for key, own in found.items()}
     walls = [by_kin[id(own)] for own in domain.kin]
-    states = [xp.moveaxis(domain.masked(u0, np.nan), -1 - domain.grid.ndim, -1)]
+    states = [xp.moveaxis(domain.space.masked(u0, np.nan), -1 - domain.space.ndim, -1)]
     reached = [x + own.fed_values(span) for x, own in zip(walls, domain.kin, strict=True)]
     if any(reached) and known(states) is not None:
         # Each species at the ends of the range on its walls, or else at its mean.

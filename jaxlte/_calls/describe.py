@@ -23,7 +23,7 @@ def _described(run: PreparedRun, samples: int) -> tuple[SettingsRecord, Maps]:
     return describe_run(
         domain.problem,
         options.key,
-        n=domain.grid.n,
+        n=domain.space.n,
         t0=options.t0,
         t1=options.t1,
         dt=run.schedule.dt,
@@ -58,7 +58,7 @@ def result_fields(run: PreparedRun, samples: int, counts: Numeric) -> dict[str, 
     schedule, domain = run.schedule, run.builder.domain
     settings, maps = _described(run, samples)
     steps = schedule.steps if known(schedule.steps) is None else int(schedule.steps)
-    arrays = schedule.ts, domain.axes, domain.cells, run.builder.u0
+    arrays = schedule.ts, domain.space.positions, domain.space.cells, run.builder.u0
     ts, (xs, *others), cells, u0 = run.deliver(arrays)
     return {
         "ts": ts,
@@ -67,7 +67,7 @@ def result_fields(run: PreparedRun, samples: int, counts: Numeric) -> dict[str, 
         "u0": u0,
         "stats": {"samples": samples, "steps": steps, "trials": counts[0], "rejections": counts[1]},
         "_other_axes": tuple(others),
-        "nodes": None if domain.network is None else domain.network.names,
+        "nodes": domain.space.names,
         "_maps": maps,
         "_settings": json.dumps(settings),
         "_source": _source(run),

@@ -36,8 +36,9 @@ from .._equation.custom import named_params
 from .._equation.gridded import during, maps_in, shared_span
 from .._equation.joint_probe import Box
 from .._equation.models import Model, Written, check_model
+from .._equation.sites import Sites
 from .._equation.species import for_each
-from .._equation.varying import Sites, coordinates_used
+from .._equation.varying import coordinates_used
 from .._noise.amplitude import Amplitude
 from .._noise.node_equation import NodeEquation
 from .._random.tally import BAD_SETUP, BLOW_UP, FAULTS, fault, fault_flags, raise_faults

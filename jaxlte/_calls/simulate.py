@@ -111,7 +111,7 @@ def _stored_options(solution: Solution, action: str) -> CallOptions:
     # The stored times are rounded, but their steps are not in doubt.
     steps = np.round((np.asarray(solution.ts, float) - t0) / settings["dt"])
     ts = np.clip(t0 + steps * settings["dt"], t0, t1)
-    n, samples, dt = 2 if solution.nodes else settings["n"], settings["samples"], settings["dt"]
+    n, samples, dt = None if solution.nodes else settings["n"], settings["samples"], settings["dt"]
     return CallOptions(n, t1, samples, key, dt, scheme, ts, t0=t0, dt_reason=reason)
 
 

@@ -51,7 +51,7 @@ def euler_change(problem: Problem, u: Array, z: Array, dt: float, cell: float) -
 def clipped_euler(problem: Problem, n: int, paths: int, steps: int) -> Run:
     """Explicit Euler in any dimension, with any correlated noise coloured by FFT."""
     domain, correlation = Domain(problem, n), problem.correlation
-    shape, dx = domain.grid.shape, float(domain.spacings[0])
+    shape, dx = domain.space.shape, float(domain.grid_space.spacings[0])
     axes, dt = tuple(range(1, len(shape) + 1)), dx**2 / (4 * len(shape))
     if callable(correlation):
         offsets = np.ix_(*[dx * np.minimum(np.arange(n), n - np.arange(n))] * len(shape))

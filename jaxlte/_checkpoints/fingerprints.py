@@ -26,7 +26,8 @@ from .._equation.gridded import Gridded
 from .._equation.models import Written
 from .._equation.movement import ByAxis
 from .._equation.problem import correlations_of
-from .._equation.varying import ByName, Sites, Varying
+from .._equation.sites import Sites
+from .._equation.varying import ByName, Varying
 from .._equation.vector_fields import VectorField
 from .._random.covariance import covariances
 from .._schemes.names import full_name
@@ -93,7 +94,7 @@ def of_scheme(scheme: Scheme, builders: Sequence[PartBuilder]) -> str:
 def of_problem(domains: Sequence[Domain], *, with_rules: bool = True) -> Fingerprints:
     """Of one problem, on each grid that it runs on. Rules for derivatives are slow to stage."""
     grids = [
-        _on_grid(domain) for domain in {domain.grid.shape: domain for domain in domains}.values()
+        _on_grid(domain) for domain in {domain.space.shape: domain for domain in domains}.values()
     ]
     return _of_model(domains[0].problem.model, with_rules) | {
         name: combined(*(grid[name] for grid in grids)) for name in grids[0]

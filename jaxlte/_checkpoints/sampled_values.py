@@ -76,7 +76,7 @@ def sweep_probes(
     given = [model.noise, problem.diffusivity, *(face.value for face in domain.faces)]
     is_plain = all(map(is_number, given)) and problem.mask is None and problem.correlation is None
     is_plain &= not isinstance(problem.diffusivity, ByAxis)
-    if is_joint or drift_varies(model) or not is_plain or domain.grid.ndim > 1:
+    if is_joint or drift_varies(model) or not is_plain or domain.space.ndim > 1:
         return _probes(values | {"u0": builder.u0} | _varying_samples(builder, span), True)
     # What the folders of the first release hold.
     return _probes(
@@ -106,14 +106,14 @@ def _varying_samples(builder: PartBuilder, span: tuple[float, float]) -> dict[st
     times = np.linspace(*span, 12)[[1, 4, 11]].astype(working_dtype())
     if isinstance(domain, CoupledDomain):
         return _samples_of_species(builder, times)
-    u = to_working(sample_points(domain.bounds, 41)[1:-1]).reshape(*[1] * domain.grid.ndim, -1)
+    u = to_working(sample_points(domain.bounds, 41)[1:-1]).reshape(*[1] * domain.space.ndim, -1)
     drift = equation.drift()
     walls = [domain.wall_value(face) for face in domain.faces if face.value is not None]
     values = {
         "drift": [at_time(drift, t)(u[..., :: 8 if drift.local else 1]) for t in times],
         "diffusion": equation.diffusion()(u),
         "noise": [now(at_time(equation.noise, t)) for t in times],
-        "diffusivity": domain.masked(domain.diffusivity, -1),
+        "diffusivity": domain.space.masked(domain.diffusivity, -1),
         "boundary": np.concatenate(
             [[], *(np.ravel(now(w)) for t in times for w in at_time(walls, t))]
         ),
@@ -121,7 +121,7 @@ def _varying_samples(builder: PartBuilder, span: tuple[float, float]) -> dict[st
     if domain.problem.correlation is not None:
         kernel = kernel_of(domain.problem.correlation, named_params(domain.problem.model))
         values["correlation"] = kernel(
-            np.geomspace(min(domain.spacings), max(domain.sites.lengths), 32)
+            np.geomspace(min(domain.grid_space.spacings), max(domain.sites.lengths), 32)
         )
     return values
 
@@ -131,7 +131,7 @@ def _samples_of_species(builder: PartBuilder, times: Numeric) -> dict[str, Numer
     domain = builder.domain
     u: Any = np.array([sample_points(own.bounds, 11)[1:-1] for own in domain.species])
     u = np.array([np.roll(row, k) for k, row in enumerate(u)])
-    u = split(to_working(u).reshape(len(u), *[1] * domain.grid.ndim, -1), analysis.is_apart)
+    u = split(to_working(u).reshape(len(u), *[1] * domain.space.ndim, -1), analysis.is_apart)
     fields = [analysis.drift.rates, *(own.rates for own in analysis.directions)]
     drift, *noises = ([np.concatenate(at_time(x, t)(u)) for t in times] for x in fields)
     walls = [own.wall_value(x) for own in domain.species for x in own.faces if x.value is not None]

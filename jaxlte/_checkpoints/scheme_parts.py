@@ -138,10 +138,13 @@ def scheme_program(reader: ProgramReader, scheme: Scheme, builder: PartBuilder) 
         return _made_from(jnp.zeros(shape, working_dtype()), _code(name))
 
     def step(keys: PRNGKeyArray, u: Field, stage: Stage) -> PyTree:
-        axes = [blank(name, axis.shape) for name, axis in zip("xyz", domain.axes, strict=False)]
+        axes = [
+            blank(name, axis.shape)
+            for name, axis in zip("xyz", domain.space.positions, strict=False)
+        ]
         xs, ys, zs = (*axes, None, None)[:3]
         assert xs is not None
-        cells, u0 = blank("cells", domain.grid.shape), blank("u0", builder.u0.shape)
+        cells, u0 = blank("cells", domain.space.shape), blank("u0", builder.u0.shape)
         system = _System(
             clock, stage.time, stage.dt, xs, ys, zs, cells, u0, bounds_of(domain.problem.model)
         )

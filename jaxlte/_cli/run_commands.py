@@ -15,7 +15,7 @@ from .._calls.simulate import extend, observe, repeat, simulate
 from .._ensemble.schedule import step_count
 from .._equation.coupled import species_of
 from .._equation.coupled_domain import domain_of
-from .._equation.problem import Problem
+from .._equation.problem import Problem, node_names
 from .._results.load import load
 from .._results.runs import Solution, first_path
 from .._scans.scan import scan
@@ -86,7 +86,7 @@ def _prepared(
     fields = domain.initial_field()
     is_per_path = fields.ndim > len(domain.shape)
     if arguments["samples"] is None:
-        is_picture = kind == "solution" and domain.grid.ndim > 1
+        is_picture = kind == "solution" and domain.space.ndim > 1
         usual = 1 if is_picture else 100 if kind == "scan" else 2500
         arguments["samples"] = len(fields) if is_per_path else usual
 
@@ -141,7 +141,7 @@ def simulate_command(**options: Any) -> None:
     pictures = Pictures.take(options)
     first_paths, arguments = _prepared("solution", options)
     problem = first_paths(arguments["samples"])
-    pictures.check(species_of(problem.model), problem.network and problem.network.names)
+    pictures.check(species_of(problem.model), node_names(problem))
     if pictures.movie is not None and arguments["ts"] is None:
         arguments["ts"] = np.linspace(0, arguments["t1"], _MOVIE_TIMES)
 

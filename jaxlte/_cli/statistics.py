@@ -12,7 +12,7 @@ from .._equation.by_node import positions_of
 from .._equation.coupled import species_of
 from .._equation.formula import Formula
 from .._equation.grid import COORDINATES
-from .._equation.problem import Problem
+from .._equation.problem import Problem, node_names
 from .._tolerance.grid_view import GridView
 from .flags import Listed, stacked
 
@@ -69,7 +69,7 @@ def field_formulas(
     rows = {name: k for k, name in enumerate(names) if name in pointwise.used and of is not None}
     is_each = bool(names) and "u" in pointwise.used - rows.keys()
     points, is_among = _points(at, problem), _chosen_nodes(among, problem)
-    if problem.network is not None and "x" in pointwise.used:
+    if node_names(problem) and "x" in pointwise.used:
         raise ValueError("--of uses x, but a network has no coordinates; use --at or --among.")
 
     def evaluate(u: Array, grid: GridView) -> dict[str, Array]:
@@ -104,8 +104,8 @@ def field_formulas(
 
 def _points(texts: Sequence[str], problem: Problem) -> dict[str, Sequence[Any]]:
     """The arguments of `grid.at`, by their labels."""
-    if problem.network is not None:
-        positions_of(texts, problem.network.names, "--at")
+    if nodes := node_names(problem):
+        positions_of(texts, nodes, "--at")
         return {text: [text] for text in texts}
     try:
         points = [Listed(click.FLOAT).convert(text, None, None) for text in texts]
@@ -119,9 +119,8 @@ def _points(texts: Sequence[str], problem: Problem) -> dict[str, Sequence[Any]]:
 def _chosen_nodes(names: Sequence[str], problem: Problem) -> np.ndarray | None:
     if not names:
         return None
-    if problem.network is None:
+    if (nodes := node_names(problem)) is None:
         raise ValueError("--among chooses nodes of a network; on a grid, use x, y and z in --of.")
-    nodes = problem.network.names
     return np.isin(np.arange(len(nodes)), positions_of(names, nodes, "--among"))
 
 

@@ -19,7 +19,7 @@ class CallOptions(eqx.Module):
 
     key: Key[Array, ""]
     scheme: Scheme
-    n: int | tuple[int, ...] = eqx.field(static=True)
+    n: int | tuple[int, ...] | None = eqx.field(static=True)  # None if no grid is given
     t1: float = eqx.field(static=True)
     samples: int = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
@@ -34,7 +34,7 @@ class CallOptions(eqx.Module):
 
     def __init__(
         self,
-        n: Intervals,
+        n: Intervals | None,
         t1: float,
         samples: int,
         key: PRNGKeyArray,
@@ -49,7 +49,7 @@ class CallOptions(eqx.Module):
         is_resolved: bool = True,
     ) -> None:
         self.dt_reason, self.is_resolved = dt_reason, is_resolved
-        self.n = checked_intervals(n)
+        self.n = None if n is None else checked_intervals(n)
         self.scheme = resolve_scheme(scheme)
         self.samples = checks.count("samples", samples)
         self.key = checks.random_key(key)

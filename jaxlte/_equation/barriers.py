@@ -1,5 +1,6 @@
 """What a problem's mask and diffusivity do between its nodes."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -10,7 +11,8 @@ from .gridded import Gridded, changed, is_map
 from .links import conductances, is_joined
 from .map_axis import Shares, along
 from .placing import Placing
-from .varying import Sites, Varying, is_number, keys_read
+from .sites import Sites
+from .varying import Varying, is_number, keys_read
 
 # A link that lets through less than this share of what its nodes would is a fence.
 _FENCE = 1e-3
@@ -27,7 +29,7 @@ class Barriers:
     def inside_at(self, shares: list[Shares]) -> Numeric | None:
         """The mask at any points, or None if it has none, or is written for the nodes alone."""
         try:
-            return self._inside(self.sites._replace(shares=shares))
+            return self._inside(self.sites.at(shares))
         except (ValueError, IndexError):
             return None
 
@@ -42,7 +44,7 @@ class Barriers:
         keys = keys_read(self.mask, sites.params)
         # Its edge moves by whole nodes, so JAX would find a derivative of 0.
         fault = f"the mask reads {', '.join(keys)}, by which the result has no derivative."
-        sites = sites._replace(params=refuse_gradient(keys, fault))
+        sites = dataclasses.replace(sites, params=refuse_gradient(keys, fault))
         values = abs(sites.evaluate("mask", self.mask)) > 0
         return namespace(values).broadcast_to(values, tuple(map(len, sites.shares)))
 

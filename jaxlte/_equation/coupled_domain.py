@@ -1,4 +1,4 @@
-"""A problem of several species on a grid: a domain for each, and what they share."""
+"""A problem of several species in its space: a domain for each, and what they share."""
 
 import copy
 import functools
@@ -12,21 +12,22 @@ from .._core.memory import fits_in_memory
 from .._core.tracing import Numeric, known, namespace, numpy_rules
 from .boundaries import Neumann, Periodic
 from .coupled import Coupled, OneSpecies
-from .domain import WORKING_ARRAYS, Domain
+from .domain import Domain
 from .faces import POOL_SLACK, Pool
 from .formula import Formula
 from .gridded import changed
 from .joint_probe import Box
 from .problem import Intervals, Problem, faces_in, species_problems, split_start
+from .space import WORKING_ARRAYS
 from .species import listed, naming
 from .varying import is_number
 
 
 class CoupledDomain(Domain):
-    """As a `Domain` it has the grid, the cells and the mask, and no walls or transport."""
+    """As a `Domain` its space has the cells and the mask, and no walls or transport."""
 
     def __init__(
-        self, problem: Problem, n: Intervals, span: tuple[float, float] | None = None
+        self, problem: Problem, n: Intervals | None, span: tuple[float, float] | None = None
     ) -> None:
         assert isinstance(problem.model, Coupled)
         self.model, self.box = problem.model, Box(problem.model.limits)
@@ -41,8 +42,8 @@ class CoupledDomain(Domain):
             velocity=None,
         )
         super().__init__(frame, n, span)
-        self.problem, size = problem, len(self.model.species) * self.grid.size
-        what = f"{len(self.model.species)} species on {self.grid.size:,} nodes"
+        self.problem, size = problem, len(self.model.species) * self.space.size
+        what = f"{len(self.model.species)} species on {self.space.size:,} nodes"
         if size > 2**16:
             fits_in_memory(what, 8.0 * WORKING_ARRAYS * size, "lower n")
         if size >= 2**31:
@@ -56,12 +57,12 @@ class CoupledDomain(Domain):
             if key not in kin:
                 with naming(name):
                     kin[key] = Domain(own, n, span)
-                    _ = kin[key].hops, kin[key].is_free
+                    _ = kin[key].space.hops, kin[key].is_free
             self.kin.append(kin[key])
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return len(self.kin), *self.grid.shape
+        return len(self.kin), *self.space.shape
 
     @functools.cached_property
     def species(self) -> Sequence[Domain]:  # type: ignore[override]
@@ -70,8 +71,8 @@ class CoupledDomain(Domain):
         if callable(u0) and not isinstance(u0, Formula):
             # One function may give every species its own field.
             values = _with_problem(self, changed(problems[0], u0=u0)).given_start(self.sites)
-            if np.ndim(values) > self.grid.ndim or np.shape(values) == self.shape[:1]:
-                starts = split_start(values, self.model.species, self.grid.ndim)
+            if np.ndim(values) > self.space.ndim or np.shape(values) == self.shape[:1]:
+                starts = split_start(values, self.model.species, self.space.ndim)
                 problems = species_problems(changed(self.problem, u0=starts))
         return list(map(_with_problem, self.kin, problems))
 
@@ -80,7 +81,7 @@ class CoupledDomain(Domain):
         return self.along_species(self.box.lower), self.along_species(self.box.upper)
 
     def along_species(self, values: Numeric) -> Numeric:
-        return values.reshape(-1, *[1] * self.grid.ndim)
+        return values.reshape(-1, *[1] * self.space.ndim)
 
     @functools.cached_property
     def is_free(self) -> Numeric:
@@ -94,10 +95,10 @@ class CoupledDomain(Domain):
         each = [own.diffusivity.max() for own in self.kin]
         return namespace(each).stack(each)
 
-    @functools.cached_property
-    def hops(self) -> list[Numeric]:
-        each = [own.hops for own in self.kin]
-        return list(namespace(each).asarray(each).max(axis=0))
+    @property
+    def natural_step(self) -> Numeric:
+        each = [domain.natural_step for domain in dict.fromkeys(self.kin)]
+        return namespace(each).stack(each).min()
 
     @property
     def easy_step(self) -> Numeric:
@@ -110,24 +111,20 @@ class CoupledDomain(Domain):
             naming(name)(own.initial_field)(t0)
             for name, own in zip(self.model.species, self.species, strict=True)
         ]
-        counts = {len(field) for field in fields if field.ndim > self.grid.ndim}
+        counts = {len(field) for field in fields if field.ndim > self.space.ndim}
         if len(counts) > 1:
             raise ValueError(f"u0 holds {listed(list(map(str, counts)))} fields; give all as many.")
         xp = namespace(fields)
-        return xp.stack(xp.broadcast_arrays(*fields), -1 - self.grid.ndim)
+        return xp.stack(xp.broadcast_arrays(*fields), -1 - self.space.ndim)
 
     def check_pool(self, pool: Pool, u0: Numeric, walls: list[list[Numeric]]) -> None:
         """Refuse what would let the sum of a pool, and so one of its species, pass their bound."""
-        check_pool_sum(self.model, pool, "u0", u0, -1 - self.grid.ndim, self.inside)
+        check_pool_sum(self.model, pool, "u0", u0, -1 - self.space.ndim, self.inside)
         first = self.kin[pool[0]]
 
         def transport(own: Domain) -> list[Any]:
             rates = [face.rate for face in own.faces]
-            return [
-                [face.kind for face in own.faces],
-                *rates,
-                *([own.diffusivity] if own.network else own.links),
-            ]
+            return [[face.kind for face in own.faces], *rates, *own.space.links]
 
         for own in {id(self.kin[k]): self.kin[k] for k in pool}.values():
             pairs = known(list(zip(transport(own), transport(first), strict=True)), [])
@@ -175,6 +172,8 @@ def _with_problem(domain: Domain, problem: Problem) -> Domain:
     return other
 
 
-def domain_of(problem: Problem, n: Intervals, span: tuple[float, float] | None = None) -> Domain:
+def domain_of(
+    problem: Problem, n: Intervals | None, span: tuple[float, float] | None = None
+) -> Domain:
     is_coupled = isinstance(getattr(problem, "model", None), Coupled)
     return (CoupledDomain if is_coupled else Domain)(problem, n, span)

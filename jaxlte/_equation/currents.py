@@ -31,7 +31,7 @@ from .movement import along_axes, is_density, keeps_any_density, refuse_density,
 from .varying import is_number
 
 if TYPE_CHECKING:
-    from .domain import Domain
+    from .grid_space import GridSpace
 
 
 class AxisRates(NamedTuple):
@@ -91,40 +91,40 @@ class Channel(eqx.Module):
 class Currents:
     """A problem's velocity on its grid."""
 
-    def __init__(self, domain: "Domain") -> None:
-        self._domain, problem, ndim = domain, domain.problem, domain.grid.ndim
+    def __init__(self, space: "GridSpace") -> None:
+        self._space, problem, ndim = space, space.problem, space.ndim
         self._given = along_axes(problem.velocity, ndim)
         # At the nodes, along each axis; None where there is none.
         self.velocities = [self._at_nodes(k) for k in range(ndim)]
 
     def _at_nodes(self, index: int) -> Numeric | Timed | None:
-        domain, given = self._domain, self._given[index]
+        space, given = self._space, self._given[index]
         if given is None or (is_number(given) and surely(given == 0)):
             return None
 
         def inside(values: Numeric) -> Numeric:
-            return values if values.size == 1 else domain.masked(values, 0)
+            return values if values.size == 1 else space.masked(values, 0)
 
-        name = velocity_name(index, domain.grid.ndim)
-        return domain.in_time(name, given, inside)
+        name = velocity_name(index, space.ndim)
+        return space.sites.in_time(name, given, inside)
 
     @functools.cached_property
     def channels(self) -> list[Channel]:
-        domain, grid = self._domain, self._domain.grid
-        gates = Barriers(domain.barriers.sites, domain.problem.mask, np.ones(())).links
-        spreads = [barriers.diffusivity for barriers in domain.axis_barriers]
+        space, grid = self._space, self._space.grid
+        gates = Barriers(space.barriers.sites, space.problem.mask, np.ones(())).links
+        spreads = [barriers.diffusivity for barriers in space.axis_barriers]
 
         def channel(k: int) -> Channel:
-            axis, link = grid.axes[k], domain.links[k]
+            axis, link = grid.axes[k], space.links[k]
             exists = grid.along(k, np.arange(axis.size) < axis.n)
             # Where a diffusivity that varies is 0, that is a barrier.
             gate = gates[k] * exists * (is_number(spreads[k]) or link > 0)
             outlets = np.zeros(axis.size)
-            outlets[[0, -1]] = np.multiply((-1, 1), [x.is_open for x in domain.faces[2 * k :][:2]])
-            is_passable = is_number(spreads[k]) or domain.diffusivities[k] > 0
-            outlets = domain.masked(grid.along(k, outlets), 0) * is_passable
+            outlets[[0, -1]] = np.multiply((-1, 1), [x.is_open for x in space.faces[2 * k :][:2]])
+            is_passable = is_number(spreads[k]) or space.diffusivities[k] > 0
+            outlets = space.masked(grid.along(k, outlets), 0) * is_passable
             return Channel(
-                link * exists, gate, outlets, grid.along(k, axis.cells), domain.spacings[k], k
+                link * exists, gate, outlets, grid.along(k, axis.cells), space.spacings[k], k
             )
 
         return list(map(channel, range(grid.ndim)))
@@ -132,7 +132,7 @@ class Currents:
     @functools.cached_property
     def extremes(self) -> list["Extremes | None"]:
         """Along each axis that has a current."""
-        domain, found = self._domain, []
+        space, found = self._space, []
         for index, (velocity, channel) in enumerate(
             zip(self.velocities, self.channels, strict=True)
         ):
@@ -142,27 +142,27 @@ class Currents:
             elif velocity is not None:
                 own = Extremes.of(channel, velocity)
             if own is not None:
-                name = velocity_name(index, domain.grid.ndim)
-                domain.refuse(name, own.speed, (-np.inf, np.inf), "")
+                name = velocity_name(index, space.ndim)
+                space.sites.refuse(name, own.speed, (-np.inf, np.inf), "")
             found.append(own)
         return found
 
     def _times(self, velocity: Timed) -> Numeric:
         """Enough to show each pulse, and all those of its maps."""
-        span, problem = self._domain.sites.span or (0.0, 0.0), self._domain.problem
+        span, problem = self._space.sites.span or (0.0, 0.0), self._space.problem
         function: Any = detached(velocity.function)
         ends = np.array(span, working_dtype())
         times = on_host(find_events, function, [*function.constants, None], ends).times
-        knots = times_in(problem, self._domain.sites.span or (-np.inf, np.inf))
+        knots = times_in(problem, self._space.sites.span or (-np.inf, np.inf))
         return namespace(times).concatenate([times, knots.astype(ends.dtype)])
 
     @functools.cached_property
     def keeps_mass(self) -> bool:
         """Whether the field is moved as a density. One that cannot pile up is moved as a share."""
-        domain = self._domain
-        if not is_density(domain.problem.transport, domain.bounds):
+        space, bounds = self._space, self._space.problem.model.bounds
+        if not is_density(space.problem.transport, bounds):
             return False
-        if keeps_any_density(domain.bounds):
+        if keeps_any_density(bounds):
             return True
         moving = [
             (channel, velocity)
@@ -170,13 +170,13 @@ class Currents:
             if velocity is not None
         ]
         if known(moving) is None:
-            refuse_density(domain.bounds, "unless the current is known to be balanced")
+            refuse_density(bounds, "unless the current is known to be balanced")
         if timed := [self._times(v) for _, v in moving if isinstance(v, Timed)]:
             excess = on_host(_excess_over_time, moving, np.concatenate(timed))
         else:
             excess = _excess(moving)
-        for node in np.argwhere((excess > 0) & domain.is_free)[:1]:
-            refuse_density(domain.bounds, f"at {domain.sites.place(node)}")
+        for node in np.argwhere((excess > 0) & space.is_free)[:1]:
+            refuse_density(bounds, f"at {space.sites.place(node)}")
         return False
 
 

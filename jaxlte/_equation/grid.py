@@ -64,12 +64,6 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
-    def n(self) -> int | list[int]:
-        """As users give it."""
-        counts = [axis.n for axis in self.axes]
-        return counts if len(set(counts)) > 1 else counts[0]
-
     def along(self, index: int, values: Numeric) -> Numeric:
         """Values on one axis, shaped to broadcast over the grid."""
         return values.reshape([-1 if k == index else 1 for k in range(self.ndim)])

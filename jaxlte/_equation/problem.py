@@ -37,9 +37,10 @@ from .movement import (
 from .network import Network
 from .noise_kinds import NoiseKind
 from .orientation import is_labelled
+from .sites import folded
 from .species import Names, by_name, for_each, is_for_each, listed, naming
 from .speed_units import check_speed_units
-from .varying import Given, Params, Varying, as_unshadowed, coordinates_used, folded, is_number
+from .varying import Given, Params, Varying, as_unshadowed, coordinates_used, is_number
 
 Intervals = int | Sequence[int]
 
@@ -111,9 +112,10 @@ class Problem(eqx.Module):
         if network is not None:
             others = {"boundary": boundary, "mask": mask, "correlation": correlation}
             _check_network(network, self.length, others | {"velocity": velocity})
-        self.network, nodes = network, None if network is None else network.names
-        self.model = model = on_nodes(model, nodes)
-        space = _Space(ndim, mask is not None, nodes, named_params(model))
+        self.network = network
+        self.model = model = on_nodes(model, nodes := node_names(self))
+        params = named_params(model)
+        space: Any = _OnNetwork(nodes, params) if nodes else _InBox(ndim, mask is not None, params)
         if isinstance(model, Coupled):
             parts = _by_species(model, space, boundary, diffusivity, velocity, u0)
             self.boundary, self.diffusivity, self.velocity, self.u0 = parts
@@ -123,7 +125,7 @@ class Problem(eqx.Module):
             self.velocity = space.velocity(velocity)
             self.u0 = space.start(u0, model.bounds, self.boundary)
         if mask is not None:
-            mask = as_unshadowed("mask", as_map(mask), COORDINATES[:ndim], space.params)
+            mask = as_unshadowed("mask", as_map(mask), COORDINATES[:ndim], params)
         self.mask = mask
         self.correlation = _checked_correlations(correlation, model)
         self.calculus = _checked_calculus(calculus, correlations_of(self))
@@ -170,44 +172,70 @@ def _check_network(network: Any, length: Numeric, others: dict[str, Any]) -> Non
         raise ValueError("length has no meaning on a network; give its nodes sizes instead.")
 
 
-class _Space(NamedTuple):
-    """Checks what a problem is given for one species."""
+class _InBox(NamedTuple):
+    """Checks what a problem in a box is given for one species."""
 
     ndim: int
     is_masked: bool
-    nodes: NodeNames | None  # of a network
     params: Params
 
-    def boundary(self, given: Any, bounds: Bounds) -> Boundary | None:
-        if self.nodes is not None:
-            return None
-        boundary = checked_boundary(
-            default_boundary(bounds) if given is None else given, self.ndim, self.params
-        )
+    def boundary(self, given: Any, bounds: Bounds) -> Boundary:
+        given = default_boundary(bounds) if given is None else given
+        boundary = checked_boundary(given, self.ndim, self.params)
         for face in faces_of(boundary, self.ndim):
             _check_wall(face, self.ndim, bounds)
         return boundary
 
     def diffusivity(self, given: Any, must_move: bool = False) -> Any:
-        if self.nodes is not None and is_by_node(given):
-            return Gridded(in_node_order("diffusivity", given, self.nodes))
-        if self.nodes is not None and isinstance(given, ByAxis):
-            raise ValueError("ByAxis has no meaning on a network, which has no axes.")
-        return checked_diffusivity(given, self.ndim, self.params, must_move and self.nodes is None)
+        return checked_diffusivity(given, self.ndim, self.params, must_move)
 
     def velocity(self, given: Any) -> ByAxis | None:
         return checked_velocity(given, self.ndim, self.params)
 
-    def start(self, u0: Any, bounds: Bounds, boundary: Boundary | None) -> Any:
-        is_map_in_box = is_labelled(u0) and getattr(u0, "ndim", 0) == self.ndim > 1
-        if isinstance(u0, str | Formula) or (self.nodes is None and (is_map(u0) or is_map_in_box)):
-            u0 = as_unshadowed("u0", u0, COORDINATES[: self.ndim], self.params)
-        if self.nodes is not None:
-            if callable(u0):
-                u0 = _without_coordinates(u0, self.params)
-            elif isinstance(u0, Gridded) or is_by_node(u0):
-                u0 = in_node_order("u0", getattr(u0, "values", 0) if is_map(u0) else u0, self.nodes)
-        return _checked_start(u0, self.ndim, bounds, boundary, self.is_masked)
+    def start(self, u0: Any, bounds: Bounds, boundary: Boundary) -> Any:
+        is_a_map = is_map(u0) or (is_labelled(u0) and getattr(u0, "ndim", 0) == self.ndim > 1)
+        if is_a_map or isinstance(u0, str | Formula):
+            return as_unshadowed("u0", u0, COORDINATES[: self.ndim], self.params)
+        if callable(u0):
+            return as_pytree(u0, *np.zeros((self.ndim, *[3] * self.ndim)))
+        return _checked_start(u0, self.ndim, bounds, faces_of(boundary, self.ndim), self.is_masked)
+
+
+class _OnNetwork(NamedTuple):
+    """The same on a network, which has no walls and no current."""
+
+    nodes: NodeNames
+    params: Params
+    ndim: int = 1
+
+    def boundary(self, given: None, bounds: Bounds) -> None:
+        return None
+
+    def diffusivity(self, given: Any, must_move: bool = False) -> Any:
+        if is_by_node(given):
+            return Gridded(in_node_order("diffusivity", given, self.nodes))
+        if isinstance(given, ByAxis):
+            raise ValueError("ByAxis has no meaning on a network, which has no axes.")
+        return checked_diffusivity(given, 1, self.params, must_move=False)
+
+    def velocity(self, given: None) -> None:
+        return None
+
+    def start(self, u0: Any, bounds: Bounds, boundary: None) -> Any:
+        if isinstance(u0, str | Formula):
+            u0 = as_unshadowed("u0", u0, ("x",), self.params)
+        if callable(u0):
+            if not isinstance(u0, Formula) or coordinates_used(u0, self.params):
+                raise ValueError(
+                    "a network has no coordinates; give u0 as a number, an array or a dict by node."
+                )
+            if u0.used:
+                return u0
+            with jax.ensure_compile_time_eval():
+                u0 = u0.of({})
+        elif is_map(u0) or is_by_node(u0):
+            u0 = in_node_order("u0", u0.values if is_map(u0) else u0, self.nodes)
+        return _checked_start(u0, 1, bounds)
 
 
 def _check_wall(face: Face, ndim: int, bounds: Bounds) -> None:
@@ -218,22 +246,9 @@ def _check_wall(face: Face, ndim: int, bounds: Bounds) -> None:
         raise ValueError(f"the inflow at {face.name} is {inflow:g}; {INFLOW_RULE}.")
 
 
-def _without_coordinates(u0: Any, params: Params) -> Varying:
-    if not isinstance(u0, Formula) or coordinates_used(u0, params):
-        raise ValueError(
-            "a network has no coordinates; give u0 as a number, an array or a dict by node."
-        )
-    with jax.ensure_compile_time_eval():
-        return u0 if u0.used else u0.of({})
-
-
 def _checked_start(
-    u0: Any, ndim: int, bounds: Bounds, boundary: Boundary | None, is_masked: bool
-) -> Any:
-    if isinstance(u0, Formula | Gridded):
-        return u0
-    if callable(u0):
-        return as_pytree(u0, *np.zeros((ndim, *[3] * ndim)))
+    u0: Any, ndim: int, bounds: Bounds, faces: Sequence[Face] = (), is_masked: bool = False
+) -> Numeric:
     values = checks.real_array("u0", u0)
     if values.ndim not in (0, ndim, ndim + 1) or values.size == 0:
         nodes = ", ".join(["nodes"] * ndim)
@@ -243,7 +258,7 @@ def _checked_start(
         )
     if known(values) is not None and not (values.ndim and is_masked):
         free = values.copy()
-        for face in faces_of(boundary, ndim) if values.ndim and boundary else ():
+        for face in faces if values.ndim else ():
             if face.kind == "dirichlet":
                 replaced = np.moveaxis(free, face.axis - ndim, 0)[face.end, ...]
                 replaced[np.isfinite(replaced)] = middle(bounds)
@@ -252,7 +267,12 @@ def _checked_start(
 
 
 def _by_species(
-    model: Coupled, space: _Space, boundary: Any, diffusivity: Any, velocity: Any, u0: Any
+    model: Coupled,
+    space: _InBox | _OnNetwork,
+    boundary: Any,
+    diffusivity: Any,
+    velocity: Any,
+    u0: Any,
 ) -> tuple[Any, Any, Any, Any]:
     """Each is checked for every species, and kept as one value for all if it was given so."""
     names, ndim = model.species, space.ndim
@@ -265,7 +285,7 @@ def _by_species(
             with naming(name):
                 done[name] = done[key] = done[key] if key in done else check(value, *own)
         is_default = given is None and bool(context) and len(set(context[0])) > 1
-        is_one = not (is_for_each(given, names) or (is_default and space.nodes is None))
+        is_one = not (is_for_each(given, names) or (is_default and isinstance(space, _InBox)))
         return done[names[0]] if is_one else {name: done[name] for name in names}
 
     limits = list(model.limits)
@@ -448,18 +468,25 @@ def _checked_calculus(calculus: str, correlations: Sequence[object]) -> str:
     return calculus
 
 
-def checked_intervals(n: Intervals) -> int | tuple[int, ...]:
+def checked_intervals(n: Intervals | None) -> int | tuple[int, ...]:
     if isinstance(n, list | tuple) or (isinstance(n, np.ndarray) and n.ndim == 1):
         return tuple(checks.count("n", count, minimum=2) for count in n)
     return checks.count("n", n, minimum=2)
 
 
-def grid_of(problem: Problem, n: Intervals) -> Grid:
+def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxlte.Problem(model, u0), got {problem!r:.80}.")
-    if problem.network is not None:
-        # Its nodes lie in a row, all free and with no ends.
-        return Grid((Axis(len(problem.network.names), "periodic", "periodic"),))
+
+
+def node_names(problem: Problem) -> NodeNames | None:
+    """Those of a network, whose nodes are given. A box has none until `n` lays a grid over it."""
+    check_problem(problem)
+    return None if problem.network is None else problem.network.names
+
+
+def grid_of(problem: Problem, n: Intervals | None) -> Grid:
+    """Of a problem in a box."""
     faces, n = faces_in(problem), checked_intervals(n)
     counts = (n,) * (len(faces) // 2) if isinstance(n, int) else n
     if 2 * len(counts) != len(faces):
@@ -471,7 +498,8 @@ def grid_of(problem: Problem, n: Intervals) -> Grid:
     return Grid(tuple(Axis(count, lower.kind, upper.kind) for count, lower, upper in ends))
 
 
-def field_shape(problem: Problem, n: Intervals) -> tuple[int, ...]:
+def field_shape(problem: Problem, n: Intervals | None) -> tuple[int, ...]:
     """That of one path at one time: the nodes, after an axis of species if there are several."""
-    nodes, names = grid_of(problem, n).shape, species_of(problem.model)
-    return nodes if names is None else (len(names), *nodes)
+    nodes = (len(names),) if (names := node_names(problem)) else grid_of(problem, n).shape
+    species = species_of(problem.model)
+    return nodes if species is None else (len(species), *nodes)

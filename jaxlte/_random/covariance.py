@@ -13,6 +13,7 @@ from .._core.tracing import Numeric, is_traced, known, namespace, surely
 from .._equation.correlation import Correlation, Matern, kernel_of
 from .._equation.custom import named_params
 from .._equation.domain import Domain
+from .._equation.grid_space import GridSpace
 
 Kernel = Callable[[Numeric], Numeric]
 
@@ -25,12 +26,12 @@ class Covariance:
     """The covariance of the noise between any two nodes of a grid."""
 
     def __init__(
-        self, kernel: Kernel, domain: Domain, spacings: list[Numeric], reach: float
+        self, kernel: Kernel, space: GridSpace, spacings: list[Numeric], reach: float
     ) -> None:
         """Beyond `reach`, in units of the box, the kernel is below rounding."""
         self._kernel, self._spacings, self._reach = kernel, spacings, reach
-        self.shape = domain.grid.shape
-        self.wraps = [axis.wraps for axis in domain.grid.axes]
+        self.shape = space.shape
+        self.wraps = [axis.wraps for axis in space.grid.axes]
 
     def torus(self, padding: int) -> tuple[int, ...]:
         walled = [k for k, wraps in enumerate(self.wraps) if not wraps]
@@ -147,7 +148,8 @@ def covariances(
     """The covariance on that grid, and a concrete one like it: itself, if nothing is traced."""
     correlation = domain.problem.correlation if correlation is None else correlation
     kernel = plan = kernel_of(correlation, named_params(domain.problem.model))
-    at_zero, spacings = kernel(np.zeros(1)), domain.spacings
+    space = domain.grid_space
+    at_zero, spacings = kernel(np.zeros(1)), space.spacings
     is_known = not is_traced(at_zero, spacings)
     if is_known:
         at_zero = kernel(np.full(1, 1e-30 * spacings[0])) if np.isnan(at_zero[0]) else at_zero
@@ -159,14 +161,14 @@ def covariances(
         # A removable singularity, as in sin(r) / r.
         kernel = plan = functools.partial(lambda own, r: np.where(r == 0, 1.0, own(r)), kernel)
     elif is_traced(spacings):
-        spacings = [1 / axis.n for axis in domain.grid.axes]
-    periods = [h * axis.n for h, axis in zip(spacings, domain.grid.axes, strict=True)]
+        spacings = [1 / count for count in space.counts]
+    periods = [h * count for h, count in zip(spacings, space.counts, strict=True)]
     if not is_known:
         length, smoothness = correlation.nominal if isinstance(correlation, Matern) else (None, 2.5)
-        is_sized = length is not None and spacings is domain.spacings
+        is_sized = length is not None and spacings is space.spacings
         plan = Matern(1.5 * (length or 0) if is_sized else max(periods) / 4, smoothness)
     distances = min(periods) * np.geomspace(0.5, 4096, 400)
     matters = np.abs(plan(distances)) > 1e-17
     reach = math.inf if matters[-20:].any() else distances[matters].max(initial=0) / min(periods)
-    planned = Covariance(plan, domain, spacings, reach)
-    return planned if is_known else Covariance(kernel, domain, domain.spacings, reach), planned
+    planned = Covariance(plan, space, spacings, reach)
+    return planned if is_known else Covariance(kernel, space, space.spacings, reach), planned

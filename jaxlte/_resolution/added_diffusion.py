@@ -6,7 +6,7 @@ import numpy as np
 
 from .._analysis.posed import PosedProblem
 from .._core.tracing import known
-from .._equation.domain import Domain
+from .._equation.grid_space import GridSpace
 from .._equation.varying import is_number
 from .estimates import Situation
 from .warning import warn
@@ -22,22 +22,22 @@ def _added(speed: np.ndarray, diffusivity: np.ndarray, spacing: float) -> np.nda
 
 
 def check_added_diffusion(posed: PosedProblem, situation: Situation) -> None:
-    domain = posed.domain
-    if domain.currents is None or known((domain.currents.extremes, situation)) is None:
+    space = posed.domain.grid_space
+    if space.currents is None or known((space.currents.extremes, situation)) is None:
         return
-    counts, worst = [axis.n for axis in domain.grid.axes], (0.0, 0.0, 0.0, 0)
-    for index, own in enumerate(domain.currents.extremes):
+    counts, worst = list(space.counts), (0.0, 0.0, 0.0, 0)
+    for index, own in enumerate(space.currents.extremes):
         if own is None:
             continue
-        _check_blocked(domain, index, own.speed)
+        _check_blocked(space, index, own.speed)
         speed, diffusivity, gate = np.broadcast_arrays(
-            own.speed, domain.links[index], domain.currents.channels[index].gate
+            own.speed, space.links[index], space.currents.channels[index].gate
         )
         lasting, is_open = _lasting(posed, situation, index), (gate > 0) & (speed > 0)
         if not (is_open.any() and np.isfinite(lasting)):
             continue
-        speed, diffusivity, spacing = speed[is_open], diffusivity[is_open], domain.spacings[index]
-        is_ring = domain.grid.axes[index].wraps
+        speed, diffusivity, spacing = speed[is_open], diffusivity[is_open], space.spacings[index]
+        is_ring = space.grid.axes[index].wraps
         usual = np.median(speed), np.median(diffusivity)
         built_up = functools.partial(_built_up, situation, is_ring, *usual)
 
@@ -92,13 +92,13 @@ def _high(values: np.ndarray, speed: np.ndarray) -> float:
     return float(values[some][order[np.searchsorted(flow, 0.9 * flow[-1])]])
 
 
-def _check_blocked(domain: Domain, index: int, speed: np.ndarray) -> None:
+def _check_blocked(space: GridSpace, index: int, speed: np.ndarray) -> None:
     """A zero inside the box is a fence, but one all along a wall is rarely meant so."""
-    link, axis = domain.links[index], domain.grid.axes[index]
-    if is_number(domain.axis_barriers[index].diffusivity):
+    link, axis = space.links[index], space.grid.axes[index]
+    if is_number(space.axis_barriers[index].diffusivity):
         return
-    link, speed, inside = np.broadcast_arrays(link, speed, domain.masked(domain.grid.cells, 0) > 0)
-    for face, at in zip(domain.faces[2 * index :][:2], (0, axis.n - 1), strict=True):
+    link, speed, inside = np.broadcast_arrays(link, speed, space.masked(space.grid.cells, 0) > 0)
+    for face, at in zip(space.faces[2 * index :][:2], (0, axis.n - 1), strict=True):
         beside = inside.take(-2 if face.end else 1, index)
         is_meant = (speed * inside).take(face.end, index) * beside > 0
         is_used = face.is_open or face.value is not None or face.inflow is not None
@@ -114,16 +114,16 @@ def _lasting(posed: PosedProblem, situation: Situation, index: int) -> float:
 
     It is 0 where walls, noise or the reaction make ever sharper ones, and inf if there are none.
     """
-    domain, space = posed.domain, situation.space
-    velocity = domain.currents.velocities[index]  # type: ignore[union-attr]
-    is_level = isinstance(velocity, np.ndarray) and velocity.size == 1 and domain.inside is None
-    is_gathered = space.is_carried and not (is_level and domain.grid.axes[index].wraps)
-    is_held = any(face.value is not None for face in domain.faces)
-    is_noisy = space.strength * situation.terrain.g.max() > 0
+    space = posed.domain.grid_space
+    velocity = space.currents.velocities[index]  # type: ignore[union-attr]
+    is_level = isinstance(velocity, np.ndarray) and velocity.size == 1 and space.inside is None
+    is_gathered = situation.space.is_carried and not (is_level and space.grid.axes[index].wraps)
+    is_held = any(face.value is not None for face in space.faces)
+    is_noisy = situation.space.strength * situation.terrain.g.max() > 0
     if is_gathered or is_held or is_noisy or situation.has_front or situation.varies_in_space:
         return 0.0
-    field = domain.masked(posed.u0, np.nan)
-    slopes = np.nan_to_num(np.diff(field, axis=index - domain.grid.ndim)) / domain.spacings[index]
+    field = space.masked(posed.u0, np.nan)
+    slopes = np.nan_to_num(np.diff(field, axis=index - space.ndim)) / space.spacings[index]
     if not slopes.any():
         return np.inf
     # A wave k decays by exp(-D k² t), and a tenth of that shows.

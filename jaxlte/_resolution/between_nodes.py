@@ -10,7 +10,8 @@ from .._core.tracing import Numeric, known
 from .._equation.custom import maps_of
 from .._equation.domain import Domain
 from .._equation.gridded import Gridded, is_map, maps_in
-from .._equation.varying import Sites, Varying, is_number
+from .._equation.sites import Sites
+from .._equation.varying import Varying, is_number
 from .estimates import Situation
 from .sampled_drift import held_at
 from .warning import grid_advice, warn
@@ -34,9 +35,9 @@ class _Shape(NamedTuple):
 
 def _shapes(posed: PosedProblem, situation: Situation) -> Iterator[_Shape]:
     domain, analysis, terrain = posed.domain, posed.analysis, situation.terrain
-    problem, model = domain.problem, domain.problem.model
+    space, problem, model = domain.grid_space, domain.problem, domain.problem.model
     # On a small grid every feature is only a few cells wide.
-    slack = 0.1 if min(axis.n for axis in domain.grid.axes) > 16 else 0.3
+    slack = 0.1 if min(space.counts) > 16 else 0.3
     is_given = isinstance(problem.u0, Gridded) or callable(problem.u0)
     is_given = is_given and not _is_averaged(domain, problem.u0)
     if is_given and known((problem.u0, posed.u0)) is not None:
@@ -53,8 +54,8 @@ def _shapes(posed: PosedProblem, situation: Situation) -> Iterator[_Shape]:
 
         size = situation.distance(terrain.settled) / situation.duration
         yield _Shape("the drift", drift, size, slack)
-    placings = domain.barriers.placings
-    for barriers in dict.fromkeys(domain.axis_barriers):
+    placings = space.barriers.placings
+    for barriers in dict.fromkeys(space.axis_barriers):
         own, given = barriers.placings.get("diffusivity"), barriers.diffusivity
         # The links see all of a finer map, and every zero.
         if not is_number(given) and not (own and (own.finer or not own.map.values.all())):
@@ -74,7 +75,7 @@ def _shapes(posed: PosedProblem, situation: Situation) -> Iterator[_Shape]:
 
 def _at_points(sites: Sites, name: str, value: Varying) -> Numeric:
     """The maps that a formula for the diffusivity or the mask reads are not averaged."""
-    return (sites if is_map(value) else sites._replace(cells=None)).evaluate(name, value)
+    return (sites if is_map(value) else sites.at(sites.shares)).evaluate(name, value)
 
 
 def _is_averaged(domain: Domain, tree: Any) -> bool:
@@ -83,7 +84,8 @@ def _is_averaged(domain: Domain, tree: Any) -> bool:
 
 def _check_between_nodes(domain: Domain, shape: _Shape, is_lattice: bool) -> None:
     name, on_sites, size, slack = shape
-    grid, count = domain.grid, round(_FINE_POINTS ** (1 / domain.grid.ndim))
+    space = domain.grid_space
+    grid, count = space.grid, round(_FINE_POINTS ** (1 / space.ndim))
     if all(count < 1.3 * axis.n for axis in grid.axes) or grid.size > 4 * _FINE_POINTS:
         return
     if min(axis.n for axis in grid.axes) < 4:
@@ -91,7 +93,7 @@ def _check_between_nodes(domain: Domain, shape: _Shape, is_lattice: bool) -> Non
     shares = (np.arange(count) + np.random.default_rng(0).random(count)) / count
     try:
         both = [np.append(nodes, shares) for nodes in domain.sites.shares]
-        values = on_sites(domain.sites._replace(shares=both, cells=None))
+        values = on_sites(domain.sites.at(both))
         values = np.broadcast_to(values, tuple(map(len, both)))
     except (ValueError, IndexError):
         return  # it was written for the grid's own shape
@@ -122,13 +124,13 @@ def _check_between_nodes(domain: Domain, shape: _Shape, is_lattice: bool) -> Non
         if x.ndim
     ]
     finest = min(gaps, default=0)
-    finest = finest if finest < min(domain.spacings) else 0
+    finest = finest if finest < min(space.spacings) else 0
     remedy = (
         "Move it onto a node"
         if is_lattice
-        else "Pass " + grid_advice(domain, max(width / 20, finest))
+        else "Pass " + grid_advice(space, max(width / 20, finest))
     )
     warn(
-        f"{name} has a feature about {width:.2g} wide, and the nodes, {max(domain.spacings):.3g} "
+        f"{name} has a feature about {width:.2g} wide, and the nodes, {max(space.spacings):.3g} "
         f"apart, see {seen / true:.0%} of it. {remedy}."
     )

@@ -15,7 +15,7 @@ from .estimates import Situation
 from .forcing import Forcing
 from .habits import Habits
 from .knots import Bends
-from .survey import Space
+from .survey import SpaceSurvey
 
 
 class JointSituation(NamedTuple):
@@ -48,7 +48,7 @@ class JointSituation(NamedTuple):
         return _largest([self.turning, *(part.pull for part in self.parts)])
 
     @property
-    def space(self) -> Space:
+    def space(self) -> SpaceSurvey:
         """With the fastest transport, and a correlation if the noises all have one."""
         noisy = [part.space for part in self.parts if known(part.table.g.any(), True)]
         white = (space for space in noisy if space.correlation is None)

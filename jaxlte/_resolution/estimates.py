@@ -13,7 +13,7 @@ from .._equation.bounds import Bounds, anchor, finite_ends
 from .forcing import Forcing
 from .habits import Habits
 from .knots import Bends
-from .survey import LAGS, Patches, Space, Start, Table
+from .survey import LAGS, Patches, SpaceSurvey, Start, Table
 from .terrain import Terrain
 
 
@@ -23,7 +23,7 @@ class Situation(NamedTuple):
     table: Table
     terrain: Terrain
     start: Start
-    space: Space
+    space: SpaceSurvey
     forcings: tuple[Forcing, ...]
     bounds: Bounds
     duration: float
@@ -268,7 +268,7 @@ def _walls(situation: Situation, habits: Habits, dt: Numeric) -> Numeric:
     return rate * dt
 
 
-def _waves(space: Space) -> tuple[list[Numeric], Numeric]:
+def _waves(space: SpaceSurvey) -> tuple[list[Numeric], Numeric]:
     """Rates of decay along each axis, and the share of the noise that each wave gets."""
     if space.correlation is not None:
         return [x[None] for x in 2 * space.hops * (1 - space.correlation)], np.ones(1)

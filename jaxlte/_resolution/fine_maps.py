@@ -1,7 +1,5 @@
 """Warnings for what a grid cannot keep of a finer map, or of a thin fence in a formula."""
 
-import math
-
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
@@ -9,7 +7,7 @@ from scipy.sparse import csgraph
 from .._analysis.posed import PosedProblem
 from .._core.tracing import Numeric, known
 from .._equation.custom import maps_of
-from .._equation.domain import Domain
+from .._equation.grid_space import GridSpace
 from .._equation.gridded import Gridded, changed, is_map
 from .._equation.placing import Placing
 from .estimates import Situation
@@ -21,23 +19,23 @@ _CUT_OFF, _MISSED = 0.05, 0.1
 _POINTS_ON_LINK, _MOST_POINTS = 16, 2**21
 
 
-def check_links(domain: Domain) -> None:
-    barriers = domain.barriers
-    if known((barriers.mask, domain.links)) is None:
+def check_links(space: GridSpace) -> None:
+    barriers = space.barriers
+    if known((barriers.mask, space.links)) is None:
         return
     for name, placing in barriers.placings.items():
         if placing.finer:
-            _check_passages(domain, name, placing)
-    for each in dict.fromkeys(domain.axis_barriers):
+            _check_passages(space, name, placing)
+    for each in dict.fromkeys(space.axis_barriers):
         if (own := each.placings.get("diffusivity")) is not None and not own.map.classes:
             _check_blur(own)
     if barriers.mask is not None and not is_map(barriers.mask):
-        _check_fences(domain)
+        _check_fences(space)
 
 
-def _finest(domain: Domain, placing: Placing) -> str:
-    gaps = (axis.gap * size for axis, size in zip(placing.axes, domain.sites.lengths, strict=True))
-    return grid_advice(domain, min(gaps) * (1 + 1e-9))
+def _finest(space: GridSpace, placing: Placing) -> str:
+    gaps = (axis.gap * size for axis, size in zip(placing.axes, space.sites.lengths, strict=True))
+    return grid_advice(space, min(gaps) * (1 + 1e-9))
 
 
 def _check_blur(placing: Placing) -> None:
@@ -53,18 +51,18 @@ def _check_blur(placing: Placing) -> None:
             return
 
 
-def _check_passages(domain: Domain, name: str, placing: Placing) -> None:
+def _check_passages(space: GridSpace, name: str, placing: Placing) -> None:
     """A link is straight, so a narrow channel that bends between the nodes is lost."""
-    barriers = domain.barriers
+    barriers = space.barriers
     if np.all(placing.map.values != 0):
         return
     is_open = True
     for own in barriers.placings.values():
         is_open &= own.nearest() > 0
-    pieces = _pieces(domain)[is_open]
+    pieces = _pieces(space)[is_open]
     if len(np.unique(pieces)) < 2:
         return
-    ground = (placing.map.values > 0) & _other_ground(domain, placing)
+    ground = (placing.map.values > 0) & _other_ground(space, placing)
     labels = Placing(
         changed(placing.map, values=ndimage.label(ground)[0]), placing.shares, placing.grid
     )
@@ -73,26 +71,26 @@ def _check_passages(domain: Domain, name: str, placing: Placing) -> None:
     if len(set(regions)) < len(regions):
         warn(
             f"the {name} has a passage that is too narrow for the grid, so parts of the domain "
-            f"that it joins are cut apart. Pass {_finest(domain, placing)}, or widen it."
+            f"that it joins are cut apart. Pass {_finest(space, placing)}, or widen it."
         )
 
 
-def _other_ground(domain: Domain, placing: Placing) -> Numeric:
+def _other_ground(space: GridSpace, placing: Placing) -> Numeric:
     """Where the mask and the diffusivity are both open, at the points of one of them."""
     counts = placing.map.values.shape
     points = [axis.positions[:count] for axis, count in zip(placing.axes, counts, strict=True)]
-    inside = domain.barriers.inside_at(points)
+    inside = space.barriers.inside_at(points)
     ground = True if inside is None else inside
-    if (own := domain.barriers.placings.get("diffusivity")) is not None:
+    if (own := space.barriers.placings.get("diffusivity")) is not None:
         ground = ground & (Placing(own.map, points, own.grid).nearest() != 0)
     return ground
 
 
-def _pieces(domain: Domain) -> np.ndarray:
+def _pieces(space: GridSpace) -> np.ndarray:
     """A label for each node, which is the same for those that links join."""
-    grid = domain.grid
+    grid = space.grid
     nodes, pairs = np.arange(grid.size).reshape(grid.shape), []
-    for index, (link, axis) in enumerate(zip(domain.barriers.links, grid.axes, strict=True)):
+    for index, (link, axis) in enumerate(zip(space.barriers.links, grid.axes, strict=True)):
         is_open = (link > 0) & grid.along(index, np.arange(axis.size) < axis.n)
         is_open = np.broadcast_to(is_open, grid.shape)
         pairs.append([nodes[is_open], np.roll(nodes, -1, index)[is_open]])
@@ -101,14 +99,14 @@ def _pieces(domain: Domain) -> np.ndarray:
     return csgraph.connected_components(graph, directed=False)[1].reshape(grid.shape)
 
 
-def _check_fences(domain: Domain) -> None:
+def _check_fences(space: GridSpace) -> None:
     """A curved wall clips a link here and there. A fence cuts links side by side."""
-    grid, inside = domain.grid, np.asarray(domain.inside)
+    grid, inside = space.grid, np.asarray(space.inside)
     count = min(_POINTS_ON_LINK, _MOST_POINTS // grid.size)
     for index, axis in enumerate(grid.axes if count > 1 else ()):
-        shares = list(domain.sites.shares)
+        shares = list(space.sites.shares)
         shares[index] = (np.arange(axis.n * count) + 0.5) / (axis.n * count)
-        if (between := known(domain.barriers.inside_at(shares))) is None:
+        if (between := known(space.barriers.inside_at(shares))) is None:
             return
         between, ends = np.moveaxis(between, index, 0), np.moveaxis(inside, index, 0)
         is_cut = ~between.reshape(axis.n, count, *between.shape[1:]).all(axis=1)
@@ -117,7 +115,7 @@ def _check_fences(domain: Domain) -> None:
             warn(
                 "the mask has a fence that passes between the nodes, so it does not hold. Give the "
                 "mask as a fine Gridded map, whose fences hold on any grid, or pass "
-                f"{grid_advice(domain, min(domain.spacings) / count)}."
+                f"{grid_advice(space, min(space.spacings) / count)}."
             )
             return
 
@@ -131,22 +129,22 @@ def _are_side_by_side(is_cut: np.ndarray) -> bool:
 
 
 def check_means(posed: PosedProblem, situation: Situation) -> None:
-    domain, problem = posed.domain, posed.domain.problem
+    space, problem = posed.domain.grid_space, posed.domain.problem
     if known((problem, posed.u0, situation)) is None:
         return
-    if isinstance(problem.u0, Gridded) and domain.barriers.placings:
-        _check_mass(domain, problem.u0, situation)
+    if isinstance(problem.u0, Gridded) and space.barriers.placings:
+        _check_mass(space, problem.u0, situation)
     maps = maps_of(problem.model)
     for index, gridded in enumerate(maps, -len(maps)):
         _check_curvature(posed, situation, index, gridded)
 
 
-def _check_mass(domain: Domain, u0: Gridded, situation: Situation) -> None:
-    placing = domain.sites.placing("u0", u0)
+def _check_mass(space: GridSpace, u0: Gridded, situation: Situation) -> None:
+    placing = space.sites.placing("u0", u0)
     if not placing.is_averaged:
         return
     # Mass counts where it can move, so not on a fence.
-    barriers, own = domain.barriers, domain.barriers.placings.get("diffusivity")
+    barriers, own = space.barriers, space.barriers.placings.get("diffusivity")
 
     def is_open(shares: list[np.ndarray]) -> Numeric:
         inside = barriers.inside_at(shares)
@@ -154,14 +152,14 @@ def _check_mass(domain: Domain, u0: Gridded, situation: Situation) -> None:
         return moves & (True if inside is None else inside)
 
     fine = np.nan_to_num(situation.distance(placing.refined(is_open)))
-    volumes = math.prod(domain.spacings) * domain.grid.cells
+    volumes = space.unit * space.sizes
     true = (volumes * placing.summed(fine) / placing.summed(np.ones(()))).sum()
-    at_nodes = situation.distance(domain.sites.placed("u0", u0))
-    seen = np.nansum(domain.cells * at_nodes * is_open(placing.shares))
+    at_nodes = situation.distance(space.sites.placed("u0", u0))
+    seen = np.nansum(space.cells * at_nodes * is_open(placing.shares))
     if abs(seen - true) > 3 * _MISSED * max(seen, true):
         warn(
             "u0 lies in cells that a fence or a wall runs through, so the nodes hold a mass of "
-            f"{seen:.3g} in place of {true:.3g}. Pass {_finest(domain, placing)}."
+            f"{seen:.3g} in place of {true:.3g}. Pass {_finest(space, placing)}."
         )
 
 
@@ -169,11 +167,11 @@ def _check_curvature(
     posed: PosedProblem, situation: Situation, index: int, gridded: Gridded
 ) -> None:
     """The drift at a parameter's mean is its own mean only if it is linear in that parameter."""
-    domain, middle = posed.domain, sum(posed.span) / 2
+    space, middle = posed.domain.grid_space, sum(posed.span) / 2
     if (times := gridded.times) is not None:
         frame = gridded.values[abs(times - middle).argmin()]
         gridded = changed(gridded, values=frame, moments=None)
-    placing = domain.sites.placing("a map", gridded)
+    placing = space.sites.placing("a map", gridded)
     if not placing.is_averaged:
         return
     u = situation.terrain.u[16]
@@ -181,25 +179,25 @@ def _check_curvature(
     def drift(values: np.ndarray) -> np.ndarray:
         inputs = held_at(posed.analysis.drift.local, middle)
         inputs[index] = values[..., None]
-        return np.broadcast_to(posed.analysis.rates(u, inputs)[0][..., 0], domain.grid.shape)
+        return np.broadcast_to(posed.analysis.rates(u, inputs)[0][..., 0], space.shape)
 
     # The drift at a few places in each cell, against that at their mean.
-    samples = np.array([_somewhere(domain, placing, seed) for seed in range(8)])
-    is_used = np.isfinite(samples).all(axis=0) & domain.is_free
-    if domain.inside is not None:
-        is_used &= ndimage.binary_erosion(domain.inside, border_value=1)
+    samples = np.array([_somewhere(space, placing, seed) for seed in range(8)])
+    is_used = np.isfinite(samples).all(axis=0) & space.is_free
+    if space.inside is not None:
+        is_used &= ndimage.binary_erosion(space.inside, border_value=1)
     true, seen = np.mean([drift(x) for x in samples], axis=0), drift(samples.mean(axis=0))
     size = np.nansum(abs(true[is_used])) + is_used.sum() * situation.size / situation.duration
     if abs(np.nansum((seen - true)[is_used])) > _MISSED * size:
         warn(
             "a map in params varies much inside the cells, and the drift is not linear in it, so "
-            f"its mean over each cell gives a wrong drift. Pass {_finest(domain, placing)}, map "
+            f"its mean over each cell gives a wrong drift. Pass {_finest(space, placing)}, map "
             "the term in which the drift is linear, such as 1/K, or for labels use classes=True."
         )
 
 
-def _somewhere(domain: Domain, placing: Placing, seed: int) -> np.ndarray:
+def _somewhere(space: GridSpace, placing: Placing, seed: int) -> np.ndarray:
     """The map at a random place in each cell."""
-    random, pairs = np.random.default_rng(seed), zip(placing.shares, domain.grid.axes, strict=True)
+    random, pairs = np.random.default_rng(seed), zip(placing.shares, space.grid.axes, strict=True)
     shares = [share + random.uniform(-0.5, 0.5, len(share)) / axis.n for share, axis in pairs]
     return Placing(placing.map, shares, placing.grid).nearest()

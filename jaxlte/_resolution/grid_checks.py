@@ -6,6 +6,7 @@ from .._analysis.itinerary import MOST_FOR_MATRICES
 from .._analysis.posed import PosedProblem
 from .._core.tracing import known
 from .._equation.domain import Domain
+from .._equation.grid_space import GridSpace
 from .._equation.problem import is_lattice
 from .._equation.species import listed
 from .added_diffusion import check_added_diffusion
@@ -21,12 +22,12 @@ _COARSEST, _ADVISED = 1.05, {"front": 0.5, "layer at a wall": 0.25}
 
 
 def check_grid(posed: PosedProblem, situation: AnySituation) -> None:
-    domain = posed.domain
-    if domain.network is not None or known((domain.spacings, domain.diffusivity)) is None:
+    domain, space = posed.domain, posed.domain.space
+    if not isinstance(space, GridSpace) or known((space.spacings, domain.diffusivity)) is None:
         return
     if isinstance(situation, Situation):
         # White noise on more than one axis has no limit, so the grid is a part of the model.
-        is_white = domain.grid.ndim > 1 and domain.problem.correlation is None
+        is_white = space.ndim > 1 and domain.problem.correlation is None
         _check_one(posed, situation, is_white and known(situation.space.strength, 1) > 0)
         return
     is_given = is_lattice(domain.problem) if known(domain.problem.model.noise) is not None else True
@@ -48,7 +49,7 @@ def check_grid(posed: PosedProblem, situation: AnySituation) -> None:
 def _check_waves(posed: PosedProblem, situation: JointSituation) -> None:
     """The waves that grow in the linearised equations: a Turing pattern's, or a front's."""
     domain, slopes = posed.domain, posed.analysis.slopes
-    spreads, spacing = domain.diffusivity, max(domain.spacings)
+    spreads, spacing = domain.diffusivity, max(domain.grid_space.spacings)
     if not (situation.is_uneven and spreads.any()) or len(spreads) > MOST_FOR_MATRICES:
         return
     waves = np.append(0, np.geomspace(0.05, 1e3, 40)) / spacing
@@ -73,7 +74,7 @@ def _check_waves(posed: PosedProblem, situation: JointSituation) -> None:
         )
         warn(
             f"the grid's spacing of {spacing:.3g} cannot resolve a {name} of these species, which "
-            f"{size}. Pass {grid_advice(domain, 0.4 / wave)}."
+            f"{size}. Pass {grid_advice(domain.space, 0.4 / wave)}."
         )
 
 
@@ -91,14 +92,14 @@ def _check_one(posed: PosedProblem, situation: Situation, is_lattice: bool) -> N
         _check_widths(posed, situation)
     check_added_diffusion(posed, situation)
     check_features(posed, situation, is_lattice)
-    check_links(domain)
+    check_links(domain.grid_space)
     check_means(posed, situation)
 
 
 def _check_widths(posed: PosedProblem, situation: Situation) -> None:
-    domain = posed.domain
+    domain, space = posed.domain, posed.domain.grid_space
     # The slowest ground counts, but a thin barrier does not.
-    pairs = zip(domain.diffusivities, domain.spacings, strict=True)
+    pairs = zip(space.diffusivities, space.spacings, strict=True)
     axes = [(np.quantile(own[own > 0], 0.15), spacing) for own, spacing in pairs if own.any()]
     diffusivity, spacing = min(axes, key=lambda pair: pair[0] / pair[1] ** 2)
     rates = {
@@ -112,7 +113,7 @@ def _check_widths(posed: PosedProblem, situation: Situation) -> None:
         harm = ", so it will move at a wrong speed or stick" if name == "front" else ""
         warn(
             f"the grid's spacing of {spacing:.3g} cannot resolve a {name}, which is about "
-            f"{width:.3g} wide{harm}. Pass {grid_advice(domain, _ADVISED[name] * width)}."
+            f"{width:.3g} wide{harm}. Pass {grid_advice(domain.space, _ADVISED[name] * width)}."
         )
 
 
@@ -131,7 +132,7 @@ def _front_rate(posed: PosedProblem, situation: Situation) -> float:
 def _layer_rate(domain: Domain, situation: Situation) -> float:
     """A layer counts if one cell of it is a fair share of the whole."""
     terrain, walls = situation.terrain, situation.start.walls
-    cell = abs(walls - terrain.settled).max() / min(axis.n for axis in domain.grid.axes)
+    cell = abs(walls - terrain.settled).max() / min(domain.space.counts)
     is_held = any(face.kind == "dirichlet" for face in domain.faces)
     whole, pull = situation.distance(terrain.settled), max(-terrain.slopes.mean(), 0)
     if is_held and pull * situation.duration > 1:

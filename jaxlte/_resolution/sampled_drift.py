@@ -16,7 +16,7 @@ from .._core.timetable import Timetable
 from .._core.tracing import Numeric, detached, known, namespace, to_working, working_dtype
 from .._equation.bounds import anchor
 from .course import Course, Span, events_of, samples_of
-from .survey import Patches, Space, Start, Table, patches_of, table_points
+from .survey import Patches, SpaceSurvey, Start, Table, patches_of, table_points
 from .terrain import Terrain, explore
 
 SITES, _SEARCHED_NODES, _THINNED_NODES = 12, 2**12, 2**9
@@ -107,7 +107,7 @@ class SampledDrift:
     def sites(self, times: Numeric) -> list[Numeric]:
         return [_read(x, times) for x in self.nodes]
 
-    def terrain(self, table: Table, start: Start, space: Space, only_known: bool) -> Terrain:
+    def terrain(self, table: Table, start: Start, space: SpaceSurvey, only_known: bool) -> Terrain:
         durations = self.durations(start)
         durations = known(durations, np.full(2, self.duration)) if only_known else durations
         return explore(table, start, space, self.analysis.bounds, durations)
@@ -120,7 +120,7 @@ class SampledDrift:
         f, g = (namespace(x).clip(namespace(x).nan_to_num(x), -limit, limit) for x in (f, g))
         return Table(u, f.T, g.max(axis=1), self.sites(self.times))
 
-    def patches(self, u: Numeric, space: Space) -> Patches:
+    def patches(self, u: Numeric, space: SpaceSurvey) -> Patches:
         """From f at two values."""
         sites = [_read(x, self.times[-1]) for x in self.with_neighbours]
         f = self.analysis.rates(u[:, None, None], sites)[0]

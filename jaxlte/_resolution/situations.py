@@ -16,7 +16,8 @@ from .._equation.custom import maps_of
 from .._equation.domain import Domain
 from .._equation.movement import along_axes, velocity_name
 from .._equation.problem import value_name
-from .._equation.varying import Sites, Varying, coordinates_used, maps_read
+from .._equation.sites import Sites
+from .._equation.varying import Varying, coordinates_used, maps_read
 from .coupling import JointSituation, joint_situation
 from .course import Course, Span, course_of, samples_of
 from .estimates import Situation
@@ -24,7 +25,7 @@ from .forcing import Forcing, reading_times
 from .knots import Bends, knots_of
 from .sampled_drift import SampledDrift
 from .species_views import SampledSpecies, species_posed, telling_species, view_of
-from .survey import Patches, Space, Start, Table, space_of, start_of
+from .survey import Patches, SpaceSurvey, Start, Table, start_of, survey_space
 
 _TIMED_NODES = 256
 
@@ -34,7 +35,7 @@ def situation_of(posed: PosedProblem, *, only_known: bool = False) -> Situation 
     domain = posed.domain
     if not isinstance(domain, CoupledDomain):
         return _of_one(posed, SampledDrift, domain.problem.correlation, only_known)
-    hops = [space_of(own, 0.0, None).hops for own in domain.kin]
+    hops = [survey_space(own.space, 0.0, None).hops for own in domain.kin]
     hops = namespace(hops).stack(hops)
     rows = telling_species(posed.analysis, hops)
     parts = [
@@ -51,14 +52,16 @@ def _of_one(
     model, sites = domain.problem.model, domain.sites
     noise = _read("noise", model.noise, sites, span, domain)
     walls = [
-        _read(value_name(face, domain.grid.ndim), face.value, sites.face(face.axis, face.end), span)
+        _read(
+            value_name(face, domain.space.ndim), face.value, sites.face(face.axis, face.end), span
+        )
         for face in domain.faces
         if face.value is not None
     ]
     values = [samples_of(wall).ravel() for wall in walls]
     values = namespace(values).concatenate([np.full(1, np.nan), *values, *domain.fed_values(span)])
     start = start_of(detached(posed.u0), domain.is_free, values)
-    space = space_of(domain, _variance(noise), correlation)
+    space = survey_space(domain.space, _variance(noise), correlation)
     drift = sampled(posed.analysis, domain.is_free, span, knots_of(maps_of(model), span))
     situation = _situation(drift, start, space, span, noise, walls, only_known)
     return _with_movement(situation, domain, span, only_known)
@@ -66,12 +69,12 @@ def _of_one(
 
 def _with_movement(situation: Situation, domain: Domain, span: Span, only_known: bool) -> Situation:
     """With the course in time of the velocity and of each inflow."""
-    ndim, courses = domain.grid.ndim, []
+    ndim, courses = domain.space.ndim, []
     for index, given in enumerate(along_axes(domain.problem.velocity, ndim)):
         if given is not None:
             read = _read(velocity_name(index, ndim), given, domain.sites, span)
             # A shift by some cells changes the field by about itself.
-            courses.append((read, 4 * detached(domain.spacings[index])))
+            courses.append((read, 4 * detached(domain.grid_space.spacings[index])))
     for face in (face for face in domain.faces if face.inflow is not None):
         read = _read("the inflow", face.inflow, domain.sites.face(face.axis, face.end), span)
         usual = _average(read, abs).max() if isinstance(read, Course) else 0
@@ -118,7 +121,7 @@ def situation_without_space(
     knots: np.ndarray,
 ) -> Situation | JointSituation:
     read = course_of(noise, span, knots) if isinstance(noise, Timed) else detached(noise)
-    space, is_free = Space(np.zeros(1), 0.0, _variance(read)), np.ones(1, bool)
+    space, is_free = SpaceSurvey(np.zeros(1), 0.0, _variance(read)), np.ones(1, bool)
 
     def of_one(drift: SampledDrift, x0: Numeric) -> Situation:
         start = start_of(detached(x0).reshape(-1, 1), is_free, np.full(1, np.nan))
@@ -138,7 +141,7 @@ def situation_without_space(
 def _situation(
     drift: SampledDrift,
     start: Start,
-    space: Space,
+    space: SpaceSurvey,
     span: Span,
     noise: Numeric | Course,
     walls: list[Numeric | Course],
@@ -178,8 +181,8 @@ def _situation(
 
 
 def _mildest(
-    table: Table, start: Start, space: Space, bounds: Bounds
-) -> tuple[Table, Start, Space]:
+    table: Table, start: Start, space: SpaceSurvey, bounds: Bounds
+) -> tuple[Table, Start, SpaceSurvey]:
     zeros = np.zeros(len(table.u))
     table = Table(table.u, known(table.f, zeros[None]), known(table.g, zeros), [])
     mild = known(space.leak, 0.0), known(space.strength, 1e-37), known(space.correlation)
@@ -200,7 +203,7 @@ def _read(
     """Its values, which are NaN outside the mask of `domain`; or its course, at fewer nodes."""
     if "t" not in coordinates_used(value, sites.params):
         values = detached(sites.evaluate(name, value))
-        return values if domain is None or values.size == 1 else domain.masked(values, np.nan)
+        return values if domain is None or values.size == 1 else domain.space.masked(values, np.nan)
     wide = sum(len(shares) > 1 for shares in sites.shares)
     most = round(_TIMED_NODES ** (1 / max(wide, 1)))
     fewer = sites.part([slice(None, None, -(-len(x) // most)) for x in sites.shares])

@@ -18,7 +18,7 @@ from .._equation.noise_kinds import NoiseKind
 from .._equation.problem import correlations_of
 from .course import Course, samples_of
 from .sampled_drift import SITES, SampledDrift
-from .survey import Space, Start, Table
+from .survey import SpaceSurvey, Start, Table
 from .terrain import Terrain, terrain_between
 
 # Species that are looked at, if all is known and if each look has to be compiled.
@@ -80,8 +80,8 @@ def view_of(
 def species_posed(posed: PosedProblem, rows: Sequence[int]) -> list[PosedProblem]:
     """Each of these species as a problem of its own."""
     domain, correlations = posed.domain, correlations_of(posed.domain.problem)
-    starts = namespace(posed.u0).moveaxis(posed.u0, -1 - domain.grid.ndim, 0)
-    cell = detached(domain.cells.max())
+    starts = namespace(posed.u0).moveaxis(posed.u0, -1 - domain.space.ndim, 0)
+    cell = detached(domain.space.cells.max())
     return [
         PosedProblem(
             domain.species[k],
@@ -128,7 +128,7 @@ class SampledSpecies(SampledDrift):
     def rates(self, u: Numeric, times: Numeric) -> tuple[Numeric, Numeric]:
         return self.analysis.rates(u, self.sites(times), self.others)
 
-    def terrain(self, table: Table, start: Start, space: Space, only_known: bool) -> Terrain:
+    def terrain(self, table: Table, start: Start, space: SpaceSurvey, only_known: bool) -> Terrain:
         """Over the range that the drift of all species visits, and that the noise adds."""
         view, xp = self.analysis, namespace(table, start, space)
         bottom, top = xp.minimum(view.reach[0], start.low), xp.maximum(view.reach[1], start.high)

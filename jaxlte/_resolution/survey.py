@@ -9,15 +9,16 @@ from .._analysis.analysis import Analysis
 from .._core.tracing import Numeric, detached, namespace, on_host_or_jitted, searchable
 from .._equation.bounds import anchor, finite_ends, is_finite
 from .._equation.correlation import Correlation, kernel_of
-from .._equation.custom import named_params
-from .._equation.domain import Domain
+from .._equation.grid_space import GridSpace
+from .._equation.network_space import NetworkSpace
+from .._equation.space import Space
 
 LAGS = (1, 4, 16, 64, 256, 1024)
 _SAMPLED_NODES = 2**11
 _CLOSELY = np.geomspace(0.03, 30, 48)
 
 
-class Space(NamedTuple):
+class SpaceSurvey(NamedTuple):
     """How quickly transport mixes the nodes, and how strong the noise is at one of them."""
 
     hops: Numeric  # diffusivity / dx² along each axis
@@ -100,22 +101,35 @@ def table_points(analysis: Analysis, dtype: np.dtype) -> np.ndarray:
     return u[np.append(True, np.diff(u) > 64 * np.finfo(dtype).eps * abs(u[1:]))]
 
 
-def space_of(domain: Domain, variance: Numeric, correlation: Correlation | None) -> Space:
+def survey_space(space: Space, variance: Numeric, correlation: Correlation | None) -> SpaceSurvey:
     """`variance` is the square of the noise."""
-    hops, spacings = detached((domain.hops, domain.spacings))
-    if domain.network is not None:
-        # Small nodes are the noisiest, and count by that.
-        weights = 1 / detached(domain.cells)
-        strength = variance * (weights**2).sum() / weights.sum()
-        leaving, (first, last) = detached(domain.migration.leaving), domain.sites.span or (0, 1)
-        weights = weights / (leaving + 1 / (last - first))
-        space = Space(namespace(hops).stack(hops), 0.0, strength, domain.grid.size, None, True)
-        return space._replace(turnover=(weights * leaving).sum() / weights.sum())
-    flows = detached(domain.currents.extremes) if domain.currents else [None] * len(hops)
+    if isinstance(space, NetworkSpace):
+        return _survey_network(space, variance)
+    assert isinstance(space, GridSpace)
+    return _survey_grid(space, variance, correlation)
+
+
+def _survey_network(space: NetworkSpace, variance: Numeric) -> SpaceSurvey:
+    hops, cells, leaving = detached((space.hops, space.cells, space.migration.leaving))
+    # Small nodes are the noisiest, and count by that.
+    weights, (first, last) = 1 / cells, space.sites.span or (0, 1)
+    strength = variance * (weights**2).sum() / weights.sum()
+    weights = weights / (leaving + 1 / (last - first))
+    turnover = (weights * leaving).sum() / weights.sum()
+    return SpaceSurvey(
+        namespace(hops).stack(hops), 0.0, strength, space.size, is_network=True, turnover=turnover
+    )
+
+
+def _survey_grid(
+    space: GridSpace, variance: Numeric, correlation: Correlation | None
+) -> SpaceSurvey:
+    hops, spacings = detached((space.hops, space.spacings))
+    flows = detached(space.currents.extremes) if space.currents else [None] * len(hops)
     leak: Numeric = 0.0
     sweep: Numeric = 0.0
-    for index, (axis, hop) in enumerate(zip(domain.grid.axes, hops, strict=True)):
-        faces = domain.faces[2 * index : 2 * index + 2]
+    for index, (axis, hop) in enumerate(zip(space.grid.axes, hops, strict=True)):
+        faces = space.faces[2 * index : 2 * index + 2]
         held = sum(face.kind == "dirichlet" for face in faces)
         # The wall and the way to it are two resistances in a row.
         robin = detached(sum(face.rate for face in faces)) / (axis.n * spacings[index])
@@ -125,17 +139,17 @@ def space_of(domain: Domain, variance: Numeric, correlation: Correlation | None)
             crossing = flow.speed.mean() / spacings[index]
             leak = leak + any(x.is_open or x.value is not None for x in faces) * crossing / axis.n
             sweep = sweep + crossing**2 / (2 * hop + 1e-37)
-    xp, problem = namespace(hops), domain.problem
-    is_carried = any(face.inflow is not None for face in domain.faces)
-    is_carried |= domain.currents is not None and domain.currents.keeps_mass
-    space = Space(
-        xp.stack(hops), leak, variance, domain.grid.size, is_carried=is_carried, sweep=sweep
+    xp = namespace(hops)
+    is_carried = any(face.inflow is not None for face in space.faces)
+    is_carried |= space.currents is not None and space.currents.keeps_mass
+    survey = SpaceSurvey(
+        xp.stack(hops), leak, variance, space.size, is_carried=is_carried, sweep=sweep
     )
     if correlation is None:
-        return space._replace(strength=variance / math.prod(spacings))
-    kernel = kernel_of(correlation, named_params(problem.model))
+        return survey._replace(strength=variance / math.prod(spacings))
+    kernel = kernel_of(correlation, space.sites.params)
     values = detached(kernel(xp.stack([0 * spacings[0], *spacings])))
-    return space._replace(strength=variance * values[0], correlation=values[1:] / values[0])
+    return survey._replace(strength=variance * values[0], correlation=values[1:] / values[0])
 
 
 @on_host_or_jitted

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.tracing import Numeric, namespace, on_host_or_jitted
 from .._equation.bounds import Bounds, anchor
-from .survey import Space, Start, Table
+from .survey import SpaceSurvey, Start, Table
 
 _POINTS = 33
 
@@ -28,7 +28,7 @@ class Terrain(NamedTuple):
 
 @on_host_or_jitted
 def explore(
-    table: Table, start: Start, space: Space, bounds: Bounds, durations: Numeric
+    table: Table, start: Start, space: SpaceSurvey, bounds: Bounds, durations: Numeric
 ) -> Terrain:
     """`durations` are the times for which the drift pushes down and up at its fastest."""
     xp = namespace(table, start, space, durations)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.tracing import Numeric, is_in_shard_map, known
-from .._equation.domain import Domain
+from .._equation.space import Space
 
 _PACKAGE = str(Path(__file__).parents[1])
 _WITHHELD = contextvars.ContextVar[list[str] | None]("withheld", default=None)
@@ -77,9 +77,9 @@ def warn_if(
     return jax.lax.platform_dependent(cpu=calling, default=silently)
 
 
-def grid_advice(domain: Domain, spacing: float) -> str:
+def grid_advice(space: Space, spacing: float) -> str:
     counts = [
-        max(math.ceil(length / spacing), axis.n)
-        for length, axis in zip(domain.sites.lengths, domain.grid.axes, strict=True)
+        max(math.ceil(length / spacing), count)
+        for length, count in zip(space.sites.lengths, space.counts, strict=True)
     ]
     return f"n={counts[0] if len(set(counts)) == 1 else tuple(counts)}"

@@ -101,7 +101,7 @@ def scan(
         maker.keep_steps_of(journal)
         plan = Plan(listed, maker.run, options.progress)
         totals, counts = _carry_out(plan, options, layout, journal or opened())
-    _check_finite(plan, totals, outside=np.asarray(model_run.builder.domain.cells) == 0)
+    _check_finite(plan, totals, outside=np.asarray(model_run.builder.domain.space.cells) == 0)
     shown = model_run if first == listed[0] else checked_run(listed[0], maker.run)[0]
     return saved(_result(shown, layout, points, plan, totals, counts, options.samples), out)
 

@@ -20,6 +20,7 @@ from .._equation.domain import Domain
 from .._equation.gridded import times_in
 from .._equation.movement import INFLOW_RULE, inflow_range
 from .._equation.problem import value_name
+from .._equation.sites import Sites
 from .._equation.varying import keys_read
 from .._noise.node_equation import NodeEquation
 from .._reaction.flow import AffineFlow, limits
@@ -62,22 +63,22 @@ def inspect_ranges(domain: Domain, equation: NodeEquation, span: tuple[float, fl
         return
     first_failure = functools.partial(_first_failure, domain, equation.step, span)
 
-    def check_range(name: str, part: PyTree, bounds: Bounds, rule: str, sites: Any = None) -> None:
+    def check_range(name: str, part: PyTree, bounds: Bounds, rule: str, sites: Sites) -> None:
         if known(part) is not None:
             size = np.prod(part.function.shapes.shape) if is_timed(part) else 1
             if (t := first_failure(_is_outside, part, size, bounds)) is not None:
                 values = np.asarray(part.at(t) if is_timed(part) else part)[..., 0]
-                domain.refuse(name, values, bounds, rule, f", t = {t:.4g}" * is_timed(part), sites)
+                sites.refuse(name, values, bounds, rule, f", t = {t:.4g}" * is_timed(part))
 
     boundary = domain.problem.boundary
     faces = domain.faces if known((boundary, keys_read(boundary, domain.sites.params))) else ()
     with jax.core.eval_context():
-        check_range("noise", equation.noise, (0, np.inf), "it must not be negative")
+        check_range("noise", equation.noise, (0, np.inf), "it must not be negative", domain.sites)
         inside = f"it must lie in the model's bounds [{domain.bounds[0]:g}, {domain.bounds[1]:g}]"
         for face in faces:
             sites = domain.sites.face(face.axis, face.end)
             if face.value is not None:
-                name = value_name(face, domain.grid.ndim)
+                name = value_name(face, domain.space.ndim)
                 check_range(name, domain.wall_value(face), domain.bounds, inside, sites)
             if face.inflow is not None:
                 name, bounds = f"the inflow at {face.name}", inflow_range(domain.bounds)
@@ -101,7 +102,7 @@ def inspect_span(domain: Domain, equation: NodeEquation, span: tuple[float, floa
     is_inside = domain.bounds[0] < farthest < domain.bounds[1]
     typical = to_working(farthest if is_inside else origin + inward * analysis.span / 2)
     with jax.core.eval_context():
-        t = first_failure(_points_out, (flow, typical), domain.grid.size)
+        t = first_failure(_points_out, (flow, typical), domain.space.size)
         if t is not None:
             held = at_time(to_working(flow), np.asarray(t, working_dtype()))
             _refuse_drift(domain, held, typical, t)

@@ -1,4 +1,4 @@
-"""A problem on a grid with a fixed step, from which a scheme builds its parts."""
+"""A problem in its space with a fixed step, from which a scheme builds its parts."""
 
 import math
 from typing import Any
@@ -124,12 +124,12 @@ def node_equation(
     correlation: Correlation | None,
     is_free: Numeric,
 ) -> NodeEquation:
-    problem, counts = domain.problem, [axis.n for axis in domain.grid.axes]
+    problem, counts = domain.problem, domain.space.counts
 
     def at_nodes(noise: Numeric) -> Numeric:
-        return (noise if noise.size == 1 else domain.masked(noise, 0))[..., None]
+        return (noise if noise.size == 1 else domain.space.masked(noise, 0))[..., None]
 
-    noise = domain.in_time("noise", problem.model.noise, at_nodes)
+    noise = domain.sites.in_time("noise", problem.model.noise, at_nodes)
     return NodeEquation(
         analysis,
         _amplitude(domain, correlation is None, is_free),
@@ -143,26 +143,23 @@ def node_equation(
 
 
 def _amplitude(domain: Domain, is_white: bool, is_free: Numeric) -> Amplitude:
-    grid, model = domain.grid, domain.problem.model
+    space, model = domain.space, domain.problem.model
     if is_number(model.noise):
         checks.number("noise", model.noise, minimum=0)
     # White noise enters a node as noise / sqrt(cell).
-    cells = grid.cells if is_white else np.ones(grid.shape)
-    volume = math.prod(domain.spacings) if is_white else 1.0
+    volume, cells = (space.unit, space.sizes) if is_white else (1.0, np.ones(space.shape))
     is_per_node = domain.sites.evaluate("noise", model.noise).size > 1
-    if domain.network is not None:
-        cells, volume = domain.cells, 1.0
-        is_per_node |= known(cells) is None or len(np.unique(cells)) > _MOST_LEVELS
+    is_per_node |= known(cells) is None or len(np.unique(cells)) > _MOST_LEVELS
     if is_per_node:
-        levels = np.arange(grid.size).reshape(grid.shape)
+        levels = np.arange(space.size).reshape(space.shape)
     else:
-        shares = np.unique(cells[grid.is_free])
+        shares = np.unique(cells[~space.is_held])
         cells, levels = shares, np.searchsorted(shares, cells)
 
     def finish(noise: Numeric) -> Numeric:
-        noise = domain.masked(noise, 0) if is_per_node else noise.reshape(())
+        noise = domain.space.masked(noise, 0) if is_per_node else noise.reshape(())
         return (noise / (volume * cells) ** 0.5).reshape(-1)
 
-    values = domain.in_time("noise", model.noise, finish)
+    values = domain.sites.in_time("noise", model.noise, finish)
     levels = namespace(is_free).where(is_free, levels, FIXED)
     return Amplitude(values, levels[..., None], is_per_node)

@@ -49,7 +49,7 @@ class SpeciesBuilder(PartBuilder):
             [made[id(own)] for own in correlations_of(problem)],
             dt,
             None if surely(is_free) else is_free[..., None],
-            all(own.grid == domain.kin[0].grid for own in domain.kin),
+            len({tuple(face.kind for face in x.faces) for x in domain.kin}) == 1,
             mode,
         )
         for own in {id(x): x for x in domain.kin}.values():
@@ -122,7 +122,7 @@ class SpeciesBuilder(PartBuilder):
 def _is_still(domain: Domain) -> bool:
     """A wall may exchange with its own node even if nothing moves between nodes."""
     is_fed = any(face.kind == "robin" or face.inflow is not None for face in domain.faces)
-    return all(surely(hop == 0) for hop in domain.hops) and not is_fed
+    return all(surely(hop == 0) for hop in domain.space.hops) and not is_fed
 
 
 def builder_of(posed: PosedProblem, dt: Numeric, *, is_natural: bool, mode: Mode) -> PartBuilder:

@@ -78,9 +78,9 @@ class System(eqx.Module):
         if isinstance(lattice, System):
             return lattice
         return cls(
-            _axes=lattice.domain.axes,
+            _axes=lattice.domain.space.positions,
             _amplitude=lattice.amplitude,
-            cells=lattice.domain.cells,
+            cells=lattice.domain.space.cells,
             time=jnp.zeros(()),
             u0=lattice.u0,
             dt=lattice.dt,
@@ -204,8 +204,8 @@ def _path_keys(key: PRNGKeyArray, paths: tuple[int, ...]) -> Key[Array, "paths"]
 
 
 @numpy_rules()
-def discretize(problem: Problem, *, n: Intervals, dt: float | None = None) -> System:
-    """Put `problem` on `n` intervals with the step `dt`.
+def discretize(problem: Problem, *, n: Intervals | None = None, dt: float | None = None) -> System:
+    """Put `problem` on `n` intervals, or on its network, with the step `dt`.
 
     By default that is dx² / diffusivity, or less where LTE needs that.
     """

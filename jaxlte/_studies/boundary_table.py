@@ -15,7 +15,7 @@ from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.run import prepare
 from .._equation.coupled import bounds_of
-from .._equation.problem import Intervals, Problem, grid_of
+from .._equation.problem import Intervals, Problem, check_problem
 from .._equation.varying import is_number
 from .._results.binomial import clopper_pearson
 from .._results.boundary import BoundaryTable
@@ -46,7 +46,7 @@ def boundary_table(
     `simulate`.
     """
     options = CallOptions(n, t1, samples, key, dt, "lte", "all", batch_size, devices, progress)
-    grid_of(problem, n)
+    check_problem(problem)
     checks.require_concrete("problem", problem)
     own = problem.model.noise if is_number(problem.model.noise) else np.nan
     levels = checks.real_array("noises", own if noises is None else noises).ravel()

@@ -9,11 +9,13 @@ from jaxtyping import Int
 
 from .._core import checks
 from .._ensemble.schedule import step_count
-from .._equation.coupled import species_of
 from .._equation.coupled_domain import domain_of
-from .._equation.problem import LATTICE, Intervals, Problem, grid_of, is_lattice
+from .._equation.problem import LATTICE, Intervals, Problem, is_lattice, node_names
 
 Indices = Int[np.ndarray, "points"]
+
+# A network has no n. Stored studies label its levels with this one, and seed their runs by it.
+NETWORK_LABEL = 2
 
 
 class Level(NamedTuple):
@@ -31,14 +33,14 @@ class Level(NamedTuple):
     def nodes_in(self, reference: "Level", problem: Problem) -> Indices:
         """The flat indices, in the reference's field, of the values that are free on both grids."""
         own, fine = domain_of(problem, self.n), domain_of(problem, reference.n)
-        ratios = [b.n // a.n for a, b in zip(own.grid.axes, fine.grid.axes, strict=True)]
+        ratios = [b // a for a, b in zip(own.space.counts, fine.space.counts, strict=True)]
         shared: Any = (..., *(slice(None, None, ratio) for ratio in ratios))
         index = np.arange(math.prod(fine.shape)).reshape(fine.shape)
         return index[shared][own.is_free & fine.is_free[shared]]
 
     def size(self, problem: Problem) -> int:
-        count = len(species_of(problem.model) or "u")
-        return count * math.prod(axis.n for axis in grid_of(problem, self.n).axes)
+        domain = domain_of(problem, self.n)
+        return len(domain.species) * math.prod(domain.space.counts)
 
 
 def plan_levels(
@@ -68,7 +70,7 @@ def plan_levels(
             f"Try the reference {suggestion}."
         )
     if fixed_n is not None:
-        n = 2 if problem.network else grid_of(problem, fixed_n).n
+        n = NETWORK_LABEL if node_names(problem) else domain_of(problem, fixed_n).space.n
         n = n if isinstance(n, int) else tuple(n)  # type: ignore[assignment]
         return [Level(n, steps) for steps in sizes], Level(n, reference)
 

@@ -19,14 +19,14 @@ from .._core.tables import Row
 from .._core.tracing import working_dtype
 from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
-from .._equation.problem import Intervals, Problem, field_shape, grid_of, start_axes
+from .._equation.problem import Intervals, Problem, field_shape, node_names, start_axes
 from .._results.convergence import Convergence
 from .._results.settings import SettingsRecord, describe_run
 from .._schemes.matched import Matched
 from .._schemes.names import full_name, named_schemes, resolve_scheme
 from .._schemes.scheme import Scheme, default_ratio
 from .errors import final_error, sup_error, tabulate_errors
-from .levels import Level, plan_levels
+from .levels import NETWORK_LABEL, Level, plan_levels
 from .observables import Pointwise, TestFunctions, resolve_test_functions
 from .sweep import Store, Task, Workload, estimate_work, on_first_host, plan_task, run_tasks
 
@@ -66,14 +66,13 @@ def weak_convergence(
 
     The other arguments are those of `simulate`. All runs are independent.
     """
-    options = CallOptions(2, t1, samples, key, batch_size=batch_size, devices=devices)
+    options = CallOptions(None, t1, samples, key, batch_size=batch_size, devices=devices)
     t1, key = options.t1, options.key
     samples, dt_factor = (
         checks.count("samples", samples, minimum=2),
         checks.positive("dt_factor", dt_factor),
     )
-    grid_of(problem, 2)
-    fixed_n = 2 if problem.network else fixed_n  # only time can be refined
+    fixed_n = NETWORK_LABEL if node_names(problem) else fixed_n  # only time can be refined
     checks.require_concrete("problem", problem)
     # On several hosts only the first touches the folder; the others keep a store in memory.
     chosen = resolve_devices(options.devices)

@@ -9,8 +9,9 @@ import numpy as np
 from .._analysis.posed import PosedProblem, pose
 from .._ensemble.options import CallOptions
 from .._ensemble.schedule import step_count
-from .._equation.domain import Domain, OutsideError
-from .._equation.problem import Intervals, Problem, is_noisy
+from .._equation.domain import Domain
+from .._equation.grid_space import OutsideError
+from .._equation.problem import Problem, is_noisy
 from .._resolution.coupling import AnySituation
 from .._resolution.grid_checks import check_grid
 from .._resolution.precision import check_precision
@@ -50,38 +51,39 @@ class Size(NamedTuple):
 def coarsest(
     problem: Problem,
     options: CallOptions,
-    n: Intervals | None,
+    is_given: bool,
     has_jump: bool,
     tried: Callable[[Domain], object],
     most_work: float,
 ) -> tuple[Size, bool]:
     """Its size, and whether it does show them; a finer one may pass `most_work` for a path.
 
-    `tried` gets each grid, and may find a point outside its mask.
+    `is_given` says that the space is not to be refined. `tried` gets each grid,
+    and may find a point outside its mask.
     """
     lengths, count = np.ravel(problem.length), _FEWEST
     while True:
         counts = (
             _FEWEST * np.maximum(np.round(count * lengths / lengths.max() / _FEWEST), 1)
         ).astype(int)
-        own = tuple(counts.tolist()) if n is None else n
+        own = options.n if is_given else tuple(counts.tolist())
         try:
             posed = pose(
                 with_cell_means(problem, own) if has_jump else problem, own, (0.0, options.t1)
             )
             tried(posed.domain)
         except OutsideError:
-            if n is not None or counts.prod() > 2**14:
+            if is_given or counts.prod() > 2**14:
                 raise
             count *= 2
             continue
         natural = options.t1 / (default_ratio(options.scheme) * posed.domain.natural_step)
-        situation, shape = situation_of(posed), tuple(axis.n for axis in posed.domain.grid.axes)
-        is_fine = n is not None or _is_fine(posed, situation, options, natural)
+        situation, shape = situation_of(posed), posed.domain.space.counts
+        is_fine = is_given or _is_fine(posed, situation, options, natural)
         species = len(posed.domain.species)
         if is_fine or Size(shape, math.ceil(natural), False, species).finer().work > most_work:
             check_precision(posed.analysis, situation)
-            return Size(shape, _steps(situation, options, natural), n is not None, species), is_fine
+            return Size(shape, _steps(situation, options, natural), is_given, species), is_fine
         count *= 2
 
 

@@ -22,7 +22,7 @@ _FINE = (16_381, 509, 61)
 
 
 def fine_domain(finest: Domain) -> Domain:
-    counts = [axis.n for axis in finest.grid.axes]
+    counts = finest.space.counts
     scale = max(_FINE[len(counts) - 1] / max(counts), 2)
     return domain_of(finest.problem, [round(n * scale) | 1 for n in counts], finest.sites.span)
 
@@ -38,7 +38,7 @@ def missed_share(sums: list[Entries]) -> Entries:
 def varies(domain: Domain, analysis: Analysis | JointAnalysis) -> bool:
     problem, spreads = (
         domain.problem,
-        [x.diffusivity for own in domain.species for x in own.axis_barriers],
+        [x.diffusivity for own in domain.species for x in own.grid_space.axis_barriers],
     )
     is_plain = is_number(problem.model.noise) and all(map(is_number, spreads))
     return analysis.varies or problem.mask is not None or not is_plain
@@ -50,7 +50,11 @@ def coefficient_sums(domain: Domain, analysis: Analysis | JointAnalysis, t1: flo
     local = local_inputs(model, domain.sites.coordinates, domain.data)
     fields = [
         1.0,
-        *(x.at_nodes for own in domain.species for x in dict.fromkeys(own.axis_barriers)),
+        *(
+            x.at_nodes
+            for own in domain.species
+            for x in dict.fromkeys(own.grid_space.axis_barriers)
+        ),
     ]
     for t in t1 * np.array([0.13, 0.5, 0.91]):
         fields.append(domain.sites.evaluate("noise", model.noise, t) ** 2)
@@ -59,14 +63,14 @@ def coefficient_sums(domain: Domain, analysis: Analysis | JointAnalysis, t1: flo
             fields += [*np.moveaxis(abs(values).sum(axis=-1), -1, 0)]
         elif local:
             fields.append(analysis.rates(u, held_at(local, t))[0][..., 0])  # type: ignore[union-attr]
-    return np.array([np.nansum(domain.cells * abs(field)) for field in fields])
+    return np.array([np.nansum(domain.space.cells * abs(field)) for field in fields])
 
 
 def statistic_sums(
     domain: Domain, analysis: Analysis | JointAnalysis, fn: Statistic
 ) -> list[np.ndarray]:
     """The leaves of the statistic for a level field, which show a window that `fn` itself cuts."""
-    field = domain.masked(np.broadcast_to(_typical(domain, analysis), domain.shape), np.nan)
+    field = domain.space.masked(np.broadcast_to(_typical(domain, analysis), domain.shape), np.nan)
     values = _called(staged(fn, GridView(domain)), to_working(field))
     return [np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(values)]
 

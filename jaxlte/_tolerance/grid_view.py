@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core import checks
 from .._core.tracing import known, numpy_rules, to_working
 from .._equation.by_node import positions_of
-from .._equation.domain import Domain, OutsideError
+from .._equation.domain import Domain
 from .._equation.grid import COORDINATES
+from .._equation.grid_space import OutsideError
 
 Range = tuple[float, float] | None
 
@@ -26,25 +27,25 @@ class GridView:
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
-        self.nodes = None if domain.network is None else domain.network.names
+        self.nodes = domain.space.names
         self.field_shape = domain.shape
         self.is_placed = False  # whether `fn` has asked where the nodes are
-        self.cells = to_working(np.broadcast_to(domain.cells, domain.grid.shape))
+        self.cells = to_working(np.broadcast_to(domain.space.cells, domain.space.shape))
 
     @property
     def xs(self) -> np.ndarray:
         self.is_placed = True
-        return to_working(self._domain.axes[0])
+        return to_working(self._domain.space.positions[0])
 
     @property
     def ys(self) -> np.ndarray | None:
         self.is_placed = True
-        return to_working((*self._domain.axes, None)[1])
+        return to_working((*self._domain.space.positions, None)[1])
 
     @property
     def zs(self) -> np.ndarray | None:
         self.is_placed = True
-        return to_working((*self._domain.axes, None, None)[2])
+        return to_working((*self._domain.space.positions, None, None)[2])
 
     @numpy_rules()
     def integral(
@@ -65,16 +66,22 @@ class GridView:
 
     def _volumes(self, ranges: tuple[Range, ...]) -> np.ndarray:
         """Weights that integrate the line through the nodes, so that an edge may lie anywhere."""
-        grid, volumes = self._domain.grid, np.broadcast_to(self._domain.cells, self.cells.shape)
+        volumes = np.broadcast_to(self._domain.space.cells, self.cells.shape)
         for index, given in enumerate(ranges):
             if given is None:
                 continue
             ends = checks.real_array(COORDINATES[index], given)
-            if index >= grid.ndim or self.nodes or ends.shape != (2,) or not ends[0] < ends[1]:
+            if (
+                index >= self.cells.ndim
+                or self.nodes
+                or ends.shape != (2,)
+                or not ends[0] < ends[1]
+            ):
                 raise ValueError(
                     f"{COORDINATES[index]} is {given!r:.40}; give a range (low, high) along an "
                     "axis that the domain has."
                 )
+            grid = self._domain.grid_space.grid
             axis = grid.axes[index]
             gaps = np.clip(self._places(index, ends)[:, None] - np.arange(axis.n + 1), -1, 1)
             shares = np.diff(gaps - gaps * abs(gaps) / 2, axis=0)[0]
@@ -94,7 +101,7 @@ class GridView:
 
         Apply a function first, as in `at(u**2, x)`: interpolating u would smooth its noise away.
         """
-        if self._domain.network is not None:
+        if self.nodes is not None:
             return self._at_named(values, x)
         given, ndim = [value for value in (x, y, z) if value is not None], self.cells.ndim
         if len(given) != ndim or any(value is None for value in (x, y, z)[:ndim]):
@@ -127,7 +134,7 @@ class GridView:
 
     def _places(self, index: int, point: np.ndarray) -> np.ndarray:
         """In units of the spacing."""
-        axis, length = self._domain.grid.axes[index], self._domain.sites.lengths[index]
+        axis, length = self._domain.grid_space.grid.axes[index], self._domain.sites.lengths[index]
         is_outside = ~((point >= -1e-6 * length) & (point <= length * (1 + 1e-6)))
         if is_outside.any():
             raise ValueError(
@@ -138,7 +145,7 @@ class GridView:
         return np.where(abs(place - np.round(place)) < 1e-9, np.round(place), place)
 
     def _sides(self, index: int, point: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        axis, place = self._domain.grid.axes[index], self._places(index, point)
+        axis, place = self._domain.grid_space.grid.axes[index], self._places(index, point)
         low = np.minimum(np.floor(place), axis.n - 1).astype(int)
         return [(low, 1 - (place - low)), ((low + 1) % axis.size, place - low)]
 

@@ -50,7 +50,7 @@ class Ladder:
 
     def sample(self, rung: Rung, paths: float) -> None:
         stages = max(int(rung.run.job.legs.end[-1]), 1)
-        self.bar.set_postfix_str(f"n = {rung.run.builder.domain.grid.n}", refresh=False)
+        self.bar.set_postfix_str(f"n = {rung.run.builder.domain.space.n}", refresh=False)
         rung.sample(paths, lambda done, *_: self.bar.update(done * rung.size.work / stages))
         if not (np.isfinite(rung.mean).all() and np.isfinite(rung.stderr).all()):
             raise ValueError(
@@ -135,9 +135,10 @@ class Ladder:
         if finest.size not in self._shares:
             domains = [rung.run.builder.domain for rung in self.rungs[:4]]
             analysis, t1 = finest.run.builder.equation.analysis, finest.run.options.t1
-            is_varied, of_problem = edges.varies(domains[0], analysis), 0.0
+            is_refined, of_problem = not finest.size.is_grid_given, 0.0
+            is_varied = is_refined and edges.varies(domains[0], analysis)
             of_fn = unseen = np.zeros(())
-            if not finest.size.is_grid_given and (is_varied or finest.view.is_placed):
+            if is_varied or (is_refined and finest.view.is_placed):
                 domains.insert(0, edges.fine_domain(domains[0]))
                 if is_varied:
                     sums = [edges.coefficient_sums(x, analysis, t1) for x in domains]

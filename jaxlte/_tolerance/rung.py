@@ -59,7 +59,7 @@ class Rung:
         self._shares = np.maximum(1 - abs(places[:, None] - saves), 0)
         self._is_start = places == 0
         own = options.replace(
-            n=2 if problem.network else size.n,
+            n=options.n if size.is_grid_given else size.n,
             dt=options.t1 / size.steps,
             ts=saves / size.steps * options.t1,
             samples=MOST_PATHS,

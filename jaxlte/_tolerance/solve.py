@@ -20,9 +20,9 @@ from .._equation.problem import (
     LATTICE,
     Intervals,
     Problem,
-    grid_of,
     is_lattice,
     is_noisy,
+    node_names,
     start_axes,
 )
 from .._resolution.warning import warn
@@ -69,23 +69,24 @@ def solve(
 
     The other arguments are those of `simulate`.
     """
-    n = 2 if getattr(problem, "network", None) else n  # its nodes are given
-    options = CallOptions(2 if n is None else n, t1, 2, key, None, "matched2", ts, devices=devices)
+    has_nodes = node_names(problem) is not None
+    n, is_given = None if has_nodes else n, has_nodes or n is not None
+    options = CallOptions(n, t1, 2, key, None, "matched2", ts, devices=devices)
     if isinstance(tolerance, dict) or np.ndim(tolerance):
         raise ValueError(
             "tolerance is one number for all entries; scale them inside fn to suit it."
         )
     tolerance = checks.positive("tolerance", tolerance)
-    _check(problem, fn, options, n)
+    _check(problem, fn, options, is_given)
     check_out(out)
     chosen = resolve_devices(options.devices)
     clock = Clock(Layout(chosen, len(chosen) > 1), checks.positive("max_seconds", max_seconds))
-    has_jump = n is None and start_jumps(problem)
+    has_jump = not is_given and start_jumps(problem)
     # Room for the first paths of three levels.
     growth = 2 ** (np.size(problem.length) + 2)
     room = clock.budget / (growth**2 * (FEWEST_PATHS if is_noisy(problem) else 2))
     size, is_seen = coarsest(
-        problem, options, n, has_jump, lambda domain: staged(fn, GridView(domain)), room
+        problem, options, is_given, has_jump, lambda domain: staged(fn, GridView(domain)), room
     )
 
     def build(size: Size) -> Rung:
@@ -103,8 +104,7 @@ def solve(
     return saved(_answer(problem, options, ladder, found, error, tolerance), out)
 
 
-def _check(problem: Problem, fn: Any, options: CallOptions, n: Intervals | None) -> None:
-    grid_of(problem, options.n)
+def _check(problem: Problem, fn: Any, options: CallOptions, is_given: bool) -> None:
     if is_staging():
         raise ValueError("solve cannot be used inside jit; use expectation there.")
     checks.require_concrete("for solve, the problem or key", (problem, options.key))
@@ -114,12 +114,12 @@ def _check(problem: Problem, fn: Any, options: CallOptions, n: Intervals | None)
         )
     if isinstance(options.ts, str):
         raise ValueError("solve chooses the steps itself, so ts must list the times.")
-    if start_axes(problem) > (0 if n is None else np.size(problem.length)):
+    if start_axes(problem) > (np.size(problem.length) if is_given else 0):
         raise ValueError(
             "u0 must suit every grid and path: give a number, a formula, a function or a Gridded "
             "map, or with n also one array of values at the nodes."
         )
-    if n is None and is_lattice(problem):
+    if not is_given and is_lattice(problem):
         raise ValueError(f"{LATTICE} Pass n, or give the problem a correlation.")
 
 
@@ -145,7 +145,7 @@ def _answer(
     counts = np.sum([rung.runner.counts for rung in ladder.rungs], axis=0).tolist()
     fields = result_fields(finest.run, finest.paths, counts)
     levels = [
-        {"n": x.run.builder.domain.grid.n, "steps": x.size.steps, "samples": x.paths}
+        {"n": x.run.builder.domain.space.n, "steps": x.size.steps, "samples": x.paths}
         for x in ladder.rungs[::-1]
     ]
     # The problem and the key as they were given, and not as the finest level had them.

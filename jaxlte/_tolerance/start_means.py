@@ -21,7 +21,7 @@ _IN_A_CELL = (2048, 32, 8)
 
 
 def _sampled(domain: Domain, counts: Sequence[int]) -> np.ndarray:
-    sites = domain.sites._replace(shares=[(np.arange(k) + 0.5) / k for k in counts], cells=None)
+    sites = domain.sites.at([(np.arange(k) + 0.5) / k for k in counts])
     return np.broadcast_to(domain.given_start(sites), tuple(counts))
 
 
@@ -43,17 +43,17 @@ def _jumps(problem: Problem) -> bool:
     return False
 
 
-def with_cell_means(problem: Problem, n: Intervals) -> Problem:
+def with_cell_means(problem: Problem, n: Intervals | None) -> Problem:
     fields = list(map(_cell_means, domain_of(problem, n).species))
     names = species_of(problem.model)
     return changed(problem, u0=dict(zip(names, fields, strict=True)) if names else fields[0])
 
 
 def _cell_means(domain: Domain) -> Any:
-    problem, grid = domain.problem, domain.grid
+    problem, space = domain.problem, domain.space
     if not callable(problem.u0):
         return problem.u0
-    each = min(_IN_A_CELL[grid.ndim - 1], int((_MOST_POINTS / grid.size) ** (1 / grid.ndim)))
-    values = _sampled(domain, [axis.n * max(each // 2 * 2, 2) for axis in grid.axes])
+    each = min(_IN_A_CELL[space.ndim - 1], int((_MOST_POINTS / space.size) ** (1 / space.ndim)))
+    values = _sampled(domain, [count * max(each // 2 * 2, 2) for count in space.counts])
     means = Gridded(np.where(np.isfinite(values), values, np.nan), placement="cells")
-    return Domain(changed(problem, u0=means), [axis.n for axis in grid.axes]).initial_field()
+    return Domain(changed(problem, u0=means), space.counts).initial_field()

@@ -92,21 +92,22 @@ class Flux(Exchange):
 
     @classmethod
     def of(cls, domain: Domain, index: int) -> Exchange:
-        axis, spacing = domain.grid.axes[index], domain.spacings[index]
-        faces, cells = domain.faces[2 * index : 2 * index + 2], domain.grid.along(index, axis.cells)
-        currents = domain.currents
+        space = domain.grid_space
+        axis, spacing = space.grid.axes[index], space.spacings[index]
+        faces, cells = domain.faces[2 * index : 2 * index + 2], space.grid.along(index, axis.cells)
+        currents = space.currents
         velocity = None if currents is None else currents.velocities[index]
         # A current has rates of its own for the links, and leaves only the walls to this flux.
-        ahead = domain.links[index] / spacing**2 if velocity is None else np.zeros(())
-        ahead = ahead * domain.grid.along(index, np.ones(axis.size))
+        ahead = space.links[index] / spacing**2 if velocity is None else np.zeros(())
+        ahead = ahead * space.grid.along(index, np.ones(axis.size))
         xp = namespace(ahead, [face.rate for face in faces])
         rates, inflows = [xp.roll(ahead, 1, index), ahead], []
         for side, face in enumerate(() if axis.wraps else faces):
-            is_wall = domain.grid.along(index, np.arange(axis.size) == face.end % axis.size)
+            is_wall = space.grid.along(index, np.arange(axis.size) == face.end % axis.size)
             rates[side] = xp.where(is_wall, face.rate / spacing, rates[side])
             if face.inflow is not None:
                 inflows.append(((is_wall / (spacing * cells))[..., None], domain.inflow(face)))
-        below, above = (domain.masked(rate / cells, 0)[..., None] for rate in rates)
+        below, above = (space.masked(rate / cells, 0)[..., None] for rate in rates)
         low, high = (
             domain.wall_value(face) if face.kind == "robin" else np.zeros(()) for face in faces
         )

@@ -107,10 +107,10 @@ class Dense(eqx.Module):
 
     matrix: Float[Array, "nodes nodes"]
     rounding: RandomRounding
-    grid: Axis = eqx.field(static=True)
+    grid: Axis | None = eqx.field(static=True)  # None on a network
     index: int = eqx.field(static=True)
 
-    def __init__(self, matrix: Numeric, grid: Axis, index: int) -> None:
+    def __init__(self, matrix: Numeric, grid: Axis | None = None, index: int = 0) -> None:
         self.index, self.rounding = index, RandomRounding()
         # Subnormal entries would slow the product and add nothing.
         matrix = namespace(matrix).where(matrix < np.finfo(working_dtype()).tiny, 0, matrix)
@@ -122,6 +122,8 @@ class Dense(eqx.Module):
         above, below = self._times(self.matrix, u - least), self._times(self.matrix, greatest - u)
         is_low, add = above < below, self.rounding.again(self.index).add
         new = add(jnp.where(is_low, least, greatest), jnp.where(is_low, above, -below))
+        if self.grid is None:
+            return new
         return jnp.where(along(self.grid.is_free, self.index, u), new, u)
 
     def transposed(self, u: Fields) -> Fields:

@@ -11,6 +11,7 @@ from .._core.shapes import Fields
 from .._core.timed import Timed, now
 from .._core.tracing import Numeric
 from .._equation.domain import Domain
+from .._equation.network_space import NetworkSpace
 from .flux import Exchange, Flux, layer
 from .routes import Routes
 
@@ -46,11 +47,14 @@ class Generator(eqx.Module):
 
     @classmethod
     def of(cls, domain: Domain) -> "Generator":
-        grid = domain.grid
-        if domain.network is not None:
-            return cls((Routes.of(domain.migration),), None, Walls(domain))
-        fluxes = tuple(Flux.of(domain, index) for index in range(grid.ndim))
-        return cls(fluxes, None if grid.is_free.all() else grid.is_free[..., None], Walls(domain))
+        space = domain.space
+        if isinstance(space, NetworkSpace):
+            fluxes: tuple[Exchange, ...] = (Routes.of(space.migration),)
+        else:
+            fluxes = tuple(Flux.of(domain, index) for index in range(space.ndim))
+        return cls(
+            fluxes, ~space.is_held[..., None] if space.is_held.any() else None, Walls(domain)
+        )
 
     def __call__(self, u: Fields) -> Fields:
         plain = tuple(dataclasses.replace(flux, is_plain=True) for flux in self.fluxes)

@@ -6,6 +6,8 @@ import numpy as np
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, known, surely
 from .._equation.domain import Domain
+from .._equation.grid_space import GridSpace
+from .._equation.network_space import NetworkSpace
 from .._equation.varying import coordinates_used, is_number, maps_read
 from .forms import Dense
 from .generator import Generator, Walls
@@ -38,43 +40,44 @@ def build_heat(
     domain: Domain, dt: Numeric, share: float, *, implicit: bool, is_natural: bool, platform: str
 ) -> Heat:
     """The step over `share` of `dt`. Its form does not depend on `share`."""
-    if domain.network is not None and _is_small(domain, dt):
-        matrix = propagator_of(domain.migration, float(share * dt), implicit)
-        if domain.migration.keeps_mass:
-            return DenseDensity.of(matrix, np.asarray(domain.network.sizes))
-        return Dense(matrix, domain.grid.axes[0], 0)
-    if not _axes_commute(domain) or (implicit and domain.grid.ndim > 1):
+    space = domain.space
+    if isinstance(space, NetworkSpace) and _is_small(space, dt):
+        matrix = propagator_of(space.migration, float(share * dt), implicit)
+        if space.migration.keeps_mass:
+            return DenseDensity.of(matrix, np.asarray(space.sizes))
+        return Dense(matrix)
+    if not (isinstance(space, GridSpace) and _axes_commute(space)) or (implicit and space.ndim > 1):
         return Series(Generator.of(domain), dt, share, implicit)
 
     def propagator(index: int) -> Propagator:
-        ratio = dt * domain.hops[index]
+        ratio = dt * space.hops[index]
         at_most = 1.0 if is_natural else known(ratio)
         options = {"at_most": at_most, "platform": platform, "implicit": implicit}
-        return Propagator(domain.grid.axes[index], share * ratio, index=index, **options)  # type: ignore[arg-type]
+        return Propagator(space.grid.axes[index], share * ratio, index=index, **options)  # type: ignore[arg-type]
 
-    moving = [k for k, hop in enumerate(domain.hops) if not surely(hop == 0)]
+    moving = [k for k, hop in enumerate(space.hops) if not surely(hop == 0)]
     return AxisByAxis(tuple(map(propagator, moving)), Walls(domain))
 
 
-def _is_small(domain: Domain, dt: Numeric) -> bool:
-    if known((domain.migration.weights, dt)) is None:
+def _is_small(space: NetworkSpace, dt: Numeric) -> bool:
+    if known((space.migration.weights, dt)) is None:
         return False
-    terms = 8 + 2 * float(domain.hops[0]) * float(dt)
-    return domain.grid.size <= min(_NODES_FOR_A_TERM * terms, _MOST_DENSE_NODES)
+    terms = 8 + 2 * float(space.hops[0]) * float(dt)
+    return space.size <= min(_NODES_FOR_A_TERM * terms, _MOST_DENSE_NODES)
 
 
-def _axes_commute(domain: Domain) -> bool:
-    if domain.network or domain.currents or any(face.inflow is not None for face in domain.faces):
+def _axes_commute(space: GridSpace) -> bool:
+    if space.currents or any(face.inflow is not None for face in space.faces):
         return False
-    is_plain = all(axis.lower == axis.upper != "robin" for axis in domain.grid.axes)
-    if not is_plain or domain.inside is not None or domain.diffusivity.size > 1:
+    is_plain = all(axis.lower == axis.upper != "robin" for axis in space.grid.axes)
+    if not is_plain or space.inside is not None or space.diffusivity.size > 1:
         return False
-    values: list[Numeric] = [face.value for face in domain.faces if face.kind == "dirichlet"]
+    values: list[Numeric] = [face.value for face in space.faces if face.kind == "dirichlet"]
     if len(values) > 2:
         return all(map(is_number, values)) and not np.ptp(known(values, (0, 1)))
     # A value that varies along its face would itself be diffused along it.
-    params = domain.sites.params
-    return domain.grid.ndim == 1 or not any(
+    params = space.sites.params
+    return space.ndim == 1 or not any(
         any(x.ndim for x in maps_read(value, params).values())
         or coordinates_used(value, params) - {"t"}
         for value in values

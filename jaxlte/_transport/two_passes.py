@@ -14,6 +14,7 @@ from .._core.tracing import Numeric, namespace
 from .._equation.boundaries import Face
 from .._equation.bounds import Bounds
 from .._equation.domain import Domain
+from .._equation.grid_space import GridSpace
 from .flux import Exchange, Flux, layer
 from .forms import with_ghosts
 from .generator import Generator
@@ -96,12 +97,13 @@ class TwoPasses(eqx.Module):
         def average(flux: Exchange) -> _Average | _Passes:
             if not isinstance(flux, Flux) or flux.leaving is not None or flux.inflows:
                 step = Generator((flux.limited(dt),), generator.is_free, generator.walls)
+                if isinstance(domain.space, GridSpace):
+                    return _Passes(step, _second(domain.space, flux.axis, dt), flux.axis)
                 # A network has no scale below its nodes, so it takes the second order in time.
-                second = np.array(0.5) if domain.network else _second(domain, flux.axis, dt)
-                return _Passes(step, second, flux.axis)
+                return _Passes(step, np.array(0.5), flux.axis)
             low, high = domain.faces[2 * flux.axis : 2 * flux.axis + 2]
             ends = None if flux.ghosts is None else (end(low), end(high))
-            return _Average(_weights(domain, flux.limited(dt), dt), ends, flux.axis)
+            return _Average(_weights(domain.grid_space, flux.limited(dt), dt), ends, flux.axis)
 
         self.averages = tuple(map(average, generator.fluxes))
         is_apart = any(isinstance(own, _Passes) for own in self.averages)
@@ -115,18 +117,18 @@ class TwoPasses(eqx.Module):
         return rounded_inside(u, self.guarded)
 
 
-def _second(domain: Domain, index: int, dt: Numeric) -> Numeric:
+def _second(space: GridSpace, index: int, dt: Numeric) -> Numeric:
     """Each node's c. Its ratio is the mean over its open links, so a closed wall is a mirror."""
-    axis, link = domain.grid.axes[index], domain.links[index]
+    axis, link = space.grid.axes[index], space.links[index]
     xp = namespace(link, dt)
-    ahead = (link * domain.grid.along(index, np.arange(axis.size) < axis.n))[..., None]
+    ahead = (link * space.grid.along(index, np.arange(axis.size) < axis.n))[..., None]
     behind = xp.roll(ahead, 1, index)
     count = 1.0 * (ahead > 0) + 1.0 * (behind > 0)
-    return second_weight((ahead + behind) / xp.maximum(count, 1) * dt / domain.spacings[index] ** 2)
+    return second_weight((ahead + behind) / xp.maximum(count, 1) * dt / space.spacings[index] ** 2)
 
 
-def _weights(domain: Domain, flux: Flux, dt: Numeric) -> tuple[Numeric, ...]:
-    index, grid = flux.axis, domain.grid
+def _weights(space: GridSpace, flux: Flux, dt: Numeric) -> tuple[Numeric, ...]:
+    index, grid = flux.axis, space.grid
     axis, xp = grid.axes[index], namespace(flux, dt)
     nodes = grid.along(index, np.arange(axis.size))[..., None]
     is_free = grid.along(index, axis.is_free)[..., None]
@@ -135,7 +137,7 @@ def _weights(domain: Domain, flux: Flux, dt: Numeric) -> tuple[Numeric, ...]:
         """Each node's neighbour's, and 0 beyond a wall."""
         return xp.roll(values, -way, index) * (axis.wraps | (nodes != (0 if way < 0 else axis.n)))
 
-    c = _second(domain, index, dt)
+    c = _second(space, index, dt)
     rates = {-1: flux.below * is_free, 1: flux.above * is_free}
     spent, weights = c * (rates[-1] + rates[1]), {}
     for way, rate in rates.items():

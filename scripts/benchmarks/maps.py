@@ -57,7 +57,7 @@ def _from_file(path: Path) -> None:
 
     def links(role: str) -> list[np.ndarray]:
         problem = lte.Problem(model, 0, lte.Neumann(), (1, 1), **{role: lte.read_map(path)})
-        return Domain(problem, 255).barriers.links
+        return Domain(problem, 255).grid_space.barriers.links
 
     place = rasterio.Affine(30, 0, 5e5, 0, -30, 4e6)
     for packing in "deflate", "none":

@@ -32,10 +32,10 @@ def first_row(problem, n):
     domain = Domain(problem, n)
     field = build_field(*covariances(domain))
     if not isinstance(field, Circulant):
-        return (field.factor @ field.factor[0]).reshape(domain.grid.shape), domain
+        return (field.factor @ field.factor[0]).reshape(domain.space.shape), domain
     spectrum = field.roots**2 * 2 / np.prod(field.torus)
     row = np.fft.irfftn(spectrum, field.torus, range(spectrum.ndim))
-    return row[tuple(map(slice, domain.grid.shape))], domain
+    return row[tuple(map(slice, domain.space.shape))], domain
 
 
 @pytest.mark.slow

@@ -55,10 +55,10 @@ def test_a_fence_one_cell_thick_holds_on_any_grid(role, n):
     slanted = np.ones((201, 41))
     slanted[90 + np.arange(41), np.arange(41)] = 0
     for ground in fence(103), slanted:
-        pieces = _pieces(domain(n, **{role: ground}))
+        pieces = _pieces(domain(n, **{role: ground}).space)
         assert not set(pieces[0]) & set(pieces[-1])
     if min(n) > 2:
-        pieces = _pieces(domain(n, **{role: fence((103, slice(20)))}))
+        pieces = _pieces(domain(n, **{role: fence((103, slice(20)))}).space)
         assert pieces[0, 0] == pieces[-1, 0]
 
 
@@ -75,7 +75,7 @@ def test_links_join_only_what_the_map_joins(shape, n, role, placement, seed):
     given = {role: lte.Gridded(ground, placement=placement)}
     own = domain(n[: len(shape)], (1,) * len(shape), **given)
     labels = lte.Gridded(ndimage.label(ground)[0], placement=placement).nearest(own.sites.shares)
-    pairs = np.unique([_pieces(own)[labels > 0], labels[labels > 0]], axis=1)
+    pairs = np.unique([_pieces(own.space)[labels > 0], labels[labels > 0]], axis=1)
     assert len(set(pairs[0])) == pairs.shape[1]
 
 
@@ -87,7 +87,7 @@ def test_fences_on_a_ring(role, placement, n):
         ground = np.ones(40)
         ground[list(zeros)] = 0
         own = domain(n, 1, lte.Periodic(), **{role: lte.Gridded(ground, placement=placement)})
-        return (np.bincount(_pieces(own)) > 1).sum()
+        return (np.bincount(_pieces(own.space)) > 1).sum()
 
     assert [count(20), count(39), count(0), count(20, 39), count(0, 20)] == [1, 1, 1, 2, 2]
 
@@ -109,20 +109,22 @@ def test_resistances_add_up(n, key):
 def test_a_straight_road_resists_as_on_a_line(n, road):
     ground = np.ones((40, 20))
     ground[road] = 0.01
-    links = domain(n, (20, 10), diffusivity=lte.Gridded(ground, placement="cells")).barriers.links
+    links = domain(
+        n, (20, 10), diffusivity=lte.Gridded(ground, placement="cells")
+    ).space.barriers.links
     np.testing.assert_allclose((1 / links[0][:-1]).mean(axis=0), (1 / ground).mean())
 
 
 def test_layers_conduct_side_by_side_and_a_slanted_one_resists():
     layers = lte.Gridded(np.tile([1, 0.01], (200, 20)), placement="cells")
-    along, across = domain((20, 4), diffusivity=layers).barriers.links
+    along, across = domain((20, 4), diffusivity=layers).space.barriers.links
     np.testing.assert_allclose(along[:-1, 1:-1], 0.505)
     np.testing.assert_allclose(across[:, :-1], 2 / 101)
     x, y = np.indices((201, 41))
     weak = np.where(abs(x - y - 83) < 2, 1e-8, 1.0)
     own = domain((20, 4), diffusivity=weak)
     is_left = (x - y < 83)[::10, ::10]
-    for axis, link in enumerate(own.barriers.links):
+    for axis, link in enumerate(own.space.barriers.links):
         crosses = np.diff(is_left, axis=axis, append=is_left.take([-1], axis))
         assert link[crosses].max() < 1e-6
 
@@ -134,7 +136,7 @@ def test_a_fine_patch_keeps_its_mass(n, first, wraps, cells):
     values[first : first + 4] = 1
     u0 = lte.Gridded(values, placement="cells" if cells else "points")
     own = domain(n, 20, lte.Periodic() if wraps else None, u0)
-    assert (own.cells * own.initial_field()).sum() == pytest.approx(0.2)
+    assert (own.space.cells * own.initial_field()).sum() == pytest.approx(0.2)
 
 
 @pytest.mark.parametrize("role", ["mask", "diffusivity"])
@@ -143,7 +145,7 @@ def test_a_fine_patch_keeps_its_mass(n, first, wraps, cells):
 def test_no_seed_is_carried_over_a_slanted_fence(role, n, line):
     sums = np.indices((100, 100)).sum(axis=0)
     own = domain(n, (1, 1), u0=lte.Gridded(sums < line), **{role: sums != line})
-    pieces, u0 = _pieces(own), own.initial_field()
+    pieces, u0 = _pieces(own.space), own.initial_field()
     assert u0[pieces == pieces[0, 0]].any() and not u0[pieces == pieces[-1, -1]].any()
 
 
@@ -151,7 +153,7 @@ def test_no_seed_is_carried_over_a_slanted_fence(role, n, line):
 def test_a_weak_slanted_fence_resists_on_any_grid(n):
     i, j = np.indices((120, 120))
     ground = lte.Gridded(np.where(i == 40 + j // 3, 1e-3, 1), placement="cells")
-    along, across = domain(n, (1, 1), diffusivity=ground).barriers.links
+    along, across = domain(n, (1, 1), diffusivity=ground).space.barriers.links
     nodes = np.arange((n + 1) ** 2).reshape(n + 1, -1)
     edges = np.r_[0.5, np.ones(n - 1), 0.5]
     weights = np.append(along[:-1] * edges, across[:, :-1] * edges[:, None])
@@ -194,7 +196,7 @@ def test_traced_maps_are_placed_alike():
     def placed(values):
         gridded = lte.Gridded(values)
         own = domain((6, 9), u0=gridded, diffusivity=gridded)
-        return own.initial_field(), *own.barriers.links
+        return own.initial_field(), *own.space.barriers.links
 
     for traced, plain in zip(jax.jit(placed)(values), placed(values), strict=True):
         np.testing.assert_allclose(traced, plain, rtol=1e-5)

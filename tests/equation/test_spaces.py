@@ -1,0 +1,33 @@
+"""A grid and a network, through the interface that they share."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlte as lte
+from jaxlte._equation.coupled_domain import domain_of
+
+MODEL = lte.CustomModel("0", "u", (0, math.inf))
+RING = lte.Network.from_edges([(k, (k + 1) % 8, 64.0) for k in range(8)], 1 / 8, directed=False)
+
+
+def test_a_ring_is_the_same_space_as_a_grid_and_as_a_network():
+    grid = domain_of(lte.Problem(MODEL, 1.0, lte.Periodic(), diffusivity=0.5), 8).space
+    network = domain_of(lte.Problem(MODEL, 1.0, diffusivity=0.5, network=RING), None).space
+    for name in ("shape", "n", "cells", "is_free", "hops", "natural_step", "easy_step"):
+        np.testing.assert_allclose(getattr(network, name), getattr(grid, name), err_msg=name)
+    assert grid.natural_step == pytest.approx(1 / 32)
+    assert (grid.names, network.names) == (None, tuple(range(8)))
+    assert (list(grid.sites.coordinates), list(network.sites.coordinates)) == (["x"], [])
+
+
+@pytest.mark.usefixtures("untuned")
+def test_only_a_box_needs_n():
+    assert lte.discretize(lte.Problem(MODEL, 1.0, network=RING)).u0.shape == (8,)
+    box = lte.Problem(MODEL, 1.0, lte.Periodic())
+    with pytest.raises(ValueError, match="n must be an integer, got None"):
+        lte.discretize(box)
+    with pytest.raises(ValueError, match="n must be an integer, got None"):
+        lte.simulate(box, n=None, key=jax.random.key(0))
