@@ -48,12 +48,12 @@ class Sites:
 
     def face(self, axis: int, end: int) -> Self:
         index = [[end] if k == axis else slice(None) for k in range(len(self.shares))]
-        grid = [None if k == axis else own for k, own in enumerate(self.grid)]
+        grid = [None if k == axis else x for k, x in enumerate(self.grid)]
         return dataclasses.replace(self.part(index), grid=grid)
 
     def part(self, index: Sequence[Any]) -> Self:
         """The nodes that a slice or a list picks along each axis."""
-        shares = [share[own] for share, own in zip(self.shares, index, strict=True)]
+        shares = [share[picked] for share, picked in zip(self.shares, index, strict=True)]
         return dataclasses.replace(self, shares=shares, cells=self.cells and self.cells.part(index))
 
     def place(self, index: tuple[int, ...]) -> str:
