@@ -1,4 +1,4 @@
-"""A problem on its grid and over its time span, with its model analysed for those."""
+"""A problem in its space and over its time span, with its model analysed for those."""
 
 import dataclasses
 import warnings
@@ -16,9 +16,9 @@ from .._equation.coupled_domain import CoupledDomain, domain_of
 from .._equation.custom import CustomModel
 from .._equation.domain import Domain
 from .._equation.gridded import times_in
-from .._equation.map_checks import check_maps
 from .._equation.models import Model, Written
 from .._equation.problem import Intervals, Problem, check_correlatable, correlations_of
+from .._equation.varying import keys_read
 from .analyse import analyse
 from .analysis import Analysis, Scope
 from .joint_analysis import JointAnalysis, analyse_jointly
@@ -34,18 +34,17 @@ class PosedProblem(NamedTuple):
 
 
 @numpy_rules()
-def pose(problem: Problem, n: Intervals, span: tuple[float, float] | None) -> PosedProblem:
+def pose(problem: Problem, n: Intervals | None, span: tuple[float, float] | None) -> PosedProblem:
     """Without a `span` it is checked at t = 0, and keeps all the times of its maps."""
     domain, span = domain_of(problem, n, span), span or (0.0, 0.0)
-    if problem.network is None:
-        check_maps(problem, domain.grid)
+    domain.space.check_maps(problem)
     u0 = domain.initial_field(span[0])
     if isinstance(domain, CoupledDomain):
         return PosedProblem(domain, u0, span, _analysed_jointly(domain, u0, span))
     analysis = analyse(problem.model, _scope(domain, u0, span))
     if problem.correlation is not None:
         check_correlatable(analysis.noise_kind)
-    _warn_of_sums_over_nodes(problem.model, analysis, domain.grid.shape)
+    _warn_of_sums_over_nodes(problem.model, analysis, domain.space.shape)
     return PosedProblem(domain, u0, span, analysis)
 
 
@@ -70,18 +69,25 @@ def _scope(domain: Domain, u0: Numeric, span: tuple[float, float]) -> Scope:
     values = [u0 if inside is None else known(u0, np.full(inside.shape, np.nan))[..., inside]]
     local = local_inputs(domain.problem.model, domain.sites.coordinates, domain.data)
     return Scope(
-        values + _wall_values(domain, span) + domain.fed_values(span), span, local, domain.is_free
+        values + _wall_values(domain, domain.problem, span) + domain.fed_values(span),
+        span,
+        local,
+        domain.is_free,
     )
 
 
-def _wall_values(domain: Domain, span: tuple[float, float]) -> list[Numeric]:
-    """For each face that has one. They are NaN where they are traced or outside the mask."""
+def _wall_values(domain: Domain, whole: Problem, span: tuple[float, float]) -> list[Numeric]:
+    """For each face that has one. They are NaN where they are traced or outside the mask.
+
+    All species of the `whole` problem are read at the times of the keys that any of them reads.
+    """
     inside, values = known(domain.inside), []
     for face in domain.faces:
         if face.value is not None:
             wall = known(domain.wall_value(face), np.nan)
             if isinstance(wall, Timed):
-                times = np.append(np.linspace(*span, 256), times_in(domain.problem.boundary, span))
+                maps = domain.problem.boundary, keys_read(whole.boundary, domain.sites.params)
+                times = np.append(np.linspace(*span, 256), times_in(maps, span))
                 with jax.core.eval_context():
                     wall = np.asarray(_over(wall, times.astype(working_dtype())))
             if inside is not None and np.size(wall) > 1:
@@ -96,9 +102,9 @@ def _analysed_jointly(
     domain: CoupledDomain, u0: Numeric, span: tuple[float, float]
 ) -> JointAnalysis:
     xp, found = namespace(u0, domain.inside), {id(own): own for own in domain.kin}
-    by_kin = {key: _wall_values(own, span) for key, own in found.items()}
+    by_kin = {key: _wall_values(own, domain.problem, span) for key, own in found.items()}
     walls = [by_kin[id(own)] for own in domain.kin]
-    states = [xp.moveaxis(domain.masked(u0, np.nan), -1 - domain.grid.ndim, -1)]
+    states = [xp.moveaxis(domain.space.masked(u0, np.nan), -1 - domain.space.ndim, -1)]
     reached = [x + own.fed_values(span) for x, own in zip(walls, domain.kin, strict=True)]
     if any(reached) and known(states) is not None:
         # Each species at the ends of the range on its walls, or else at its mean.

@@ -1,7 +1,7 @@
 """A model with its domain, boundary conditions and initial field."""
 
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -37,9 +37,10 @@ from .movement import (
 from .network import Network
 from .noise_kinds import NoiseKind
 from .orientation import is_labelled
+from .sites import folded
 from .species import Names, by_name, for_each, is_for_each, listed, naming
 from .speed_units import check_speed_units
-from .varying import Given, Varying, as_varying, is_number
+from .varying import Given, Params, Varying, as_unshadowed, coordinates_used, is_number
 
 Intervals = int | Sequence[int]
 
@@ -70,6 +71,8 @@ class Problem(eqx.Module):
             -velocity · grad u, which keeps any bounds. None is "density" on [0, ∞), else "share".
         network: takes the place of the box. Its rates are multiplied by `diffusivity`, and u0 and
             coefficients may be arrays or dicts with a value for each node.
+
+    Each of these formulas may also read the keys of the model's `params`.
 
     For a `Coupled` model, `u0`, `boundary`, `diffusivity` and `velocity` are one value for all
     species or a dict by name. `u0` may also be an array with the species first, a diffusivity may
@@ -109,9 +112,10 @@ class Problem(eqx.Module):
         if network is not None:
             others = {"boundary": boundary, "mask": mask, "correlation": correlation}
             _check_network(network, self.length, others | {"velocity": velocity})
-        self.network, nodes = network, None if network is None else network.names
-        self.model = model = on_nodes(model, nodes)
-        space = _Space(ndim, mask is not None, nodes, named_params(model))
+        self.network = network
+        self.model = model = on_nodes(model, nodes := node_names(self))
+        params = named_params(model)
+        space: Any = _OnNetwork(nodes, params) if nodes else _InBox(ndim, mask is not None, params)
         if isinstance(model, Coupled):
             parts = _by_species(model, space, boundary, diffusivity, velocity, u0)
             self.boundary, self.diffusivity, self.velocity, self.u0 = parts
@@ -120,7 +124,9 @@ class Problem(eqx.Module):
             self.diffusivity = space.diffusivity(diffusivity, must_move=velocity is None)
             self.velocity = space.velocity(velocity)
             self.u0 = space.start(u0, model.bounds, self.boundary)
-        self.mask = None if mask is None else as_varying("mask", as_map(mask), COORDINATES[:ndim])
+        if mask is not None:
+            mask = as_unshadowed("mask", as_map(mask), COORDINATES[:ndim], params)
+        self.mask = mask
         self.correlation = _checked_correlations(correlation, model)
         self.calculus = _checked_calculus(calculus, correlations_of(self))
         if correlation is not None:
@@ -166,66 +172,83 @@ def _check_network(network: Any, length: Numeric, others: dict[str, Any]) -> Non
         raise ValueError("length has no meaning on a network; give its nodes sizes instead.")
 
 
-class _Space(NamedTuple):
-    """Checks what a problem is given for one species."""
+class _InBox(NamedTuple):
+    """Checks what a problem in a box is given for one species."""
 
     ndim: int
     is_masked: bool
-    nodes: NodeNames | None  # of a network
-    params: Collection[str]
+    params: Params
 
-    def boundary(self, given: Any, bounds: Bounds) -> Boundary | None:
-        if self.nodes is not None:
-            return None
-        boundary = checked_boundary(default_boundary(bounds) if given is None else given, self.ndim)
+    def boundary(self, given: Any, bounds: Bounds) -> Boundary:
+        given = default_boundary(bounds) if given is None else given
+        boundary = checked_boundary(given, self.ndim, self.params)
         for face in faces_of(boundary, self.ndim):
-            if face.value is not None and is_number(face.value):
-                checks.within(value_name(face, self.ndim), face.value, bounds)
-            inflow = (
-                face.inflow if face.inflow is not None and is_number(face.inflow) else np.zeros(())
-            )
-            if surely(~checks.is_within(inflow, inflow_range(bounds))):
-                raise ValueError(f"the inflow at {face.name} is {inflow:g}; {INFLOW_RULE}.")
+            _check_wall(face, self.ndim, bounds)
         return boundary
 
     def diffusivity(self, given: Any, must_move: bool = False) -> Any:
-        if self.nodes is not None and is_by_node(given):
-            return Gridded(in_node_order("diffusivity", given, self.nodes))
-        if self.nodes is not None and isinstance(given, ByAxis):
-            raise ValueError("ByAxis has no meaning on a network, which has no axes.")
-        return checked_diffusivity(given, self.ndim, must_move and self.nodes is None)
+        return checked_diffusivity(given, self.ndim, self.params, must_move)
 
     def velocity(self, given: Any) -> ByAxis | None:
         return checked_velocity(given, self.ndim, self.params)
 
-    def start(self, u0: Any, bounds: Bounds, boundary: Boundary | None) -> Any:
-        if self.nodes is not None:
-            if isinstance(u0, str) or callable(u0):
-                u0 = _without_coordinates(u0)
-            elif isinstance(u0, Gridded) or is_by_node(u0):
-                u0 = in_node_order("u0", getattr(u0, "values", 0) if is_map(u0) else u0, self.nodes)
-        return _checked_start(u0, self.ndim, bounds, boundary, self.is_masked)
+    def start(self, u0: Any, bounds: Bounds, boundary: Boundary) -> Any:
+        is_a_map = is_map(u0) or (is_labelled(u0) and getattr(u0, "ndim", 0) == self.ndim > 1)
+        if is_a_map or isinstance(u0, str | Formula):
+            return as_unshadowed("u0", u0, COORDINATES[: self.ndim], self.params)
+        if callable(u0):
+            return as_pytree(u0, *np.zeros((self.ndim, *[3] * self.ndim)))
+        return _checked_start(u0, self.ndim, bounds, faces_of(boundary, self.ndim), self.is_masked)
 
 
-def _without_coordinates(u0: Any) -> Numeric:
-    if callable(u0) or (formula := Formula("u0", u0, "x", COORDINATES)).used:
-        raise ValueError(
-            "a network has no coordinates; give u0 as a number, an array or a dict by node."
-        )
-    with jax.ensure_compile_time_eval():
-        return formula.of({})
+class _OnNetwork(NamedTuple):
+    """The same on a network, which has no walls and no current."""
+
+    nodes: NodeNames
+    params: Params
+    ndim: int = 1
+
+    def boundary(self, given: None, bounds: Bounds) -> None:
+        return None
+
+    def diffusivity(self, given: Any, must_move: bool = False) -> Any:
+        if is_by_node(given):
+            return Gridded(in_node_order("diffusivity", given, self.nodes))
+        if isinstance(given, ByAxis):
+            raise ValueError("ByAxis has no meaning on a network, which has no axes.")
+        return checked_diffusivity(given, 1, self.params, must_move=False)
+
+    def velocity(self, given: None) -> None:
+        return None
+
+    def start(self, u0: Any, bounds: Bounds, boundary: None) -> Any:
+        if isinstance(u0, str | Formula):
+            u0 = as_unshadowed("u0", u0, ("x",), self.params)
+        if callable(u0):
+            if not isinstance(u0, Formula) or coordinates_used(u0, self.params):
+                raise ValueError(
+                    "a network has no coordinates; give u0 as a number, an array or a dict by node."
+                )
+            if u0.used:
+                return u0
+            with jax.ensure_compile_time_eval():
+                u0 = u0.of({})
+        elif is_map(u0) or is_by_node(u0):
+            u0 = in_node_order("u0", u0.values if is_map(u0) else u0, self.nodes)
+        return _checked_start(u0, 1, bounds)
+
+
+def _check_wall(face: Face, ndim: int, bounds: Bounds) -> None:
+    if face.value is not None and is_number(face.value):
+        checks.within(value_name(face, ndim), face.value, bounds)
+    inflow = face.inflow if face.inflow is not None and is_number(face.inflow) else np.zeros(())
+    if surely(~checks.is_within(inflow, inflow_range(bounds))):
+        raise ValueError(f"the inflow at {face.name} is {inflow:g}; {INFLOW_RULE}.")
 
 
 def _checked_start(
-    u0: Any, ndim: int, bounds: Bounds, boundary: Boundary | None, is_masked: bool
-) -> Any:
-    axes = COORDINATES[:ndim]
-    if isinstance(u0, str):
-        return Formula("u0", u0, "x", axes)
-    if isinstance(u0, Gridded) or (is_labelled(u0) and getattr(u0, "ndim", 0) == ndim > 1):
-        return as_varying("u0", u0, axes)
-    if callable(u0):
-        return as_pytree(u0, *np.zeros((ndim, *[3] * ndim)))
+    u0: Any, ndim: int, bounds: Bounds, faces: Sequence[Face] = (), is_masked: bool = False
+) -> Numeric:
     values = checks.real_array("u0", u0)
     if values.ndim not in (0, ndim, ndim + 1) or values.size == 0:
         nodes = ", ".join(["nodes"] * ndim)
@@ -235,7 +258,7 @@ def _checked_start(
         )
     if known(values) is not None and not (values.ndim and is_masked):
         free = values.copy()
-        for face in faces_of(boundary, ndim) if values.ndim and boundary else ():
+        for face in faces if values.ndim else ():
             if face.kind == "dirichlet":
                 replaced = np.moveaxis(free, face.axis - ndim, 0)[face.end, ...]
                 replaced[np.isfinite(replaced)] = middle(bounds)
@@ -244,7 +267,12 @@ def _checked_start(
 
 
 def _by_species(
-    model: Coupled, space: _Space, boundary: Any, diffusivity: Any, velocity: Any, u0: Any
+    model: Coupled,
+    space: _InBox | _OnNetwork,
+    boundary: Any,
+    diffusivity: Any,
+    velocity: Any,
+    u0: Any,
 ) -> tuple[Any, Any, Any, Any]:
     """Each is checked for every species, and kept as one value for all if it was given so."""
     names, ndim = model.species, space.ndim
@@ -257,7 +285,7 @@ def _by_species(
             with naming(name):
                 done[name] = done[key] = done[key] if key in done else check(value, *own)
         is_default = given is None and bool(context) and len(set(context[0])) > 1
-        is_one = not (is_for_each(given, names) or (is_default and space.nodes is None))
+        is_one = not (is_for_each(given, names) or (is_default and isinstance(space, _InBox)))
         return done[names[0]] if is_one else {name: done[name] for name in names}
 
     limits = list(model.limits)
@@ -347,6 +375,18 @@ def faces_in(problem: Problem) -> list[Face]:
     return faces_of(boundary, np.size(problem.length))
 
 
+def folded_faces(problem: Problem) -> list[Face]:
+    """With a number for each formula in single numbers of `params`, checked as one."""
+    params, ndim, faces = named_params(problem.model), np.size(problem.length), []
+    for face in faces_in(problem):
+        value = folded(value_name(face, ndim), face.value, params)
+        inflow = folded(f"the inflow at {face.name}", face.inflow, params)
+        faces.append(face._replace(value=value, inflow=inflow))
+        if value is not face.value or inflow is not face.inflow:
+            _check_wall(faces[-1], ndim, problem.model.bounds)
+    return faces
+
+
 def is_noisy(problem: Problem) -> bool:
     is_on = not is_number(problem.model.noise) or bool(problem.model.noise > 0)
     return is_on and bool(correlations_of(problem))
@@ -362,16 +402,17 @@ def is_lattice(problem: Problem) -> bool:
     white = [k for k, own in enumerate(correlations_of(problem)) if own is None]
     if not (white and is_noisy(problem)):
         return False
+    params = named_params(problem.model)
     if np.size(problem.length) > 1 or not isinstance(model := problem.model, Coupled):
-        return np.size(problem.length) > 1 or _is_zero(problem.diffusivity)
+        return np.size(problem.length) > 1 or _is_zero(problem.diffusivity, params)
     spreads = for_each("diffusivity", problem.diffusivity, model.species)
     moved = {k for index in white for k in model.noises[index].listed}
-    return any(map(_is_zero, (spreads[k] for k in moved)))
+    return any(_is_zero(spreads[k], params) for k in moved)
 
 
-def _is_zero(diffusivity: Any) -> bool:
-    (own,) = along_axes(diffusivity, 1)
-    return is_number(own) and surely(own == 0)
+def _is_zero(diffusivity: Any, params: Params) -> bool:
+    value = folded("diffusivity", along_axes(diffusivity, 1)[0], params)
+    return is_number(value) and surely(value == 0)
 
 
 def start_axes(problem: Problem) -> int:
@@ -427,18 +468,25 @@ def _checked_calculus(calculus: str, correlations: Sequence[object]) -> str:
     return calculus
 
 
-def checked_intervals(n: Intervals) -> int | tuple[int, ...]:
+def checked_intervals(n: Intervals | None) -> int | tuple[int, ...]:
     if isinstance(n, list | tuple) or (isinstance(n, np.ndarray) and n.ndim == 1):
         return tuple(checks.count("n", count, minimum=2) for count in n)
     return checks.count("n", n, minimum=2)
 
 
-def grid_of(problem: Problem, n: Intervals) -> Grid:
+def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxlte.Problem(model, u0), got {problem!r:.80}.")
-    if problem.network is not None:
-        # Its nodes lie in a row, all free and with no ends.
-        return Grid((Axis(len(problem.network.names), "periodic", "periodic"),))
+
+
+def node_names(problem: Problem) -> NodeNames | None:
+    """Those of a network, whose nodes are given. A box has none until `n` lays a grid over it."""
+    check_problem(problem)
+    return None if problem.network is None else problem.network.names
+
+
+def grid_of(problem: Problem, n: Intervals | None) -> Grid:
+    """Of a problem in a box."""
     faces, n = faces_in(problem), checked_intervals(n)
     counts = (n,) * (len(faces) // 2) if isinstance(n, int) else n
     if 2 * len(counts) != len(faces):
@@ -450,7 +498,8 @@ def grid_of(problem: Problem, n: Intervals) -> Grid:
     return Grid(tuple(Axis(count, lower.kind, upper.kind) for count, lower, upper in ends))
 
 
-def field_shape(problem: Problem, n: Intervals) -> tuple[int, ...]:
+def field_shape(problem: Problem, n: Intervals | None) -> tuple[int, ...]:
     """That of one path at one time: the nodes, after an axis of species if there are several."""
-    nodes, names = grid_of(problem, n).shape, species_of(problem.model)
-    return nodes if names is None else (len(names), *nodes)
+    nodes = (len(names),) if (names := node_names(problem)) else grid_of(problem, n).shape
+    species = species_of(problem.model)
+    return nodes if species is None else (len(species), *nodes)
