@@ -102,11 +102,11 @@ class Stepper:
     @property
     def cells(self) -> Float[Array, "*nodes"]:
         """The volume that each node stands for, so that `(u * cells).sum()` is the mass."""
-        return jnp.asarray(to_working(self._posed.domain.cells))
+        return jnp.asarray(to_working(self._posed.domain.space.cells))
 
     @property
     def _axes(self) -> list[Array]:
-        return [jnp.asarray(axis) for axis in to_working(self._posed.domain.axes)]
+        return [jnp.asarray(axis) for axis in to_working(self._posed.domain.space.positions)]
 
     @numpy_rules()
     def init(self, samples: int) -> Paths:
@@ -117,7 +117,7 @@ class Stepper:
                 f"u0 holds {len(self._starts)} initial fields, but samples is {samples}; "
                 "give one field for each path, or a single field."
             )
-        starts = to_working(domain.masked(self._starts, np.nan))
+        starts = to_working(domain.space.masked(self._starts, np.nan))
         return jnp.broadcast_to(starts, (samples, *domain.shape))
 
     @numpy_rules()

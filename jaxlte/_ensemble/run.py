@@ -98,7 +98,7 @@ def bind(
     """Build the scheme's parts for the schedule's step, and lay out the batches."""
     devices, stored = resolve_devices(options.devices), stored or {}
     domain, scheme = posed.domain, _with_array_leaves(batched(options.scheme))
-    grid, shape, duration = domain.grid, domain.shape, options.t1 - options.t0
+    space, shape, duration = domain.space, domain.shape, options.t1 - options.t0
     builder = builder_of(posed, schedule.dt, is_natural=plan.is_natural, mode=mode)
     if builder.u0.ndim > len(shape) and len(builder.u0) != options.samples:
         raise ValueError(
@@ -113,7 +113,7 @@ def bind(
     layout = Layout(devices, len(devices) > 1 and not (traced and options.devices is None))
     legs = schedule.legs(scheme.closes)
     stages = (
-        known(plan.steps, min(duration * max(grid.shape) ** 2, 2**24))
+        known(plan.steps, min(duration * max(space.shape) ** 2, 2**24))
         if is_traced(legs)
         else max(schedule.steps, legs.end[-1])
     )
@@ -125,7 +125,7 @@ def bind(
     batch_size = layout.batch_size(
         samples,
         options.batch_size,
-        (math.prod(shape) // math.prod(grid.shape[1:]), *grid.shape[1:]),
+        (math.prod(shape) // math.prod(space.shape[1:]), *space.shape[1:]),
         values_per_path=2 * kept * collector.recorded(math.prod(shape)) + tape,
         is_short=bool(stages <= 32),
     )
@@ -145,7 +145,7 @@ def bind(
         scheme.reacts_once,
     )
     is_alone = batch_size >= samples and not traced
-    layout = dataclasses.replace(layout, splits_kernels=is_alone and batch_size + grid.ndim > 2)
+    layout = dataclasses.replace(layout, splits_kernels=is_alone and batch_size + space.ndim > 2)
     return PreparedRun(job, layout, schedule, builder, options, traced, plan.reason)
 
 

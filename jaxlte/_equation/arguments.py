@@ -17,11 +17,12 @@ from .._core.mixing import Reads, attempt, reads
 from .._core.staging import known_numbers
 from .._core.tracing import Numeric, known, numpy_rules, shaped
 from .._core.user_functions import as_pytree
-from .by_node import ByNode, is_by_node
+from .by_node import ByNode, has_names, is_by_node
 from .coefficients import Coefficient, by_key
 from .formula import Formula
 from .gridded import Gridded, is_map
 from .orientation import is_labelled
+from .tokens import tokenize
 from .varying import EVERYWHERE, coordinates_used, named_coordinates
 
 # No array of the user's is likely to have either shape.
@@ -32,10 +33,15 @@ _ONE_NODE = (
 )
 
 
-def with_node_values(params: PyTree, names: Collection[str]) -> PyTree:
-    """With those of `names` that are rows of numbers marked as values for a network's nodes."""
+def with_node_values(params: PyTree, names: Collection[str], noise: Any) -> PyTree:
+    """With rows of numbers marked as values for a network's nodes.
+
+    They are those of `names`, and those with labels that the formula `noise` reads.
+    """
     if not isinstance(params, Mapping):
         return params
+    words = [token.text for token in tokenize(noise)] if isinstance(noise, str) else []
+    names = {*names, *(word for word in words if has_names(params.get(word)))}
     marked = {k: ByNode(f"params[{k!r}]", params[k]) for k in names if is_by_node(params[k])}
     return {**params, **marked} if marked else params
 

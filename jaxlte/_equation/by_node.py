@@ -39,6 +39,10 @@ def is_by_node(value: Any) -> bool:
     ) or _is_series(value)
 
 
+def has_names(value: Any) -> bool:
+    return is_by_node(value) and _apart(value)[0] is not None
+
+
 def _is_series(value: Any) -> bool:
     return hasattr(value, "index") and hasattr(value, "to_numpy") and np.ndim(value) == 1
 

@@ -83,7 +83,7 @@ class Coupled(Written):
         check = functools.partial(checked_parameter, not callable(drift))
         sources = _noises_by_name(noises)
         params = _whole_arrays(
-            with_node_values(params, _for_nodes(params, [drift, *sources.values()], names))
+            with_node_values(params, _for_nodes(params, [drift, *sources.values()], names), noise)
         )
         self.params = jax.tree.map_with_path(check, params, is_leaf=is_map)
         self.noise = checked_noise(noise, named_params(self))

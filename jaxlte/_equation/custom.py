@@ -62,7 +62,7 @@ class CustomModel(Written):
     ) -> None:
         self.bounds = checked_bounds(bounds)
         check = functools.partial(checked_parameter, isinstance(drift, str))
-        params = with_node_values(params, rows_for_nodes(drift, params))
+        params = with_node_values(params, rows_for_nodes(drift, params), noise)
         self.params = jax.tree.map_with_path(check, params, is_leaf=is_map)
         self.noise = checked_noise(noise, named_params(self))
         self.f = checked_coefficient("drift", drift, self.params)

@@ -56,11 +56,6 @@ class Domain:
         return self.space
 
     @property
-    def grid(self) -> Space:
-        """The name by which `prepare` reads the space."""
-        return self.space
-
-    @property
     def inside(self) -> Numeric | None:
         return self.space.inside
 

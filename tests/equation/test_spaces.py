@@ -4,6 +4,7 @@ import math
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxlte as lte
@@ -31,3 +32,19 @@ def test_only_a_box_needs_n():
         lte.discretize(box)
     with pytest.raises(ValueError, match="n must be an integer, got None"):
         lte.simulate(box, n=None, key=jax.random.key(0))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda **given: lte.Coupled({"u": "0"}, [{"u": "1"}], (-np.inf, np.inf), **given),
+        lambda **given: lte.CustomModel(lambda u, p: 0 * u, "1", (-np.inf, np.inf), **given),
+    ],
+)
+def test_a_series_that_only_the_noise_reads_keeps_its_nodes(key, make):
+    model = make(noise="s", params={"s": pd.Series({"b": 0.0, "a": 1.0})})
+    network = lte.Network.from_edges([("a", "b", 1e-20)])
+    solution = lte.simulate(lte.Problem(model, 0, network=network), samples=4, key=key)
+    first, second = abs(np.reshape(solution.us, (4, 2))).T
+    assert solution.nodes == ("a", "b")
+    assert first.min() > 1e-3 > second.max()
