@@ -8,15 +8,15 @@ from ._calls.sde import sample_sde
 from ._calls.simulate import extend, observe, repeat, simulate
 from ._calls.stepper import Stepper
 from ._core.version import __version__
-from ._equation.boundaries import Dirichlet, Neumann, Open, Periodic, Robin
-from ._equation.correlation import Matern
-from ._equation.coupled import Coupled
-from ._equation.custom import CustomModel
-from ._equation.gridded import Gridded
-from ._equation.models import SIS, AllenCahn, Nagumo
-from ._equation.movement import ByAxis
-from ._equation.network import Network
-from ._equation.problem import Problem
+from ._maps.gridded import Gridded
+from ._models.coupled import Coupled
+from ._models.custom import CustomModel
+from ._models.models import SIS, AllenCahn, Nagumo
+from ._problems.boundaries import Dirichlet, Neumann, Open, Periodic, Robin
+from ._problems.correlation import Matern
+from ._problems.movement import ByAxis
+from ._problems.network import Network
+from ._problems.problem import Problem
 from ._resolution.warning import ResolutionWarning
 from ._results.load import load, read_map
 from ._results.runs import Estimate, Solution

@@ -5,15 +5,15 @@ from typing import Any as _Any
 
 from jaxtyping import ScalarLike as _ScalarLike
 
-from ._equation import models as _models
-from ._equation.boundaries import Neumann as _Neumann
-from ._equation.boundaries import Open as _Open
-from ._equation.boundaries import Periodic as _Periodic
-from ._equation.coupled import Coupled as _Coupled
-from ._equation.custom import CustomModel as _CustomModel
-from ._equation.network import Network as _Network
-from ._equation.problem import Problem
-from ._equation.varying import Given as _Given
+from ._coefficients.varying import Given as _Given
+from ._models import models as _models
+from ._models.coupled import Coupled as _Coupled
+from ._models.custom import CustomModel as _CustomModel
+from ._problems.boundaries import Neumann as _Neumann
+from ._problems.boundaries import Open as _Open
+from ._problems.boundaries import Periodic as _Periodic
+from ._problems.network import Network as _Network
+from ._problems.problem import Problem
 
 __all__ = [
     "allen_cahn",

@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.facts import polynomial_degree
-from .._core.pointwise import Pointwise
-from .._core.timed import Timed
+from .._core.bounds import anchor, extent, finite_ends, is_finite
 from .._core.tracing import (
     Numeric,
     detached,
@@ -24,10 +22,12 @@ from .._core.tracing import (
     to_working,
     working_dtype,
 )
-from .._equation.arguments import without_maps
-from .._equation.assumptions import ZERO, End, Findings, examine
-from .._equation.bounds import anchor, extent, finite_ends, is_finite
-from .._equation.custom import (
+from .._expression.facts import polynomial_degree
+from .._expression.pointwise import Pointwise
+from .._expression.timed import Timed
+from .._models.arguments import without_maps
+from .._models.assumptions import ZERO, End, Findings, examine
+from .._models.custom import (
     CustomModel,
     classical_noise,
     drift_at,
@@ -35,9 +35,9 @@ from .._equation.custom import (
     slotted,
     staged_model,
 )
-from .._equation.models import Model, QuadraticForm, built_in_form
-from .._equation.noise_kinds import NoiseKind, classical_kind
-from .._equation.probes import Probe
+from .._models.models import Model, QuadraticForm, built_in_form
+from .._models.noise_kinds import NoiseKind, classical_kind
+from .._models.probes import Probe
 from .analysis import Analysis, Scope
 from .ends import TAIL, at_own_scale, shared_ends
 from .reach import sample_sites, whereabouts

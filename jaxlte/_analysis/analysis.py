@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.pointwise import Pointwise
-from .._core.timed import Timed
+from .._core.bounds import Bounds
 from .._core.tracing import Numeric, detached
-from .._equation.assumptions import End
-from .._equation.bounds import Bounds
-from .._equation.models import QuadraticForm
-from .._equation.noise_kinds import NoiseKind
-from .._equation.probes import Probe
+from .._expression.pointwise import Pointwise
+from .._expression.timed import Timed
+from .._models.assumptions import End
+from .._models.models import QuadraticForm
+from .._models.noise_kinds import NoiseKind
+from .._models.probes import Probe
 
 
 class Scope(NamedTuple):

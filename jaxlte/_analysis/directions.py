@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.bounds import Bounds
 from .._core.tracing import Numeric, detached, namespace, refuse_gradient
-from .._equation.bounds import Bounds
-from .._equation.coupled import Coupled, traced_numbers, typical_probe
-from .._equation.custom import named_params
-from .._equation.gridded import is_map
-from .._equation.joint_checks import along_species, naming_noise, unclassical_leads
-from .._equation.joint_probe import Box, JointProbe
-from .._equation.noise_forms import (
+from .._maps.gridded import is_map
+from .._models.coupled import Coupled, traced_numbers, typical_probe
+from .._models.custom import named_params
+from .._models.joint_checks import along_species, naming_noise, unclassical_leads
+from .._models.joint_probe import Box, JointProbe
+from .._models.noise_forms import (
     BASES,
     NoiseForm,
     NoiseSamples,
@@ -24,16 +24,16 @@ from .._equation.noise_forms import (
     misfit,
     shape_of,
 )
-from .._equation.noise_kinds import NoiseKind
+from .._models.noise_kinds import NoiseKind
 from .analyse import analyse
 from .analysis import Analysis, Scope
-from .itinerary import Itinerary
 from .rates import Rates
+from .trajectories import Trajectories
 
 SHARES = 0.0, 1.0
 
 
-class Line(NamedTuple):
+class LawGroup(NamedTuple):
     """Species that take the same law. For a transfer it is the law of the first one's share."""
 
     rows: tuple[int, ...]
@@ -49,7 +49,7 @@ class Direction(NamedTuple):
     """One Wiener process, or one for each species. Its strength is read at the `reference`."""
 
     form: NoiseForm
-    lines: tuple[Line, ...]
+    lines: tuple[LawGroup, ...]
     rates: Rates
     reference: np.ndarray
     # Other states, and the coefficients there and at the reference, by which its law is watched.
@@ -66,10 +66,10 @@ def directions_of(
     probes: tuple[JointProbe, JointProbe],
     rates: Callable[[int], Rates],
     scope: Scope,
-    survey: tuple[Itinerary, np.ndarray, SiteSampler],
+    survey: tuple[Trajectories, np.ndarray, SiteSampler],
 ) -> tuple[tuple[Direction, ...], Numeric]:
     """Also whether traced numbers break any of the forms. `probes` are the typical and the true."""
-    (typical, probe), (itinerary, scales, sampler), box = probes, survey, Box(model.limits)
+    (typical, probe), (trajectories, scales, sampler), box = probes, survey, Box(model.limits)
     directions, is_broken, xp = [], np.False_, namespace(probe.function)
     for index, (name, found) in enumerate(zip(model.noise_names, noises, strict=True), 1):
         form, field, site = found.form, model.fields[index], [x[0] for x in found.sites]
@@ -95,11 +95,11 @@ def directions_of(
         for rows in unclassical_leads(typical, index, found, box):
             with naming_noise(typical, index, name, rows[0]):
                 alone = along_species(typical, index, rows[0], found, box.bounds[rows[0]], probe)
-                ends = [np.array([itinerary.low[rows], itinerary.high[rows]])]
+                ends = [np.array([trajectories.low[rows], trajectories.high[rows]])]
                 analysis = analyse(alone, Scope(ends, scope.span, [], np.ones(1, bool)))
             points = reference[rows] if analysis.is_known else jnp.asarray(reference[rows], float)
             assert analysis.probe is not None
-            lines.append(Line(tuple(rows), analysis, analysis.probe(points).g))
+            lines.append(LawGroup(tuple(rows), analysis, analysis.probe(points).g))
 
         names = field.names_read
         reads = {k for k, x in enumerate(model.species) if names is None or x in names}
@@ -164,17 +164,19 @@ def _ratios(form: NoiseForm, values: Numeric, typical: Callable[[], np.ndarray])
     return ratios + detached(xp.where(is_whole, whole - ratios, 0))
 
 
-def _classical_lines(form: NoiseForm, box: Box, reference: np.ndarray) -> list[Line]:
+def _classical_lines(form: NoiseForm, box: Box, reference: np.ndarray) -> list[LawGroup]:
     if form.style == "transfer":
         kind = form.kinds[0]
         assert kind is not None
-        return [Line(form.leads[:1], _driftless(kind, SHARES), kind.shape(np.full(1, 0.5), SHARES))]
+        return [
+            LawGroup(form.leads[:1], _driftless(kind, SHARES), kind.shape(np.full(1, 0.5), SHARES))
+        ]
     groups: dict[tuple[NoiseKind, Bounds], list[int]] = {}
     for row, kind in zip(form.leads, form.kinds, strict=True):
         if kind is not None:
             groups.setdefault((kind, box.bounds[row]), []).append(row)
     return [
-        Line(tuple(rows), _driftless(kind, bounds), shape_of(kind, reference[rows], bounds))
+        LawGroup(tuple(rows), _driftless(kind, bounds), shape_of(kind, reference[rows], bounds))
         for (kind, bounds), rows in groups.items()
     ]
 

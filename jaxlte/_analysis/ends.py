@@ -5,11 +5,11 @@ import warnings
 
 import numpy as np
 
+from .._core.bounds import Bounds, extent, finite_ends, is_finite
 from .._core.tracing import working_dtype
-from .._equation import assumptions
-from .._equation.assumptions import ZERO, End, Findings
-from .._equation.bounds import Bounds, extent, finite_ends, is_finite
-from .._equation.probes import Probe
+from .._models import assumptions
+from .._models.assumptions import ZERO, End, Findings
+from .._models.probes import Probe
 
 # The tail of a sigmoid, or a regulariser, as a share of the drift where the field goes.
 TAIL = 1e-11

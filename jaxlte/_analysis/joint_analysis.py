@@ -7,9 +7,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.facts import polynomial_degree
-from .._core.pointwise import Pointwise
-from .._core.timed import Timed
 from .._core.tracing import (
     Numeric,
     detached,
@@ -19,25 +16,28 @@ from .._core.tracing import (
     to_working,
     working_dtype,
 )
-from .._equation.coupled import Coupled, traced_numbers, typical_probe, written_probe
-from .._equation.faces import Faces
-from .._equation.joint_checks import examine_model
-from .._equation.joint_probe import Box, JointProbe
+from .._expression.facts import polynomial_degree
+from .._expression.pointwise import Pointwise
+from .._expression.timed import Timed
+from .._models.coupled import Coupled, traced_numbers, typical_probe, written_probe
+from .._models.faces import Faces
+from .._models.joint_checks import examine_model
+from .._models.joint_probe import Box, JointProbe
 from .analysis import Scope
 from .directions import Direction, directions_of, reads_site
-from .itinerary import (
+from .rates import Rates
+from .reach import sample_sites
+from .trajectories import (
     STARTS,
-    Calm,
-    Itinerary,
+    LipschitzBox,
     Paces,
+    Trajectories,
     after_pulses,
-    calm_boxes,
     linearised,
+    lipschitz_boxes,
     starting_states,
     travel,
 )
-from .rates import Rates
-from .reach import sample_sites
 
 # Up to so many species are held apart, if their drift is a function and if it is formulas.
 _MOST_APART = {False: 6, True: 16}
@@ -51,7 +51,7 @@ class JointDrift(NamedTuple):
     faces: Faces
     negligible: np.ndarray  # for each species, a rate that can only be the limit 0 of a 0 / 0
     pace: float  # the usual rate at which departures grow or turn
-    calm: list[Calm]
+    calm: list[LipschitzBox]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +69,7 @@ class JointAnalysis:
     is_known: bool
     is_broken: Numeric
     scales: Numeric  # of each species: its distance from its bound at the start, or later if none
-    itinerary: Itinerary
+    trajectories: Trajectories
     slopes: np.ndarray  # the drift's Jacobian at each of its states, with the typical numbers
     noisiness: (
         np.ndarray
@@ -104,7 +104,7 @@ class JointAnalysis:
 
     @property
     def reach(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.itinerary.low, self.itinerary.high
+        return self.trajectories.low, self.trajectories.high
 
     @property
     def span(self) -> np.ndarray:
@@ -142,8 +142,8 @@ def _analysed(model: Coupled, scope: Scope, typical: JointProbe) -> JointAnalysi
     if any(isinstance(x, Timed) for x in scope.local):
         pushed = after_pulses(typical, box, starts[0], sampler(_PULSE_SITES), duration)
         starts[STARTS - len(pushed) :] = pushed
-    itinerary = travel(typical, box, starts, sites, duration)
-    scales = _scales(box, values, itinerary, typical, duration)
+    trajectories = travel(typical, box, starts, sites, duration)
+    scales = _scales(box, values, trajectories, typical, duration)
 
     findings = examine_model(typical, model.noise_names, box, scales, sampler)
     if is_known and known(scope.values) is not None:
@@ -155,9 +155,9 @@ def _analysed(model: Coupled, scope: Scope, typical: JointProbe) -> JointAnalysi
         return Rates.of(working.fields[index], working.params, working.used, local, is_apart)
 
     directions, is_broken = directions_of(
-        model, findings.noises, (typical, probe), rates, scope, (itinerary, scales, sampler)
+        model, findings.noises, (typical, probe), rates, scope, (trajectories, scales, sampler)
     )
-    slopes = linearised(typical, box, itinerary.states, itinerary.sites, scales)[1]
+    slopes = linearised(typical, box, trajectories.states, trajectories.sites, scales)[1]
     paces = Paces.of(slopes)
     pace = float(np.quantile(np.maximum(paces.growth, paces.turning), 0.9))
     inside = box.states(np.random.default_rng(0), 32, scales, (-0.5, 0))
@@ -165,13 +165,15 @@ def _analysed(model: Coupled, scope: Scope, typical: JointProbe) -> JointAnalysi
     own, is_placed = rates(0), reads_site(model, model.f.names_read, scope)
     degree, calm = polynomial_degree(own.function, len(scales) if is_apart else 1), []
     if degree <= 3 and is_known and not is_placed:
-        calm = calm_boxes(typical, box, itinerary, scales)
-        calm = [Calm(box.lower, box.upper, calm[0].steepness)] if degree <= 1 else calm
+        calm = lipschitz_boxes(typical, box, trajectories, scales)
+        calm = [LipschitzBox(box.lower, box.upper, calm[0].steepness)] if degree <= 1 else calm
     drift = JointDrift(own, findings.faces, 1e-8 * sizes, pace, calm)
-    variances = np.nan_to_num(typical(itinerary.states, itinerary.sites)[:, 1:], posinf=0) ** 2
+    variances = (
+        np.nan_to_num(typical(trajectories.states, trajectories.sites)[:, 1:], posinf=0) ** 2
+    )
     noisiness = (
         variances.sum(axis=1).mean(axis=0)
-        / (box.distance(itinerary.states).mean(axis=0) + scales) ** 2
+        / (box.distance(trajectories.states).mean(axis=0) + scales) ** 2
     )
     if known(start := detached(scope.values[0])) is None:
         xp = namespace(start)
@@ -185,7 +187,7 @@ def _analysed(model: Coupled, scope: Scope, typical: JointProbe) -> JointAnalysi
         is_known,
         is_broken,
         scales,
-        itinerary,
+        trajectories,
         slopes,
         noisiness,
         probe,
@@ -203,10 +205,10 @@ def _known_states(values: Numeric, box: Box) -> np.ndarray:
 
 
 def _scales(
-    box: Box, starts: np.ndarray, itinerary: Itinerary, probe: JointProbe, duration: float
+    box: Box, starts: np.ndarray, trajectories: Trajectories, probe: JointProbe, duration: float
 ) -> np.ndarray:
-    later = box.distance(np.array([itinerary.low, itinerary.high])).max(axis=0)
-    noises = probe(itinerary.states, itinerary.sites)[:, 1:]
+    later = box.distance(np.array([trajectories.low, trajectories.high])).max(axis=0)
+    noises = probe(trajectories.states, trajectories.sites)[:, 1:]
     scattered = np.nan_to_num(abs(noises), posinf=0).max(axis=(0, 1), initial=0) * duration**0.5
     first = box.distance(starts).max(axis=0)
     # A seed says little of a species that then grows a millionfold.

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core.timed import Timed
+from .._coefficients.varying import keys_read
 from .._core.timetable import Timetable
 from .._core.tracing import Numeric, known, namespace, numpy_rules, working_dtype
-from .._equation.arguments import is_map, reads_other_nodes
-from .._equation.coupled_domain import CoupledDomain, domain_of
-from .._equation.custom import CustomModel
-from .._equation.domain import Domain
-from .._equation.gridded import times_in
-from .._equation.models import Model, Written
-from .._equation.problem import Intervals, Problem, check_correlatable, correlations_of
-from .._equation.varying import keys_read
+from .._domains.coupled_domain import CoupledDomain, domain_of
+from .._domains.domain import Domain
+from .._expression.timed import Timed
+from .._maps.gridded import times_in
+from .._models.arguments import is_map, reads_other_nodes
+from .._models.custom import CustomModel
+from .._models.models import Model, Written
+from .._problems.problem import Intervals, Problem, check_correlatable, correlations_of
 from .analyse import analyse
 from .analysis import Analysis, Scope
 from .joint_analysis import JointAnalysis, analyse_jointly

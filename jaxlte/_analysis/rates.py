@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core.blocks import Blocks, lane_by_lane
-from .._core.staging import Staged, stage
-from .._core.timed import Timed, now
 from .._core.tracing import Numeric, numpy_rules, shaped, working_dtype
-from .._equation.custom import at_site
-from .._equation.vector_fields import VectorField
+from .._expression.staging import Staged, stage
+from .._expression.timed import Timed, now
+from .._models.custom import at_site
+from .._models.vector_fields import VectorField
 
 
 class Rates(eqx.Module):

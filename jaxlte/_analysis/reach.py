@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._core.timed import Timed, table_of
+from .._core.bounds import Bounds, anchor, extent
 from .._core.timetable import Timetable
 from .._core.tracing import known
-from .._equation.bounds import Bounds, anchor, extent
-from .._equation.probes import Probe
+from .._expression.timed import Timed, table_of
+from .._models.probes import Probe
 from .analysis import Scope
 
 Samples = Float[np.ndarray, "points"]

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from .._core.tracing import Numeric, is_in_shard_map, is_traced
-from .._equation.custom import CustomModel, staged_model, widened
-from .._equation.probes import Probe
+from .._models.custom import CustomModel, staged_model, widened
+from .._models.probes import Probe
 
 
 def stand_ins(model: CustomModel) -> list[Probe]:

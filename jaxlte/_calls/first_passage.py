@@ -14,7 +14,7 @@ from .._ensemble.options import CallOptions
 from .._ensemble.passage_runner import PassageRunner
 from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
-from .._equation.problem import Intervals, Problem, field_shape
+from .._problems.problem import Intervals, Problem, field_shape
 from .._results.passage import Passage
 from .._schemes.scheme import Scheme
 from .describe import result_fields

@@ -15,7 +15,8 @@ from .._core import checks
 from .._core.compiler import compiled
 from .._core.moments import Moments
 from .._core.tracing import Numeric, to_working
-from .._core.user_functions import restamped
+from .._domains import parameters
+from .._domains.parameters import Values
 from .._ensemble.collectors import KeepMoments, statistic
 from .._ensemble.flight import Gate, in_flight
 from .._ensemble.layout import Devices, Layout
@@ -24,10 +25,9 @@ from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
-from .._equation import parameters
-from .._equation.parameters import Values
-from .._equation.problem import Intervals, Problem, field_shape
+from .._expression.user_functions import restamped
 from .._gradients.traced import run_span
+from .._problems.problem import Intervals, Problem, field_shape
 from .._random.tally import raise_faults
 from .._results.fits import Gradient
 from .._schemes.names import with_reaction

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.staging import Staged
 from .._core.tracing import Numeric, detached, known, to_working
 from .._ensemble.passage_runner import PassageRunner
 from .._ensemble.run import PreparedRun, prepare
+from .._expression.staging import Staged
 from .._resolution.step_choice import most_steps
 from .._resolution.warning import warn, warn_if
 

@@ -14,11 +14,12 @@ from .._analysis.analyse import analyse
 from .._analysis.analysis import Analysis, Scope
 from .._analysis.joint_analysis import analyse_jointly
 from .._analysis.posed import local_inputs
+from .._coefficients.sites import Sites
+from .._coefficients.varying import coordinates_used
 from .._core import bits, checks
 from .._core.compiler import compiled
 from .._core.mode import Mode
 from .._core.rounding import later
-from .._core.timed import Timed, at_time
 from .._core.tracing import (
     Numeric,
     known,
@@ -29,16 +30,15 @@ from .._core.tracing import (
     to_working,
     varying_like,
 )
+from .._domains.coupled_domain import check_pool_sum
 from .._ensemble.schedule import step_count
-from .._equation.coupled import Coupled
-from .._equation.coupled_domain import check_pool_sum
-from .._equation.custom import named_params
-from .._equation.gridded import during, maps_in, shared_span
-from .._equation.joint_probe import Box
-from .._equation.models import Model, Written, check_model
-from .._equation.sites import Sites
-from .._equation.species import for_each
-from .._equation.varying import coordinates_used
+from .._expression.timed import Timed, at_time
+from .._maps.gridded import during, maps_in, shared_span
+from .._models.coupled import Coupled
+from .._models.custom import named_params
+from .._models.joint_probe import Box
+from .._models.models import Model, Written, check_model
+from .._models.species import for_each
 from .._noise.amplitude import Amplitude
 from .._noise.node_equation import NodeEquation
 from .._random.tally import BAD_SETUP, BLOW_UP, FAULTS, fault, fault_flags, raise_faults
@@ -46,10 +46,10 @@ from .._reaction.choice import Kind, build_reaction
 from .._reaction.exact import ExactReaction
 from .._reaction.reaction import Reaction
 from .._reaction.several import JointEquation
-from .._resolution.habits import Habits
+from .._resolution.error_models import error_model_without_space
 from .._resolution.knots import knots_of
 from .._resolution.precision import check_precision
-from .._resolution.situations import situation_without_space
+from .._resolution.scheme_traits import SchemeTraits
 from .._resolution.step_choice import Request, check_steps
 from .._sampler.lanes import NO_GRADIENT
 
@@ -164,10 +164,12 @@ def _check_resolved(
     t: float,
     steps: Numeric,
 ) -> None:
-    situation = situation_without_space(analysis, start, noise, (0.0, t), knots_of(model, (0.0, t)))
-    check_precision(analysis, situation)
-    if known(situation) is not None:
-        check_steps(situation, Request(Habits()), steps, is_ours=False)
+    error_model = error_model_without_space(
+        analysis, start, noise, (0.0, t), knots_of(model, (0.0, t))
+    )
+    check_precision(analysis, error_model)
+    if known(error_model) is not None:
+        check_steps(error_model, Request(SchemeTraits()), steps, is_ours=False)
 
 
 def _noise(model: Model, nowhere: Sites) -> Numeric | Timed:

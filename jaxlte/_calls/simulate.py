@@ -17,7 +17,7 @@ from .._ensemble.layout import Devices
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
-from .._equation.problem import Intervals, Problem, field_shape
+from .._problems.problem import Intervals, Problem, field_shape
 from .._results.runs import Observation, Solution, remembered_fingerprints, remembered_scheme
 from .._results.settings import SettingsRecord
 from .._schemes.names import resolve_scheme, scheme_name, with_reaction

@@ -12,7 +12,6 @@ from .._analysis.posed import pose
 from .._core import bits, checks
 from .._core.compiler import compiled
 from .._core.mode import Mode
-from .._core.timed import depends_on_time
 from .._core.tracing import (
     Numeric,
     known,
@@ -30,10 +29,11 @@ from .._ensemble.options import CallOptions
 from .._ensemble.run import PreparedRun, bind
 from .._ensemble.schedule import Schedule, whole_steps
 from .._ensemble.step_plan import plan_steps
-from .._equation.coupled import bounds_of
-from .._equation.gridded import shared_span
-from .._equation.problem import Intervals, Problem
+from .._expression.timed import depends_on_time
 from .._gradients.traced import run_span
+from .._maps.gridded import shared_span
+from .._models.coupled import bounds_of
+from .._problems.problem import Intervals, Problem
 from .._random.tally import BAD_STATE, BAD_TIMES, fault, raise_faults
 from .._schemes.scheme import Scheme
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from .._equation.custom import CustomModel
+from .._models.custom import CustomModel
 from .scores import UNIFORM_MOMENTS, Draws, draw, moment_score, polynomial_score
 
 _LINE, _HALF_LINE = (-math.inf, math.inf), (0, math.inf)

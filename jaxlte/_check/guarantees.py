@@ -16,10 +16,10 @@ from .._ensemble.collectors import KeepValues
 from .._ensemble.eager import Runner
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
-from .._equation.boundaries import Neumann, Periodic
-from .._equation.custom import CustomModel
-from .._equation.network import Network
-from .._equation.problem import Problem
+from .._models.custom import CustomModel
+from .._problems.boundaries import Neumann, Periodic
+from .._problems.network import Network
+from .._problems.problem import Problem
 from .finding import Finding, NotApplicable
 from .scores import TOLERANCE, share_score
 

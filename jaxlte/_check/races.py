@@ -13,9 +13,9 @@ from jaxtyping import Array
 
 from .._core import bits
 from .._core.compiler import compiled
-from .._equation.boundaries import Dirichlet, Neumann, Periodic
-from .._equation.domain import Domain
-from .._equation.problem import Problem
+from .._domains.domain import Domain
+from .._problems.boundaries import Dirichlet, Neumann, Periodic
+from .._problems.problem import Problem
 from .._random.streams import Stream
 
 Run = Callable[[], Any]

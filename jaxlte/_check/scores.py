@@ -8,7 +8,7 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy import linalg
 
 from .._calls.sde import sample_sde
-from .._equation.models import Model
+from .._models.models import Model
 
 Draws = Float[np.ndarray, "draws"]
 Moments = Float[np.ndarray, "8"]  # of the powers 1 to 8

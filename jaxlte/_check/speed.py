@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from .._calls.simulate import simulate
-from .._equation.boundaries import Neumann, Periodic
-from .._equation.custom import CustomModel
-from .._equation.models import AllenCahn
-from .._equation.problem import Problem
+from .._models.custom import CustomModel
+from .._models.models import AllenCahn
+from .._problems.boundaries import Neumann, Periodic
+from .._problems.problem import Problem
 from .finding import Finding
 from .races import Run, clipped_euler, normals_alone, race
 

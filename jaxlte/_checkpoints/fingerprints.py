@@ -13,22 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._core.staging import Staged
+from .._coefficients.sites import Sites
+from .._coefficients.varying import ByName, Varying
 from .._core.tracing import enable_x64, shaped, to_working
-from .._core.user_functions import StaticFunction
-from .._equation.coefficients import Coefficient
-from .._equation.correlation import Matern
-from .._equation.coupled import Coupled
-from .._equation.custom import CustomModel
-from .._equation.domain import Domain
-from .._equation.formula import Formula
-from .._equation.gridded import Gridded
-from .._equation.models import Written
-from .._equation.movement import ByAxis
-from .._equation.problem import correlations_of
-from .._equation.sites import Sites
-from .._equation.varying import ByName, Varying
-from .._equation.vector_fields import VectorField
+from .._domains.domain import Domain
+from .._expression.staging import Staged
+from .._expression.user_functions import StaticFunction
+from .._formulas.formula import Formula
+from .._maps.gridded import Gridded
+from .._models.coefficients import Coefficient
+from .._models.coupled import Coupled
+from .._models.custom import CustomModel
+from .._models.models import Written
+from .._models.vector_fields import VectorField
+from .._problems.correlation import Matern
+from .._problems.movement import ByAxis
+from .._problems.problem import correlations_of
 from .._random.covariance import covariances
 from .._schemes.names import full_name
 from .._schemes.part_builder import PartBuilder
@@ -82,13 +82,13 @@ def of_pointwise(function: str | Callable[[Array], Array]) -> str:
 def of_scheme(scheme: Scheme, builders: Sequence[PartBuilder]) -> str:
     if is_jaxltes(scheme):
         return of_data(full_name(scheme))
-    habits = batched(scheme).closes, batched(scheme).reacts_once
+    traits = batched(scheme).closes, batched(scheme).reacts_once
     programs = [
         _staged(functools.partial(scheme_program, scheme=scheme, builder=builder))
         or _of_code(scheme)
         for builder in builders
     ]
-    return combined(f"data:{Reader(skips_code=True).digest([scheme, habits])}", *programs)
+    return combined(f"data:{Reader(skips_code=True).digest([scheme, traits])}", *programs)
 
 
 def of_problem(domains: Sequence[Domain], *, with_rules: bool = True) -> Fingerprints:

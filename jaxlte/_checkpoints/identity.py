@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._equation.gridded import maps_in, with_sampled_maps
-from .._equation.problem import Problem
+from .._maps.gridded import maps_in, with_sampled_maps
+from .._problems.problem import Problem
 from .._results.settings import SettingsRecord
 from .fingerprints import Fingerprints, kind_of
 from .sampled_values import PREFIX, probes_agree

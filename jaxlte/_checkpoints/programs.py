@@ -12,8 +12,8 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
-from .._core.staging import Staged
 from .._core.tracing import numpy_rules, working_dtype
+from .._expression.staging import Staged
 from .digests import Reader, array_digest, joined
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2"}

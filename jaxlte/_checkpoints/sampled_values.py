@@ -12,19 +12,19 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
+from .._coefficients.varying import is_number
 from .._core.blocks import split
-from .._core.lowering import inner_jaxprs
-from .._core.staging import Staged, embedded_values
-from .._core.timed import at_time, now
+from .._core.bounds import extent, middle, sample_points
 from .._core.tracing import Numeric, numpy_rules, to_working, working_dtype
-from .._equation.bounds import extent, middle, sample_points
-from .._equation.correlation import kernel_of
-from .._equation.coupled_domain import CoupledDomain
-from .._equation.custom import drift_varies, named_params
-from .._equation.gridded import Gridded
-from .._equation.movement import ByAxis
-from .._equation.problem import Problem, start_axes
-from .._equation.varying import is_number
+from .._domains.coupled_domain import CoupledDomain
+from .._expression.lowering import inner_jaxprs
+from .._expression.staging import Staged, embedded_values
+from .._expression.timed import at_time, now
+from .._maps.gridded import Gridded
+from .._models.custom import drift_varies, named_params
+from .._problems.correlation import kernel_of
+from .._problems.movement import ByAxis
+from .._problems.problem import Problem, start_axes
 from .._results.settings import SettingsRecord
 from .._schemes.part_builder import PartBuilder
 from .._schemes.scheme import Scheme

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, ScalarLike
 
 from .._core.rounding import NEAREST, Rounding
-from .._core.timed import Timed, at_time
 from .._core.tracing import Numeric, shaped, to_working, working_dtype
-from .._equation.coupled import bounds_of
+from .._expression.timed import Timed, at_time
+from .._models.coupled import bounds_of
 from .._random.tally import Tally
 from .._schemes.part_builder import PartBuilder
 from .._schemes.scheme import BatchedScheme, Scheme, Stage, batched

@@ -8,7 +8,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from .._core import bits
-from .._equation.problem import Problem
+from .._problems.problem import Problem
 from .._schemes.names import SCHEMES
 from .._schemes.splitting import Splitting
 from .outputs import force_option

@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._equation.grid import COORDINATES
-from .._equation.movement import ByAxis
-from .._equation.species import Names, for_each, naming
+from .._maps.grid import COORDINATES
+from .._models.species import Names, for_each, naming
+from .._problems.movement import ByAxis
 from .species_flags import sorted_by_name
 from .value_flags import varying
 

@@ -8,11 +8,11 @@ from typing import Any
 import click
 import numpy as np
 
-from .._equation.by_node import NodeNames, positions_of
-from .._equation.headings import Role
-from .._equation.network import Network
-from .._equation.node_tables import read_by_node
-from .._equation.species import Names, for_each, listed, naming
+from .._coefficients.by_node import NodeNames, positions_of
+from .._models.species import Names, for_each, listed, naming
+from .._problems.headings import Role
+from .._problems.network import Network
+from .._problems.node_tables import read_by_node
 from .flags import stacked
 from .value_flags import existing_file
 

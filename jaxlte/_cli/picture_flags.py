@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from .._equation.species import Names
+from .._models.species import Names
 from .._results.runs import Solution
 from . import outputs
 from .flags import Listed, stacked

@@ -11,22 +11,22 @@ import click
 import numpy as np
 
 from .. import presets
-from .._equation.boundaries import CONDITIONS, Condition, face_names
-from .._equation.bounds import Bounds
-from .._equation.by_node import NodeNames
-from .._equation.correlation import Matern
-from .._equation.coupled import Coupled, species_of
-from .._equation.custom import CustomModel, named_params
-from .._equation.grid import COORDINATES, Grid
-from .._equation.gridded import Gridded
-from .._equation.models import Model
-from .._equation.movement import Transport
-from .._equation.network import Network
-from .._equation.problem import Intervals, Problem, default_boundary, grid_of
-from .._equation.species import Names, for_each, naming
-from .._equation.tokens import tokenize
-from .._equation.typed_equations import parse_equations
-from .._equation.varying import Params, as_unshadowed
+from .._coefficients.by_node import NodeNames
+from .._coefficients.varying import Params, as_unshadowed
+from .._core.bounds import Bounds
+from .._formulas.tokens import tokenize
+from .._formulas.typed_equations import parse_equations
+from .._maps.grid import COORDINATES, Grid
+from .._maps.gridded import Gridded
+from .._models.coupled import Coupled, species_of
+from .._models.custom import CustomModel, named_params
+from .._models.models import Model
+from .._models.species import Names, for_each, naming
+from .._problems.boundaries import CONDITIONS, Condition, face_names
+from .._problems.correlation import Matern
+from .._problems.movement import Transport
+from .._problems.network import Network
+from .._problems.problem import Intervals, Problem, default_boundary, grid_of
 from .flags import Listed, stacked
 from .movement_flags import diffusivities, velocities
 from .network_flags import (

@@ -12,10 +12,10 @@ import numpy as np
 from .._calls.first_passage import first_passage
 from .._calls.long_runs import check_out, saved
 from .._calls.simulate import extend, observe, repeat, simulate
+from .._domains.coupled_domain import domain_of
 from .._ensemble.schedule import step_count
-from .._equation.coupled import species_of
-from .._equation.coupled_domain import domain_of
-from .._equation.problem import Problem, node_names
+from .._models.coupled import species_of
+from .._problems.problem import Problem, node_names
 from .._results.load import load
 from .._results.runs import Solution, first_path
 from .._scans.scan import scan

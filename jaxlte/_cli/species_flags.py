@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from .._core.text import decoded_text
-from .._equation.formula import suggestion
-from .._equation.species import Names, listed
+from .._formulas.formula import suggestion
+from .._models.species import Names, listed
 
 _NAMED = re.compile(r"\s*([^\W\d]\w*)\s*=(?!=)(.*)", re.S)
 _MOST_BYTES = 2**22

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._equation.by_node import positions_of
-from .._equation.coupled import species_of
-from .._equation.formula import Formula
-from .._equation.grid import COORDINATES
-from .._equation.problem import Problem, node_names
+from .._coefficients.by_node import positions_of
+from .._formulas.formula import Formula
+from .._maps.grid import COORDINATES
+from .._models.coupled import species_of
+from .._problems.problem import Problem, node_names
 from .._tolerance.grid_view import GridView
 from .flags import Listed, stacked
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.tables import aligned
-from .._equation.species import listed
+from .._models.species import listed
 from .._results.passage import Passage
 from .._results.runs import Observation, Result, Solution
 from .._results.scans import Scan

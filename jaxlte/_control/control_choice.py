@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.compiler import compiled
-from .._core.staging import Staged
 from .._core.tracing import Numeric, numpy_rules, to_working
 from .._ensemble.collectors import KeepMoments
 from .._ensemble.run import PreparedRun
-from .._equation.problem import correlations_of
+from .._expression.staging import Staged
+from .._problems.problem import correlations_of
 from .._reaction.several import JointEquation
 from .controlled import Controlled
 from .expansion import Expansion, expand, slots_of

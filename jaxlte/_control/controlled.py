@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._core import bits
 from .._core.shapes import Fields, Keys
-from .._core.timed import at_time
 from .._ensemble.collectors import KeepMoments
 from .._ensemble.loop import BatchJob, Carry, Index
 from .._ensemble.schedule import Legs
+from .._expression.timed import at_time
 from .._random.tally import Tally
 from .cross_fit import CrossFit
 from .kicks import Kick, Node

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from .._core.blocks import Blocks, each, joined, split
+from .._core.bounds import is_finite
 from .._core.shapes import Fields, Keys
 from .._core.tracing import to_working
-from .._equation.bounds import is_finite
 from .._noise.directed import DirectedNoise
 from .._noise.sequence import NoiseSequence, total_tally
 from .._noise.tabulated import Tabulated

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.pointwise import Pointwise
+from .._core.bounds import is_finite
 from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric, to_working
-from .._equation.bounds import is_finite
-from .._equation.noise_kinds import NoiseKind
+from .._expression.pointwise import Pointwise
+from .._models.noise_kinds import NoiseKind
 from .._noise.amplitude import Amplitude
 from .._noise.node_equation import NodeEquation
 from .._random.gaussian import GaussianField, White

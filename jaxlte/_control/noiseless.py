@@ -13,12 +13,12 @@ from jaxtyping import PyTree
 
 from .._core.compiler import compiled
 from .._core.shapes import Fields, Keys
-from .._core.timed import at_time
 from .._core.trees import replaced
 from .._ensemble.collectors import Applying
 from .._ensemble.loop import BatchJob, Index
 from .._ensemble.run import PreparedRun
 from .._ensemble.schedule import Legs
+from .._expression.timed import at_time
 from .._noise.node_equation import NodeEquation
 from .._random.tally import Tally
 from .._reaction.euler_step import EulerStep

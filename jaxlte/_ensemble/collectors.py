@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._core.checks import is_within
 from .._core.moments import Moments
 from .._core.shapes import Fields, Keys
-from .._core.staging import Staged, stage
 from .._core.tracing import Numeric, namespace, shaped, working_dtype
+from .._expression.staging import Staged, stage
 from .._random.tally import Tally
 
 Mask = Bool[Array, "paths"]

@@ -13,8 +13,8 @@ from .._core import bits
 from .._core.branches import either
 from .._core.rounding import later, steps_in
 from .._core.shapes import Fields
-from .._core.timed import at_time
 from .._core.tracing import Numeric, namespace, varying_like
+from .._expression.timed import at_time
 from .._random.tally import Tally, blow_up
 from .._reaction.reaction import is_reaction
 from .._schemes.scheme import BatchedScheme, Stage

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Key, PRNGKeyArray
 
 from .._core import checks
-from .._equation.problem import Intervals, checked_intervals
+from .._problems.problem import Intervals, checked_intervals
 from .._schemes.names import resolve_scheme
 from .._schemes.scheme import Scheme
 from .layout import Devices, resolve_devices

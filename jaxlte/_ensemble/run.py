@@ -15,7 +15,7 @@ from .._core import bits
 from .._core.atomic import PathLike
 from .._core.mode import Mode
 from .._core.tracing import is_traced, known, numpy_rules, to_working
-from .._equation.problem import Problem
+from .._problems.problem import Problem
 from .._random.tally import UNRESOLVED, fault
 from .._results.settings import SettingsRecord
 from .._schemes.names import without_reaction

@@ -6,12 +6,12 @@ import numpy as np
 
 from .._analysis.posed import PosedProblem
 from .._core.tracing import Numeric, known
+from .._resolution.error_models import error_model_of
 from .._resolution.grid_checks import check_grid
 from .._resolution.precision import check_precision
-from .._resolution.situations import situation_of
 from .._resolution.step_choice import Request, check_steps, choose_steps
 from .._results.settings import SettingsRecord
-from .._schemes.scheme import BatchedScheme, default_ratio, habits_of
+from .._schemes.scheme import BatchedScheme, default_ratio, traits_of
 from .options import CallOptions
 from .schedule import step_count
 
@@ -29,7 +29,7 @@ class StepPlan(NamedTuple):
 def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord) -> StepPlan:
     """`stored` are the settings of a checkpoint that is to be resumed, if any."""
     duration = options.t1 - options.t0
-    domain, is_exact = posed.domain, habits_of(options.scheme).heat == "exact"
+    domain, is_exact = posed.domain, traits_of(options.scheme).heat == "exact"
     is_easy = is_exact and isinstance(options.scheme, BatchedScheme)
     own = default_ratio(options.scheme) * (domain.easy_step if is_easy else domain.natural_step)
     is_countable = options.dt is None or known(duration / own, 0) < 2**31
@@ -44,16 +44,16 @@ def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord
     is_unresolved = np.False_
     if options.is_resolved:
         saves = tuple(t - options.t0 for t in options.ts) if isinstance(options.ts, tuple) else ()
-        situation, request = situation_of(posed), Request(habits_of(options.scheme), saves)
+        error_model, request = error_model_of(posed), Request(traits_of(options.scheme), saves)
         if is_open:
             # A number of steps that is known stays so, and is checked below against the rest.
-            is_partly_known = known(natural) is not None and known(situation) is None
-            basis = situation_of(posed, only_known=True) if is_partly_known else situation
+            is_partly_known = known(natural) is not None and known(error_model) is None
+            basis = error_model_of(posed, only_known=True) if is_partly_known else error_model
             steps, reason = choose_steps(basis, request, natural)
         if not options.t0:  # a continued run has no choice of grid
-            check_grid(posed, situation)
-        check_precision(posed.analysis, situation)
-        is_unresolved = check_steps(situation, request, steps, is_ours=is_open)
+            check_grid(posed, error_model)
+        check_precision(posed.analysis, error_model)
+        is_unresolved = check_steps(error_model, request, steps, is_ours=is_open)
     is_natural = options.dt is None if known(natural) is None else bool(steps == natural)
     return StepPlan(steps, reason, is_natural, is_unresolved)
 

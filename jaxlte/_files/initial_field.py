@@ -15,10 +15,10 @@ import xarray
 from jaxtyping import ArrayLike, Float
 
 from .._core.text import check_size
-from .._equation.fill_values import decoded
-from .._equation.grid import Axis, Grid
-from .._equation.gridded import Gridded
-from .._equation.species import Names
+from .._maps.fill_values import decoded
+from .._maps.grid import Axis, Grid
+from .._maps.gridded import Gridded
+from .._models.species import Names
 from .._tables.delimiters import read_sheet
 from . import arrays, netcdf
 from .columns import POSITIONS, Profile, choose_values, find_name, profile_of

@@ -11,8 +11,8 @@ import pandas as pd
 import xarray
 
 from .._core.text import decoded_text, read_text
-from .._equation.gridded import Gridded, Placement
-from .._equation.orientation import CLASSES, has_units
+from .._maps.gridded import Gridded, Placement
+from .._maps.orientation import CLASSES, has_units
 from . import arrays
 from .readers import cf, local_gdal
 from .readers.json_tables import from_json_frame, parsed_json

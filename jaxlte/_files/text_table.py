@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._equation.axis_names import coordinate_of
+from .._maps.axis_names import coordinate_of
 from .._tables.numerals import (
     MISSING,
     decimal_of,

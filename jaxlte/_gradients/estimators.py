@@ -8,11 +8,11 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from .._core.facts import may_jump
 from .._core.shapes import Fields, Keys
 from .._core.trees import replaced
 from .._ensemble.collectors import Applying, KeepMoments
 from .._ensemble.loop import BatchJob
+from .._expression.facts import may_jump
 from .._noise.tabulated import Tabulated
 from .._reaction.exact import ExactReaction
 from .._reaction.reaction import Reaction

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Key
 
 from .._core.tracing import tangent
-from .._equation.logit import Shares, shift
+from .._models.logit import Shares, shift
 from .._noise.tangents.mixture import Move, quantile_slope
 from .._reaction.exact import ExactReaction, Lanes
 

@@ -19,7 +19,7 @@ from .._core.tracing import tangent
 from .._noise.directed import DirectedNoise
 from .._noise.law import NoiseLaw
 from .._noise.tabulated import Tabulated
-from .._noise.tangents.lamperti_line import Line
+from .._noise.tangents.lamperti_line import LampertiCurve
 from .._random.streams import Stream
 from .._reaction.several import JointReaction
 from .._reaction.split import SplitReaction
@@ -88,7 +88,7 @@ def _jointly(
 def _noise_step(noise: Tabulated, recorded: Record, u: Fields) -> tuple[Fields, Fields]:
     g, (r, time, middle, uniform) = noise.diffusion, recorded
     assert g is not None
-    line = Line(noise.sde, g, u)
+    line = LampertiCurve(noise.sde, g, u)
     start, d_u, size = line.start, line.d_start, line.size
     # Random points along the line, so that the sum is unbiased.
     rule = (uniform / 2, (1 - uniform) / 2, (1 + uniform) / 2, 1 - uniform / 2), [0.25] * 4

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.timed import Timed, now
 from .._core.tracing import Numeric
+from .._expression.timed import Timed, now
 from .._sampler.unit_sde import FIXED
 
 

@@ -11,20 +11,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._core.bounds import Bounds, anchor
 from .._core.hints import apart
-from .._core.pointwise import Pointwise
 from .._core.rounding import Rounding
 from .._core.shapes import Fields, Keys
-from .._equation.bounds import Bounds, anchor
-from .._equation.logit import Shares, shift
-from .._equation.noise_kinds import NoiseKind
+from .._expression.pointwise import Pointwise
+from .._models.logit import Shares, shift
+from .._models.noise_kinds import NoiseKind
 from .._random.gaussian import GaussianField
 from .._random.tally import Tally
 from .._sampler.interpolated import InterpolatedSDE
 from .law import NoiseLaw
 from .node_equation import NodeEquation
 from .tabulated import driftless_sde
-from .tangents.lamperti_line import Line
+from .tangents.lamperti_line import LampertiCurve
 from .tangents.mixture import Move
 
 _GAUSS = np.polynomial.legendre.leggauss(8)
@@ -58,7 +58,7 @@ class Correlated(NoiseLaw):
             return shift(u, anchor(self.bounds)[1] * time, self.bounds, rounding=self.rounding)
         if self.tables is None:
             return _quadratic_flow(u, time, self.rounding, self.bounds)
-        line = Line(*self.tables, u)
+        line = LampertiCurve(*self.tables, u)
         shares, weights = ((1 + _GAUSS[0]) / 2).tolist(), (_GAUSS[1] / 2).tolist()
         return line.end(time, self.rounding) + line.motion(time, shares, weights)[1]
 

@@ -15,14 +15,14 @@ from .._analysis.directions import Direction
 from .._analysis.rates import Rates
 from .._core import bits
 from .._core.blocks import Blocks, each, largest, put, split_like, taken
+from .._core.bounds import Bounds, anchor
 from .._core.hints import apart, stored
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric, surely
-from .._equation.bounds import Bounds, anchor
-from .._equation.faces import POOL_SLACK
-from .._equation.noise_forms import NoiseForm
-from .._equation.noise_kinds import NoiseKind
+from .._models.faces import POOL_SLACK
+from .._models.noise_forms import NoiseForm
+from .._models.noise_kinds import NoiseKind
 from .._random.gaussian import GaussianField, White
 from .._random.tally import OTHER_LAW, Tally, fault
 from .amplitude import Amplitude

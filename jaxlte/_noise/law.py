@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.bounds import Bounds
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields, Keys
-from .._core.timed import now
 from .._core.tracing import Numeric
-from .._equation.bounds import Bounds
+from .._expression.timed import now
 from .._random.tally import Tally
 from .amplitude import Amplitude
 from .node_equation import NodeEquation

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
+from .._core.bounds import anchor
 from .._core.shapes import Fields, Keys
-from .._equation.bounds import anchor
-from .._equation.logit import shift
+from .._models.logit import shift
 from .._random.streams import Stream
 from .._random.tally import Tally
 from .law import NoiseLaw

@@ -9,10 +9,10 @@ from jaxtyping import Array
 
 from .._analysis.analysis import Analysis
 from .._core.mode import Mode
-from .._core.pointwise import Pointwise
-from .._core.staging import Staged
-from .._core.timed import Timed
 from .._core.tracing import Numeric, to_working
+from .._expression.pointwise import Pointwise
+from .._expression.staging import Staged
+from .._expression.timed import Timed
 from .._random.gaussian import GaussianField, White
 from .amplitude import Amplitude
 

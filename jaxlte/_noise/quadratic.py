@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import bits
+from .._core.bounds import Bounds
 from .._core.hints import apart, stored
 from .._core.rounding import Rounding
 from .._core.shapes import Fields, Keys
-from .._equation.bounds import Bounds
-from .._equation.logit import Shares, shift
+from .._models.logit import Shares, shift
 from .._random.streams import Stream
 from .._random.tally import Tally
 from .law import NoiseLaw

@@ -8,10 +8,10 @@ length of a plane normal centred at the distance √(2 (λ - E)). So nothing is 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.bounds import anchor
 from .._core.hints import fusible, stored
 from .._core.shapes import Fields, Keys
 from .._core.tracing import refuse_gradient
-from .._equation.bounds import anchor
 from .._random.streams import Stream
 from .._random.tally import Tally
 from .law import NoiseLaw

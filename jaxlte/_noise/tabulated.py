@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._analysis.analysis import Analysis
-from .._core.pointwise import Pointwise
 from .._core.shapes import Fields, Keys
-from .._core.timed import Timed
 from .._core.tracing import Numeric, detached, known, refuse_gradient
-from .._equation.logit import shift
+from .._expression.pointwise import Pointwise
+from .._expression.timed import Timed
+from .._models.logit import shift
 from .._random.tally import BAD_SETUP, Tally, fault
 from .._sampler.interpolated import InterpolatedSDE
 from .._sampler.lamperti import tabulate

@@ -18,9 +18,9 @@ from .._core import bits
 from .._core.fastmath import chebyshev, decay, quarter_sine
 from .._core.hints import fusible, stored
 from .._core.shapes import Fields, Keys
-from .._core.timed import Timed
 from .._core.tracing import Numeric, detached, namespace, refuse_gradient, working_dtype
-from .._equation.logit import Shares
+from .._expression.timed import Timed
+from .._models.logit import Shares
 from .._random import lineages
 from .._random.streams import Stream
 from .._random.tally import Tally

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
-from .._equation.grid import COORDINATES
+from .._maps.grid import COORDINATES
 from .graphs import Graph, graph_of
 from .nodes import draw_nodes
 from .panels import Choice, Panels, bounds_of, name_of, subject_of, titled

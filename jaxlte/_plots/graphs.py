@@ -12,11 +12,11 @@ from matplotlib.colors import Colormap
 from matplotlib.patheffects import withStroke
 from scipy import sparse
 
+from .._coefficients.by_node import NodeNames, places_among
 from .._core import checks
-from .._equation.by_node import NodeNames, places_among
-from .._equation.headings import Role
-from .._equation.node_files import is_path
-from .._equation.node_tables import named_values
+from .._problems.headings import Role
+from .._problems.node_files import is_path
+from .._problems.node_tables import named_values
 from .graph_layout import Places, laid_out
 from .panels import literal
 

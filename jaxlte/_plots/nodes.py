@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from .._equation.by_node import positions_of
+from .._coefficients.by_node import positions_of
 from .graphs import MOST_LABELS
 from .panels import FEW, Choice, Panels, literal, name_of, titled
 from .quantiles import check_coverage, distinct_times, mean_and_band

@@ -10,7 +10,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._equation.species import Names, index_of
+from .._models.species import Names, index_of
 
 Choice = str | Iterable[str] | None
 Size = tuple[float, float]

@@ -12,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from .._equation.formula import suggestion
+from .._formulas.formula import suggestion
 from .panels import MOST, canvas, literal
 
 At = Mapping[str, Any] | None

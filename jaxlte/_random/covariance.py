@@ -10,10 +10,10 @@ from numpy.polynomial import chebyshev
 from scipy import fft
 
 from .._core.tracing import Numeric, is_traced, known, namespace, surely
-from .._equation.correlation import Correlation, Matern, kernel_of
-from .._equation.custom import named_params
-from .._equation.domain import Domain
-from .._equation.grid_space import GridSpace
+from .._domains.domain import Domain
+from .._domains.grid_space import GridSpace
+from .._models.custom import named_params
+from .._problems.correlation import Correlation, Matern, kernel_of
 
 Kernel = Callable[[Numeric], Numeric]
 

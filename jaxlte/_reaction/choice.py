@@ -3,10 +3,10 @@
 import warnings
 from typing import Literal
 
-from .._core.timed import depends_on_time
+from .._core.bounds import is_finite
 from .._core.tracing import known, numpy_rules, to_working
-from .._equation.bounds import is_finite
-from .._equation.noise_kinds import NoiseKind
+from .._expression.timed import depends_on_time
+from .._models.noise_kinds import NoiseKind
 from .._noise.additive import Additive
 from .._noise.correlated import Correlated
 from .._noise.law import NoiseLaw

@@ -3,12 +3,12 @@
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._core.bounds import Bounds
 from .._core.hints import stored
-from .._core.pointwise import Pointwise
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric, refuse_gradient
-from .._equation.bounds import Bounds
+from .._expression.pointwise import Pointwise
 from .._noise.amplitude import Amplitude
 from .._noise.node_equation import NodeEquation
 from .._noise.square_root import NO_ROOT_GRADIENT

@@ -7,15 +7,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.bounds import Bounds
 from .._core.hints import stored
-from .._core.pointwise import Pointwise
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields, Keys
-from .._core.timed import now
 from .._core.tracing import Numeric, detached, namespace, refuse_gradient, surely, varying_like
-from .._equation.bounds import Bounds
-from .._equation.logit import Shares, shift
-from .._equation.models import QuadraticForm
+from .._expression.pointwise import Pointwise
+from .._expression.timed import now
+from .._models.logit import Shares, shift
+from .._models.models import QuadraticForm
 from .._noise.node_equation import NodeEquation
 from .._random.tally import BAD_SETUP, Tally, fault
 from .._sampler.closed_form import ClosedFormSDE

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._analysis.analysis import Analysis
+from .._core.bounds import Bounds, anchor, finite_ends
 from .._core.hints import stored
-from .._core.pointwise import Pointwise
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, tangent, to_working
-from .._equation.assumptions import ZERO
-from .._equation.bounds import Bounds, anchor, finite_ends
+from .._expression.pointwise import Pointwise
+from .._models.assumptions import ZERO
 
 
 class Limit(NamedTuple):

@@ -2,10 +2,10 @@
 
 import math
 
-from .._core.facts import polynomial_degree
-from .._core.timed import Timed
 from .._core.tracing import known
-from .._equation.noise_kinds import NoiseKind
+from .._expression.facts import polynomial_degree
+from .._expression.timed import Timed
+from .._models.noise_kinds import NoiseKind
 from .._noise.node_equation import NodeEquation
 from .flow import AffineFlow, Flow, limits
 from .riccati_flow import RiccatiFlow, largest_z

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._analysis.analysis import Analysis
+from .._core.bounds import anchor
 from .._core.hints import stored
 from .._core.shapes import Fields, Keys
 from .._core.tracing import (
@@ -12,8 +13,7 @@ from .._core.tracing import (
     refuse_gradient,
     working_dtype,
 )
-from .._equation.bounds import anchor
-from .._equation.logit import Shares, shift
+from .._models.logit import Shares, shift
 from .._noise import wright_fisher
 from .._noise.additive import Additive
 from .._noise.law import NoiseLaw

@@ -17,13 +17,13 @@ from jax import lax
 from jaxtyping import Array
 from scipy import special
 
+from .._core.bounds import finite_ends
 from .._core.branches import differentiated_as, either
 from .._core.fastmath import polynomial
 from .._core.hints import apart_on_gpu, stored
 from .._core.shapes import Fields
 from .._core.side_by_side import anywhere
 from .._core.tracing import tangent, varying_like
-from .._equation.bounds import finite_ends
 from .flow import Flow
 
 # Up to these |z| and |b|, X is a short series and an increment loses no digits of the result.

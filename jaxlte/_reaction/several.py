@@ -11,13 +11,13 @@ from jax import lax
 from .._analysis.directions import all_commute
 from .._analysis.joint_analysis import JointAnalysis
 from .._core.blocks import Blocks, each, joined, split
+from .._core.bounds import is_finite
 from .._core.branches import branch_pays, differentiated_as
 from .._core.hints import stored
 from .._core.rounding import NEAREST, Rounding, Turn
 from .._core.shapes import Fields, Keys
 from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, numpy_rules, refuse_gradient, to_working
-from .._equation.bounds import is_finite
 from .._noise.correlated import Correlated
 from .._noise.directed import DirectedNoise, Mover, steady_mover
 from .._noise.node_equation import NodeEquation

@@ -4,9 +4,9 @@ import dataclasses
 
 import equinox as eqx
 
+from .._core.bounds import is_finite
 from .._core.hints import apart, stored
 from .._core.shapes import Fields, Keys
-from .._equation.bounds import is_finite
 from .._noise.law import NoiseLaw
 from .._random.tally import Tally
 from .flow import Flow

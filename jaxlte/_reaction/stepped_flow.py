@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core.enclosure import can_enclose
-from .._core.facts import polynomial_degree
 from .._core.hints import stored
-from .._core.pointwise import Pointwise
 from .._core.shapes import Fields
 from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, varying_like
+from .._expression.enclosure import can_enclose
+from .._expression.facts import polynomial_degree
+from .._expression.pointwise import Pointwise
 from .flow import Flow, growth
 
 # The most that f may change, relatively, over a substep. The error is then below 1e-4 for each

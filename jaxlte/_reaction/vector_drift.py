@@ -12,9 +12,9 @@ from jax import lax
 from .._analysis.joint_analysis import JointAnalysis
 from .._analysis.rates import Rates
 from .._core.blocks import Blocks, each, largest, split_like
-from .._core.timed import Timed, now
+from .._core.bounds import Bounds
 from .._core.tracing import Numeric, tangent
-from .._equation.bounds import Bounds
+from .._expression.timed import Timed, now
 
 
 class VectorDrift(eqx.Module):

@@ -16,11 +16,11 @@ from jaxtyping import Array
 
 from .._analysis.joint_analysis import JointAnalysis
 from .._core.blocks import Blocks, each, largest, split_like
+from .._core.bounds import anchor
 from .._core.hints import apart, stored
 from .._core.rounding import NEAREST, Rounding
 from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, known, tangent, varying_like
-from .._equation.bounds import anchor
 from .stepped_flow import CHANGE, MOST_ATTEMPTS
 from .vector_drift import VectorDrift
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._analysis.rates import Rates
 from .._core.blocks import split
-from .._core.pointwise import Pointwise
-from .._core.timed import Timed, at_time, depends_on_time, is_timed, now
 from .._core.tracing import Numeric, to_working
 from .._core.trees import replaced
+from .._expression.pointwise import Pointwise
+from .._expression.timed import Timed, at_time, depends_on_time, is_timed, now
 from .._noise.node_equation import NodeEquation
 from .flow import Flow
 from .flow_choice import build_flow

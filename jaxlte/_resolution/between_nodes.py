@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._analysis.posed import PosedProblem, local_inputs
+from .._coefficients.sites import Sites
+from .._coefficients.varying import Varying, is_number
 from .._core.tracing import Numeric, known
-from .._equation.custom import maps_of
-from .._equation.domain import Domain
-from .._equation.gridded import Gridded, is_map, maps_in
-from .._equation.sites import Sites
-from .._equation.varying import Varying, is_number
-from .estimates import Situation
+from .._domains.domain import Domain
+from .._maps.gridded import Gridded, is_map, maps_in
+from .._models.custom import maps_of
+from .estimates import ErrorModel
 from .sampled_drift import held_at
 from .warning import grid_advice, warn
 
 _FINE_POINTS = 2**13
 
 
-def check_features(posed: PosedProblem, situation: Situation, is_lattice: bool) -> None:
-    for shape in _shapes(posed, situation):
+def check_features(posed: PosedProblem, error_model: ErrorModel, is_lattice: bool) -> None:
+    for shape in _shapes(posed, error_model):
         _check_between_nodes(posed.domain, shape, is_lattice)
 
 
@@ -33,8 +33,8 @@ class _Shape(NamedTuple):
     slack: float  # the share of a feature that the nodes may miss
 
 
-def _shapes(posed: PosedProblem, situation: Situation) -> Iterator[_Shape]:
-    domain, analysis, terrain = posed.domain, posed.analysis, situation.terrain
+def _shapes(posed: PosedProblem, error_model: ErrorModel) -> Iterator[_Shape]:
+    domain, analysis, visited = posed.domain, posed.analysis, error_model.visited
     space, problem, model = domain.grid_space, domain.problem, domain.problem.model
     # On a small grid every feature is only a few cells wide.
     slack = 0.1 if min(space.counts) > 16 else 0.3
@@ -42,17 +42,17 @@ def _shapes(posed: PosedProblem, situation: Situation) -> Iterator[_Shape]:
     is_given = is_given and not _is_averaged(domain, problem.u0)
     if is_given and known((problem.u0, posed.u0)) is not None:
         # A front soon forgets the size of its seed.
-        is_seed = known(terrain) is None or situation.has_front
-        size = situation.distance(situation.start.mean)
+        is_seed = known(visited) is None or error_model.has_front
+        size = error_model.distance(error_model.start.mean)
         yield _Shape("u0", domain.given_start, size, 0.3 if is_seed else slack)
-    is_judged = situation.varies_in_space and not _is_averaged(domain, maps_of(model))
-    if is_judged and known((model, terrain)) is not None:
+    is_judged = error_model.varies_in_space and not _is_averaged(domain, maps_of(model))
+    if is_judged and known((model, visited)) is not None:
 
         def drift(sites: Sites) -> Numeric:
             local = local_inputs(model, sites.coordinates, sites.placed)
-            return analysis.rates(terrain.u[16], held_at(local, sum(posed.span) / 2))[0][..., 0]
+            return analysis.rates(visited.u[16], held_at(local, sum(posed.span) / 2))[0][..., 0]
 
-        size = situation.distance(terrain.settled) / situation.duration
+        size = error_model.distance(visited.settled) / error_model.duration
         yield _Shape("the drift", drift, size, slack)
     placings = space.barriers.placings
     for barriers in dict.fromkeys(space.axis_barriers):

@@ -8,20 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._analysis.directions import all_commute
-from .._analysis.itinerary import Paces, linearised
 from .._analysis.joint_analysis import JointAnalysis
+from .._analysis.trajectories import Paces, linearised
 from .._core.tracing import Numeric, detached, known, namespace
-from .estimates import Situation
+from .estimates import ErrorModel
 from .forcing import Forcing
-from .habits import Habits
 from .knots import Bends
+from .scheme_traits import SchemeTraits
 from .survey import SpaceSurvey
 
 
-class JointSituation(NamedTuple):
+class JointErrorModel(NamedTuple):
     """Each of some species with the others held, and the rates at which they are coupled."""
 
-    parts: tuple[Situation, ...]
+    parts: tuple[ErrorModel, ...]
     rows: tuple[int, ...]  # the species of the parts
     hops: Numeric  # of every species, along each axis
     growth: Numeric  # the fastest at which a small change grows
@@ -56,7 +56,7 @@ class JointSituation(NamedTuple):
 
     @property
     def is_uneven(self) -> Numeric:
-        def departs(part: Situation) -> Numeric:
+        def departs(part: ErrorModel) -> Numeric:
             is_noisy = part.space.strength * part.table.g.max() > 0
             is_given = (part.start.high > part.start.low) | (part.space.leak > 0)
             is_given |= part.space.is_network | part.space.is_carried
@@ -66,33 +66,33 @@ class JointSituation(NamedTuple):
             len(self.parts) < len(self.hops)
         )
 
-    def smooth_errors(self, habits: Habits, dt: Numeric) -> dict[str, Numeric]:
-        xp, each = namespace(self, dt), [part.smooth_errors(habits, dt) for part in self.parts]
+    def smooth_errors(self, traits: SchemeTraits, dt: Numeric) -> dict[str, Numeric]:
+        xp, each = namespace(self, dt), [part.smooth_errors(traits, dt) for part in self.parts]
         errors = {cause: _largest([own[cause] for own in each]) for cause in each[0]}
-        ringing = 4 * self.hops.sum(axis=1).max() * dt * (habits.heat == "explicit")
+        ringing = 4 * self.hops.sum(axis=1).max() * dt * (traits.heat == "explicit")
         errors["stability"] = xp.where(ringing > 2.001, 1e3, errors["stability"])
-        own = {"reaction": self._splitting(habits, dt), "noise": self._noise(dt)}
+        own = {"reaction": self._splitting(traits, dt), "noise": self._noise(dt)}
         for cause, error in own.items():
             errors[cause] = xp.maximum(errors[cause], xp.minimum(xp.nan_to_num(error), 1e3))
         return errors
 
-    def _splitting(self, habits: Habits, dt: Numeric) -> Numeric:
+    def _splitting(self, traits: SchemeTraits, dt: Numeric) -> Numeric:
         xp, hop = namespace(self, dt), self.hops.sum(axis=1).max()
         swift = xp.maximum(self.growth, self.turning)
         # An exchange that is faster than all else is in balance, whatever the step.
         rate = xp.minimum(xp.maximum(self.coupling, swift), xp.maximum(3 * swift, 4 * hop))
         turn = xp.where(self.is_uneven & (hop > 0), rate, 0) * dt
         # Species that part in the transport are out of step until they react again.
-        lag = 0.04 * self.contrast * (habits.halved is None)
-        lag = lag + 0.07 * (habits.heat in ("stencil", "explicit", "implicit"))
+        lag = 0.04 * self.contrast * (traits.halved is None)
+        lag = lag + 0.07 * (traits.heat in ("stencil", "explicit", "implicit"))
         # In a wave or a pattern that grows, an error builds up from turn to turn.
         lasting = xp.clip(swift * self.duration / 8, 1, 8) ** 0.5
         error = lag * turn + 0.05 * (1 + self.contrast) * lasting * turn**2
-        if habits.halved is None:
+        if traits.halved is None:
             error = (
                 error + 0.15 * xp.where(self.is_uneven, xp.minimum(self.following, 4 * hop), 0) * dt
             )
-        if habits.is_euler:
+        if traits.is_euler:
             foldings = xp.maximum(
                 self.turning * self.duration, xp.minimum(self.growth * self.duration, 8)
             )
@@ -109,24 +109,26 @@ class JointSituation(NamedTuple):
         return 0.05 * (rate * dt) ** 2 + 0.03 * self.clash * (strength * dt) ** 2
 
 
-AnySituation = Situation | JointSituation
+AnyErrorModel = ErrorModel | JointErrorModel
 
 
 def _largest(values: Sequence[Numeric]) -> Numeric:
     return functools.reduce(namespace(values).maximum, values)
 
 
-def joint_situation(
+def joint_error_model(
     joint: JointAnalysis,
-    parts: Sequence[Situation],
+    parts: Sequence[ErrorModel],
     rows: tuple[int, ...],
     hops: Numeric,
     only_known: bool,
-) -> JointSituation:
-    itinerary, slopes = joint.itinerary, joint.slopes
+) -> JointErrorModel:
+    trajectories, slopes = joint.trajectories, joint.slopes
     if not joint.is_known:
         probe = dataclasses.replace(joint.probe, function=detached(joint.probe.function))
-        traced = linearised(probe, joint.box, itinerary.states, itinerary.sites, 0 * joint.span)[1]
+        traced = linearised(
+            probe, joint.box, trajectories.states, trajectories.sites, 0 * joint.span
+        )[1]
         slopes = 0 * slopes if only_known else traced
     xp, paces = namespace(slopes, hops), Paces.of(slopes)
     speeds, acts = hops.sum(axis=1), (joint.slopes != 0).any(axis=0)
@@ -144,6 +146,6 @@ def joint_situation(
     clash = 0.0
     if joint.is_known and not all_commute(joint.directions):
         clash = joint.noisiness.max() ** 2 / 4
-    return JointSituation(
+    return JointErrorModel(
         tuple(parts), rows, hops, growth, turning, coupling, following, (gaps * acts).max(), clash
     )

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core.events import Events, find_events
-from .._core.staging import Staged
-from .._core.timed import Timed
 from .._core.tracing import Numeric, detached, on_host, surely, working_dtype
+from .._expression.events import Events, find_events
+from .._expression.staging import Staged
+from .._expression.timed import Timed
 from .knots import with_knots
 
 Span = tuple[float, float]

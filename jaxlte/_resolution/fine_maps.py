@@ -6,11 +6,11 @@ from scipy.sparse import csgraph
 
 from .._analysis.posed import PosedProblem
 from .._core.tracing import Numeric, known
-from .._equation.custom import maps_of
-from .._equation.grid_space import GridSpace
-from .._equation.gridded import Gridded, changed, is_map
-from .._equation.placing import Placing
-from .estimates import Situation
+from .._domains.grid_space import GridSpace
+from .._maps.gridded import Gridded, changed, is_map
+from .._maps.placing import Placing
+from .._models.custom import maps_of
+from .estimates import ErrorModel
 from .sampled_drift import held_at
 from .warning import grid_advice, warn
 
@@ -128,18 +128,18 @@ def _are_side_by_side(is_cut: np.ndarray) -> bool:
     return any(max(s.stop - s.start for s in box[1:]) > 2 for box in ndimage.find_objects(labels))
 
 
-def check_means(posed: PosedProblem, situation: Situation) -> None:
+def check_means(posed: PosedProblem, error_model: ErrorModel) -> None:
     space, problem = posed.domain.grid_space, posed.domain.problem
-    if known((problem, posed.u0, situation)) is None:
+    if known((problem, posed.u0, error_model)) is None:
         return
     if isinstance(problem.u0, Gridded) and space.barriers.placings:
-        _check_mass(space, problem.u0, situation)
+        _check_mass(space, problem.u0, error_model)
     maps = maps_of(problem.model)
     for index, gridded in enumerate(maps, -len(maps)):
-        _check_curvature(posed, situation, index, gridded)
+        _check_curvature(posed, error_model, index, gridded)
 
 
-def _check_mass(space: GridSpace, u0: Gridded, situation: Situation) -> None:
+def _check_mass(space: GridSpace, u0: Gridded, error_model: ErrorModel) -> None:
     placing = space.sites.placing("u0", u0)
     if not placing.is_averaged:
         return
@@ -151,10 +151,10 @@ def _check_mass(space: GridSpace, u0: Gridded, situation: Situation) -> None:
         moves = True if own is None else Placing(own.map, shares, own.grid).nearest() > 0
         return moves & (True if inside is None else inside)
 
-    fine = np.nan_to_num(situation.distance(placing.refined(is_open)))
+    fine = np.nan_to_num(error_model.distance(placing.refined(is_open)))
     volumes = space.unit * space.sizes
     true = (volumes * placing.summed(fine) / placing.summed(np.ones(()))).sum()
-    at_nodes = situation.distance(space.sites.placed("u0", u0))
+    at_nodes = error_model.distance(space.sites.placed("u0", u0))
     seen = np.nansum(space.cells * at_nodes * is_open(placing.shares))
     if abs(seen - true) > 3 * _MISSED * max(seen, true):
         warn(
@@ -164,7 +164,7 @@ def _check_mass(space: GridSpace, u0: Gridded, situation: Situation) -> None:
 
 
 def _check_curvature(
-    posed: PosedProblem, situation: Situation, index: int, gridded: Gridded
+    posed: PosedProblem, error_model: ErrorModel, index: int, gridded: Gridded
 ) -> None:
     """The drift at a parameter's mean is its own mean only if it is linear in that parameter."""
     space, middle = posed.domain.grid_space, sum(posed.span) / 2
@@ -174,7 +174,7 @@ def _check_curvature(
     placing = space.sites.placing("a map", gridded)
     if not placing.is_averaged:
         return
-    u = situation.terrain.u[16]
+    u = error_model.visited.u[16]
 
     def drift(values: np.ndarray) -> np.ndarray:
         inputs = held_at(posed.analysis.drift.local, middle)
@@ -187,7 +187,7 @@ def _check_curvature(
     if space.inside is not None:
         is_used &= ndimage.binary_erosion(space.inside, border_value=1)
     true, seen = np.mean([drift(x) for x in samples], axis=0), drift(samples.mean(axis=0))
-    size = np.nansum(abs(true[is_used])) + is_used.sum() * situation.size / situation.duration
+    size = np.nansum(abs(true[is_used])) + is_used.sum() * error_model.size / error_model.duration
     if abs(np.nansum((seen - true)[is_used])) > _MISSED * size:
         warn(
             "a map in params varies much inside the cells, and the drift is not linear in it, so "

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.events import MOST_EVENTS, Events
 from .._core.tracing import Numeric, namespace, on_host_or_jitted
-from .habits import Habits
+from .._expression.events import MOST_EVENTS, Events
+from .scheme_traits import SchemeTraits
 
 
 def reading_times(events: Events) -> Numeric:
@@ -64,12 +64,12 @@ class Forcing(NamedTuple):
         lag = self.slope * dt * xp.minimum(dt / 30, memory / 2)
         return xp.minimum(effect, lag + effect * xp.minimum(turn / 4, 1) ** 6)
 
-    def jump_error(self, dt: Numeric, habits: Habits) -> Numeric:
+    def jump_error(self, dt: Numeric, traits: SchemeTraits) -> Numeric:
         """A jump acts at the nearest end of a step of its part."""
         xp, count = namespace(self, dt), MOST_EVENTS
         if xp is np:
             count = max(int(np.count_nonzero(self.jumps)), 1)
-        place = self.jump_times[:count] / dt[:, None] - habits.offset(self.in_transport)
+        place = self.jump_times[:count] / dt[:, None] - traits.offset(self.in_transport)
         misses = (place - xp.round(place)) * self.jumps[:count] * dt[:, None]
         total = xp.cumsum(misses, axis=1)
         return xp.maximum(abs(total).max(axis=1), abs(total[:, -1]) * self.repeats)

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.events import Events
 from .._core.tracing import Numeric, known, namespace
-from .._equation.gridded import Gridded, during, is_in_time, maps_in
-from .habits import Habits
+from .._expression.events import Events
+from .._maps.gridded import Gridded, during, is_in_time, maps_in
+from .scheme_traits import SchemeTraits
 
 _MOST_KNOTS, _SAMPLED_POINTS = 2**11, 64
 
@@ -59,10 +59,10 @@ class Bends(NamedTuple):
         slopes = xp.diff(xp.nan_to_num(rates), axis=0) / np.diff(knots)[:, None]
         return cls(knots - knots[0], slopes[:, abs(xp.diff(slopes, axis=0)).sum(axis=0).argmax()])
 
-    def error(self, dt: Numeric, habits: Habits) -> Numeric:
+    def error(self, dt: Numeric, traits: SchemeTraits) -> Numeric:
         """What the middles of the steps miss of the integral, at worst. It is 0 if they fit."""
         xp = namespace(self, dt)
-        place = self.times / dt[:, None] - habits.offset(self.in_transport)
+        place = self.times / dt[:, None] - traits.offset(self.in_transport)
         misses = (place - xp.round(place)) ** 2 / 2
         total = xp.cumsum(self.slopes * xp.diff(misses, axis=1), axis=1)
         return abs(total).max(axis=1) * dt**2

@@ -5,10 +5,10 @@ import numpy as np
 
 from .._analysis.analysis import Analysis
 from .._analysis.joint_analysis import JointAnalysis
-from .._core.pointwise import Pointwise
 from .._core.tracing import Numeric, known, to_working, working_dtype
-from .coupling import AnySituation
-from .estimates import Situation
+from .._expression.pointwise import Pointwise
+from .coupling import AnyErrorModel
+from .estimates import ErrorModel
 from .warning import warn
 
 _REMEDY = (
@@ -17,23 +17,26 @@ _REMEDY = (
 )
 
 
-def check_precision(analysis: Analysis | JointAnalysis, situation: AnySituation) -> None:
+def check_precision(analysis: Analysis | JointAnalysis, error_model: AnyErrorModel) -> None:
     """Terms may underflow, as u⁴ does at 10⁻¹², or cancel, as 1 - exp(-u) does at 10⁻⁸."""
     is_exempt = working_dtype() == np.float64 or analysis.probe is None or not analysis.is_known
-    if is_exempt or known(situation) is None:
+    if is_exempt or known(error_model) is None:
         return
     if isinstance(analysis, JointAnalysis):
-        _check_jointly(analysis, 1 / (situation.pull + 1 / situation.duration))
+        _check_jointly(analysis, 1 / (error_model.pull + 1 / error_model.duration))
         return
-    assert isinstance(situation, Situation)
-    terrain = situation.terrain
-    u, sites = to_working((terrain.u[1:-1, None], [x[None] for x in situation.table.sites]))
+    assert isinstance(error_model, ErrorModel)
+    visited = error_model.visited
+    u, sites = to_working((visited.u[1:-1, None], [x[None] for x in error_model.table.sites]))
     true = analysis.rates(u, sites)[0]
     with jax.core.eval_context():
         errors = abs(np.asarray(_values(Pointwise(analysis.drift.function, sites), u)) - true)
     errors = np.where(np.isfinite(true), np.nan_to_num(errors, nan=np.inf), 0)
-    error, time = errors.mean(), 1 / (situation.pull + 1 / situation.duration)
-    if error > 0.02 * np.nanmean(abs(true)) and error * time > 0.02 * situation.distance(u).mean():
+    error, time = errors.mean(), 1 / (error_model.pull + 1 / error_model.duration)
+    if (
+        error > 0.02 * np.nanmean(abs(true))
+        and error * time > 0.02 * error_model.distance(u).mean()
+    ):
         if "random_bits" in str(analysis.drift.function.program.jaxpr):
             return  # float64 draws other numbers
         worst = np.unravel_index(errors.argmax(), errors.shape)
@@ -44,7 +47,7 @@ def check_precision(analysis: Analysis | JointAnalysis, situation: AnySituation)
 
 def _check_jointly(analysis: JointAnalysis, time: float) -> None:
     """An error builds up for `time`. A steady noise's strength was found in float64."""
-    u, sites = to_working(analysis.itinerary[:2])
+    u, sites = to_working(analysis.trajectories[:2])
     true = analysis.probe(u, sites)
     errors = np.nan_to_num(abs(analysis.working(u, sites) - true), nan=np.inf)
     errors = np.where(np.isfinite(true), errors, 0).mean(axis=0)

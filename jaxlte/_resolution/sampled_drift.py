@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._analysis.analysis import Analysis
-from .._core.events import Events
-from .._core.timed import is_timed, table_of
+from .._core.bounds import anchor
 from .._core.timetable import Timetable
 from .._core.tracing import Numeric, detached, known, namespace, to_working, working_dtype
-from .._equation.bounds import anchor
+from .._expression.events import Events
+from .._expression.timed import is_timed, table_of
 from .course import Course, Span, events_of, samples_of
 from .survey import Patches, SpaceSurvey, Start, Table, patches_of, table_points
-from .terrain import Terrain, explore
+from .visited_range import VisitedRange, explore
 
 SITES, _SEARCHED_NODES, _THINNED_NODES = 12, 2**12, 2**9
 # One thing that the drift reads, at some nodes. None is the time itself.
@@ -107,7 +107,9 @@ class SampledDrift:
     def sites(self, times: Numeric) -> list[Numeric]:
         return [_read(x, times) for x in self.nodes]
 
-    def terrain(self, table: Table, start: Start, space: SpaceSurvey, only_known: bool) -> Terrain:
+    def visited(
+        self, table: Table, start: Start, space: SpaceSurvey, only_known: bool
+    ) -> VisitedRange:
         durations = self.durations(start)
         durations = known(durations, np.full(2, self.duration)) if only_known else durations
         return explore(table, start, space, self.analysis.bounds, durations)
@@ -133,7 +135,7 @@ class SampledDrift:
         return None if self.events is None else Course(values, self.events, self.knots)
 
     def size_under(self, course: Course, size: Numeric) -> Numeric:
-        """What a forcing is relative to. The terrain has seen each pulse."""
+        """What a forcing is relative to. The visited range has seen each pulse."""
         return size
 
     def noise_course(self, u: Numeric) -> Course | None:

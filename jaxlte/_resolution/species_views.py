@@ -14,12 +14,12 @@ from .._analysis.analysis import Analysis
 from .._analysis.joint_analysis import JointAnalysis
 from .._analysis.posed import PosedProblem
 from .._core.tracing import Numeric, detached, known, namespace
-from .._equation.noise_kinds import NoiseKind
-from .._equation.problem import correlations_of
+from .._models.noise_kinds import NoiseKind
+from .._problems.problem import correlations_of
 from .course import Course, samples_of
 from .sampled_drift import SITES, SampledDrift
 from .survey import SpaceSurvey, Start, Table
-from .terrain import Terrain, terrain_between
+from .visited_range import VisitedRange, visited_between
 
 # Species that are looked at, if all is known and if each look has to be compiled.
 _MOST_SPECIES = {True: 5, False: 2}
@@ -39,7 +39,7 @@ class SpeciesView(Analysis):
     ) -> tuple[Numeric, Numeric]:
         """`others` are states that broadcast as the sites do. By default it is their mean."""
         probe = dataclasses.replace(self.joint.probe, function=detached(self.joint.probe.function))
-        others = self.joint.itinerary.states.mean(axis=0) if others is None else others
+        others = self.joint.trajectories.states.mean(axis=0) if others is None else others
         is_own = np.arange(others.shape[-1]) == self.row
         states = namespace(u).where(is_own, namespace(u).asarray(u)[..., None], others)
         values = probe(states, sites)[..., self.row]
@@ -121,26 +121,28 @@ class SampledSpecies(SampledDrift):
         joint, row = self.analysis.joint, self.analysis.row
         # From the state where the species' own rate is least to that where it is greatest.
         order = np.argsort(joint.slopes[:, row, row])
-        self.others = joint.itinerary.states[
+        self.others = joint.trajectories.states[
             order[np.linspace(0, len(order) - 1, SITES).astype(int)]
         ]
 
     def rates(self, u: Numeric, times: Numeric) -> tuple[Numeric, Numeric]:
         return self.analysis.rates(u, self.sites(times), self.others)
 
-    def terrain(self, table: Table, start: Start, space: SpaceSurvey, only_known: bool) -> Terrain:
+    def visited(
+        self, table: Table, start: Start, space: SpaceSurvey, only_known: bool
+    ) -> VisitedRange:
         """Over the range that the drift of all species visits, and that the noise adds."""
         view, xp = self.analysis, namespace(table, start, space)
         bottom, top = xp.minimum(view.reach[0], start.low), xp.maximum(view.reach[1], start.high)
-        settled = view.joint.itinerary.settled[view.row]
-        calm = terrain_between(table, bottom, top, settled, view.bounds)
+        settled = view.joint.trajectories.settled[view.row]
+        calm = visited_between(table, bottom, top, settled, view.bounds)
         recall = 1 / (abs(calm.slopes).mean() + 1 / self.duration)
         shared = xp.prod((1 + 8 * space.hops * recall) ** -0.5) if space.correlation is None else 1
         spread = (space.strength * shared * recall) ** 0.5 * calm.g.mean()
-        return terrain_between(table, bottom - spread, top + spread, settled, view.bounds)
+        return visited_between(table, bottom - spread, top + spread, settled, view.bounds)
 
     def size_under(self, course: Course, size: Numeric) -> Numeric:
-        """A species that only a brief pulse feeds has none on the itinerary."""
+        """A species that only a brief pulse feeds has none on the trajectories."""
         if self.analysis.reach[1] > self.analysis.reach[0]:
             return size
         values = samples_of(course)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.tracing import Numeric, known, namespace, on_host_or_jitted, searchable, surely
-from .coupling import AnySituation
-from .habits import Habits
+from .coupling import AnyErrorModel
+from .scheme_traits import SchemeTraits
 from .warning import warn_if
 
 # Estimated relative errors: the aim of a step that we shorten, the most for which the scheme's own
@@ -31,7 +31,7 @@ _WHAT = {
 class Request(NamedTuple):
     """What a call asks of its steps."""
 
-    habits: Habits
+    traits: SchemeTraits
     saves: tuple[float, ...] = ()  # times from the start of the run
 
 
@@ -47,25 +47,25 @@ def most_steps(natural: Numeric) -> Numeric:
     return xp.minimum(xp.maximum(_MOST_FACTOR * natural.astype(float), _MOST_STEPS), 2.0**30)
 
 
-def choose_steps(situation: AnySituation, request: Request, natural: Numeric) -> Choice:
+def choose_steps(error_model: AnyErrorModel, request: Request, natural: Numeric) -> Choice:
     """The scheme's own number of steps if that is sound, else the least that is."""
-    return _search(situation, request, natural, most_steps(natural))
+    return _search(error_model, request, natural, most_steps(natural))
 
 
 def check_steps(
-    situation: AnySituation, request: Request, steps: Numeric, is_ours: bool
+    error_model: AnyErrorModel, request: Request, steps: Numeric, is_ours: bool
 ) -> Numeric:
     """Warn if they are too few. Returns a flag that the run must fail for, as `warn_if` does."""
-    limit, is_late = WARNED_OURS if is_ours else WARNED_THEIRS, known((situation, steps)) is None
-    ratio = situation.space.hops.max() * situation.duration / steps
-    if surely(ratio > request.habits.largest_ratio + 1e-6):
+    limit, is_late = WARNED_OURS if is_ours else WARNED_THEIRS, known((error_model, steps)) is None
+    ratio = error_model.space.hops.max() * error_model.duration / steps
+    if surely(ratio > request.traits.largest_ratio + 1e-6):
         return np.False_  # the scheme refuses it, and says why
-    total, cause, enough = _verdict(situation, request, steps, limit)
+    total, cause, enough = _verdict(error_model, request, steps, limit)
 
     def message(cause: Numeric, count: Numeric, enough: Numeric) -> str:
-        name, dt = list(_WHAT)[int(cause)], situation.duration / float(count)
-        better = situation.duration / float(enough)
-        is_aligned = request.saves or situation.forcings
+        name, dt = list(_WHAT)[int(cause)], error_model.duration / float(count)
+        better = error_model.duration / float(enough)
+        is_aligned = request.saves or error_model.forcings
         unit = 10.0 ** math.floor(math.log10(better) - 1)
         better = better if is_aligned else math.floor(better / unit * (1 + 1e-9)) * unit
         why = (
@@ -76,7 +76,7 @@ def check_steps(
         return (
             f"{'the default ' * is_ours}dt = {dt:.4g} is too long to {_WHAT[name]}, so the result "
             f"may be far off. {(why + ' ') * is_ours}Pass dt={better:.8g}, which takes "
-            f"{situation.duration / better:,.0f} steps."
+            f"{error_model.duration / better:,.0f} steps."
         )
 
     return warn_if(total > limit, message, cause, steps, enough, is_fatal=is_ours & (total > FATAL))
@@ -84,32 +84,32 @@ def check_steps(
 
 @on_host_or_jitted
 def _verdict(
-    situation: AnySituation, request: Request, steps: Numeric, limit: float
+    error_model: AnyErrorModel, request: Request, steps: Numeric, limit: float
 ) -> tuple[Numeric, Numeric, Numeric]:
     """The error, the index of its main cause, and the steps to advise if it is above `limit`."""
-    xp = namespace(situation, steps)
+    xp = namespace(error_model, steps)
     counts = steps.astype(float) * (np.ones(1) if xp is np else 2.0 ** np.arange(16))
-    errors = _errors(situation, request, counts, None)
+    errors = _errors(error_model, request, counts, None)
     totals, cause = _total(errors), xp.argmax(xp.stack([errors[name][0] for name in _WHAT]))
     if xp is not np:
         # A search among aligned steps would take long to compile.
         return totals[0], cause, counts[_first(totals <= AIM)]
     if totals[0] > limit:
-        steps = _search(situation, request, steps, 2.0**30).steps
+        steps = _search(error_model, request, steps, 2.0**30).steps
     return totals[0], cause, steps
 
 
-def _search(situation: AnySituation, request: Request, least: Numeric, most: Numeric) -> Choice:
-    xp, least = namespace(situation, least), least.astype(float)
-    own = _errors(situation, request, least[None], None)
+def _search(error_model: AnyErrorModel, request: Request, least: Numeric, most: Numeric) -> Choice:
+    xp, least = namespace(error_model, least), least.astype(float)
+    own = _errors(error_model, request, least[None], None)
     is_kept = (_total(own)[0] <= KEPT) & (own["saved times"][0] <= 0.005)
     if known(is_kept, False):
         return Choice(least.astype(np.int32), "diffusion")
     ladder = xp.minimum(xp.ceil(least * 2 ** np.arange(0, 24, 1 / 6)), xp.maximum(most, least))
-    smooth = situation.smooth_errors(request.habits, situation.duration / ladder)
+    smooth = error_model.smooth_errors(request.traits, error_model.duration / ladder)
     rung = _first(_total(smooth) <= AIM)
-    counts = _candidates(situation, request, ladder[rung], ladder)
-    errors = _errors(situation, request, counts, (ladder, smooth))
+    counts = _candidates(error_model, request, ladder[rung], ladder)
+    errors = _errors(error_model, request, counts, (ladder, smooth))
     missed = errors.pop("saved times")
     is_sound = _total(errors) <= AIM
     is_sound = is_sound | (counts == counts[-1])
@@ -137,54 +137,54 @@ def _first(flags: Numeric) -> Numeric:
 
 
 def _candidates(
-    situation: AnySituation, request: Request, least: Numeric, ladder: Numeric
+    error_model: AnyErrorModel, request: Request, least: Numeric, ladder: Numeric
 ) -> Numeric:
     """Numbers of steps from `least` up, among them those that fit the jumps and saved times."""
-    xp = namespace(situation, least)
-    if not situation.forcings and not any(t < situation.duration for t in request.saves):
+    xp = namespace(error_model, least)
+    if not error_model.forcings and not any(t < error_model.duration for t in request.saves):
         return xp.maximum(ladder, least)
     counts = [ladder, least + np.arange(1024)]
     moments = [np.array(request.saves)]
-    moments += [xp.where(x.jumps != 0, x.jump_times, 0) for x in situation.forcings]
-    moments += [x.times for x in situation.bends]
+    moments += [xp.where(x.jumps != 0, x.jump_times, 0) for x in error_model.forcings]
+    moments += [x.times for x in error_model.bends]
     for times in moments:
         gaps = xp.diff(xp.sort(xp.append(times, 0)))
-        gaps = xp.where(gaps > 1e-7 * situation.duration, gaps, np.inf)
-        fit = situation.duration / xp.append(gaps, situation.duration).min()
+        gaps = xp.where(gaps > 1e-7 * error_model.duration, gaps, np.inf)
+        fit = error_model.duration / xp.append(gaps, error_model.duration).min()
         multiples = fit * (xp.ceil(least / fit) + np.arange(16))
         counts.append((xp.round(multiples)[:, None] + np.arange(-8, 24)).ravel())
     return xp.sort(xp.clip(xp.concatenate(counts), least, ladder[-1]))
 
 
 def _errors(
-    situation: AnySituation,
+    error_model: AnyErrorModel,
     request: Request,
     counts: Numeric,
     coarsely: tuple[Numeric, dict[str, Numeric]] | None,
 ) -> dict[str, Numeric]:
     """By cause, for each number of steps. `coarsely` has the smooth ones to interpolate."""
-    xp, dt = namespace(situation, counts), situation.duration / counts
+    xp, dt = namespace(error_model, counts), error_model.duration / counts
     if coarsely is None:
-        errors = situation.smooth_errors(request.habits, dt)
+        errors = error_model.smooth_errors(request.traits, dt)
     else:
         errors = {
             cause: xp.interp(counts, searchable(coarsely[0], counts), x)
             for cause, x in coarsely[1].items()
         }
-    for forcing in situation.forcings:
-        errors["forcing"] = errors["forcing"] + forcing.jump_error(dt, request.habits)
-    for bends in situation.bends:
-        errors["forcing"] = errors["forcing"] + bends.error(dt, request.habits)
+    for forcing in error_model.forcings:
+        errors["forcing"] = errors["forcing"] + forcing.jump_error(dt, request.traits)
+    for bends in error_model.bends:
+        errors["forcing"] = errors["forcing"] + bends.error(dt, request.traits)
     saves = np.unique([t for t in request.saves if t > 0])
     # The earliest matter most, and a spread of the rest stands for all.
     spread = saves[16 :: max(len(saves) // 32, 1)]
-    saves = np.concatenate([saves[:16], spread, [situation.duration]])
+    saves = np.concatenate([saves[:16], spread, [error_model.duration]])
     place = saves / dt[:, None]
     misses = abs(place - xp.round(place)) - 2.0**-21 * place
-    pace = xp.minimum(situation.pull * dt, 0.2)[:, None]
+    pace = xp.minimum(error_model.pull * dt, 0.2)[:, None]
     misses = xp.maximum(misses, 0) * xp.maximum(1 / place, pace)
     # A time so early that nothing has happened yet may stand for the start.
-    fastest = situation.pull + situation.space.hops.sum() + 1 / situation.duration
+    fastest = error_model.pull + error_model.space.hops.sum() + 1 / error_model.duration
     return errors | {"saved times": (misses * xp.minimum(1e3 * fastest * saves, 1)).max(axis=1)}
 
 

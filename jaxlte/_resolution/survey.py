@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._analysis.analysis import Analysis
+from .._core.bounds import anchor, finite_ends, is_finite
 from .._core.tracing import Numeric, detached, namespace, on_host_or_jitted, searchable
-from .._equation.bounds import anchor, finite_ends, is_finite
-from .._equation.correlation import Correlation, kernel_of
-from .._equation.grid_space import GridSpace
-from .._equation.network_space import NetworkSpace
-from .._equation.space import Space
+from .._domains.grid_space import GridSpace
+from .._domains.network_space import NetworkSpace
+from .._domains.space import Space
+from .._problems.correlation import Correlation, kernel_of
 
 LAGS = (1, 4, 16, 64, 256, 1024)
 _SAMPLED_NODES = 2**11

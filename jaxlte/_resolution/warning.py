@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.tracing import Numeric, is_in_shard_map, known
-from .._equation.space import Space
+from .._domains.space import Space
 
 _PACKAGE = str(Path(__file__).parents[1])
 _WITHHELD = contextvars.ContextVar[list[str] | None]("withheld", default=None)

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._core.tables import aligned
-from .._equation.parameters import Values
-from .._equation.problem import Problem
+from .._domains.parameters import Values
+from .._problems.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from .._core.atomic import PathLike
-from .._equation.gridded import Gridded, Placement
+from .._maps.gridded import Gridded, Placement
 from .answer import Answer
 from .convergence import Convergence
 from .passage import Passage

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._coefficients.by_node import positions_of
 from .._core import checks
 from .._core.atomic import PathLike
 from .._core.tracing import numpy_rules, surely
-from .._equation.by_node import positions_of
-from .._equation.grid import COORDINATES
-from .._equation.problem import Problem
-from .._equation.species import index_of
+from .._maps.grid import COORDINATES
+from .._models.species import index_of
+from .._problems.problem import Problem
 from .settings import Maps, SettingsRecord, check_settings, rebuild_problem
 
 if TYPE_CHECKING:

@@ -9,22 +9,22 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._coefficients.varying import is_number
 from .._core import checks
 from .._core.tracing import Numeric, known, working_dtype
 from .._core.version import __version__
-from .._equation.boundaries import CONDITIONS, Boundary, Condition, Dirichlet, Neumann, Robin
-from .._equation.correlation import Matern
-from .._equation.coupled import Coupled, species_of
-from .._equation.custom import CustomModel
-from .._equation.formula import Formula
-from .._equation.gridded import Footprint, Gridded, changed
-from .._equation.models import SIS, AllenCahn, Model, Nagumo
-from .._equation.movement import ByAxis
-from .._equation.network import Network, Wiring, network_of
-from .._equation.problem import Problem
-from .._equation.species import for_each, is_for_each
-from .._equation.varying import is_number
-from .._equation.vector_fields import VectorField
+from .._formulas.formula import Formula
+from .._maps.gridded import Footprint, Gridded, changed
+from .._models.coupled import Coupled, species_of
+from .._models.custom import CustomModel
+from .._models.models import SIS, AllenCahn, Model, Nagumo
+from .._models.species import for_each, is_for_each
+from .._models.vector_fields import VectorField
+from .._problems.boundaries import CONDITIONS, Boundary, Condition, Dirichlet, Neumann, Robin
+from .._problems.correlation import Matern
+from .._problems.movement import ByAxis
+from .._problems.network import Network, Wiring, network_of
+from .._problems.problem import Problem
 
 # How a run was made, as the JSON that results and checkpoints store.
 SettingsRecord = dict[str, Any]

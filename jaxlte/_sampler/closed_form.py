@@ -10,11 +10,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.bounds import Bounds
 from .._core.hints import fusible
 from .._core.tracing import Numeric, namespace
-from .._equation.bounds import Bounds
-from .._equation.logit import Shares
-from .._equation.models import QuadraticForm
+from .._models.logit import Shares
+from .._models.models import QuadraticForm
 from .unit_sde import Proposal, Substep, UnitNoiseSDE, Values, split_step
 
 

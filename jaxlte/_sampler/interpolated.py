@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core import fastmath, piecewise
+from .._core.bounds import Bounds
 from .._core.piecewise import CELLS, Place, lookup
 from .._core.tracing import Numeric, namespace
-from .._equation.bounds import Bounds
-from .._equation.logit import logit as logit_of
+from .._models.logit import logit as logit_of
 from .lamperti import Tables, Transform
 from .unit_sde import Proposal, Substep, UnitNoiseSDE, Values, split_step
 

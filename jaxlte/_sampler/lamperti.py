@@ -14,12 +14,12 @@ import numpy as np
 
 from .._analysis.analysis import Analysis
 from .._core import piecewise
-from .._core.landmarks import around, landmarks
-from .._core.on_numpy import OnHost
+from .._core.bounds import Bounds, anchor, finite_ends, is_finite
 from .._core.piecewise import CELLS, Axis
 from .._core.tracing import Numeric, detached, namespace, working_dtype
-from .._equation.bounds import Bounds, anchor, finite_ends, is_finite
-from .._equation.probes import Jets, Probe
+from .._expression.landmarks import around, landmarks
+from .._expression.on_numpy import OnHost
+from .._models.probes import Jets, Probe
 
 # Values within this factor of rounding error are not trusted.
 _MARGIN = 64

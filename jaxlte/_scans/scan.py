@@ -20,6 +20,7 @@ from .._core.atomic import PathLike
 from .._core.memory import fits_in_memory
 from .._core.moments import map_moments
 from .._core.tracing import is_staging, is_traced, to_working
+from .._domains.parameters import check_single_numbers, with_numbers
 from .._ensemble.collectors import KeepMoments, statistic
 from .._ensemble.hosts import decided_by_first_host
 from .._ensemble.layout import Devices, Layout, resolve_devices
@@ -29,8 +30,7 @@ from .._ensemble.progress import Progress
 from .._ensemble.run import PreparedRun, prepare, settings_in
 from .._ensemble.schedule import Times
 from .._ensemble.shared_journal import AnyJournal, journal_in
-from .._equation.parameters import check_single_numbers, with_numbers
-from .._equation.problem import Intervals, Problem, field_shape
+from .._problems.problem import Intervals, Problem, field_shape
 from .._resolution.warning import warn
 from .._results.scans import Scan
 from .._schemes.scheme import Scheme

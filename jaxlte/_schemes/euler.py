@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._core.shapes import Fields, Keys
 from .._reaction.euler_step import EulerStep
-from .._resolution.habits import Habits
+from .._resolution.scheme_traits import SchemeTraits
 from .._transport.generator import Generator
 from .._transport.heat import Heat
 from .part_builder import PartBuilder
@@ -23,7 +23,7 @@ class _ExplicitParts(NamedTuple):
 class EulerMaruyama(BatchedScheme):
     """Explicit in every term, and unstable once dt exceeds dx² / (2 diffusivity)."""
 
-    _habits: ClassVar[Habits] = Habits("explicit", is_euler=True)
+    _traits: ClassVar[SchemeTraits] = SchemeTraits("explicit", is_euler=True)
 
     def build(self, lattice: PartBuilder | System) -> _ExplicitParts:
         return _ExplicitParts(lattice.euler(), lattice.generator(), lattice.dt)
@@ -43,7 +43,7 @@ class _Parts(NamedTuple):
 class ExponentialEuler(BatchedScheme):
     """Exact in the Laplacian."""
 
-    _habits: ClassVar[Habits] = Habits(is_euler=True)
+    _traits: ClassVar[SchemeTraits] = SchemeTraits(is_euler=True)
 
     def build(self, lattice: PartBuilder | System) -> _Parts:
         return _Parts(lattice.euler(), lattice.heat())
@@ -57,7 +57,7 @@ class ExponentialEuler(BatchedScheme):
 class SemiImplicitEuler(ExponentialEuler):
     """Implicit in the Laplacian."""
 
-    _habits: ClassVar[Habits] = Habits("implicit", is_euler=True)
+    _traits: ClassVar[SchemeTraits] = SchemeTraits("implicit", is_euler=True)
 
     def build(self, lattice: PartBuilder | System) -> _Parts:
         return _Parts(lattice.euler(), lattice.implicit_heat())

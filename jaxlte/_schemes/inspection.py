@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._coefficients.sites import Sites
+from .._coefficients.varying import keys_read
 from .._core import checks
+from .._core.bounds import Bounds, anchor, finite_ends
 from .._core.compiler import compiled
-from .._core.timed import at_time, depends_on_time, is_timed, now
 from .._core.tracing import Numeric, known, to_working, working_dtype
-from .._equation.assumptions import refuse_outward
-from .._equation.bounds import Bounds, anchor, finite_ends
-from .._equation.domain import Domain
-from .._equation.gridded import times_in
-from .._equation.movement import INFLOW_RULE, inflow_range
-from .._equation.problem import value_name
-from .._equation.sites import Sites
-from .._equation.varying import keys_read
+from .._domains.domain import Domain
+from .._expression.timed import at_time, depends_on_time, is_timed, now
+from .._maps.gridded import times_in
+from .._models.assumptions import refuse_outward
 from .._noise.node_equation import NodeEquation
+from .._problems.movement import INFLOW_RULE, inflow_range
+from .._problems.problem import value_name
 from .._reaction.flow import AffineFlow, limits
 
 # Times are checked every quarter step, or as densely as this many values allow.

@@ -11,7 +11,7 @@ from .._core.tracing import known
 from .._random.tally import Tally
 from .._reaction.choice import Kind
 from .._reaction.reaction import Reaction
-from .._resolution.habits import Habits
+from .._resolution.scheme_traits import SchemeTraits
 from .._transport.second_pass import second_weight
 from .._transport.stencil import Stencil
 from .._transport.two_passes import TwoPasses
@@ -23,9 +23,9 @@ from .system import System
 # By the number of passes. At 3/8 one gives the shortest waves the variance that white noise should.
 # Two do at any ratio, and at 1/3 they also cancel most of the grid's own error.
 _RATIOS = {1: 3 / 8, 2: 1 / 3}
-_HABITS = {
-    1: Habits("stencil", halved="reaction"),
-    2: Habits("two passes", halved="reaction", second_weight=second_weight),
+_TRAITS = {
+    1: SchemeTraits("stencil", halved="reaction"),
+    2: SchemeTraits("two passes", halved="reaction", second_weight=second_weight),
 }
 
 
@@ -57,7 +57,7 @@ class Matched(Splitting):
     passes: int = eqx.field(static=True, default=1, kw_only=True, metadata={"is_later": True})
     default_ratio: ClassVar[Any] = _ByPasses(_RATIOS)
     closes: ClassVar[bool] = True
-    _habits: ClassVar[Any] = _ByPasses(_HABITS)
+    _traits: ClassVar[Any] = _ByPasses(_TRAITS)
 
     def __check_init__(self) -> None:
         if not isinstance(self.passes, numbers.Integral) or self.passes not in _RATIOS:

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from .._analysis.posed import PosedProblem
+from .._coefficients.varying import is_number
 from .._core import checks
 from .._core.mode import Mode
-from .._core.timed import Timed
 from .._core.tracing import Numeric, known, namespace, numpy_rules
-from .._equation.boundaries import Face
-from .._equation.correlation import Correlation
-from .._equation.domain import Domain
-from .._equation.varying import is_number
+from .._domains.domain import Domain
+from .._expression.timed import Timed
 from .._noise.amplitude import Amplitude
 from .._noise.node_equation import NodeEquation
+from .._problems.boundaries import Face
+from .._problems.correlation import Correlation
 from .._random.covariance import covariances
 from .._random.embedding import build_field
 from .._random.gaussian import White

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core.shapes import Fields, Keys
-from .._core.timed import at_time
 from .._core.tracing import Numeric, known
+from .._expression.timed import at_time
 from .._random.tally import Tally
-from .._resolution.habits import Habits
+from .._resolution.scheme_traits import SchemeTraits
 from .part_builder import PartBuilder
 from .system import Field, System
 
@@ -55,7 +55,7 @@ class BatchedScheme(Scheme):
     closes: ClassVar[bool] = False
     # The default diffusivity dt / dx².
     default_ratio: ClassVar[float] = 1.0
-    _habits: ClassVar[Habits] = Habits()
+    _traits: ClassVar[SchemeTraits] = SchemeTraits()
 
     def build(self, lattice: PartBuilder | System) -> PyTree:
         """The parts that `advance` needs, made once for a run."""
@@ -111,9 +111,9 @@ def default_ratio(scheme: Scheme) -> float:
     return scheme.default_ratio if isinstance(scheme, BatchedScheme) else 1.0
 
 
-def habits_of(scheme: Scheme) -> Habits:
+def traits_of(scheme: Scheme) -> SchemeTraits:
     """A user's own scheme is taken to err as LTE does."""
-    return scheme._habits if isinstance(scheme, BatchedScheme) else Habits()
+    return scheme._traits if isinstance(scheme, BatchedScheme) else SchemeTraits()
 
 
 class Halved(eqx.Module, Generic[T]):

@@ -6,13 +6,13 @@ from typing import Any
 from .._analysis.posed import PosedProblem
 from .._core import checks
 from .._core.mode import Mode
-from .._core.timed import Timed
 from .._core.tracing import Numeric, numpy_rules, surely
-from .._equation.boundaries import Face
-from .._equation.coupled_domain import CoupledDomain
-from .._equation.domain import Domain
-from .._equation.problem import correlations_of
-from .._equation.species import naming
+from .._domains.coupled_domain import CoupledDomain
+from .._domains.domain import Domain
+from .._expression.timed import Timed
+from .._models.species import naming
+from .._problems.boundaries import Face
+from .._problems.problem import correlations_of
 from .._random.tally import BAD_SETUP, fault
 from .._reaction.choice import Kind
 from .._reaction.several import JointEquation, JointEuler, JointReaction

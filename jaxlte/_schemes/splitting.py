@@ -10,7 +10,7 @@ from .._core.shapes import Fields, Keys
 from .._random.tally import Tally
 from .._reaction.choice import Kind, checked_kind
 from .._reaction.reaction import Reaction
-from .._resolution.habits import Habits
+from .._resolution.scheme_traits import SchemeTraits
 from .._transport.heat import Heat
 from .part_builder import PartBuilder
 from .scheme import BatchedScheme, Halved, Stage
@@ -76,7 +76,7 @@ class _StrangParts(NamedTuple):
 class Strang(Splitting):
     """Half a heat step, the reaction, and half a heat step. `reaction` is as for `LTE`."""
 
-    _habits: ClassVar[Habits] = Habits(halved="heat")
+    _traits: ClassVar[SchemeTraits] = SchemeTraits(halved="heat")
 
     def build(self, lattice: PartBuilder | System) -> _StrangParts:
         return _StrangParts(

@@ -11,25 +11,25 @@ import numpy as np
 from jaxtyping import Array, Float, Key, PRNGKeyArray, ScalarLike
 
 from .._analysis.posed import PosedProblem, pose
+from .._coefficients.varying import ByName, coordinates_used
 from .._core import bits, checks
 from .._core.mode import Mode
 from .._core.rounding import digest, later, steps_in
 from .._core.shapes import Fields, Keys
-from .._core.timed import at_time
 from .._core.tracing import Numeric, fail_if, known, numpy_rules, surely, to_working
-from .._equation.coupled import bounds_of
-from .._equation.custom import named_params
-from .._equation.formula import Formula
-from .._equation.gridded import Gridded, shared_span
-from .._equation.problem import Intervals, Problem
-from .._equation.varying import ByName, coordinates_used
+from .._expression.timed import at_time
+from .._formulas.formula import Formula
+from .._maps.gridded import Gridded, shared_span
+from .._models.coupled import bounds_of
+from .._models.custom import named_params
 from .._noise.amplitude import Amplitude
+from .._problems.problem import Intervals, Problem
 from .._random.tally import Tally
 from .._reaction.choice import Kind, checked_kind
 from .._reaction.euler_step import EulerStep
 from .._reaction.reaction import Reaction
-from .._resolution.habits import Habits
-from .._resolution.situations import situation_of
+from .._resolution.error_models import error_model_of
+from .._resolution.scheme_traits import SchemeTraits
 from .._resolution.step_choice import Request, choose_steps
 from .._transport.generator import Generator
 from .._transport.heat import Heat
@@ -234,6 +234,6 @@ def _default_step(posed: PosedProblem) -> Numeric:
         raise ValueError("nothing moves between the nodes, so they set no step; pass dt.")
     covered = shared_span(posed.domain.problem)
     end = covered[1] if covered and covered[1] > 0 else float(_HORIZON * natural)
-    situation = situation_of(posed._replace(span=(0.0, end)), only_known=True)
+    error_model = error_model_of(posed._replace(span=(0.0, end)), only_known=True)
     least = np.int32(min(np.ceil(end / natural - 1e-6), 2**30))
-    return end / choose_steps(situation, Request(Habits()), least).steps
+    return end / choose_steps(error_model, Request(SchemeTraits()), least).steps

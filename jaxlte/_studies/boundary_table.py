@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._coefficients.varying import is_number
 from .._core import checks
 from .._ensemble.collectors import CountInside
 from .._ensemble.eager import Runner
@@ -14,9 +15,8 @@ from .._ensemble.layout import Devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.run import prepare
-from .._equation.coupled import bounds_of
-from .._equation.problem import Intervals, Problem, check_problem
-from .._equation.varying import is_number
+from .._models.coupled import bounds_of
+from .._problems.problem import Intervals, Problem, check_problem
 from .._results.binomial import clopper_pearson
 from .._results.boundary import BoundaryTable
 from .._schemes.names import named_schemes

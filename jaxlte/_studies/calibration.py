@@ -14,13 +14,13 @@ from .._calls.gradient import Experiment, estimate_gradient
 from .._core import checks
 from .._core.compiler import compiled
 from .._core.tracing import numpy_rules, to_working
+from .._domains import parameters
+from .._domains.parameters import Values
 from .._ensemble.layout import Devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.schedule import Times
-from .._equation import parameters
-from .._equation.parameters import Values
-from .._equation.problem import Intervals, Problem, field_shape, start_axes
+from .._problems.problem import Intervals, Problem, field_shape, start_axes
 from .._random.tally import raise_faults
 from .._results.fits import Calibration
 from .._schemes.scheme import Scheme

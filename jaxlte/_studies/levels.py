@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Int
 
 from .._core import checks
+from .._domains.coupled_domain import domain_of
 from .._ensemble.schedule import step_count
-from .._equation.coupled_domain import domain_of
-from .._equation.problem import LATTICE, Intervals, Problem, is_lattice, node_names
+from .._problems.problem import LATTICE, Intervals, Problem, is_lattice, node_names
 
 Indices = Int[np.ndarray, "points"]
 

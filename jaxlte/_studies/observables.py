@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._equation.arguments import check_one_node
-from .._equation.bounds import anchor, is_finite
-from .._equation.coefficients import Coefficient
-from .._equation.coupled import bounds_of, species_of
-from .._equation.formula import Formula
-from .._equation.models import Model
+from .._core.bounds import anchor, is_finite
+from .._formulas.formula import Formula
+from .._models.arguments import check_one_node
+from .._models.coefficients import Coefficient
+from .._models.coupled import bounds_of, species_of
+from .._models.models import Model
 
 Values = Float[Array, "*shape"]
 Pointwise = Callable[[Values], Values]

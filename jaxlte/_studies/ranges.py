@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._equation.coupled import Coupled
-from .._equation.custom import named_params
-from .._equation.parameters import Values
-from .._equation.problem import Problem
+from .._domains.parameters import Values
+from .._models.coupled import Coupled
+from .._models.custom import named_params
+from .._problems.problem import Problem
 
 Range = tuple[float, float]
 

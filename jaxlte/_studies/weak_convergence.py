@@ -19,7 +19,7 @@ from .._core.tables import Row
 from .._core.tracing import working_dtype
 from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
-from .._equation.problem import Intervals, Problem, field_shape, node_names, start_axes
+from .._problems.problem import Intervals, Problem, field_shape, node_names, start_axes
 from .._results.convergence import Convergence
 from .._results.settings import SettingsRecord, describe_run
 from .._schemes.matched import Matched

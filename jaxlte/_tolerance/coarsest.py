@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._analysis.posed import PosedProblem, pose
+from .._domains.domain import Domain
+from .._domains.grid_space import OutsideError
 from .._ensemble.options import CallOptions
 from .._ensemble.schedule import step_count
-from .._equation.domain import Domain
-from .._equation.grid_space import OutsideError
-from .._equation.problem import Problem, is_noisy
-from .._resolution.coupling import AnySituation
+from .._problems.problem import Problem, is_noisy
+from .._resolution.coupling import AnyErrorModel
+from .._resolution.error_models import error_model_of
 from .._resolution.grid_checks import check_grid
 from .._resolution.precision import check_precision
-from .._resolution.situations import situation_of
 from .._resolution.step_choice import Request, choose_steps
 from .._resolution.warning import withheld
-from .._schemes.scheme import default_ratio, habits_of
+from .._schemes.scheme import default_ratio, traits_of
 from .start_means import with_cell_means
 
 _FEWEST = 4
@@ -78,12 +78,12 @@ def coarsest(
             count *= 2
             continue
         natural = options.t1 / (default_ratio(options.scheme) * posed.domain.natural_step)
-        situation, shape = situation_of(posed), posed.domain.space.counts
-        is_fine = is_given or _is_fine(posed, situation, options, natural)
+        error_model, shape = error_model_of(posed), posed.domain.space.counts
+        is_fine = is_given or _is_fine(posed, error_model, options, natural)
         species = len(posed.domain.species)
         if is_fine or Size(shape, math.ceil(natural), False, species).finer().work > most_work:
-            check_precision(posed.analysis, situation)
-            return Size(shape, _steps(situation, options, natural), is_given, species), is_fine
+            check_precision(posed.analysis, error_model)
+            return Size(shape, _steps(error_model, options, natural), is_given, species), is_fine
         count *= 2
 
 
@@ -94,9 +94,9 @@ def _saves(options: CallOptions) -> np.ndarray:
 
 
 def _is_fine(
-    posed: PosedProblem, situation: AnySituation, options: CallOptions, steps: float
+    posed: PosedProblem, error_model: AnyErrorModel, options: CallOptions, steps: float
 ) -> bool:
-    correlation = situation.space.correlation
+    correlation = error_model.space.correlation
     if is_noisy(posed.domain.problem):
         # White noise is smoothed only as far as diffusion has reached.
         if correlation is None and min(steps / 4, steps * _saves(options).min(initial=1)) < 1:
@@ -104,14 +104,14 @@ def _is_fine(
         if correlation is not None and correlation.min() < 0.3:
             return False
     with withheld() as complaints:
-        check_grid(posed, situation)
+        check_grid(posed, error_model)
     return not complaints
 
 
-def _steps(situation: AnySituation, options: CallOptions, natural: float) -> int:
-    request = Request(habits_of(options.scheme))
-    least = int(choose_steps(situation, request, step_count(np.float64(natural), 1.0)).steps)
+def _steps(error_model: AnyErrorModel, options: CallOptions, natural: float) -> int:
+    request = Request(traits_of(options.scheme))
+    least = int(choose_steps(error_model, request, step_count(np.float64(natural), 1.0)).steps)
     # A few more, if they land on the saved times. Those laid along a forcing stay as they are.
-    counts = np.arange(least, least + (1 if situation.forcings else min(least // 4, 256) + 1))
+    counts = np.arange(least, least + (1 if error_model.forcings else min(least // 4, 256) + 1))
     places = counts[:, None] * _saves(options)
     return int(counts[(abs(places - np.round(places)) < 1e-6).all(axis=1).argmax()])

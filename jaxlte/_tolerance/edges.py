@@ -7,11 +7,11 @@ import numpy as np
 from .._analysis.analysis import Analysis
 from .._analysis.joint_analysis import JointAnalysis
 from .._analysis.posed import local_inputs
+from .._coefficients.varying import is_number
+from .._core.bounds import anchor
 from .._core.tracing import to_working
-from .._equation.bounds import anchor
-from .._equation.coupled_domain import domain_of
-from .._equation.domain import Domain
-from .._equation.varying import is_number
+from .._domains.coupled_domain import domain_of
+from .._domains.domain import Domain
 from .._resolution.sampled_drift import held_at
 from .error_bound import Entries, bound
 from .grid_view import GridView

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._coefficients.by_node import positions_of
 from .._core import checks
 from .._core.tracing import known, numpy_rules, to_working
-from .._equation.by_node import positions_of
-from .._equation.domain import Domain
-from .._equation.grid import COORDINATES
-from .._equation.grid_space import OutsideError
+from .._domains.domain import Domain
+from .._domains.grid_space import OutsideError
+from .._maps.grid import COORDINATES
 
 Range = tuple[float, float] | None
 

@@ -13,14 +13,14 @@ from jaxtyping import PyTree
 from .._control.control_choice import Responses, responses, with_control
 from .._control.noiseless import noiseless_values
 from .._core.moments import map_moments
-from .._core.staging import Staged
+from .._domains.coupled_domain import domain_of
 from .._ensemble.collectors import KeepMoments, statistic
 from .._ensemble.eager import Runner, Watcher
 from .._ensemble.layout import preferred_batch, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
-from .._equation.coupled_domain import domain_of
-from .._equation.problem import Problem, is_noisy
+from .._expression.staging import Staged
+from .._problems.problem import Problem, is_noisy
 from .coarsest import Size
 from .error_bound import Entries
 from .grid_view import GridView

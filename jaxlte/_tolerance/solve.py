@@ -16,7 +16,7 @@ from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.schedule import Times
-from .._equation.problem import (
+from .._problems.problem import (
     LATTICE,
     Intervals,
     Problem,

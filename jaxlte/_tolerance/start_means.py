@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._equation.coupled import species_of
-from .._equation.coupled_domain import domain_of
-from .._equation.domain import Domain
-from .._equation.gridded import Gridded, changed
-from .._equation.problem import Intervals, Problem, species_problems
+from .._domains.coupled_domain import domain_of
+from .._domains.domain import Domain
+from .._maps.gridded import Gridded, changed
+from .._models.coupled import species_of
+from .._problems.problem import Intervals, Problem, species_problems
 
 _SEARCHED_POINTS, _MOST_POINTS = 2**14, 2**22
 # Points along each axis of a cell, by the dimension.

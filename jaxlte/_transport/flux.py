@@ -13,10 +13,10 @@ from jax import lax
 
 from .._core.hints import stored
 from .._core.shapes import Fields
-from .._core.timed import Timed, now
 from .._core.tracing import Numeric, namespace, numpy_rules
-from .._equation.currents import Channel
-from .._equation.domain import Domain
+from .._domains.currents import Channel
+from .._domains.domain import Domain
+from .._expression.timed import Timed, now
 from .forms import with_ghosts
 
 Pair = tuple[Fields, Fields]

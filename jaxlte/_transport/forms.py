@@ -13,7 +13,7 @@ from .._core.hints import apart
 from .._core.rounding import RandomRounding
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace, working_dtype
-from .._equation.grid import Axis
+from .._maps.grid import Axis
 from .images import entries
 from .kernels import Kernel
 

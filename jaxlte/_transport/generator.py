@@ -8,10 +8,10 @@ from jax import lax
 
 from .._core.rounding import RandomRounding
 from .._core.shapes import Fields
-from .._core.timed import Timed, now
 from .._core.tracing import Numeric
-from .._equation.domain import Domain
-from .._equation.network_space import NetworkSpace
+from .._domains.domain import Domain
+from .._domains.network_space import NetworkSpace
+from .._expression.timed import Timed, now
 from .flux import Exchange, Flux, layer
 from .routes import Routes
 

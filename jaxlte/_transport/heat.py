@@ -3,12 +3,12 @@
 import equinox as eqx
 import numpy as np
 
+from .._coefficients.varying import coordinates_used, is_number, maps_read
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, known, surely
-from .._equation.domain import Domain
-from .._equation.grid_space import GridSpace
-from .._equation.network_space import NetworkSpace
-from .._equation.varying import coordinates_used, is_number, maps_read
+from .._domains.domain import Domain
+from .._domains.grid_space import GridSpace
+from .._domains.network_space import NetworkSpace
 from .forms import Dense
 from .generator import Generator, Walls
 from .propagator import Propagator

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.tracing import Numeric, namespace
-from .._equation.grid import Axis
+from .._maps.grid import Axis
 from .kernels import Kernel
 
 

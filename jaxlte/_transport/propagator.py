@@ -12,7 +12,7 @@ from jax import lax
 from .._core.memory import fits_in_memory
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, detached, numpy_rules, to_working, working_dtype
-from .._equation.grid import Axis
+from .._maps.grid import Axis
 from .forms import Band, Dense, along, with_ghosts
 from .images import entries
 from .kernels import Exponential, Kernel, Resolvent

@@ -14,8 +14,8 @@ from .._core.ordered_sums import added_to, longest_run
 from .._core.rounding import RandomRounding
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace, working_dtype
-from .._equation.migration import Migration
-from .._equation.network import Wiring
+from .._domains.migration import Migration
+from .._problems.network import Wiring
 from .flux import Exchange
 
 # Adding a further row to its node costs about as much as this many entries of a row.

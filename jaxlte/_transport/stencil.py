@@ -5,10 +5,10 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._core.bounds import Bounds, finite_ends
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace
-from .._equation.bounds import Bounds, finite_ends
-from .._equation.domain import Domain
+from .._domains.domain import Domain
 from .generator import Generator
 
 

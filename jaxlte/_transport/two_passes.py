@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._core.bounds import Bounds
 from .._core.shapes import Fields
-from .._core.timed import Timed, now
 from .._core.tracing import Numeric, namespace
-from .._equation.boundaries import Face
-from .._equation.bounds import Bounds
-from .._equation.domain import Domain
-from .._equation.grid_space import GridSpace
+from .._domains.domain import Domain
+from .._domains.grid_space import GridSpace
+from .._expression.timed import Timed, now
+from .._problems.boundaries import Face
 from .flux import Exchange, Flux, layer
 from .forms import with_ghosts
 from .generator import Generator

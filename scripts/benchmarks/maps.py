@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxlte as lte
 from jaxlte._check.races import race
-from jaxlte._equation.domain import Domain
+from jaxlte._domains.domain import Domain
 
 from .steps import HALF_LINE, matched
 from .timing import report, section

@@ -13,8 +13,8 @@ import pytest
 
 import jaxlte as lte
 from jaxlte._checkpoints import fingerprints
-from jaxlte._core.staging import stage
 from jaxlte._core.tracing import shaped
+from jaxlte._expression.staging import stage
 from jaxlte._schemes.system import System
 from tests.support.processes import python
 

@@ -14,7 +14,7 @@ from jaxlte._cli.flags import fresh_key
 from jaxlte._cli.main import run
 from jaxlte._cli.problem_flags import build_problem, problem_options
 from jaxlte._cli.statistics import field_formulas
-from jaxlte._equation.coupled_domain import domain_of
+from jaxlte._domains.coupled_domain import domain_of
 from jaxlte._tolerance.grid_view import GridView
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

@@ -12,7 +12,7 @@ from jaxlte._cli import picture_flags
 from jaxlte._cli.main import run
 from jaxlte._cli.problem_flags import build_problem, noise_option, problem_options
 from jaxlte._cli.statistics import field_formulas
-from jaxlte._equation.coupled_domain import domain_of
+from jaxlte._domains.coupled_domain import domain_of
 from jaxlte._tolerance.grid_view import GridView
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxlte._core.landmarks import is_undefined, landmarks
-from jaxlte._core.on_numpy import OnHost
-from jaxlte._core.staging import stage
 from jaxlte._core.tracing import enable_x64, numpy_rules, shaped
-from jaxlte._equation.formula import FUNCTIONS, Formula
+from jaxlte._expression.landmarks import is_undefined, landmarks
+from jaxlte._expression.on_numpy import OnHost
+from jaxlte._expression.staging import stage
+from jaxlte._formulas.formula import FUNCTIONS, Formula
 
 MATRIX = np.arange(12.0).reshape(4, 3) / 7
 

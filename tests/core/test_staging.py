@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlte._core.facts import may_jump, polynomial_degree
-from jaxlte._core.staging import stage
+from jaxlte._expression.facts import may_jump, polynomial_degree
+from jaxlte._expression.staging import stage
 
 SCALAR, VECTOR = jax.ShapeDtypeStruct((), "float32"), jax.ShapeDtypeStruct((5,), "float32")
 

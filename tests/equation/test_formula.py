@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxlte._equation.formula import MAX_DEPTH, MAX_LENGTH, Formula
+from jaxlte._formulas.formula import MAX_DEPTH, MAX_LENGTH, Formula
 
 
 @pytest.mark.parametrize(

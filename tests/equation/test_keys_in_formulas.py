@@ -11,7 +11,7 @@ import pytest
 
 import jaxlte as lte
 from jaxlte._cli.main import run
-from jaxlte._equation.coupled_domain import domain_of
+from jaxlte._domains.coupled_domain import domain_of
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

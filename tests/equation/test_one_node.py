@@ -9,8 +9,8 @@ from jax import lax
 from jax.scipy import special, stats
 
 import jaxlte as lte
-from jaxlte._core.magnitude import magnitude
-from jaxlte._equation.arguments import checked_coefficient
+from jaxlte._expression.magnitude import magnitude
+from jaxlte._models.arguments import checked_coefficient
 
 ONE, THREE = np.array([2.0]), np.array([1.0, 2.0, 3.0])
 IN, OUT = np.ones((3, 1)), np.ones((1, 3))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxlte as lte
-from jaxlte._equation.coupled_domain import domain_of
+from jaxlte._domains.coupled_domain import domain_of
 
 MODEL = lte.CustomModel("0", "u", (0, math.inf))
 RING = lte.Network.from_edges([(k, (k + 1) % 8, 64.0) for k in range(8)], 1 / 8, directed=False)

@@ -5,7 +5,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 import jaxlte as lte
-from jaxlte._equation.orientation import oriented
+from jaxlte._maps.orientation import oriented
 from tests.support.sample_map import (
     DATES,
     DAYS,

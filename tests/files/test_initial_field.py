@@ -9,9 +9,9 @@ import xarray
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from jaxlte._equation.grid import Axis, Grid
-from jaxlte._equation.gridded import Gridded
 from jaxlte._files.initial_field import read_initial_field
+from jaxlte._maps.grid import Axis, Grid
+from jaxlte._maps.gridded import Gridded
 
 CLEAN = "0,0.1\n0.25,0.5\n1,0.2\n"
 GERMAN = "x;u\r\n0;0,1\r\n0,25;0,5\r\n1;0,2\r\n"

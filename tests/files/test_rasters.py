@@ -7,9 +7,9 @@ import pytest
 from PIL import Image
 
 import jaxlte as lte
-from jaxlte._equation.orientation import oriented
 from jaxlte._files.maps import read_source
 from jaxlte._files.readers.request import Request
+from jaxlte._maps.orientation import oriented
 from tests.support.sample_map import DATES, DAYS, HOLES, MAP, STACK, TOP_FIRST, check
 
 rasterio = pytest.importorskip("rasterio")

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxlte as lte
-from jaxlte._core.lowering import inner_jaxprs
-from jaxlte._equation.logit import shift
+from jaxlte._expression.lowering import inner_jaxprs
 from jaxlte._gradients import exact_sensitivity as sensitivity
+from jaxlte._models.logit import shift
 from tests.support import cases, kolmogorov
 from tests.support.statistics import TOLERANCE, assert_within_error
 

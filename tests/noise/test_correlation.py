@@ -9,7 +9,7 @@ import pytest
 from scipy import linalg, special
 
 import jaxlte as lte
-from jaxlte._equation.domain import Domain
+from jaxlte._domains.domain import Domain
 from jaxlte._random.covariance import covariances
 from jaxlte._random.embedding import build_field
 from jaxlte._random.gaussian import Circulant

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import jaxlte as lte
-from jaxlte._core.enclosure import can_enclose, enclosure
-from jaxlte._core.staging import stage
 from jaxlte._core.tracing import shaped
+from jaxlte._expression.enclosure import can_enclose, enclosure
+from jaxlte._expression.staging import stage
 
 pytestmark = [pytest.mark.gpu, pytest.mark.slow]
 

@@ -12,7 +12,7 @@ from scipy import integrate
 import jaxlte as lte
 from jaxlte._core import piecewise
 from jaxlte._core.compaction import Marked
-from jaxlte._equation.logit import Shares, shift
+from jaxlte._models.logit import Shares, shift
 from jaxlte._sampler import closed_form, rounds
 from jaxlte._sampler.lanes import Effort, draw
 from jaxlte._sampler.unit_sde import split_step

@@ -14,7 +14,7 @@ from scipy import ndimage, sparse
 from scipy.sparse import csgraph, linalg
 
 import jaxlte as lte
-from jaxlte._equation.domain import Domain
+from jaxlte._domains.domain import Domain
 from jaxlte._resolution.fine_maps import _pieces
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import jaxlte as lte
 from jaxlte._analysis.posed import pose
-from jaxlte._equation.formula import Formula
-from jaxlte._equation.typed_equations import parse_equations
+from jaxlte._formulas.formula import Formula
+from jaxlte._formulas.typed_equations import parse_equations
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -7,8 +7,8 @@ import pytest
 
 import jaxlte as lte
 from jaxlte._cli.main import run
+from jaxlte._domains.domain import Domain
 from jaxlte._ensemble.eager import Runner
-from jaxlte._equation.domain import Domain
 from jaxlte._tolerance.grid_view import GridView
 
 pytestmark = pytest.mark.slow

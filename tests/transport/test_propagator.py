@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 
-from jaxlte._equation.grid import Axis
+from jaxlte._maps.grid import Axis
 from jaxlte._transport.propagator import Propagator
 from tests.support.cases import BOUNDARIES, laplacian_matrix
 

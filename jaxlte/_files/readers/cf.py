@@ -12,10 +12,10 @@ import xarray
 
 from ..._core.packages import needed
 from ..._core.text import MAX_ARRAY_BYTES, check_size
-from ..._equation.axis_names import Meaning, labelled_meaning
-from ..._equation.fill_values import decoded
-from ..._equation.orientation import AXES, CLASSES, says_classes
-from ..._equation.species import listed as in_words
+from ..._maps.axis_names import Meaning, labelled_meaning
+from ..._maps.fill_values import decoded
+from ..._maps.orientation import AXES, CLASSES, says_classes
+from ..._models.species import listed as in_words
 from .. import hdf5, netcdf
 from .lattice import on_grid
 from .request import Request

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..._equation.axis_names import words_of
+from ..._maps.axis_names import words_of
 from ..._tables.numerals import place_of
 from .cells import dates_of, holds_dates, is_numeric, numbers_of
 from .request import Request

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray
 
-from ..._equation.axis_names import meaning_of
+from ..._maps.axis_names import meaning_of
 from ..._tables.numerals import is_date
 from ..arrays import Arrays, numeric
 from ..columns import POSITIONS

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from ..._equation.axis_names import meaning_of
+from ..._maps.axis_names import meaning_of
 from ..._tables.numerals import MISSING, is_date
 from ..._tables.sheet import Sheet
 from .cells import MONTH_LABEL, is_number

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray
 
 from ..._core.text import check_size
-from ..._equation.geography import unwrapped
-from ..._equation.orientation import AXES
+from ..._maps.geography import unwrapped
+from ..._maps.orientation import AXES
 from .request import Request
 
 Levels = tuple[np.ndarray, np.ndarray]  # the distinct coordinates, and each point's among them

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray
 
-from ..._equation.axis_names import Meaning, meaning_of
-from ..._equation.orientation import AXES
+from ..._maps.axis_names import Meaning, meaning_of
+from ..._maps.orientation import AXES
 from ..arrays import Arrays
 from .lattice import looks_like_list, refuse_unnamed_list
 from .point_lists import from_points

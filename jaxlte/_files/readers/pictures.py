@@ -9,7 +9,7 @@ import xarray
 from PIL import Image, ImageOps
 
 from ..._core.text import check_size
-from ..._equation.orientation import CLASSES, PIXELS, THRESHOLD
+from ..._maps.orientation import CLASSES, PIXELS, THRESHOLD
 from ..netcdf import reading
 from . import local_gdal
 from .rasters import pixel_centres

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray
 
-from ..._equation.axis_names import Meaning, meaning_of
+from ..._maps.axis_names import Meaning, meaning_of
 from .cells import dates_of, holds_dates, is_number, numbers_of
 from .lattice import on_grid
 from .point_lists import is_index

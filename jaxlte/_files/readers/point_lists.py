@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray
 
-from ..._equation.axis_names import meaning_of, words_of
+from ..._maps.axis_names import meaning_of, words_of
 from ..._tables.numerals import place_of
 from ..columns import POSITIONS
 from .cells import holds_dates, is_numeric, numbers_of

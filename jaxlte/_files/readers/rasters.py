@@ -10,7 +10,7 @@ import pandas as pd
 import xarray
 
 from ..._core.text import check_size, read_text
-from ..._equation.orientation import AXES, CLASSES, PIXELS, THRESHOLD
+from ..._maps.orientation import AXES, CLASSES, PIXELS, THRESHOLD
 from ..netcdf import reading
 from . import ascii_grids, local_gdal
 from .request import Request

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray
 
-from ..._equation.axis_names import coordinate_of
+from ..._maps.axis_names import coordinate_of
 from ..._tables.delimiters import read_sheet
 from ..columns import POSITIONS, profile_of
 from ..text_table import Table, table_of

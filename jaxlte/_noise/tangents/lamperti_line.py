@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import lax
 
-from ..._core.pointwise import Pointwise
+from ..._core.bounds import finite_ends
 from ..._core.rounding import NEAREST, Rounding
 from ..._core.shapes import Fields
 from ..._core.tracing import Numeric, tangent
-from ..._equation.bounds import finite_ends
-from ..._equation.logit import shift
+from ..._expression.pointwise import Pointwise
+from ..._models.logit import shift
 from ..._sampler.interpolated import InterpolatedSDE
 
 
-class Line:
+class LampertiCurve:
     """The solution of du/dy = g(u) from `u`."""
 
     def __init__(self, sde: InterpolatedSDE, g: Pointwise, u: Fields) -> None:

@@ -8,7 +8,7 @@ from jax.scipy.special import erfc
 
 from ..._core.fastmath import decay
 from ..._core.hints import fusible
-from ..._equation.logit import Shares, Values
+from ..._models.logit import Shares, Values
 
 
 class Move(NamedTuple):

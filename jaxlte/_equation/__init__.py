@@ -1,1 +1,0 @@
-"""The equation and its grid, with no numerics of time."""

@@ -1,0 +1,85 @@
+"""What the operations of a staged function prove about it, whatever its constants are."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.tracing import known
+from .expr import Expr, Node
+from .lowering import CUSTOM_RULE, lower, opened, programs_in
+from .staging import Staged
+
+_JUMPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "copy", "broadcast_in_dim", "slice", "squeeze", "reshape"),
+    *("concatenate", "stack", "unstack", "item", "reduce_sum"),
+}
+
+
+class _Polynomial(NamedTuple):
+    degree: float
+    value: Any = None  # of a number that is written in the function
+
+
+def polynomial_degree(function: Staged, variables: int = 1) -> float:
+    """An upper bound on the degree in its last inputs, for all others; inf if there is none."""
+    degrees = [0.0] * (len(function.constants) + 1 - variables) + [1.0] * variables
+    results = function.expr.fold(
+        list(map(_Polynomial, degrees)),
+        lambda node, operands: _Polynomial(_degree(node, operands)),
+        lambda _, value: _Polynomial(0.0, None if np.ndim(value) else value),
+    )
+    return max(result.degree for result in results)
+
+
+def _degree(node: Node, operands: Sequence[_Polynomial]) -> float:
+    degrees = [operand.degree for operand in operands]
+    if not any(degrees):
+        return 0.0
+    if CUSTOM_RULE in node.within:
+        return np.inf  # its derivatives may not be a polynomial's
+    match node.op:
+        case op if op in _LINEAR:
+            return max(degrees)
+        case "convert_element_type" if not _truncates(node):
+            return degrees[0]
+        case "mul" | "dot_general":
+            return sum(degrees)
+        case "div" if degrees[1] == 0:
+            return degrees[0]
+        case "square":
+            return 2 * degrees[0]
+        case "integer_pow" if node.option("y") > 0:
+            return node.option("y") * degrees[0]
+        case "pow" if known(operands[1].value) in (1, 2, 3):
+            return float(operands[1].value) * degrees[0]
+    return np.inf
+
+
+def _truncates(node: Node) -> bool:
+    is_cast = node.op == "convert_element_type"
+    return is_cast and not jnp.issubdtype(node.option("new_dtype"), jnp.floating)
+
+
+def may_jump(function: Staged) -> bool:
+    """Whether the function compares or rounds its argument, and so may be discontinuous."""
+    return _may_jump(function.expr, [False] * len(function.constants) + [True])
+
+
+def _may_jump(expr: Expr, varies: Sequence[bool]) -> bool:
+    jumps: list[bool] = []
+
+    def rule(node: Node, operands: list[bool]) -> bool:
+        # Functions with their own derivative rule, such as relu and softplus, are trusted.
+        if CUSTOM_RULE in node.within or not any(operands):
+            return any(operands)
+        jumps.append(node.op in _JUMPS or _truncates(node))
+        for inner in map(opened, programs_in(value for _, value in node.options)):
+            given = [False] * len(inner.constvars) + [True] * len(inner.invars)
+            jumps.append(not node.op.startswith("custom_") and _may_jump(lower(inner), given))
+        return node.op not in ("eq", "ne")
+
+    expr.fold(varies, rule, lambda *_: False)
+    return any(jumps)

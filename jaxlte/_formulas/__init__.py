@@ -1,0 +1,1 @@
+"""Formulas and equations as text, parsed into expression graphs."""

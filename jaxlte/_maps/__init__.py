@@ -1,0 +1,1 @@
+"""Grids, data on grids of their own, and how that is placed on the nodes."""

@@ -1,0 +1,1 @@
+"""A model with its box or network, its boundaries, its movement and its start."""
