@@ -57,6 +57,11 @@ class Analysis:
     probe: Probe | None = None
     typical: Probe | None = None
 
+    @property
+    def pools(self) -> tuple[tuple[int, ...], ...]:
+        """Species whose sum has a bound. One alone forms none."""
+        return ()
+
     def rates(self, u: Numeric, sites: Sequence[Numeric] = ()) -> tuple[Numeric, Numeric]:
         """f and g without their derivatives, on the host if all is known.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.bounds import Bounds
 from .._core.tracing import Numeric, detached, namespace, refuse_gradient
+from .._expression.pointwise import Pointwise
 from .._maps.gridded import is_map
 from .._models.coupled import Coupled, traced_numbers, typical_probe
 from .._models.custom import named_params
@@ -44,6 +45,15 @@ class LawGroup(NamedTuple):
     def kind(self) -> NoiseKind:
         return self.analysis.noise_kind
 
+    @property
+    def shape(self) -> Pointwise:
+        """Its g, of which `unit` is a value."""
+        if self.analysis.probe is not None:
+            return self.analysis.diffusion
+        return Pointwise.of(
+            lambda *given: shape_of(self.kind, given[-1], self.analysis.bounds), None
+        )
+
 
 class Direction(NamedTuple):
     """One Wiener process, or one for each species. Its strength is read at the `reference`."""
@@ -52,8 +62,9 @@ class Direction(NamedTuple):
     lines: tuple[LawGroup, ...]
     rates: Rates
     reference: np.ndarray
-    # Other states, and the coefficients there and at the reference, by which its law is watched.
-    witnesses: list[tuple[np.ndarray, Numeric, Numeric]]
+    # Another state, and the coefficients there and at the reference, by which its law is watched.
+    witness: tuple[np.ndarray, Numeric, Numeric]
+    is_doubtful: bool  # it is also watched where the paths are
     at_reference: Numeric | None  # the coefficients there, if nothing else changes them
     ratios: Numeric  # of each moved species' change to that of the first
     reads: frozenset[int]  # the species that its strength may depend on
@@ -85,8 +96,7 @@ def directions_of(
         is_moved = np.isin(np.arange(len(size)), moved)
         second = np.where(is_moved, box.origin + box.inward * size / 4, reference)
         at_reference = values(reference)
-        others = [second, *(np.where(is_moved, x, reference) for x in found.suspects)]
-        witnesses = [_witness(found, reference, x, probe, index) for x in others]
+        witness = _witness(found, reference, second, probe, index)
         if xp is not np and moved:
             is_broken = is_broken | misfit(found, box, values)
             _refuse_fragile(model, index, form, scales, sampler)
@@ -112,7 +122,8 @@ def directions_of(
                 tuple(lines),
                 rates(index),
                 reference,
-                witnesses,
+                witness,
+                found.is_doubtful,
                 at_reference if is_steady else None,
                 _ratios(form, at_reference, lambda: typical(reference, site)[index]),  # noqa: B023
                 frozenset(reads),

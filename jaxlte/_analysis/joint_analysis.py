@@ -92,6 +92,10 @@ class JointAnalysis:
         return Pointwise.of(everything, detached(self.working.function), to_working(self.local))
 
     @property
+    def pools(self) -> tuple[tuple[int, ...], ...]:
+        return self.drift.faces.pools
+
+    @property
     def own_rates(self) -> np.ndarray:
         """The fastest rate at which each species answers to itself."""
         return abs(np.diagonal(self.slopes, 0, 1, 2)).max(axis=0)

@@ -1,6 +1,9 @@
 """`Stepper`: the time loop of every call, for a user's own loop."""
 
 import dataclasses
+import functools
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -33,8 +36,10 @@ from .._expression.timed import depends_on_time
 from .._gradients.traced import run_span
 from .._maps.gridded import shared_span
 from .._models.coupled import bounds_of
+from .._models.faces import POOL_SLACK, Pool
 from .._problems.problem import Intervals, Problem
 from .._random.tally import BAD_STATE, BAD_TIMES, fault, raise_faults
+from .._resolution.warning import warn_if, withheld
 from .._schemes.scheme import Scheme
 
 Paths = Float[Array, "paths *field"]
@@ -76,6 +81,7 @@ class Stepper:
         self._plan = plan_steps(posed, self._options, {})
         self._starts = posed.u0.reshape(-1, *posed.domain.shape)
         self._posed = posed._replace(u0=self._starts[0])
+        self._dtype = working_dtype()
         self._runs: dict[Any, PreparedRun] = {}
         # Built now, so that a step which the scheme refuses is refused here.
         job = self._bound(self.dt, self._plan.steps, 1, self._mode()).job
@@ -129,13 +135,19 @@ class Stepper:
         Dirichlet walls and outside a mask are not read.
         """
         key = bits.as_threefry(checks.random_key(key))
-        times = refuse_gradient(
-            (checks.number("t0", t0), checks.number("t1", t1)),
+        if working_dtype() != self._dtype:
+            raise ValueError(
+                f"this stepper was made in {self._dtype}; make another in this precision."
+            )
+        # Whole numbers are subtracted as such, since float32 holds only seven digits of them.
+        *times, duration = refuse_gradient(
+            (checks.number("t0", t0), checks.number("t1", t1), checks.number("t1 - t0", t1 - t0)),  # type: ignore[operator]
             "Stepper.advance has no derivative by t0 or t1; apply jax.lax.stop_gradient to them.",
         )
         fields, mode = self._checked_fields(u), self._mode(u, times, key)
-        is_mistimed = self._check_times(*times)
-        steps, rest = whole_steps(*times, self.dt)
+        is_mistimed = self._check_times(*times) | (duration < 0)
+        rounding = np.finfo(duration.dtype).eps * (abs(times[0]) + abs(times[1]))
+        steps, rest = whole_steps(duration, self.dt, rounding)
         xp = namespace(steps, is_mistimed)
         steps = xp.where(is_mistimed, 0, steps).astype(np.int32)
 
@@ -189,7 +201,8 @@ class Stepper:
         function = _advanced if run.is_traced else compiled(_advanced, run.layout.platform)
         domain = self._posed.domain
         layout = Layout(run.layout.devices, False)
-        return function(job, layout, u, domain.is_free, bounds_of(domain.problem.model))
+        bounds, pools = bounds_of(domain.problem.model), self._posed.analysis.pools
+        return function(job, layout, u, domain.is_free, bounds, pools)
 
     def _checked_fields(self, u: ArrayLike) -> Paths:
         shape = self._posed.domain.shape
@@ -213,17 +226,57 @@ class Stepper:
                 f"this problem depends on the time, and its stepper was made for 0 to {last:g}, so "
                 f"it cannot go from {t0:g} to {t1:g}. Give Stepper the last time as t1."
             )
-        return is_outside | is_backwards | ~namespace(t0, t1).isfinite(t1 - t0)
+        return is_outside | is_backwards | ~namespace(t0, t1).isfinite(t1 - t0) | self._warn(t1)
+
+    def _warn(self, t1: Numeric) -> Numeric:
+        """If the step may not suit a run to `t1`. Where it cannot warn, it gives a flag."""
+        last = self._options.t1
+        if self._is_timed or surely(t1 <= last * (1 + 1e-5)) or np.isinf(self._horizon):
+            return np.False_
+
+        def message(t1: Numeric) -> str:
+            return (
+                f"the step was chosen for a run to t = {last:g}, and may be too long for one to "
+                f"{t1:g}. Give Stepper the last time as t1."
+            )
+
+        is_beyond = t1 > self._horizon * (1 + 1e-5)
+        warn = functools.partial(warn_if, is_beyond, message, t1, is_fatal=self._options.dt is None)
+        # A call to the host in every `advance` would slow a loop.
+        return jax.lax.cond(is_beyond, warn, lambda: False) if known(t1) is None else warn()
+
+    @functools.cached_property
+    def _horizon(self) -> float:
+        """For how long a run `simulate` would take this step without a warning."""
+        horizon, problem = self._options.t1, self._posed.domain.problem
+        if self._mode().is_open:
+            return horizon if self._options.dt is None else np.inf
+        for longer in horizon * 8.0 ** np.arange(1, 4):
+            options = self._options.replace(t1=longer, dt=self.dt)
+            try:
+                quietly = warnings.catch_warnings(action="ignore")
+                with withheld() as messages, quietly, jax.core.eval_context():
+                    plan_steps(pose(problem, options.n, (0.0, longer)), options, {})
+            except ValueError:
+                return horizon
+            if any(message.startswith("dt = ") for message in messages):
+                return horizon
+            horizon = longer
+        return np.inf
 
 
 def _advanced(
-    job: BatchJob, layout: Layout, u: Paths, is_free: Numeric, bounds: Any
+    job: BatchJob, layout: Layout, u: Paths, is_free: Numeric, bounds: Any, pools: Sequence[Pool]
 ) -> tuple[Paths, Flags]:
     """The job's fields at its end, if it starts from `u`."""
     u = jnp.where(is_free, u, job.u0)
     # The schemes that leave the bounds must be able to go on from there.
     limits = np.transpose(bounds).reshape(2, -1, *[1] * (u.ndim - 2))
-    is_outside = ~checks.is_within(u, limits).all() & job.is_guarded
+    is_outside = ~checks.is_within(u, limits).all()
+    for pool in pools:
+        shares = ((u - limits[0]) / (limits[1] - limits[0]))[:, np.array(pool)]
+        is_outside |= (is_free[pool[0]] & (shares.sum(axis=1) > 1 + POOL_SLACK)).any()
+    is_outside &= job.is_guarded
     job = dataclasses.replace(job, u0=u, faults=job.faults | fault(BAD_STATE, is_outside))
     outcome = run_span(job, layout, len(u), (jnp.int32(0), jnp.int32(len(u))))
     return outcome.summary[:, 0], outcome.flags

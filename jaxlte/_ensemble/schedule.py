@@ -85,10 +85,11 @@ def step_count(t1: Numeric, dt: Numeric) -> Numeric:
     return xp.maximum(steps, 1).astype(np.int32)
 
 
-def whole_steps(t0: Numeric, t1: Numeric, dt: Numeric) -> tuple[Numeric, Numeric]:
-    """How many steps fit between two times, and the time that is left, or 0 if that is rounding."""
-    xp, duration = namespace(t0, t1, dt), t1 - t0
-    slack = _ROUNDING * duration + xp.finfo(duration.dtype).eps * (abs(t0) + abs(t1))
+def whole_steps(duration: Numeric, dt: Numeric, rounding: Numeric) -> tuple[Numeric, Numeric]:
+    """How many steps fit, and the time that is left, or 0 if that is the times' `rounding`."""
+    xp = namespace(duration, dt, rounding)
+    # What is dropped adds up over many calls, so it must stay a small share of each.
+    slack = xp.minimum(_ROUNDING * duration + rounding, 3e-5 * duration)
     nearest = xp.round(detached(duration / dt))
     is_whole = abs(duration - nearest * dt) <= slack
     steps = xp.where(is_whole, nearest, xp.floor(detached(duration / dt)))

@@ -11,22 +11,26 @@ class Like(NamedTuple):
     dtype: Any
 
 
+class Options(dict[str, Any]):
+    """The keyword arguments of an operation, some of which may have no hash."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self))
+
+
 class Node(NamedTuple):
     """One operation, named as JAX's primitive is; or an "input", or a "number"."""
 
     op: str
     operands: tuple[int, ...] = ()  # earlier nodes
     function: Any = None  # computes it with JAX
-    options: tuple[tuple[str, Any], ...] = ()  # the keyword arguments of `function`
+    options: Options = Options()
     label: Any = None  # an input's name or position, or a number's slot
     like: Like | None = None  # of a lowered node with one result
     within: frozenset[str] = frozenset()  # the calls that it was lowered from
 
     def apply(self, operands: Sequence[Any]) -> Any:
-        return self.function(*operands, **dict(self.options))
-
-    def option(self, name: str) -> Any:
-        return dict(self.options)[name]
+        return self.function(*operands, **self.options)
 
 
 # Gives a node's value from those of its operands. Each reading of a graph is one such rule.

@@ -51,8 +51,8 @@ def _degree(node: Node, operands: Sequence[_Polynomial]) -> float:
             return degrees[0]
         case "square":
             return 2 * degrees[0]
-        case "integer_pow" if node.option("y") > 0:
-            return node.option("y") * degrees[0]
+        case "integer_pow" if node.options["y"] > 0:
+            return node.options["y"] * degrees[0]
         case "pow" if known(operands[1].value) in (1, 2, 3):
             return float(operands[1].value) * degrees[0]
     return np.inf
@@ -60,7 +60,7 @@ def _degree(node: Node, operands: Sequence[_Polynomial]) -> float:
 
 def _truncates(node: Node) -> bool:
     is_cast = node.op == "convert_element_type"
-    return is_cast and not jnp.issubdtype(node.option("new_dtype"), jnp.floating)
+    return is_cast and not jnp.issubdtype(node.options["new_dtype"], jnp.floating)
 
 
 def may_jump(function: Staged) -> bool:
@@ -76,7 +76,7 @@ def _may_jump(expr: Expr, varies: Sequence[bool]) -> bool:
         if CUSTOM_RULE in node.within or not any(operands):
             return any(operands)
         jumps.append(node.op in _JUMPS or _truncates(node))
-        for inner in map(opened, programs_in(value for _, value in node.options)):
+        for inner in map(opened, programs_in(node.options.values())):
             given = [False] * len(inner.constvars) + [True] * len(inner.invars)
             jumps.append(not node.op.startswith("custom_") and _may_jump(lower(inner), given))
         return node.op not in ("eq", "ne")

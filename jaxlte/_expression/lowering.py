@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from .expr import Expr, ExprBuilder, Like, Node
+from .expr import Expr, ExprBuilder, Like, Node, Options
 
 CALLS = {"jit", "pjit", "closed_call"}
 # In `Node.within`, for the inside of a function that has its own rule for derivatives.
@@ -36,7 +36,7 @@ def lower(jaxpr: Jaxpr) -> Expr:
 
     def add(equation: JaxprEqn, operands: tuple[int, ...], within: frozenset[str]) -> list[int]:
         primitive, likes = equation.primitive, list(map(_like, equation.outvars))
-        node = Node(primitive.name, operands, primitive.bind, tuple(equation.params.items()))
+        node = Node(primitive.name, operands, primitive.bind, Options(equation.params))
         like = None if primitive.multiple_results else likes[0]
         # Two effects are never one, however alike.
         label = len(effects) if equation.effects else None
@@ -44,7 +44,7 @@ def lower(jaxpr: Jaxpr) -> Expr:
         effects.extend([index] if equation.effects else [])
         if not primitive.multiple_results:
             return [index]
-        items = (Node("item", (index,), _item, (("index", k),)) for k in range(len(likes)))
+        items = (Node("item", (index,), _item, Options(index=k)) for k in range(len(likes)))
         return [
             builder.add(item._replace(like=like, within=within))
             for item, like in zip(items, likes, strict=True)

@@ -1,4 +1,4 @@
-"""A lowered function at many points on the host, with nothing compiled.
+"""A lowered function at many points on the host, mostly with nothing compiled.
 
 Every value gets a first axis for the points, of length 1 where it is the same at all of them.
 """
@@ -42,6 +42,12 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "select_n": _selected,
 }
+_KNOWN = {
+    *(*_ELEMENTWISE, "input", "number", "item", "integer_pow", "broadcast_in_dim", "squeeze"),
+    *("reshape", "slice", "concatenate", "stack", "unstack", "reduce_sum", "dot_general"),
+}
+# With more entries for each point, as in a neural network, compiling repays its cost.
+_WIDE = 1000
 # The most entries that the nodes of a graph hold together.
 _MOST_ENTRIES = 2**23
 _BLOCK = 512
@@ -65,7 +71,16 @@ class OnHost(NamedTuple):
 
     def __call__(self, *columns: np.ndarray) -> list[np.ndarray]:
         """`columns` are its last inputs. They and the results have a first axis of points."""
+        entries = self._entries(len(columns))
+        is_heavy = entries > _WIDE and entries * len(columns[-1]) > _MOST_ENTRIES
+        if is_heavy or self.is_opaque:
+            return self._compiled(columns)
         return self._folded(columns, _applied, lambda leaf: leaf, lambda result: result)
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it has an operation that NumPy lacks, such as a loop or a look-up."""
+        return not _KNOWN.issuperset(node.op for node in self.expr.nodes)
 
     def marked(self, mark: Marker, *columns: np.ndarray) -> list[np.ndarray]:
         """For each result and point, a whole number that `mark` carries along the graph."""
@@ -78,25 +93,59 @@ class OnHost(NamedTuple):
         start = np.zeros(1, np.int64)
         return self._folded(columns, rule, lambda leaf: (leaf, start), lambda pair: pair[1])
 
+    def _entries(self, columns: int) -> int:
+        """For each point, in all the nodes that differ between points."""
+        sizes = [1]
+
+        def rule(node: Node, varies: list[bool]) -> bool:
+            sizes.append(math.prod(node.like.shape) if node.like and any(varies) else 0)
+            return any(varies)
+
+        shared = len(self.constants) + 1 - columns
+        self.expr.fold([False] * shared + [True] * columns, rule, lambda *_: False)
+        return sum(sizes)
+
+    def _leaves(self, columns: Sequence[np.ndarray]) -> list[Any]:
+        """The value of each input and number, in the order of the nodes."""
+        shared = self.constants[: len(self.constants) + 1 - len(columns)]
+        inputs, numbers = [*map(_for_all, shared), *columns], self.expr.numbers
+        return [
+            _typed(x, inputs[x.label] if x.op == "input" else _for_all(numbers[x.label]))
+            for x in self.expr.nodes
+            if x.function is None
+        ]
+
     def _folded(
         self, columns: Sequence[np.ndarray], rule: Rule, enter: Any, leave: Any
     ) -> list[np.ndarray]:
-        nodes, shared = self.expr.nodes, self.constants[: len(self.constants) + 1 - len(columns)]
-        entries = sum(math.prod(node.like.shape) for node in nodes if node.like)
-        block, parts = 2 ** max(int(math.log2(_MOST_ENTRIES / entries)), 4), []
-
-        def number(node: Node, value: Any) -> Any:
-            return enter(_typed(node, _for_all(value)))
-
+        block, parts = max(_MOST_ENTRIES // self._entries(len(columns)), 16), []
         with jax.core.eval_context(), np.errstate(all="ignore"):
             for first in range(0, max(len(columns[-1]), 1), block):
-                given = [*map(_for_all, shared), *(x[first : first + block] for x in columns)]
-                inputs = {
-                    x.label: enter(_typed(x, given[x.label])) for x in nodes if x.op == "input"
-                }
-                results = map(leave, self.expr.fold(inputs, rule, number))
+                given = [x[first : first + block] for x in columns]
+                leaves = map(enter, self._leaves(given))
+                results = map(leave, _Graph(self.expr.nodes, self.expr.outputs)(*leaves, rule=rule))
                 parts.append([np.broadcast_to(x, (len(given[-1]), *x.shape[1:])) for x in results])
         return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
+
+    def _compiled(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+        whole = Node("graph", function=_Graph(self.expr.nodes, self.expr.outputs))
+        with jax.core.eval_context(), np.errstate(all="ignore"):
+            results = _by_jax(whole, self._leaves(columns))
+        return [np.array(np.broadcast_to(x, (len(columns[-1]), *x.shape[1:]))) for x in results]
+
+
+class _Graph(NamedTuple):
+    """A graph as a function of its leaves, so that other numbers compile nothing."""
+
+    nodes: tuple[Node, ...]
+    outputs: tuple[int, ...]
+
+    def __call__(self, *values: Any, rule: Rule = Node.apply) -> list[Any]:
+        leaves = list(zip((x for x in self.nodes if x.function is None), values, strict=True))
+        inputs, numbers = (
+            {x.label: v for x, v in leaves if x.op == op} for op in ("input", "number")
+        )
+        return Expr(self.nodes, self.outputs, numbers).fold(inputs, rule)  # type: ignore[arg-type]
 
 
 def _is_key(value: Any) -> bool:
@@ -122,7 +171,7 @@ def _applied(node: Node, operands: list[Any]) -> Any:
 
 
 def _by_numpy(node: Node, operands: list[np.ndarray]) -> Any:
-    x, options = operands[0], dict(node.options)
+    x, options = operands[0], node.options
     if node.op == "unstack":
         return list(np.moveaxis(x, options["axis"] + 1, 0))
     if node.like is None or not isinstance(node.like.dtype, np.dtype):
@@ -177,7 +226,13 @@ def _by_jax(node: Node, operands: Sequence[Any]) -> Any:
     function = _mapped(Node(node.op, (), node.function, node.options), axes, size)
     is_wide = any(x.dtype.itemsize >= 8 for x in [*operands, *filter(None, [node.like])])
     with enable_x64(True) if is_wide else contextlib.nullcontext(), numpy_rules():
-        parts = [function(tuple(x[0] if len(x) == 1 else x[k] for x in operands)) for k in blocks]
+        given = [jax.device_put(x[0]) if len(x) == 1 else x for x in operands]
+        parts = [
+            function(
+                tuple(x if axis is None else x[k] for x, axis in zip(given, axes, strict=True))
+            )
+            for k in blocks
+        ]
 
     def joined(*pieces: Any) -> Any:
         return (jnp if _is_key(pieces[0]) else np).concatenate(pieces)[:count]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erf, erfc
 from jaxtyping import Array
 
-from .._expression.expr import Expr, ExprBuilder, Node
+from .._expression.expr import Expr, ExprBuilder, Node, Options
 from .tokens import Token, tokenize
 
 # Of one statement, and of a formula with all its shorthands.
@@ -196,7 +196,7 @@ class _Parser:
     def raised(self, base: int, exponent: int) -> int:
         if (whole := self.graph.value_of(exponent)) not in range(1, 65):
             return self.node("pow", base, exponent)
-        return self.graph.add(Node("integer_pow", (base,), _whole_power, (("y", int(whole)),)))
+        return self.graph.add(Node("integer_pow", (base,), _whole_power, Options(y=int(whole))))
 
     def number(self, token: Token) -> int:
         if math.isinf(float(token.text)):

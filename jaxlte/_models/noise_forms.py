@@ -21,7 +21,7 @@ SiteSampler = Callable[[int], list[np.ndarray]]
 
 BASES, _MOVES, _SEARCHED = 12, 96, 2**16
 _CLOSE = 1e-9
-_POSITIONS, _WATCHED = np.geomspace(1e-25, 1e15, 161), 4
+_POSITIONS = np.geomspace(1e-25, 1e15, 161)
 # By the number of finite bounds. Linear noise keeps the sign, so it needs no bound.
 _KINDS = (
     (NoiseKind.ADDITIVE, NoiseKind.LINEAR),
@@ -67,7 +67,7 @@ class NoiseSamples(NamedTuple):
     form: NoiseForm
     u: States
     sites: list[np.ndarray]
-    suspects: States  # values of the moved species at which it might switch to another form
+    is_doubtful: bool = False  # it has landmarks or opaque parts, which could hide another form
 
 
 def shape_of(kind: NoiseKind, u: Numeric, bounds: tuple[float, float]) -> Numeric:
@@ -98,7 +98,7 @@ def classify(
             break
     moved = np.flatnonzero(acts.any(axis=0))
     if not moved.size:
-        return NoiseSamples(NoiseForm("own", (), ()), u[:1], [x[:1] for x in sites], u[:0])
+        return NoiseSamples(NoiseForm("own", (), ()), u[:1], [x[:1] for x in sites])
     # Where most of the species move, where fewest do, where each does, and anywhere.
     best = np.argsort(-acts.sum(axis=1), kind="stable")[:BASES]
     acting = np.flatnonzero(acts.any(axis=1))
@@ -109,9 +109,8 @@ def classify(
 
     # The moved species take new values, and the others stay.
     spans = (-2, 1), (-6, 6), (-25, 15)
-    marked, suspects = _at_landmarks(
-        OnHost.of(probe.function, index), box, scales, bases, sites, moved
-    )
+    noise = OnHost.of(probe.function, index)
+    marked = _at_landmarks(noise, box, scales, bases, sites, moved)
     moves = np.concatenate([marked, *(box.states(random, _MOVES // 3, scales, x) for x in spans)])
 
     def along(rows: Sequence[int], moves: States = moves) -> tuple[States, np.ndarray]:
@@ -124,14 +123,14 @@ def classify(
     if is_defined.any():
         bases, sites = bases[is_defined], [x[is_defined] for x in sites]
     form = _Reader(probe, index, name, box, along, moves).form(tuple(moved.tolist()))
-    return NoiseSamples(form, bases, sites, suspects)
+    return NoiseSamples(form, bases, sites, bool(marked.size) or noise.is_opaque)
 
 
 def _at_landmarks(
     noise: OnHost, box: Box, scales: Numeric, bases: States, sites: list[Numeric], moved: Numeric
-) -> tuple[States, States]:
-    """States around the noise's landmarks along the moved species, and a few of those to watch."""
-    states, suspects = [], []
+) -> States:
+    """States around the noise's landmarks along the moved species."""
+    states = []
     for side in (1,) if box.ends[moved].all() else (1, -1):
 
         def columns(base: int, positions: np.ndarray, side: int = side) -> list[np.ndarray]:
@@ -141,9 +140,7 @@ def _at_landmarks(
 
         found = [landmarks(noise, _POSITIONS, functools.partial(columns, k)) for k in range(2)]
         states.append(box.line(np.unique(np.concatenate([*map(around, found)])), scales, side))
-        marks = found[0][abs(np.log10(found[0])) < 6][:_WATCHED]
-        suspects.append(box.line(np.append(marks, (marks[1:] + marks[:-1]) / 2), scales, side))
-    return np.concatenate(states), np.concatenate(suspects)
+    return np.concatenate(states)
 
 
 def _is_level(values: np.ndarray, axis: int | None = -1) -> bool:

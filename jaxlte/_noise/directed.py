@@ -20,6 +20,7 @@ from .._core.hints import apart, stored
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric, surely
+from .._expression.pointwise import Pointwise
 from .._models.faces import POOL_SLACK
 from .._models.noise_forms import NoiseForm
 from .._models.noise_kinds import NoiseKind
@@ -44,6 +45,7 @@ class Mover(eqx.Module):
     unit: Numeric  # for each row
     # What the law does not hold yet of the strength, if that is steady: a factor for each row.
     factor: Numeric | None
+    shape: Pointwise | None = None  # the law's g, if the noise must be held against it in each step
 
 
 class DirectedNoise(eqx.Module):
@@ -56,7 +58,7 @@ class DirectedNoise(eqx.Module):
     movers: tuple[Mover, ...]
     rates: Rates
     reference: Numeric
-    witnesses: list[tuple[Numeric, Numeric, Numeric]]
+    witness: tuple[Numeric, Numeric, Numeric]
     ratios: Numeric
     is_free: Numeric | None  # for each species, if walls hold some where they do not hold others
     amplitude: Amplitude  # for Euler's step, as is `field`
@@ -89,14 +91,41 @@ class DirectedNoise(eqx.Module):
         new, tallies = self(keys, u)
         flags = [abs(taken(self.rates(u), self.silent)) > 0] if self.silent else []
         flags += self._misfits(u) if self.movers and not self.is_steady else []
+        if self.movers and self.movers[0].shape is not None:
+            flags += lax.stop_gradient(self)._departures(lax.stop_gradient(u))
         for flag in flags:
             by_path = jnp.broadcast_to(flag.any(axis=range(flag.ndim - 1)), keys.shape)
             tallies.append(Tally.zero(keys.shape)._replace(faults=fault(OTHER_LAW, by_path)))
         return new, tallies
 
+    def _departures(self, u: Blocks) -> list[Array]:
+        """Where the coefficients, at the values that the paths have, are not those of the laws."""
+        form, actual = self.form, self.rates(u)
+        if form.style == "transfer":
+            origins, gains, amounts = self._amounts(u)
+            total = amounts[0] + amounts[1]
+            halves = [a + gain * total / 2 for a, gain in zip(origins, gains, strict=True)]
+            usual = self._at_reference(u, dict(zip(form.leads, halves, strict=True)))
+            positions = [jnp.minimum(*amounts) / total]
+        else:
+            usual, positions = self._at_reference(u), [taken(u, x.rows) for x in self.movers]
+        pairs = []
+        for mover, position in zip(self.movers, positions, strict=True):
+            assert mover.shape is not None
+            size, (unit,) = taken(usual, mover.rows), split_like(mover.unit, [position])
+            pairs.append((taken(actual, mover.rows), size * mover.shape(position) / unit, size))
+        for index, row in enumerate(form.moved if len(self.ratios) > 1 else ()):
+            lead = self.ratios[index] * taken(actual, form.leads[:1])
+            pairs.append((taken(actual, [row]), lead, taken(usual, [row])))
+        # Next to a bound a root has lost half of its digits.
+        return [
+            self.amplitude.is_free[None]
+            & (abs(ours - theirs) > 1e-2 * abs(ours) + 1e-3 * abs(size))
+            for ours, theirs, size in pairs
+        ]
+
     def _misfits(self, u: Blocks) -> list[Array]:
-        witnesses = lax.stop_gradient(self.witnesses)
-        usual = witnesses[0][2]
+        second, at_second, usual = lax.stop_gradient(self.witness)
         form, values = self.form, self._at_reference(u)
         is_free = self.amplitude.is_free[None]
 
@@ -110,8 +139,7 @@ class DirectedNoise(eqx.Module):
             flags += [differ(taken(values, [row]), self.ratios[ratio] * lead, usual[row])] * bool(
                 ratio
             )
-        is_fixed = form.style != "transfer" or form.is_mass_action
-        for second, at_second, usual in witnesses if is_fixed else ():
+        if form.style != "transfer" or form.is_mass_action:
             other = dataclasses.replace(self, reference=second)._at_reference(u)
             gains, sizes = (split_like(x, u) for x in (at_second / usual, at_second))
             expected = each(jnp.multiply, gains, values)
@@ -202,15 +230,18 @@ class DirectedNoise(eqx.Module):
         new = new if self.is_steady else jnp.where(jnp.isnan(factor), jnp.nan, new)  # type: ignore[arg-type]
         return apart(stored(new)), extra
 
+    def _amounts(self, u: Blocks) -> tuple[Any, Any, list[Fields]]:
+        """For both of a transfer's pair: the bound, the change for a unit, and the units held."""
+        pair = self.form.leads
+        origins, signs = zip(*(anchor(self.bounds[row]) for row in pair), strict=True)
+        gains = signs[0], signs[1] * jnp.abs(self.ratios[1])
+        parts = zip(pair, origins, gains, strict=True)
+        return origins, gains, [(taken(u, [row]) - origin) / gain for row, origin, gain in parts]
+
     def _transferred(self, keys: Keys, u: Blocks, draw: Drawer) -> tuple[Blocks, list[Any]]:
         """The law moves the share of whichever is rarer, which keeps its digits."""
         pair, unit = self.form.leads, self.movers[0].unit[0]
-        old = [taken(u, [row]) for row in pair]
-        origins: Any
-        origins, signs = zip(*(anchor(self.bounds[row]) for row in pair), strict=True)
-        # Each species changes by so much for a unit of the amount that passes.
-        gains: Any = signs[0], signs[1] * jnp.abs(self.ratios[1])
-        amounts = [(x - origin) / gain for x, origin, gain in zip(old, origins, gains, strict=True)]
+        old, (origins, gains, amounts) = [taken(u, [row]) for row in pair], self._amounts(u)
         total, is_first = amounts[0] + amounts[1], amounts[0] <= amounts[1]
         is_empty = total <= 4 * jnp.finfo(total.dtype).tiny
         safe = jnp.where(is_empty, 1, total)
@@ -233,7 +264,7 @@ class DirectedNoise(eqx.Module):
                 halves = [a + gain * safe / 2 for a, gain in zip(origins, gains, strict=True)]
                 at_half = self._at_reference(u, dict(zip(pair, halves, strict=True)))
                 factor = taken(at_half, pair[:1]) / safe
-            factor = factor * (signs[0] / unit)
+            factor = factor * (gains[0] / unit)
             if not self.is_white:
                 factor = jnp.where(is_first, factor, -factor)
         drawn, extra = self._drawn(0, keys, share, factor, draw)

@@ -43,11 +43,12 @@ OTHER_LAW = (
 )
 BAD_TIMES = (
     "Stepper.advance cannot serve these times. t1 must not lie before t0, and if the problem "
-    "depends on the time, both must lie between 0 and the t1 that Stepper was given."
+    "depends on the time, or its step would not suit a longer run, both must lie between 0 and "
+    "the t1 that Stepper was given."
 )
 BAD_STATE = (
-    "the u that Stepper.advance was given is NaN or outside the model's bounds. Keep whatever "
-    "changes it between two calls inside them."
+    "the u that Stepper.advance was given is NaN, is outside the model's bounds, or has shares "
+    "that add up to more than the whole. Mend what changes it between two calls."
 )
 # Bit k of `Tally.faults` stands for entry k.
 FAULTS = (

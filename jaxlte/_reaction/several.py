@@ -159,7 +159,7 @@ class JointEquation:
                     if k is None
                     else (line.rows[k : k + 1], line.unit[k : k + 1])
                 )
-                mover = Mover(law, rows, unit, None)
+                mover = Mover(law, rows, unit, None, line.shape if direction.is_doubtful else None)
                 is_steady = direction.at_reference is not None
                 movers.append(
                     steady_mover(mover, direction, analysis.box.bounds) if is_steady else mover
@@ -168,7 +168,7 @@ class JointEquation:
             tuple(movers),
             direction.rates,
             direction.reference,
-            direction.witnesses,
+            direction.witness,
             direction.ratios,
             None if self.is_held_alike else self.is_free,
             equation.amplitude,

@@ -76,10 +76,20 @@ def test_a_narrow_feature_of_a_transfer_is_refused(noise):
         lte.Coupled.parse(SIR.format(noise), FREE_R)
 
 
-def test_a_feature_that_lasts_a_moment_stops_the_run(key):
-    text = "dA = sqrt(A) (1 + 3 (B > 1) (B < 1.000001) (200 < A < 220)) dW; dB = 0 dt"
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "text",
+    [
+        "dA = sqrt(A) (1 + 3 (B > 2) (B < 2.000001) (2.9 < A < 3.1)) dW; dB = 0 dt",
+        "dA = A (1 + 5 exp(-((A - 3)^2 + (B - 2)^2) / 1e-4)) dW; dB = B dW",
+        "g = sqrt(A B) (1 + (abs(A - 3) < 0.01) (abs(B - 2) < 0.01)); dA = g dW; dB = -g dW",
+    ],
+)
+def test_a_feature_that_needs_two_species_stops_the_run_that_meets_it(key, text):
+    model = lte.Coupled.parse(text, HALF_LINE)
     with pytest.raises(RuntimeError, match="changed its form"):
-        ends(lte.Coupled.parse(text, HALF_LINE), {"A": 202, "B": 1.0000005}, key, samples=4)
+        ends(model, {"A": 3, "B": 2.0000005}, key, samples=4)
+    assert ends(model, {"A": 7, "B": 0.5}, key, samples=4).std(axis=0).any()
 
 
 def test_a_narrow_feature_of_a_drift_is_not_left_to_the_tables(key):

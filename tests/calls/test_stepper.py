@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlte as lte
+from jaxlte._core.tracing import enable_x64
 from tests.support.statistics import assert_within_error
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -233,3 +234,33 @@ def test_the_advice_for_a_gradient_through_rejection_works(key):
     with pytest.raises(ValueError, match="scheme='lte-split'"):
         slope("lte")
     assert (slope("lte-split")[:, 1:-1] > 0).all()
+
+
+def test_late_and_whole_times_lose_nothing(key):
+    stepper = lte.Stepper(ring("1", "1", LINE, u0=0.0), n=4, dt=0.01)
+    advance, u = jax.jit(stepper.advance), stepper.init(1)
+    for t0, t1 in np.float32([[1e5, 1e5 + 1 / 64], [1e4, 1e4 + 0.002], [2020, 2020.0104]]):
+        np.testing.assert_allclose(advance(u, t0, t1, key), t1 - t0, rtol=1e-4)
+    np.testing.assert_allclose(advance(u, 1_700_000_000, 1_700_000_001, key), 1, rtol=1e-4)
+
+
+@slow
+def test_going_on_past_the_span_warns_if_the_step_does_not_suit_that(key):
+    model = lte.CustomModel("u (1 + 30 u) (1 - u)", "u", HALF_LINE, noise=0.1)
+    problem = lte.Problem(model, 1e-5, lte.Neumann(), length=40)
+    stepper = lte.Stepper(problem, n=8)
+    for advance in (stepper.advance, jax.jit(stepper.advance)):
+        advance(stepper.init(2), 0, 1, key).block_until_ready()
+        with pytest.warns(lte.ResolutionWarning, match="Give Stepper the last time"):
+            advance(stepper.init(2), 0, 30, key).block_until_ready()
+    assert lte.Stepper(problem, n=8, t1=30).dt < stepper.dt / 5
+
+
+@slow
+def test_shares_above_the_whole_and_another_precision_are_named(key):
+    model = lte.Coupled.parse("dA = sqrt(A B) dW; dB = -sqrt(A B) dW", (0, 1))
+    stepper = lte.Stepper(lte.Problem(model, 0.5, lte.Periodic(), length=4), n=4, t1=0.01)
+    with pytest.raises(RuntimeError, match="more than the whole"):
+        stepper.advance(1.2 * stepper.init(2), 0, 0.01, key)
+    with enable_x64(True), pytest.raises(ValueError, match="made in float32"):
+        stepper.advance(np.zeros((2, 2, 4)), 0, 0.01, key)

@@ -83,3 +83,12 @@ def test_an_overflow_is_not_taken_for_a_gap_in_the_domain(float64):
         ("sqrt(exp(u) / (1 + exp(u)))", [False] * 3),
     ]:
         assert is_undefined(on_host(text), u).tolist() == expected
+
+
+def test_a_wide_function_at_many_points(float64):
+    weights, u = np.linspace(0, 1, 2000), np.linspace(-1, 1, 3000)
+    with numpy_rules():
+        function = OnHost.of(stage(lambda u: jnp.tanh(weights * u + 1).mean(), shaped()))
+    np.testing.assert_allclose(
+        function(u)[0], np.tanh(np.outer(u, weights) + 1).mean(axis=1), 1e-12
+    )
