@@ -22,7 +22,7 @@ from .._models.noise_forms import (
     NoiseSamples,
     SiteSampler,
     classify,
-    misfit,
+    has_lost_form,
     shape_of,
 )
 from .._models.noise_kinds import NoiseKind
@@ -46,8 +46,8 @@ class LawGroup(NamedTuple):
         return self.analysis.noise_kind
 
     @property
-    def shape(self) -> Pointwise:
-        """Its g, of which `unit` is a value."""
+    def g(self) -> Pointwise:
+        """Its coefficient, of which `unit` is a value."""
         if self.analysis.probe is not None:
             return self.analysis.diffusion
         return Pointwise.of(
@@ -59,7 +59,7 @@ class Direction(NamedTuple):
     """One Wiener process, or one for each species. Its strength is read at the `reference`."""
 
     form: NoiseForm
-    lines: tuple[LawGroup, ...]
+    groups: tuple[LawGroup, ...]
     rates: Rates
     reference: np.ndarray
     # Another state, and the coefficients there and at the reference, by which its law is watched.
@@ -98,10 +98,10 @@ def directions_of(
         at_reference = values(reference)
         witness = _witness(found, reference, second, probe, index)
         if xp is not np and moved:
-            is_broken = is_broken | misfit(found, box, values)
+            is_broken = is_broken | has_lost_form(found, box, values)
             _refuse_fragile(model, index, form, scales, sampler)
 
-        lines = _classical_lines(form, box, reference)
+        groups = _classical_groups(form, box, reference)
         for rows in unclassical_leads(typical, index, found, box):
             with naming_noise(typical, index, name, rows[0]):
                 alone = along_species(typical, index, rows[0], found, box.bounds[rows[0]], probe)
@@ -109,7 +109,7 @@ def directions_of(
                 analysis = analyse(alone, Scope(ends, scope.span, [], np.ones(1, bool)))
             points = reference[rows] if analysis.is_known else jnp.asarray(reference[rows], float)
             assert analysis.probe is not None
-            lines.append(LawGroup(tuple(rows), analysis, analysis.probe(points).g))
+            groups.append(LawGroup(tuple(rows), analysis, analysis.probe(points).g))
 
         names = field.names_read
         reads = {k for k, x in enumerate(model.species) if names is None or x in names}
@@ -119,7 +119,7 @@ def directions_of(
         directions.append(
             Direction(
                 form,
-                tuple(lines),
+                tuple(groups),
                 rates(index),
                 reference,
                 witness,
@@ -175,7 +175,7 @@ def _ratios(form: NoiseForm, values: Numeric, typical: Callable[[], np.ndarray])
     return ratios + detached(xp.where(is_whole, whole - ratios, 0))
 
 
-def _classical_lines(form: NoiseForm, box: Box, reference: np.ndarray) -> list[LawGroup]:
+def _classical_groups(form: NoiseForm, box: Box, reference: np.ndarray) -> list[LawGroup]:
     if form.style == "transfer":
         kind = form.kinds[0]
         assert kind is not None

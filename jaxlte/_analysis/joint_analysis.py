@@ -51,7 +51,7 @@ class JointDrift(NamedTuple):
     faces: Faces
     negligible: np.ndarray  # for each species, a rate that can only be the limit 0 of a 0 / 0
     pace: float  # the usual rate at which departures grow or turn
-    calm: list[LipschitzBox]
+    lipschitz_boxes: list[LipschitzBox]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +103,7 @@ class JointAnalysis:
     @property
     def noise_kind(self) -> str:
         """For the record of a run."""
-        kinds = ("/".join(sorted({line.kind for line in x.lines})) for x in self.directions)
+        kinds = ("/".join(sorted({group.kind for group in x.groups})) for x in self.directions)
         return ", ".join(kind or "none" for kind in kinds) or "none"
 
     @property
@@ -167,11 +167,11 @@ def _analysed(model: Coupled, scope: Scope, typical: JointProbe) -> JointAnalysi
     inside = box.states(np.random.default_rng(0), 32, scales, (-0.5, 0))
     sizes = np.nan_to_num(abs(typical(inside, sampler(32))[:, 0]), posinf=0).mean(axis=0)
     own, is_placed = rates(0), reads_site(model, model.f.names_read, scope)
-    degree, calm = polynomial_degree(own.function, len(scales) if is_apart else 1), []
+    degree, boxes = polynomial_degree(own.function, len(scales) if is_apart else 1), []
     if degree <= 3 and is_known and not is_placed:
-        calm = lipschitz_boxes(typical, box, trajectories, scales)
-        calm = [LipschitzBox(box.lower, box.upper, calm[0].steepness)] if degree <= 1 else calm
-    drift = JointDrift(own, findings.faces, 1e-8 * sizes, pace, calm)
+        boxes = lipschitz_boxes(typical, box, trajectories, scales)
+        boxes = [LipschitzBox(box.lower, box.upper, boxes[0].steepness)] if degree <= 1 else boxes
+    drift = JointDrift(own, findings.faces, 1e-8 * sizes, pace, boxes)
     variances = (
         np.nan_to_num(typical(trajectories.states, trajectories.sites)[:, 1:], posinf=0) ** 2
     )

@@ -119,8 +119,8 @@ def _analysed_jointly(
         domain.check_pool(pool, u0, walls)
     noises = domain.model.noise_names, analysis.directions, correlations_of(domain.problem)
     for name, direction, correlation in zip(*noises, strict=True):
-        for line in direction.lines * (correlation is not None):
-            check_correlatable(line.kind, name)
+        for group in direction.groups * (correlation is not None):
+            check_correlatable(group.kind, name)
     return analysis
 
 

@@ -50,6 +50,8 @@ _LAST_STEP = np.uint32(2**32 - 1)
 
 # Stands in while the parts are built. Each call brings its own.
 _NO_KEY: Any = np.zeros(2, np.uint32)
+# In multiples of the span. A step that suits the last is taken to suit any.
+_LONGER_RUNS = 2, 4, 8, 32, 512
 
 
 @jax.tree_util.register_static
@@ -84,7 +86,7 @@ class Stepper:
         self._dtype = working_dtype()
         self._runs: dict[Any, PreparedRun] = {}
         # Built now, so that a step which the scheme refuses is refused here.
-        job = self._bound(self.dt, self._plan.steps, 1, self._mode()).job
+        job = self._prepared(self.dt, self._plan.steps, 1, self._mode()).job
         self._is_timed = depends_on_time(job) or shared_span(problem) is not None
 
     @property
@@ -146,13 +148,13 @@ class Stepper:
         )
         fields, mode = self._checked_fields(u), self._mode(u, times, key)
         is_mistimed = self._check_times(*times) | (duration < 0)
-        rounding = np.finfo(duration.dtype).eps * (abs(times[0]) + abs(times[1]))
+        rounding = _precision(t0, t1) * (abs(times[0]) + abs(times[1]))
         steps, rest = whole_steps(duration, self.dt, rounding)
         xp = namespace(steps, is_mistimed)
         steps = xp.where(is_mistimed, 0, steps).astype(np.int32)
 
         def run(u: Any, start: Numeric, dt: Numeric, steps: Numeric, key: Any) -> tuple[Any, Any]:
-            return self._run(self._bound(dt, steps, len(u), mode), u, start, key, is_mistimed)
+            return self._run(self._prepared(dt, steps, len(u), mode), u, start, key, is_mistimed)
 
         def last_step(u: Paths, flags: Flags) -> tuple[Paths, Flags]:
             # Under vmap it is also taken where nothing is left, and must not fail there.
@@ -174,7 +176,7 @@ class Stepper:
         given = posed.domain.problem, options.scheme, arguments
         return Mode.of(platform, given, is_known=posed.analysis.is_known)
 
-    def _bound(self, dt: Numeric, steps: Numeric, samples: int, mode: Mode) -> PreparedRun:
+    def _prepared(self, dt: Numeric, steps: Numeric, samples: int, mode: Mode) -> PreparedRun:
         """Kept if nothing in it is traced, as a Python loop asks for the same one many times."""
         name = known((dt, steps)) and (float(dt), int(steps), samples, mode)
         if run := self._runs.get(name):
@@ -226,9 +228,14 @@ class Stepper:
                 f"this problem depends on the time, and its stepper was made for 0 to {last:g}, so "
                 f"it cannot go from {t0:g} to {t1:g}. Give Stepper the last time as t1."
             )
-        return is_outside | is_backwards | ~namespace(t0, t1).isfinite(t1 - t0) | self._warn(t1)
+        return (
+            is_outside
+            | is_backwards
+            | ~namespace(t0, t1).isfinite(t1 - t0)
+            | self._check_horizon(t1)
+        )
 
-    def _warn(self, t1: Numeric) -> Numeric:
+    def _check_horizon(self, t1: Numeric) -> Numeric:
         """If the step may not suit a run to `t1`. Where it cannot warn, it gives a flag."""
         last = self._options.t1
         if self._is_timed or surely(t1 <= last * (1 + 1e-5)) or np.isinf(self._horizon):
@@ -251,7 +258,7 @@ class Stepper:
         horizon, problem = self._options.t1, self._posed.domain.problem
         if self._mode().is_open:
             return horizon if self._options.dt is None else np.inf
-        for longer in horizon * 8.0 ** np.arange(1, 4):
+        for longer in horizon * np.array(_LONGER_RUNS):
             options = self._options.replace(t1=longer, dt=self.dt)
             try:
                 quietly = warnings.catch_warnings(action="ignore")
@@ -263,6 +270,12 @@ class Stepper:
                 return horizon
             horizon = longer
         return np.inf
+
+
+def _precision(*times: Any) -> float:
+    """That of the coarsest, as the user holds them."""
+    dtypes = [getattr(t, "dtype", np.dtype(float)) for t in times]
+    return max((float(jnp.finfo(x).eps) for x in dtypes if x.kind == "f"), default=0.0)
 
 
 def _advanced(

@@ -24,7 +24,7 @@ from .space import WORKING_ARRAYS
 
 
 class CoupledDomain(Domain):
-    """As a `Domain` its space has the cells and the mask, and no walls or transport."""
+    """Several species in one space. Each has its own walls and transport, and `space` has none."""
 
     def __init__(
         self, problem: Problem, n: Intervals | None, span: tuple[float, float] | None = None
@@ -102,7 +102,7 @@ class CoupledDomain(Domain):
 
     @property
     def easy_step(self) -> Numeric:
-        each = [own.easy_step for own in set(self.kin)]
+        each = [domain.easy_step for domain in dict.fromkeys(self.kin)]
         return namespace(each).stack(each).min()
 
     @numpy_rules()

@@ -77,7 +77,7 @@ class GridSpace(Space):
     @numpy_rules()
     def diffusivities(self) -> list[Numeric]:
         """At the nodes, along each axis."""
-        made = {id(x): self._diffusivity(x) for x in set(self.axis_barriers)}
+        made = {id(x): self._diffusivity(x) for x in dict.fromkeys(self.axis_barriers)}
         may_rest = isinstance(self.problem.model, OneSpecies) or self.problem.velocity is not None
         if not may_rest and all(surely(x == 0) for x in made.values()):
             raise ValueError("diffusivity is zero everywhere; for such a run use sample_sde.")

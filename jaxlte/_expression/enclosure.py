@@ -85,8 +85,9 @@ def _applied(node: Node, operands: list[Any]) -> Any:
     points = zip(corners[0], corners[0], strict=True) if is_square else itertools.product(*corners)
     values = list(itertools.starmap(apply, points))
     result = _Range(*values) if len(values) == 2 else _hull(*values)
-    if name == "div" and isinstance(operands[1], _Range):
-        has_pole = _holds_zero(ranges[1])
+    is_quotient = name == "div" or (name == "integer_pow" and node.options["y"] < 0)
+    if is_quotient and isinstance(operands[-1], _Range):
+        has_pole = _holds_zero(ranges[-1])
         return _Range(
             jnp.where(has_pole, -jnp.inf, result[0]), jnp.where(has_pole, jnp.inf, result[1])
         )

@@ -7,7 +7,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from .expr import Expr, ExprBuilder, Like, Node, Options
 
-CALLS = {"jit", "pjit", "closed_call"}
+CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat", "remat2"}
 # In `Node.within`, for the inside of a function that has its own rule for derivatives.
 CUSTOM_RULE = "custom rule"
 
@@ -25,10 +25,11 @@ def lower(jaxpr: Jaxpr) -> Expr:
         for equation in jaxpr.eqns:
             operands, name = tuple(map(read, equation.invars)), equation.primitive.name
             if name in CALLS or name.startswith(("custom_jvp", "custom_vjp")):
-                body = next(x for x in equation.params.values() if isinstance(x, ClosedJaxpr))
-                numbers = map(builder.number, body.consts, map(_like, body.jaxpr.constvars))
+                program = next(programs_in(equation.params.values()))
+                body, constants = opened(program), getattr(program, "consts", ())
+                numbers = map(builder.number, constants, map(_like, body.constvars))
                 call = equation.params.get("name", name) if name in CALLS else CUSTOM_RULE
-                results = inline(body.jaxpr, [*numbers, *operands], within | {call})
+                results = inline(body, [*numbers, *operands], within | {call})
             else:
                 results = add(equation, operands, within)
             indices.update(zip(equation.outvars, results, strict=True))

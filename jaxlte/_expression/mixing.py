@@ -16,7 +16,7 @@ from .lowering import CALLS, inner_jaxprs
 
 _ALONG_AN_AXIS = ("reduce_", "cum", "argm", "sort", "top_k", "rev", "fft")
 # The last program in each takes the last operands, and gives the results.
-_NESTING = (*CALLS, "custom_jvp", "custom_vjp", "remat", "checkpoint", "cond", "scan", "while")
+_NESTING = (*CALLS, "custom_jvp", "custom_vjp", "cond", "scan", "while")
 
 
 class Reads(enum.Flag):

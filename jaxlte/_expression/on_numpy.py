@@ -182,9 +182,7 @@ def _by_numpy(node: Node, operands: list[np.ndarray]) -> Any:
         return _ELEMENTWISE[node.op](*ranked)
     match node.op:
         case "integer_pow":
-            power = functools.reduce(
-                np.multiply, [x] * abs(options["y"]), np.ones((1,) * x.ndim, x.dtype)
-            )
+            power = functools.reduce(np.multiply, [x] * abs(options["y"]), np.ones_like(x))
             return power if options["y"] >= 0 else 1 / power
         case "broadcast_in_dim":
             sizes = dict(zip(options["broadcast_dimensions"], x.shape[1:], strict=True))

@@ -276,7 +276,7 @@ class _Reader(NamedTuple):
         raise ValueError(f"{term_name(self.probe, self.number, self.name, k)} {reason}")
 
 
-def misfit(found: NoiseSamples, box: Box, values: Callable[[States], Numeric]) -> Numeric:
+def has_lost_form(found: NoiseSamples, box: Box, values: Callable[[States], Numeric]) -> Numeric:
     """Whether a noise with other numbers, which may be traced, has lost its form.
 
     `values` gives its coefficients at the first of the sites.

@@ -45,7 +45,7 @@ class Mover(eqx.Module):
     unit: Numeric  # for each row
     # What the law does not hold yet of the strength, if that is steady: a factor for each row.
     factor: Numeric | None
-    shape: Pointwise | None = None  # the law's g, if the noise must be held against it in each step
+    g: Pointwise | None = None  # the law's, if the noise must be held against it in each step
 
 
 class DirectedNoise(eqx.Module):
@@ -90,15 +90,15 @@ class DirectedNoise(eqx.Module):
         """The same, and a fault where the noise has not the form that its samples showed."""
         new, tallies = self(keys, u)
         flags = [abs(taken(self.rates(u), self.silent)) > 0] if self.silent else []
-        flags += self._misfits(u) if self.movers and not self.is_steady else []
-        if self.movers and self.movers[0].shape is not None:
-            flags += lax.stop_gradient(self)._departures(lax.stop_gradient(u))
+        flags += self._off_law_at_witness(u) if self.movers and not self.is_steady else []
+        if self.movers and self.movers[0].g is not None:
+            flags += lax.stop_gradient(self)._off_law_at_paths(lax.stop_gradient(u))
         for flag in flags:
             by_path = jnp.broadcast_to(flag.any(axis=range(flag.ndim - 1)), keys.shape)
             tallies.append(Tally.zero(keys.shape)._replace(faults=fault(OTHER_LAW, by_path)))
         return new, tallies
 
-    def _departures(self, u: Blocks) -> list[Array]:
+    def _off_law_at_paths(self, u: Blocks) -> list[Array]:
         """Where the coefficients, at the values that the paths have, are not those of the laws."""
         form, actual = self.form, self.rates(u)
         if form.style == "transfer":
@@ -111,9 +111,9 @@ class DirectedNoise(eqx.Module):
             usual, positions = self._at_reference(u), [taken(u, x.rows) for x in self.movers]
         pairs = []
         for mover, position in zip(self.movers, positions, strict=True):
-            assert mover.shape is not None
+            assert mover.g is not None
             size, (unit,) = taken(usual, mover.rows), split_like(mover.unit, [position])
-            pairs.append((taken(actual, mover.rows), size * mover.shape(position) / unit, size))
+            pairs.append((taken(actual, mover.rows), size * mover.g(position) / unit, size))
         for index, row in enumerate(form.moved if len(self.ratios) > 1 else ()):
             lead = self.ratios[index] * taken(actual, form.leads[:1])
             pairs.append((taken(actual, [row]), lead, taken(usual, [row])))
@@ -124,7 +124,7 @@ class DirectedNoise(eqx.Module):
             for ours, theirs, size in pairs
         ]
 
-    def _misfits(self, u: Blocks) -> list[Array]:
+    def _off_law_at_witness(self, u: Blocks) -> list[Array]:
         second, at_second, usual = lax.stop_gradient(self.witness)
         form, values = self.form, self._at_reference(u)
         is_free = self.amplitude.is_free[None]

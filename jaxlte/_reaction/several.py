@@ -149,17 +149,17 @@ class JointEquation:
     def _noise(self, index: int, share: float) -> DirectedNoise:
         analysis, equation = self.analysis, self.noises[index]
         direction, movers = analysis.directions[index], []
-        for line in direction.lines:
-            own = dataclasses.replace(equation, analysis=line.analysis)
-            law = (LAWS[line.kind] if equation.is_white else Correlated).build(own, share)
-            parts = range(len(line.rows)) if analysis.is_apart else [None]
+        for group in direction.groups:
+            own = dataclasses.replace(equation, analysis=group.analysis)
+            law = (LAWS[group.kind] if equation.is_white else Correlated).build(own, share)
+            parts = range(len(group.rows)) if analysis.is_apart else [None]
             for k in parts:
                 rows, unit = (
-                    (line.rows, line.unit)
+                    (group.rows, group.unit)
                     if k is None
-                    else (line.rows[k : k + 1], line.unit[k : k + 1])
+                    else (group.rows[k : k + 1], group.unit[k : k + 1])
                 )
-                mover = Mover(law, rows, unit, None, line.shape if direction.is_doubtful else None)
+                mover = Mover(law, rows, unit, None, group.g if direction.is_doubtful else None)
                 is_steady = direction.at_reference is not None
                 movers.append(
                     steady_mover(mover, direction, analysis.box.bounds) if is_steady else mover

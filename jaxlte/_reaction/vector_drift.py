@@ -36,7 +36,7 @@ class VectorDrift(eqx.Module):
     ) -> "VectorDrift":
         drift, box = analysis.drift, analysis.box
         pairs = zip(weights, analysis.directions, strict=True)
-        corrections = tuple((np.array(w), own.rates) for w, own in pairs if w and own.lines)
+        corrections = tuple((np.array(w), own.rates) for w, own in pairs if w and own.groups)
         is_resting = drift.faces.is_rounded & analysis.is_known
         return cls(
             drift.rates,

@@ -49,7 +49,7 @@ class VectorFlow(eqx.Module):
     floors: Numeric
     scales: Numeric
     forgiven: Numeric | None  # outward rates that are rounding, on the lower and the upper bounds
-    calm: tuple[Numeric, Numeric] | None  # between these, one substep is known to do
+    one_substep_box: tuple[Numeric, Numeric] | None  # between these, one substep is known to do
     is_always_calm: bool = eqx.field(static=True)  # as they are the bounds
     is_single: bool = eqx.field(static=True)  # one substep is likely to do
     rounding: Rounding = NEAREST
@@ -64,8 +64,8 @@ class VectorFlow(eqx.Module):
         count = min(max(math.ceil(share * needed), 1), _MOST_EVEN_SUBSTEPS)
         is_fed = ~np.where(box.inward > 0, *faces.vanishes) | (box.origin != 0)
         longest = float(known(step, math.inf)) / 2
-        boxes = (x[:2] for x in analysis.drift.calm if x.steepness * longest <= CHANGE)
-        calm = None if drift.corrections else next(boxes, None)
+        boxes = (x[:2] for x in analysis.drift.lipschitz_boxes if x.steepness * longest <= CHANGE)
+        one_substep_box = None if drift.corrections else next(boxes, None)
         return cls(
             drift,
             share * step,
@@ -73,8 +73,8 @@ class VectorFlow(eqx.Module):
             0.1 * analysis.scales * is_fed,
             analysis.scales,
             faces.forgiven if faces.forgiven.any() else None,
-            calm,
-            calm is not None and np.array_equal(calm, (box.lower, box.upper)),
+            one_substep_box,
+            one_substep_box is not None and np.array_equal(one_substep_box, (box.lower, box.upper)),
             needed <= 2,
         )
 
@@ -95,11 +95,11 @@ class VectorFlow(eqx.Module):
 
     @property
     def tries_one_substep(self) -> bool:
-        return self.calm is not None or self.is_single
+        return self.one_substep_box is not None or self.is_single
 
     def one_substep(self, u: Blocks) -> tuple[Array, Callable[[], Blocks]]:
         """Whether a single substep does in every lane, and what gives its result."""
-        if self.calm is not None:
+        if self.one_substep_box is not None:
             return self._is_calm(u), lambda: self._plain_substep(u)
         new, excess, _ = self._attempt(u, self.duration, 0)
         is_enough = (apart(stored(excess)) <= 1).all() & (self.longest >= 1)
@@ -107,9 +107,11 @@ class VectorFlow(eqx.Module):
 
     def _is_calm(self, u: Blocks) -> Array:
         """A bound needs no test, as u is never beyond one."""
-        assert self.calm is not None
+        assert self.one_substep_box is not None
         is_calm = jnp.array(True)
-        for inward, limits, ends in zip((1, -1), self.calm, self.drift.ends(u), strict=True):
+        for inward, limits, ends in zip(
+            (1, -1), self.one_substep_box, self.drift.ends(u), strict=True
+        ):
             for x, limit, end in zip(u, split_like(limits, u), ends, strict=True):
                 if np.isinf(end).any():
                     is_calm &= (inward * x >= inward * limit).all()

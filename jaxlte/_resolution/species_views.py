@@ -135,14 +135,14 @@ class SampledSpecies(SampledDrift):
         view, xp = self.analysis, namespace(table, start, space)
         bottom, top = xp.minimum(view.reach[0], start.low), xp.maximum(view.reach[1], start.high)
         settled = view.joint.trajectories.settled[view.row]
-        calm = visited_between(table, bottom, top, settled, view.bounds)
-        recall = 1 / (abs(calm.slopes).mean() + 1 / self.duration)
+        noiseless = visited_between(table, bottom, top, settled, view.bounds)
+        recall = 1 / (abs(noiseless.slopes).mean() + 1 / self.duration)
         shared = xp.prod((1 + 8 * space.hops * recall) ** -0.5) if space.correlation is None else 1
-        spread = (space.strength * shared * recall) ** 0.5 * calm.g.mean()
+        spread = (space.strength * shared * recall) ** 0.5 * noiseless.g.mean()
         return visited_between(table, bottom - spread, top + spread, settled, view.bounds)
 
     def size_under(self, course: Course, size: Numeric) -> Numeric:
-        """A species that only a brief pulse feeds has none on the trajectories."""
+        """A species that only a brief pulse feeds has no size along the trajectories."""
         if self.analysis.reach[1] > self.analysis.reach[0]:
             return size
         values = samples_of(course)

@@ -10,6 +10,7 @@ from .sheet import Sheet
 
 # Of equals the first wins, so a comma between semicolons is a part of its cell.
 _DELIMITERS = (";", "\t", "|", ",", " ")
+_IN_TITLES = ",", " "
 _TRIAL_ROWS = 200
 
 
@@ -88,7 +89,11 @@ def _fit_to_numbers(sheet: Sheet, trial: list[int]) -> _Fit:
     is_plain = even == trial and all(map(MISSING.fullmatch, others))
     body = list(itertools.takewhile(even.__contains__, reversed(trial)))
     if body and _has_header(sheet, body, rows):
-        return _Fit(False, is_plain, True) if sheet.delimiter in ", " else _Fit(True)
+        return (
+            _Fit(is_plain=is_plain, has_header=True)
+            if sheet.delimiter in _IN_TITLES
+            else _Fit(has_sure_header=True)
+        )
     values = sum(map(len, cut.values())) - len(others)
     penalty = -len(others) - sum(map(starts_as_data, others))
     return _Fit(False, is_plain, False, len(even), values, penalty)
@@ -106,5 +111,5 @@ def _has_header(sheet: Sheet, body: list[int], rows: list[int]) -> bool:
         return False
     titles = [sheet.headings(k) for k in above if k not in rows]
     headers = [names for names in titles if len(names) > 1 and not is_value(names[0])]
-    headers += [["", *names] for names in headers if sheet.delimiter not in ", "]
+    headers += [["", *names] for names in headers if sheet.delimiter not in _IN_TITLES]
     return any(all(_fits(sheet, k, names) for k in body) for names in headers)

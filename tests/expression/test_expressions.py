@@ -51,6 +51,7 @@ def test_numpy_gives_what_jax_gives_for_every_function_of_a_formula(float64):
         lambda u: jax.nn.softplus(u) + jnp.clip(u, 0, 1) + u % 0.7 + u.astype(int) // 2,
         lambda u: u * jax.random.normal(jax.random.key(0), (3,)),
         lambda u: jnp.ones(2),
+        jax.checkpoint(lambda u: (u**0).sum() * jnp.sin(u) ** -2),
     ],
 )
 def test_numpy_gives_what_jax_gives_for_arrays_loops_and_tables(float64, function):
