@@ -35,7 +35,7 @@ from .._ensemble.step_plan import plan_steps
 from .._expression.timed import depends_on_time
 from .._gradients.traced import run_span
 from .._maps.gridded import shared_span
-from .._models.coupled import bounds_of
+from .._models.coupled import bounds_of, species_of
 from .._models.faces import POOL_SLACK, Pool
 from .._problems.problem import Intervals, Problem
 from .._random.tally import BAD_STATE, BAD_TIMES, fault, raise_faults
@@ -106,6 +106,16 @@ class Stepper:
     @property
     def zs(self) -> Float[Array, "nodes"] | None:
         return (*self._axes, None, None)[2]
+
+    @property
+    def species(self) -> tuple[str, ...] | None:
+        """The names of a `Coupled` model's species, which lie along the second axis."""
+        return species_of(self._posed.domain.problem.model)
+
+    @property
+    def nodes(self) -> tuple[Any, ...] | None:
+        """The names of a network's nodes, which lie along the last axis."""
+        return self._posed.domain.space.names
 
     @property
     def cells(self) -> Float[Array, "*nodes"]:

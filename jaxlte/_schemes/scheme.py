@@ -95,10 +95,18 @@ class _Stepwise(BatchedScheme):
     ) -> tuple[Fields, Tally | None]:
         # The loop has counted the steps already.
         parts = dataclasses.replace(parts, time=stage.time).at(stage.time)
-        if isinstance(self.scheme, BatchedScheme):
-            return self.scheme.step(parts, keys, state)
-        one_path = jax.vmap(lambda key, u: self.scheme.step(parts, key, u), (0, -1), (-1, 0))
-        return one_path(keys, state)
+
+        def step(key: PRNGKeyArray, u: Field) -> tuple[Field, Tally | None]:
+            result = self.scheme.step(parts, key, u)
+            if not isinstance(result, tuple | list) or len(result) != 2:
+                raise ValueError(
+                    f"{type(self.scheme).__name__}.step must return the field and the tally of "
+                    "system.react, or else the field and None."
+                )
+            return result
+
+        is_batched = isinstance(self.scheme, BatchedScheme)
+        return (step if is_batched else jax.vmap(step, (0, -1), (-1, 0)))(keys, state)
 
 
 def batched(scheme: Scheme) -> BatchedScheme:

@@ -159,7 +159,8 @@ def _check_step(step: int, values: Values, results: PyTree, flags: Array) -> Non
     except RuntimeError as error:
         raise RuntimeError(
             f"calibration failed at step {step}, at {jax.device_get(values)}; lower the learning "
-            f"rate or narrow the ranges. The cause: {error}"
+            "rate, or pass ranges that keep each number valid, such as (0, inf) for a key that the "
+            f"diffusivity or an inflow reads. The cause: {error}"
         ) from None
 
 

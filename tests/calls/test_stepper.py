@@ -49,6 +49,7 @@ def test_it_takes_the_steps_of_simulate_and_traced_times_change_nothing(key, mak
     u = stepper.init(5)
     assert stepper.dt == pytest.approx(solution.settings["dt"])
     np.testing.assert_array_equal(stepper.xs, solution.xs)
+    assert (stepper.species, stepper.nodes) == (solution.species, solution.nodes)
     np.testing.assert_array_equal(u, solution.us[:, 0])
     np.testing.assert_allclose(stepper.advance(u, 0, 0.25, key), solution.us[:, 1], 1e-4, 1e-6)
     times = 0.3 * stepper.dt, min(0.25, 2.9 * stepper.dt)
@@ -264,3 +265,16 @@ def test_shares_above_the_whole_and_another_precision_are_named(key):
         stepper.advance(1.2 * stepper.init(2), 0, 0.01, key)
     with enable_x64(True), pytest.raises(ValueError, match="made in float32"):
         stepper.advance(np.zeros((2, 2, 4)), 0, 0.01, key)
+
+
+def test_a_users_scheme_is_told_what_its_step_must_return(key):
+    class Diffuse(lte.Scheme):
+        is_paired: bool = eqx.field(static=True)
+
+        def step(self, system, key, u):
+            return (system.diffuse(u), None) if self.is_paired else system.diffuse(u)
+
+    right, wrong = (lte.Stepper(ring("0"), n=4, scheme=Diffuse(x)) for x in (True, False))
+    np.testing.assert_allclose(right.advance(right.init(2), 0, 1, key), 1, rtol=1e-6)
+    with pytest.raises(ValueError, match="the field and None"):
+        wrong.advance(wrong.init(2), 0, 1, key)
