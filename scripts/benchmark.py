@@ -9,6 +9,7 @@ import click
 import jax
 from benchmarks import (  # noqa: F401
     accuracy,
+    card,
     defaults,
     derivatives,
     long_runs,

@@ -1,6 +1,7 @@
 """Compile for an NVIDIA card without one, and count what a step costs. No GPU time is measured."""
 
 import argparse
+import dataclasses
 import importlib.util
 import math
 import os
@@ -20,8 +21,13 @@ from jax.experimental import topologies  # noqa: E402
 
 import jaxlte as lte  # noqa: E402
 from jaxlte._check.speed import valley  # noqa: E402
+from jaxlte._core.compiler import is_tuned_for  # noqa: E402
 from jaxlte._core.tables import aligned  # noqa: E402
 from jaxlte._core.tracing import on_device  # noqa: E402
+from jaxlte._ensemble.collectors import KeepValues  # noqa: E402
+from jaxlte._ensemble.loop import run_batch  # noqa: E402
+from jaxlte._ensemble.options import CallOptions  # noqa: E402
+from jaxlte._ensemble.run import prepare, with_kernel  # noqa: E402
 
 
 class Card(NamedTuple):
@@ -152,6 +158,13 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
     def readme(key: Any) -> Any:
         return lte.simulate(valley(), t1=12, key=key, **options).us
 
+    def kernel(key: Any) -> Any:
+        """What a plain call of LTE runs on an H100."""
+        given = CallOptions(t1=0.25, key=jax.random.key(0), **options)
+        job = with_kernel(prepare(lte.presets.allen_cahn(), KeepValues(None), given)).job
+        job = dataclasses.replace(job, key_data=jax.random.key_data(key))
+        return run_batch(jax.tree.map(jnp.asarray, job), 0, job.batch_size)
+
     laws = {
         "additive": ("u - u^3", "1", (-math.inf, math.inf)),
         "linear": ("u(1-u)", "u", (0, math.inf)),
@@ -163,6 +176,7 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
     schemes = "lte", "strang", "matched", "matched2", "em", "sem", "exp"
     return {
         "readme": (readme, None),
+        **({"kernel": (kernel, None)} if is_tuned_for(device) else {}),
         **{scheme: run(lte.presets.allen_cahn(), scheme) for scheme in schemes},
         "matched2-sis": run(lte.presets.sis(), "matched2"),
         **{

@@ -15,8 +15,6 @@ from .._problems.problem import Problem
 from .finding import Finding
 from .races import Run, clipped_euler, normals_alone, race
 
-_MOST_STEPS = 2**12
-
 
 def valley() -> Problem:
     """The README's problem."""
@@ -34,10 +32,12 @@ def first_answer() -> Finding:
     return Finding(seconds, "seconds")
 
 
-def steps_of(n: int, ndim: int, paths: int, work: int) -> Finding:
-    """Allen–Cahn with dx = 1/64 on a periodic box, for about `work` nodes times steps."""
+def steps_of(n: int, ndim: int, paths: int, seconds: float) -> Finding:
+    """Allen–Cahn with dx = 1/64 on a periodic box, for as long as the floor takes `seconds`."""
     values = n**ndim * paths
-    steps = min(work // values, _MOST_STEPS)
+    trial = min(max(2**26 // values, 16), 1024)
+    pace = race({"floor": normals_alone(values, trial)}, 1)["floor"] / trial
+    steps = 2 ** max(round(math.log2(seconds / pace)), 2)
     # As strong in each cell as the paper's noise is on a line.
     model = AllenCahn(64 ** ((1 - ndim) / 2))
     problem = Problem(model, "0.5 sin(2πx)", Periodic(), (n / 64,) * ndim)

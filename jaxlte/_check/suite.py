@@ -46,12 +46,12 @@ def correctness(is_quick: bool) -> dict[str, Check]:
 
 def timings(is_quick: bool) -> dict[str, Check]:
     """Each size gets enough work to hide the cost of a call."""
-    work, many = (2**27, 2**14) if jax.default_backend() == "cpu" else (2**33, 2**17)
+    many, seconds = (2**14, 0.15) if jax.default_backend() == "cpu" else (2**17, 0.4)
     sizes = {"64 nodes, 256 paths": (64, 1, 256)}
     if not is_quick:
         sizes |= {f"64 nodes, {many:,} paths": (64, 1, many), "1024 x 1024 nodes": (1024, 2, 1)}
-    work //= 8 if is_quick else 1
-    return {name: partial(speed.steps_of, *size, work) for name, size in sizes.items()}
+    seconds /= 4 if is_quick else 1
+    return {name: partial(speed.steps_of, *size, seconds) for name, size in sizes.items()}
 
 
 def all_checks(is_quick: bool) -> dict[str, Check]:

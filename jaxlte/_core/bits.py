@@ -56,6 +56,11 @@ def step_keys(keys: Key[Array, "paths"], step: Int[Array, ""]) -> Key[Array, "pa
     return _counted(jax.random.key_data(keys), step, (0, 1))
 
 
+def words_after(key: KeyWords, steps: Int[Array, ""]) -> KeyWords:
+    """`step_keys`, for keys that are given as their words."""
+    return key[0], key[1] + steps.astype(jnp.uint32)
+
+
 def branched(keys: Key[Array, "paths"], number: Words | int) -> Key[Array, "paths"]:
     """Keys of their own for each number, from a counter that no node has."""
     words = threefry(key_words(keys), np.uint32(2**32 - 1), number)
@@ -96,5 +101,13 @@ def continued(key: Key[Array, ""], earlier: Sequence[int]) -> Key[Array, ""]:
 def exponential(high: Words, low: Words, dtype: np.dtype) -> Float[Array, "*shape"]:
     """Standard exponential, with 64 bits of resolution both near 0 and in the tail."""
     is_large, v = high & np.uint32(1) == 1, uniform(high >> np.uint32(1), low, dtype)
-    series = v * polynomial([1 / (k + 1) for k in range(18 if dtype == np.float64 else 8)], v)
-    return jnp.where(~is_large & (v < 0.125), series, -log(jnp.where(is_large, v, 1 - v)))
+    return jnp.where(~is_large & (v < 0.125), _log_series(v), -log(jnp.where(is_large, v, 1 - v)))
+
+
+def exponential_quantile(v: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """-log(1 - v) for v in [0, 1]. A Pallas kernel has no `log1p`."""
+    return jnp.where(v < 0.125, _log_series(v), -jnp.log(1 - v))
+
+
+def _log_series(v: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return v * polynomial([1 / (k + 1) for k in range(18 if v.dtype == np.float64 else 8)], v)

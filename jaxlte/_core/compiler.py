@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -38,6 +39,23 @@ def compiler_options(platform: str, splits_kernels: bool = True) -> dict[str, An
     A split loop with a remainder is not vectorised along the axis that was split.
     """
     return _cpu_options(splits_kernels, hurried_level()) if platform == "cpu" else {}
+
+
+def is_tuned_for(device: Any) -> bool:
+    """Pallas and CUDA graphs change with each chip and each JAX, so only where they were run."""
+    is_hopper = getattr(device, "compute_capability", None) == "9.0"
+    return is_hopper and (0, 11, 2) <= jax.__version_info__ < (0, 12)
+
+
+def graph_options(has_fixed_length: bool) -> dict[str, Any]:
+    """How a time loop goes into CUDA graphs, unless the user has said so in XLA_FLAGS."""
+    if re.search("command_buffer|gpu_graph", os.environ.get("XLA_FLAGS", "")):
+        return {}
+    # By default a step of under five kernels gets no graph.
+    options: dict[str, Any] = {"xla_gpu_graph_min_graph_size": 1}
+    # A loop inside a graph saves the host's wait in each step, but is slower where there is none.
+    kinds = "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE"
+    return options if has_fixed_length else options | {"xla_gpu_enable_command_buffer": kinds}
 
 
 def hurried_level() -> int | None:

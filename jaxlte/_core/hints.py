@@ -5,7 +5,9 @@ platform, and is nothing on the others. `lax.platform_dependent` would do that t
 branch for each hint, and a derivative would keep values for it.
 """
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,6 +16,18 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .side_by_side import batch_count
+
+_are_wanted = contextvars.ContextVar("hints", default=True)
+
+
+@contextlib.contextmanager
+def without_hints() -> Iterator[None]:
+    """For code that goes into a Pallas kernel, which XLA does not compile."""
+    token = _are_wanted.set(False)
+    try:
+        yield
+    finally:
+        _are_wanted.reset(token)
 
 
 def _hint(name: str, **forms: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -26,7 +40,7 @@ def _hint(name: str, **forms: Callable[[Array], Array]) -> Callable[[Array], Arr
     mlir.register_lowering(hint, lambda _, x: [x])
     for platform, form in forms.items():
         mlir.register_lowering(hint, mlir.lower_fun(form, multiple_results=False), platform)
-    return hint.bind
+    return lambda x: hint.bind(x) if _are_wanted.get() else x
 
 
 def _divided_by_one(x: Array) -> Array:

@@ -39,8 +39,8 @@ class Rounding(eqx.Module):
             return u + change
         # Read through a cheap operation, as in `fusible`.
         back = -change
-        start, nearest = lax.stop_gradient((u, u - back))
-        word = lax.bitcast_convert_type(self._word(self.step, start), jnp.int32)
+        nearest = u - back
+        word = self._word(self.step, u).astype(jnp.int32)
         # Below a power of two the floats lie twice as close.
         side = _bits(nearest * jnp.where(word < 0, _BELOW_ONE, np.float32(1)))
         power = lax.bitcast_convert_type(side & _SIGN_AND_EXPONENT, jnp.float32)

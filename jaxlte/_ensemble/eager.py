@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._checkpoints.journal import Position
-from .._core.compiler import compiler_options, hurried_level
+from .._core.compiler import compiler_options, graph_options, hurried_level
 from .._core.moments import Moments, map_moments
 from .._random.tally import BLOW_UP, fault, fault_flags, raise_faults
 from .flight import Gate, in_flight
 from .layout import Layout
 from .loop import BatchJob, Carry
-from .run import PreparedRun
+from .run import PreparedRun, with_kernel
 from .schedule import Legs
 from .shared_journal import AnyJournal
 from .windows import Window, Windows
@@ -36,7 +36,7 @@ class _StoppedError(Exception):
 
 
 @functools.cache
-def compiled_round(layout: Layout, is_idle: bool = False, level: int | None = None) -> Any:
+def compiled_round(layout: Layout, is_idle: bool, has_fixed_length: bool, level: int | None) -> Any:
     """`level` only keeps apart the programs whose options differ by it."""
 
     def run_round(job: BatchJob, carries: Carry, *window: Any) -> PyTree:
@@ -46,6 +46,7 @@ def compiled_round(layout: Layout, is_idle: bool = False, level: int | None = No
         return layout.on_each(batch, job, carries, *window)
 
     options = compiler_options(layout.platform, layout.splits_kernels)
+    options = options | graph_options(has_fixed_length) if layout.is_tuned else options
     return jax.jit(run_round, compiler_options=options, **layout.placement)
 
 
@@ -60,7 +61,7 @@ class Runner:
         **cuts: int,
     ) -> None:
         self._run, self._layout, self._watcher, self._journal = run, run.layout, watcher, journal
-        self._windows = Windows(run, **cuts)
+        self._windows = Windows(with_kernel(run), **cuts)
         self._job = run.layout.place(self._windows.job)
         self._gate, self._stopped = Gate(), threading.Event()
         self.counts = np.zeros(2, np.int64)  # trials and rejections
@@ -175,10 +176,10 @@ class Runner:
         arguments = self._job, placed, window.legs, span
         program = window.is_idle, carries.paths.shape
         is_compiled, began = program in self._gate.passed, time.perf_counter()
+        kind = self._layout, window.is_idle, self._job.cadence is not None, hurried_level()
         # Inside the gate, or two threads could each make their own `jit`.
         carries, records = self._gate.first_alone(
-            program,
-            lambda: compiled_round(self._layout, window.is_idle, hurried_level())(*arguments),
+            program, lambda: compiled_round(*kind)(*arguments)
         )
         faults = np.asarray(carries.totals.faults).ravel()
         if is_compiled:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._core.compiler import cpu_cores
+from .._core.compiler import cpu_cores, is_tuned_for
 from .._core.tracing import on_device, working_dtype
 from .hosts import from_first_host
 from .loop import BatchJob, Index
@@ -97,6 +97,11 @@ class Layout:
     @property
     def spans_hosts(self) -> bool:
         return self.is_sharded and len({device.process_index for device in self.devices}) > 1
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether it takes LTE's kernel and our CUDA graphs. Neither was run on several cards."""
+        return is_tuned_for(self.devices[0]) and not self.is_sharded
 
     @property
     def threads(self) -> int:

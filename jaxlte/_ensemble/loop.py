@@ -17,6 +17,7 @@ from .._core.tracing import Numeric, namespace, varying_like
 from .._expression.timed import at_time
 from .._random.tally import Tally, blow_up
 from .._reaction.reaction import is_reaction
+from .._schemes.lte_kernel import LTEKernel
 from .._schemes.scheme import BatchedScheme, Stage
 from .._transport.generator import Walls
 from .collectors import Collector
@@ -83,6 +84,7 @@ class BatchJob(eqx.Module):
     expected_steps: int = eqx.field(static=True)
     cadence: Cadence | None = eqx.field(static=True)
     is_guarded: bool = eqx.field(static=True)  # a NaN is a fault, not a result
+    kernel: LTEKernel | None = None  # takes many steps at once, in place of `advance`
 
     @property
     def reactions(self) -> list[Any]:
@@ -114,6 +116,10 @@ class BatchJob(eqx.Module):
         start, dt = lax.stop_gradient(self.clock)
         return start + (step.astype(dt.dtype) + share) * dt
 
+    def parts_in(self, stage: Index) -> PyTree:
+        """Counted from t = 0, so that a run in many short calls does not repeat its roundings."""
+        return later(self.parts, steps_in(*self.clock) + stage)
+
     def advance(
         self, keys: Key[Array, "paths"], number: Index, state: Fields, leg: Legs | None = None
     ) -> tuple[Fields, Tally]:
@@ -127,9 +133,7 @@ class BatchJob(eqx.Module):
                 leg.step(number),
             )
         stage = Stage(is_first, is_closing, self.time(step), self.clock[1])
-        # Counted from t = 0, so that a run in many short calls does not repeat its roundings.
-        parts = later(self.parts, steps_in(*self.clock) + number)
-        parts = at_time(parts, self.time(step, 0.5))
+        parts = at_time(self.parts_in(number), self.time(step, 0.5))
         state, tally = self.scheme.advance(parts, bits.step_keys(keys, number), state, stage)
         return state, Tally.zero(keys.shape) if tally is None else tally
 
@@ -151,6 +155,7 @@ def proceed(
     The records of legs that end beyond the span mean nothing. Idle legs have no stages.
     """
     keys, cadence = job.path_keys(carry.paths), job.cadence
+    kernel: Any = job.kernel
 
     def run_leg(carry: Carry, leg: Legs) -> tuple[Carry, PyTree]:
         begin, end = jnp.maximum(leg.begin, span[0]), jnp.minimum(leg.end, span[1])
@@ -167,8 +172,18 @@ def proceed(
             is_even = cadence is not None and cadence.is_even
             return taken if is_even else either(begin + count < end, taken, running), None
 
+        def take_many(launch: Index, running: PyTree) -> PyTree:
+            first = begin + launch * kernel.most_steps
+            count = jnp.minimum(end - first, kernel.most_steps)
+            state, tally = kernel.advance(
+                job.parts_in(first), bits.step_keys(keys, first), running[0], count
+            )
+            return state, running[1].plus(tally).noting(tally.faults, first + count - 1), running[2]
+
         running = carry.state, carry.totals, carry.memory
-        if cadence is None:
+        if kernel is not None:
+            running = lax.fori_loop(0, -((begin - end) // kernel.most_steps), take_many, running)
+        elif cadence is None:
             running = lax.fori_loop(begin, end, take, running)
         elif not is_idle:
             running = lax.scan(take_counted, running, jnp.arange(cadence.gap, dtype=jnp.int32))[0]

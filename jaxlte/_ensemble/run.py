@@ -18,6 +18,7 @@ from .._core.tracing import is_traced, known, numpy_rules, to_working
 from .._problems.problem import Problem
 from .._random.tally import UNRESOLVED, fault
 from .._results.settings import SettingsRecord
+from .._schemes.lte_kernel import LTEKernel
 from .._schemes.names import without_reaction
 from .._schemes.part_builder import PartBuilder
 from .._schemes.scheme import BatchedScheme, batched
@@ -147,6 +148,16 @@ def bind(
     is_alone = batch_size >= samples and not traced
     layout = dataclasses.replace(layout, splits_kernels=is_alone and batch_size + space.ndim > 2)
     return PreparedRun(job, layout, schedule, builder, options, traced, plan.reason)
+
+
+def with_kernel(run: PreparedRun) -> PreparedRun:
+    """For a run outside any transformation. The kernel has no rule for one, and sees no step."""
+    job = run.job
+    if not run.layout.is_tuned or type(job.collector).advance is not Collector.advance:
+        return run
+    kernel = LTEKernel.of(job.scheme, job.parts, job.batch_size)
+    cadence = None if kernel else job.cadence
+    return dataclasses.replace(run, job=dataclasses.replace(job, kernel=kernel, cadence=cadence))
 
 
 def settings_in(

@@ -10,15 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Key, UInt32
 
-from .._core import bits
+from .._core import bits, mosaic
 from .._core.branches import either
 from .._core.compaction import Marked
 from .._core.hints import stored
 from .._core.tracing import varying_like
 from .._random.streams import Stream, stored_words
 from .._random.tally import fault
-from .rounds import ROUND_FAULTS, Bracket, Outcome, Rounds, State
-from .trial_draws import LEADING, first_words, probe_draws
+from .rounds import ROUND_FAULTS, Bracket, Outcome, Rounds, State, next_round
+from .trial_draws import LEADING, first_words, probe_draws, round_draws
 from .unit_sde import FIXED, Point, Substep, UnitNoiseSDE
 
 Lanes = Float[Array, "nodes paths"]
@@ -145,7 +145,9 @@ def draw(
         counts = jnp.stack([outcome.rejections, *faults])
         return Draw(
             put(result.increment, outcome.increment),
-            result.counts.at[:, path].add(counts, mode="promise_in_bounds"),
+            result.counts.at[:, jnp.where(counts.any(axis=0), path, paths)].add(
+                counts, mode="drop"
+            ),
             probe,
             result.loop_tests + 1,
         )
@@ -194,6 +196,25 @@ def draw(
     return lax.cond(goes_on(carry), finish, lambda carry: carry.result, carry)
 
 
+def draw_in_place(
+    sde: UnitNoiseSDE, substep: Substep, start: Point, stream: Stream
+) -> tuple[Array, UInt32[Array, "buffer"], UInt32[Array, "buffer"]]:
+    """`draw`'s increments, rejections and faults, inside a Pallas kernel, which has no buffer."""
+    increment = _first_trial(sde, substep, start, stream)
+    is_undecided, dtype = jnp.isnan(increment), increment.dtype
+    first = first_words(stream, dtype)
+
+    def run(state: State) -> State:
+        draws = round_draws(stream, state.outcome.rounds, first, dtype, stack=False)
+        return next_round(sde, substep, start, draws, None, state)
+
+    state = State.fresh(substep._replace(count=jnp.where(is_undecided, substep.count, 0)))
+    # Mosaic must see that each lane has its own state.
+    state = jax.tree.map(lambda x: jnp.where(is_undecided, x, x) if x.ndim else x, state)
+    outcome = lax.while_loop(lambda state: mosaic.any_positive(state.left), run, state).outcome
+    return jnp.where(is_undecided, outcome.increment, increment), outcome.rejections, outcome.faults
+
+
 def _first_trial(
     sde: UnitNoiseSDE, substep: Substep, start: Point, stream: Stream
 ) -> Float[Array, ""]:
@@ -203,7 +224,7 @@ def _first_trial(
     z, (u_sign, u_gap) = bits.normal(words.high, words.low, dtype), words.uniforms(dtype)
     proposal = sde.propose(substep, start)
     is_up = u_sign + LEADING <= proposal.up
-    sign = jnp.where(is_up, 1, -1)
+    sign = jnp.where(is_up, 1.0, -1.0)
     increment = proposal.centre + sign * proposal.offset + jnp.sqrt(substep.variance) * z
     # The first Poisson arrival is -log(1 - U) >= U, so beyond this mass there is no point.
     has_no_point = u_gap >= substep.bend * increment**2 / 2 + substep.intensity

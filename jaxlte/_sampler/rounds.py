@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from .._core.bits import exponential_quantile
 from .._core.branches import either
 from .._core.tracing import varying_like
 from .._random.streams import Stream
@@ -58,6 +59,20 @@ class State(NamedTuple):
     is_fresh: Bool[Array, "buffer"]
     trial: _Trial
 
+    @classmethod
+    def fresh(cls, substep: Substep, is_probing: bool = False) -> "State":
+        zeros = jnp.zeros_like(substep.tau)
+        counters = jnp.zeros(zeros.shape, jnp.uint32)
+        bracket = Bracket(zeros, zeros) if is_probing else None
+        return cls(
+            outcome=Outcome(zeros, counters, counters, bracket, jnp.int32(0)),
+            rounding=zeros,
+            left=substep.count,
+            stalled=counters,
+            is_fresh=jnp.ones(zeros.shape, bool),
+            trial=_Trial(zeros, zeros, zeros, zeros),
+        )
+
     @property
     def is_open(self) -> Bool[Array, ""]:
         return jnp.any(self.left > 0)
@@ -74,28 +89,18 @@ class Rounds(NamedTuple):
     first: FirstWords
 
     def begin(self) -> State:
-        zeros = jnp.zeros(self.level.shape, self.sde.substep.tau.dtype)
-        counters = jnp.zeros(zeros.shape, jnp.uint32)
-        bracket = None if self.probe_time is None else Bracket(zeros, zeros)
-        state = State(
-            outcome=Outcome(zeros, counters, counters, bracket, jnp.int32(0)),
-            rounding=zeros,
-            left=self.sde.substep.at(self.level).count,
-            stalled=counters,
-            is_fresh=jnp.ones(zeros.shape, bool),
-            trial=_Trial(zeros, zeros, zeros, zeros),
-        )
+        state = State.fresh(self.sde.substep.at(self.level), self.probe_time is not None)
         return varying_like(state, self.sde.substep, self.level, self.start, self.stream)
 
     def run(self, state: State, count: int) -> State:
         substep = self.sde.substep.at(self.level)
         for _ in range(count):
             draws = round_draws(self.stream, state.outcome.rounds, self.first, state.rounding.dtype)
-            state = _round(self.sde, substep, self.start, draws, self.probe_time, state)
+            state = next_round(self.sde, substep, self.start, draws, self.probe_time, state)
         return state
 
 
-def _round(
+def next_round(
     sde: UnitNoiseSDE,
     substep: Substep,
     start: Point,
@@ -108,9 +113,9 @@ def _round(
     (z_proposal, z_bridge), (u_sign, u_first, u_thin, u_next) = draws
 
     proposal = sde.propose(substep, sde.moved(start, outcome.increment))
-    sign = jnp.where(u_sign <= proposal.up, 1, -1)
+    sign = jnp.where(u_sign <= proposal.up, 1.0, -1.0)
     proposed = proposal.centre + sign * proposal.offset + jnp.sqrt(substep.variance) * z_proposal
-    fresh = _Trial(proposed, -jnp.log1p(-u_first), *[jnp.zeros_like(proposed)] * 2)
+    fresh = _Trial(proposed, exponential_quantile(u_first), *[jnp.zeros_like(proposed)] * 2)
     trial = either(state.is_fresh, fresh, state.trial)
 
     line_mass = substep.bend * trial.increment**2 / 2
@@ -118,7 +123,8 @@ def _round(
     has_point = trial.clock < mass
     on_bridge = has_point & (trial.clock >= line_mass)
     after = _next_point(trial, (trial.clock - line_mass) / substep.intensity, substep, z_bridge)
-    after = either(on_bridge, after, trial)._replace(clock=trial.clock - jnp.log1p(-u_next))
+    clock = trial.clock + exponential_quantile(u_next)
+    after = either(on_bridge, after, trial)._replace(clock=clock)
     offset = jnp.where(
         on_bridge,
         after.time * trial.increment + after.wobble,
@@ -127,7 +133,7 @@ def _round(
     point = sde.moved(start, outcome.increment + jnp.where(has_point, offset, 0))
     hazard = sde.hazard(substep, point, on_bridge)
     rejected = is_active & has_point & (u_thin <= hazard)
-    accepted = is_active & ~rejected & (after.clock >= mass)
+    accepted = _unless(rejected, is_active & (after.clock >= mass))
 
     bracket = outcome.bracket
     if probe_time is not None:
@@ -143,18 +149,24 @@ def _round(
 
     is_capped = state.stalled >= MAX_ROUNDS_PER_SUBSTEP
     faults = outcome.faults | fault(ROUND_CAP, is_active & is_capped)
-    faults |= fault(BOUND_EXCEEDED, is_active & ~(jnp.abs(hazard - 0.5) <= 0.5 + _HAZARD_SLACK))
+    is_bounded = jnp.abs(hazard - 0.5) <= 0.5 + _HAZARD_SLACK
+    faults |= fault(BOUND_EXCEEDED, _unless(is_bounded, is_active))
     addend = jnp.where(accepted, trial.increment + state.rounding, 0)
     increment = outcome.increment + addend
     rejections = outcome.rejections + rejected.astype(jnp.uint32)
     return State(
         outcome=Outcome(increment, rejections, faults, bracket, outcome.rounds + 1),
         rounding=jnp.where(accepted, addend - (increment - outcome.increment), state.rounding),
-        left=jnp.where(faults > 0, 0, state.left - accepted.astype(jnp.int32)),
+        left=jnp.where(faults == 0, state.left - accepted.astype(jnp.int32), 0),
         stalled=jnp.where(accepted, 0, state.stalled + 1),
         is_fresh=rejected | accepted,
         trial=after,
     )
+
+
+def _unless(excluded: Array, condition: Array) -> Array:
+    """A Pallas kernel cannot negate a condition."""
+    return condition ^ (condition & excluded)
 
 
 def _next_point(trial: _Trial, time: Lanes, substep: Substep, z: Lanes) -> _Trial:

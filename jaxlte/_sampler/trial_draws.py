@@ -1,5 +1,6 @@
 """Which of a lane's random numbers a trial uses for what."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,26 +41,36 @@ def first_words(stream: Stream, dtype: np.dtype) -> FirstWords:
 class Draws(NamedTuple):
     """The random numbers of one round."""
 
-    normals: Float[Array, "2 buffer"]  # proposal, bridge
-    uniforms: Float[Array, "4 buffer"]  # sign, first gap, thinning, next gap
+    normals: Iterable[Float[Array, "buffer"]]  # proposal, bridge
+    uniforms: Iterable[Float[Array, "buffer"]]  # sign, first gap, thinning, next gap
 
 
 def round_draws(
-    stream: Stream, number: Int[Array, ""], first: FirstWords, dtype: np.dtype
+    stream: Stream, number: Int[Array, ""], first: FirstWords, dtype: np.dtype, stack: bool = True
 ) -> Draws:
-    """Round 0 continues the first trial: a lane that drew it afresh would bias the law."""
-    row = lax.broadcasted_iota(np.uint32, (4, 1), 0)
-    blocks = number.astype(jnp.uint32) * 6 + _ROUNDS + row
-    is_first = (number == 0) & (row[:2] == 0)
-    # Drawing `first.high` again here, and not passing it in, saves a kernel.
-    high, low = stream.block(jnp.where(is_first, _FIRST_TRIAL, blocks[:2]))
-    uniforms = bits.uniform(*stream.block(blocks + 2), dtype)
+    """Round 0 continues the first trial: a lane that drew it afresh would bias the law.
+
+    Stacked in rows they take XLA fewer kernels, but a Pallas kernel needs them one by one.
+    """
+    block = number.astype(jnp.uint32) * 6 + _ROUNDS
+
+    def normal(row: Array, low_word: Array) -> Array:
+        is_first = (number == 0) & (row == 0)
+        # Drawing `first.high` again here, and not passing it in, saves a kernel.
+        high, low = stream.block(jnp.where(is_first, _FIRST_TRIAL, block + row))
+        return stored(bits.normal(high, jnp.where(is_first, low_word, low), dtype))
+
+    def uniform(row: Array, sign: Array, gap: Array) -> Array:
+        new = bits.uniform(*stream.block(block + row + 2), dtype)
+        refined = jnp.where(row == 0, sign, gap) + new * LEADING
+        return stored(jnp.where((number == 0) & (row < 2), refined, new))
+
     sign, gap = first.uniforms(dtype)
-    refined = jnp.where(row == 0, sign[None], gap[None]) + uniforms * LEADING
-    return Draws(
-        stored(bits.normal(high, jnp.where(is_first, first.low[None], low), dtype)),
-        stored(jnp.where((number == 0) & (row < 2), refined, uniforms)),
-    )
+    if stack:
+        rows = lax.broadcasted_iota(np.uint32, (4, 1), 0)
+        return Draws(normal(rows[:2], first.low[None]), uniform(rows, sign[None], gap[None]))
+    each = [jnp.full_like(first.high, row) for row in range(4)]
+    return Draws([normal(k, first.low) for k in each[:2]], [uniform(k, sign, gap) for k in each])
 
 
 def probe_draws(stream: Stream, dtype: np.dtype) -> tuple[Array, Array]:

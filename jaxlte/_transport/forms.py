@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.hints import apart
-from .._core.rounding import RandomRounding
+from .._core.rounding import RandomRounding, Rounding
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace, working_dtype
 from .._maps.grid import Axis
@@ -80,9 +80,9 @@ class Band(eqx.Module):
         return [part(padded, width + sign * k, width + sign * k + size) for k in self.offsets]
 
     def _once(self, number: Numeric, u: Fields) -> Fields:
-        pairs = zip(self.weights, self._neighbours(u, 1), strict=True)
-        change = _sum([along(weight, self.index, u) * (other - u) for weight, other in pairs])
-        return self.rounding.again(number * u.ndim + self.index).add(u, change)
+        weights = [along(weight, self.index, u) for weight in self.weights]
+        rounding = self.rounding.again(number * u.ndim + self.index)
+        return averaged(u, weights, self._neighbours(u, 1), rounding)
 
     def _once_transposed(self, number: Numeric, u: Fields) -> Fields:
         incoming = [
@@ -91,6 +91,11 @@ class Band(eqx.Module):
         pairs = zip(incoming, self._neighbours(u, -1), strict=True)
         inflow = _sum([along(weight, self.index, u) * other for weight, other in pairs])
         return u + (inflow - along(self.weights.sum(axis=0), self.index, u) * u)
+
+
+def averaged(u: Array, weights: list[Array], neighbours: list[Array], rounding: Rounding) -> Array:
+    pairs = zip(weights, neighbours, strict=True)
+    return rounding.add(u, _sum([weight * (other - u) for weight, other in pairs]))
 
 
 def _sum(terms: list[Fields]) -> Fields:

@@ -41,7 +41,7 @@ def ours(
 
 
 def per_node(seconds: float, n: int = N, paths: int = PATHS, steps: int = STEPS) -> str:
-    return f"{1e9 * seconds / (n * paths * steps):.1f} ns"
+    return f"{1e9 * seconds / (n * paths * steps):.3g} ns"
 
 
 @section

@@ -175,6 +175,7 @@ def test_refusals_give_the_place_and_the_time(change, message, key):
 
 
 def test_a_result_repeats_from_its_own_maps(key, tmp_path):
+    pytest.importorskip("h5netcdf")
     problem = landscape(
         "r u(1-u)", lte.Gridded(np.eye(3)), {"r": HOLE}, mask=HOLE.valid, diffusivity=np.eye(3) + 1
     )

@@ -148,6 +148,7 @@ def test_its_name_and_its_limit(key, tmp_path):
         lte.simulate(problem, dt=0.025, scheme="matched2", **options)
     with pytest.raises(ValueError, match="passes must be 1 or 2"):
         lte.Matched(passes=3)
+    pytest.importorskip("h5netcdf")
     sol = lte.simulate(problem, scheme="matched2-exact", out=tmp_path / "run.nc", **options)
     assert (sol.settings["scheme"], sol.settings["reaction"]) == ("matched2", "exact")
     np.testing.assert_array_equal(lte.repeat(lte.load(tmp_path / "run.nc")).us, sol.us)

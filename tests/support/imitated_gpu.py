@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -9,8 +10,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxlib.mlir.dialects import stablehlo
 
-from jaxlte._core import ordered_sums
+from jaxlte._core import mosaic, ordered_sums
 from jaxlte._core.mode import Mode
+from jaxlte._ensemble import eager
+from jaxlte._ensemble.layout import Layout
 
 
 def _rough(primitive, operation):
@@ -34,8 +37,29 @@ def _rough(primitive, operation):
     mlir.register_lowering(primitive, mlir.lower_fun(rough, multiple_results=False), "cpu")
 
 
+def _launch(run, inputs, like, shared):
+    """Team after team. Shared memory starts as NaN, so reading what nobody wrote shows."""
+    given = jax.tree.map(lambda x: jax.new_ref(jnp.asarray(x)), inputs)
+    outputs = [jax.new_ref(jnp.full_like(x, 7)) for x in like]
+
+    def one(team, _):
+        run(team, given, outputs, *(jax.new_ref(jnp.full(n, np.nan, "float32")) for n in shared))
+
+    lax.fori_loop(0, len(like[0]), one, None)
+    return [ref[...] for ref in outputs]
+
+
+def imitate_mosaic(replace=setattr):
+    replace(Layout, "is_tuned", property(lambda layout: not layout.is_sharded))
+    replace(eager, "graph_options", lambda _: {})
+    replace(mosaic, "launch", _launch)
+    replace(mosaic, "any_positive", lambda counts: jnp.any(counts > 0))
+
+
 def imitate_gpu():
     Mode.platform = property(lambda mode: "gpu")
+    if jax.__version_info__ >= (0, 10):
+        imitate_mosaic()
     off_the_cpu = {"platform_dependent": lambda *operands, cpu, default: default(*operands)}
     ordered_sums.lax = SimpleNamespace(**vars(lax) | off_the_cpu)
     _rough(lax.div_p, stablehlo.divide)
