@@ -35,7 +35,7 @@ def first_answer() -> Finding:
 def steps_of(n: int, ndim: int, paths: int, seconds: float) -> Finding:
     """Allen–Cahn with dx = 1/64 on a periodic box, for as long as the floor takes `seconds`."""
     values = n**ndim * paths
-    trial = min(max(2**26 // values, 16), 1024)
+    trial = min(max(2**28 // values, 64), 1024)
     pace = race({"floor": normals_alone(values, trial)}, 1)["floor"] / trial
     steps = 2 ** max(round(math.log2(seconds / pace)), 2)
     # As strong in each cell as the paper's noise is on a line.
