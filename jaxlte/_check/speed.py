@@ -35,8 +35,8 @@ def first_answer() -> Finding:
 def steps_of(n: int, ndim: int, paths: int, seconds: float) -> Finding:
     """Allen–Cahn with dx = 1/64 on a periodic box, for as long as the floor takes `seconds`."""
     values = n**ndim * paths
-    trial = min(max(2**28 // values, 64), 1024)
-    pace = race({"floor": normals_alone(values, trial)}, 1)["floor"] / trial
+    pilot_steps = min(max(2**28 // values, 64), 1024)
+    pace = race({"floor": normals_alone(values, pilot_steps)}, 1)["floor"] / pilot_steps
     steps = 2 ** max(round(math.log2(seconds / pace)), 2)
     # As strong in each cell as the paper's noise is on a line.
     model = AllenCahn(64 ** ((1 - ndim) / 2))

@@ -56,7 +56,7 @@ def step_keys(keys: Key[Array, "paths"], step: Int[Array, ""]) -> Key[Array, "pa
     return _counted(jax.random.key_data(keys), step, (0, 1))
 
 
-def words_after(key: KeyWords, steps: Int[Array, ""]) -> KeyWords:
+def step_words(key: KeyWords, steps: Int[Array, ""]) -> KeyWords:
     """`step_keys`, for keys that are given as their words."""
     return key[0], key[1] + steps.astype(jnp.uint32)
 

@@ -42,7 +42,7 @@ def compiler_options(platform: str, splits_kernels: bool = True) -> dict[str, An
 
 
 def is_tuned_for(device: Any) -> bool:
-    """Pallas and CUDA graphs change with each chip and each JAX, so only where they were run."""
+    """Pallas and CUDA graphs change with each chip and each JAX. They ran on Hopper in 0.11."""
     is_hopper = getattr(device, "compute_capability", None) == "9.0"
     return is_hopper and (0, 11, 2) <= jax.__version_info__ < (0, 12)
 

@@ -48,7 +48,11 @@ def launch(
 
 
 def any_positive(counts: Int[Array, "threads"]) -> Bool[Array, ""]:
-    """Among the 32 lanes of a warp, so it may steer only code that touches no shared memory."""
+    """Among the 32 lanes of a warp, so it may steer only code that touches no shared memory.
+
+    Pallas has no vote, so this goes through its hook for single instructions. A `max` over the
+    team would do, but takes two barriers, and sends four warps through the rounds for one lane.
+    """
     from jax.experimental.mosaic import gpu
     from jax.experimental.pallas import mosaic_gpu
     from jaxlib.mlir.dialects import nvvm, vector

@@ -40,6 +40,7 @@ class Rounding(eqx.Module):
         # Read through a cheap operation, as in `fusible`.
         back = -change
         nearest = u - back
+        # Not a bitcast, which loses the sign in a Pallas kernel.
         word = self._word(self.step, u).astype(jnp.int32)
         # Below a power of two the floats lie twice as close.
         side = _bits(nearest * jnp.where(word < 0, _BELOW_ONE, np.float32(1)))

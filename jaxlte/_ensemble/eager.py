@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -46,12 +46,16 @@ def compiled_round(layout: Layout, is_idle: bool, has_fixed_length: bool, level:
         return layout.on_each(batch, job, carries, *window)
 
     options = compiler_options(layout.platform, layout.splits_kernels)
-    options = options | graph_options(has_fixed_length) if layout.is_tuned else options
+    options = (
+        options | graph_options(has_fixed_length) if layout.takes_kernel_and_graphs else options
+    )
     return jax.jit(run_round, compiler_options=options, **layout.placement)
 
 
 class Runner:
     """Runs ranges of a job's paths, and adds up the sampler's counts."""
+
+    may_take_kernel: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -61,7 +65,7 @@ class Runner:
         **cuts: int,
     ) -> None:
         self._run, self._layout, self._watcher, self._journal = run, run.layout, watcher, journal
-        self._windows = Windows(with_kernel(run), **cuts)
+        self._windows = Windows(with_kernel(run) if self.may_take_kernel else run, **cuts)
         self._job = run.layout.place(self._windows.job)
         self._gate, self._stopped = Gate(), threading.Event()
         self.counts = np.zeros(2, np.int64)  # trials and rejections

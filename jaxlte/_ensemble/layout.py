@@ -99,7 +99,7 @@ class Layout:
         return self.is_sharded and len({device.process_index for device in self.devices}) > 1
 
     @property
-    def is_tuned(self) -> bool:
+    def takes_kernel_and_graphs(self) -> bool:
         """Whether it takes LTE's kernel and our CUDA graphs. Neither was run on several cards."""
         return is_tuned_for(self.devices[0]) and not self.is_sharded
 

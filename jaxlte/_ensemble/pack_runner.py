@@ -41,6 +41,8 @@ class Outcome(NamedTuple):
 class PackRunner(Runner):
     """For jobs of one form. `run` is that of any of them, with the layout for all."""
 
+    may_take_kernel = False  # its jobs run side by side under `vmap`
+
     def __init__(
         self, run: PreparedRun, form: Form, watcher: Watcher, journal: AnyJournal | None
     ) -> None:

@@ -151,9 +151,12 @@ def bind(
 
 
 def with_kernel(run: PreparedRun) -> PreparedRun:
-    """For a run outside any transformation. The kernel has no rule for one, and sees no step."""
+    """For a plain call. The kernel has no derivative, and shows a collector no single step."""
     job = run.job
-    if not run.layout.is_tuned or type(job.collector).advance is not Collector.advance:
+    if (
+        not run.layout.takes_kernel_and_graphs
+        or type(job.collector).advance is not Collector.advance
+    ):
         return run
     kernel = LTEKernel.of(job.scheme, job.parts, job.batch_size)
     cadence = None if kernel else job.cadence

@@ -143,11 +143,11 @@ def draw(
             probe = probe._replace(increment=put(probe.increment, _at(outcome.bracket, z)))
         faults = (outcome.faults & fault(message, np.True_) for message in ROUND_FAULTS)
         counts = jnp.stack([outcome.rejections, *faults])
+        # On a GPU the empty slots would all queue for one path's counter.
+        counted = jnp.where(counts.any(axis=0), path, paths)
         return Draw(
             put(result.increment, outcome.increment),
-            result.counts.at[:, jnp.where(counts.any(axis=0), path, paths)].add(
-                counts, mode="drop"
-            ),
+            result.counts.at[:, counted].add(counts, mode="drop"),
             probe,
             result.loop_tests + 1,
         )
@@ -209,7 +209,7 @@ def draw_in_place(
         return next_round(sde, substep, start, draws, None, state)
 
     state = State.fresh(substep._replace(count=jnp.where(is_undecided, substep.count, 0)))
-    # Mosaic must see that each lane has its own state.
+    # This changes no value. It tells Mosaic that the loop's state differs by lane.
     state = jax.tree.map(lambda x: jnp.where(is_undecided, x, x) if x.ndim else x, state)
     outcome = lax.while_loop(lambda state: mosaic.any_positive(state.left), run, state).outcome
     return jnp.where(is_undecided, outcome.increment, increment), outcome.rejections, outcome.faults

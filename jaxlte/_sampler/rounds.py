@@ -133,7 +133,7 @@ def next_round(
     point = sde.moved(start, outcome.increment + jnp.where(has_point, offset, 0))
     hazard = sde.hazard(substep, point, on_bridge)
     rejected = is_active & has_point & (u_thin <= hazard)
-    accepted = _unless(rejected, is_active & (after.clock >= mass))
+    accepted = _and_not(is_active & (after.clock >= mass), rejected)
 
     bracket = outcome.bracket
     if probe_time is not None:
@@ -150,13 +150,14 @@ def next_round(
     is_capped = state.stalled >= MAX_ROUNDS_PER_SUBSTEP
     faults = outcome.faults | fault(ROUND_CAP, is_active & is_capped)
     is_bounded = jnp.abs(hazard - 0.5) <= 0.5 + _HAZARD_SLACK
-    faults |= fault(BOUND_EXCEEDED, _unless(is_bounded, is_active))
+    faults |= fault(BOUND_EXCEEDED, _and_not(is_active, is_bounded))
     addend = jnp.where(accepted, trial.increment + state.rounding, 0)
     increment = outcome.increment + addend
     rejections = outcome.rejections + rejected.astype(jnp.uint32)
     return State(
         outcome=Outcome(increment, rejections, faults, bracket, outcome.rounds + 1),
         rounding=jnp.where(accepted, addend - (increment - outcome.increment), state.rounding),
+        # With the constant first, a Pallas kernel would lose the sign.
         left=jnp.where(faults == 0, state.left - accepted.astype(jnp.int32), 0),
         stalled=jnp.where(accepted, 0, state.stalled + 1),
         is_fresh=rejected | accepted,
@@ -164,7 +165,7 @@ def next_round(
     )
 
 
-def _unless(excluded: Array, condition: Array) -> Array:
+def _and_not(condition: Array, excluded: Array) -> Array:
     """A Pallas kernel cannot negate a condition."""
     return condition ^ (condition & excluded)
 

@@ -34,9 +34,12 @@ from .._transport.heat import AxisByAxis
 from .scheme import BatchedScheme
 from .splitting import LTE
 
+# Enough for n = 4096. A team takes its chunks in turn, and a longer line leaves room for few teams.
 _MOST_NODES = 33 * THREADS
-# Paths share a team to fill its threads, and beyond that only if so many teams remain.
-_ENOUGH_TEAMS, _SHARED_LANES = 2048, 6 * THREADS
+# More paths in a team leave fewer threads idle in its last chunk, up to about so many lanes.
+_SHARED_LANES = 6 * THREADS
+# With fewer teams than this, parts of the chip would stand idle instead.
+_ENOUGH_TEAMS = 2048
 # For each path in one launch. It leaves room in 32 bits for the rejections.
 _MOST_TRIALS = 2**24
 
@@ -55,9 +58,10 @@ class LTEKernel(eqx.Module):
         """None, unless a step is the closed-form sampler and one band, in float32."""
         if type(scheme) is not LTE or not _fits(*parts):
             return None
-        react, band = jax.device_get(_used(parts))
+        react, band = jax.device_get(_reaction_and_band(parts))
         nodes, reach = len(react.levels), max(map(abs, band.offsets))
         wanted = max(min(paths // _ENOUGH_TEAMS, _SHARED_LANES // nodes), THREADS // nodes, 1)
+        # The band may reach no further than the margin of one chunk.
         together = math.gcd(paths, 2 ** int(math.log2(min(wanted, THREADS // reach))))
         substep = [
             np.where(react.levels == FIXED, 0, x[react.levels])
@@ -74,7 +78,7 @@ class LTEKernel(eqx.Module):
         self, parts: PyTree, keys: Keys, u: Fields, steps: Int[Array, ""]
     ) -> tuple[Fields, Tally]:
         """Up to `most_steps` steps. `parts` and `keys` are those of the first."""
-        (react, band), nodes, together = _used(parts), len(u), self.paths_in_team
+        (react, band), nodes, together = _reaction_and_band(parts), len(u), self.paths_in_team
         teams, lanes = len(keys) // together, len(self.rows) * THREADS
         fields = u.reshape(nodes, teams, together).swapaxes(0, 1).reshape(teams, -1)
         fields = jnp.pad(fields, ((0, 0), (0, lanes - nodes * together)), "edge")
@@ -85,7 +89,7 @@ class LTEKernel(eqx.Module):
         scalars = jax.tree.map(lambda x: x[None], (steps, react.rounding, band.rounding))
         node = np.arange(THREADS, dtype=np.uint32) // together
         fields, *counts = mosaic.launch(
-            functools.partial(_team, react, band, together),
+            functools.partial(_run_team, react, band, together),
             inputs=(self.table, self.rows, node, scalars, words, fields),
             like=(fields, *words),
             shared=(lanes, lanes + 2 * THREADS),
@@ -98,7 +102,7 @@ class LTEKernel(eqx.Module):
         return u.reshape(nodes, -1), Tally(trials, rejections, faults)
 
 
-def _used(parts: PyTree) -> tuple[ExactReaction, Band]:
+def _reaction_and_band(parts: PyTree) -> tuple[ExactReaction, Band]:
     return parts.react, parts.diffuse.propagators[0].band
 
 
@@ -120,7 +124,7 @@ def _fits(react: Any, diffuse: Any) -> bool:
 
 
 @without_hints()
-def _team(
+def _run_team(
     react: ExactReaction,
     band: Band,
     together: int,
@@ -157,7 +161,7 @@ def _team(
             substep = jax.tree.unflatten(form, [table[row, k] for k in range(len(constants))])
             substep = substep._replace(count=substep.count.astype(np.int32))
             first = (chunk * (THREADS // together)).astype(np.uint32)
-            point, stream = sde.locate(u), Stream(bits.words_after(key, number), first + node)
+            point, stream = sde.locate(u), Stream(bits.step_words(key, number), first + node)
             increment, rejected, failed = draw_in_place(sde, substep, point, stream)
             change = sde.logit_change(point, increment)
             reacted[at((chunk + 1) * THREADS)] = shift(u, change, react.bounds, 1.0, for_reaction)

@@ -11,10 +11,10 @@ from jaxlte._ensemble.layout import Layout
 from jaxlte._reaction import exact
 from jaxlte._sampler.closed_form import ClosedFormSDE
 from jaxlte._schemes import lte_kernel
-from tests.support.imitated_gpu import imitate_mosaic
+from tests.support.imitated_gpu import HAS_REFERENCES, imitate_mosaic
 
 pytestmark = [
-    pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="the kernel needs JAX's references"),
+    pytest.mark.skipif(not HAS_REFERENCES, reason="the kernel needs JAX's references"),
     pytest.mark.filterwarnings("ignore::UserWarning"),  # of grids that are coarse on purpose
 ]
 
@@ -24,6 +24,8 @@ CASES = {
     "many rejections": (lte.Problem(lte.Nagumo(0.25, 3.0), WAVE, lte.Periodic()), 5, 256),
     "substeps": (lte.Problem(lte.AllenCahn(0.2), WAVE, lte.Neumann(), length=4), 2, 256),
     "several chunks": (lte.Problem(lte.SIS(1.0), WAVE, lte.Periodic()), 300, 7),
+    "several paths and chunks": (lte.Problem(lte.SIS(1.0), WAVE, lte.Periodic()), 45, 16),
+    "the same between walls": (lte.presets.allen_cahn(), 64, 16),
     "a wall with a value": (lte.Problem(lte.SIS(1.0), WAVE, lte.Dirichlet(0.3)), 400, 4),
     "two nodes": (lte.Problem(lte.AllenCahn(1.0), "x", lte.Periodic()), 2, 64),
 }
@@ -54,9 +56,12 @@ def run(problem, n, samples, steps=48, **options):
     [pytest.param(name, marks=[pytest.mark.slow] * (k != 1)) for k, name in enumerate(CASES)],
 )
 def test_it_takes_the_steps_that_xla_does(name, kernels, monkeypatch):
+    is_shared = CASES[name][2] == 16
+    if is_shared:
+        monkeypatch.setattr(lte_kernel, "_ENOUGH_TEAMS", 1)
     ours = run(*CASES[name])
-    assert kernels[-1] is not None
-    monkeypatch.setattr(Layout, "is_tuned", False)
+    assert is_shared == (kernels[-1].paths_in_team > 1 and len(kernels[-1].rows) > 1)
+    monkeypatch.setattr(Layout, "takes_kernel_and_graphs", False)
     reference = run(*CASES[name])
     difference = np.asarray(ours.us) - np.asarray(reference.us)
     # Rounding can turn a rare decision. A dither that lost its sign moved the median by 1e-6.
@@ -109,12 +114,23 @@ def test_a_fault_is_reported(kernels, monkeypatch):
         ({"boundary": lte.Dirichlet("0.5 + 0.1 sin(t)")}, {}),
         ({"length": (1, 1)}, {}),
         ({"diffusivity": "1 + x"}, {}),
+        ({"velocity": 0.5}, {}),
+        ({"mask": "x < 0.7"}, {}),
+        ({"boundary": (lte.Neumann(), lte.Dirichlet(0.5))}, {}),
+        ({}, {"n": 4224}),
         ({"model": lte.AllenCahn(0.0)}, {}),
     ],
 )
 def test_other_runs_are_left_to_xla(changes, options, kernels):
     problem = {"model": lte.AllenCahn(1.0), "u0": 0.5, "boundary": lte.Neumann()} | changes
-    run(lte.Problem(**problem), 4, 2, **options)
+    run(lte.Problem(**problem), **{"n": 4, "samples": 2, "steps": 2} | options)
+    assert kernels == [None]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("untuned", "float64")
+def test_float64_is_left_to_xla(kernels):
+    run(*CASES["two nodes"])
     assert kernels == [None]
 
 
@@ -151,11 +167,3 @@ def test_its_code_keeps_to_what_has_run_on_a_card(monkeypatch):
     signed = [e for e in found if e.primitive.name == "jit" and e.params["name"] == "_where"]
     signed = [e for e in signed if e.outvars[0].aval.dtype == np.int32]
     assert signed and all(e.invars[1].aval.shape for e in signed)
-
-
-def test_graphs_are_left_to_a_user_who_sets_them(monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", "")
-    assert "WHILE" in str(compiler.graph_options(False))
-    assert "WHILE" not in str(compiler.graph_options(True))
-    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_enable_command_buffer=")
-    assert compiler.graph_options(False) == {}

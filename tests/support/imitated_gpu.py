@@ -15,6 +15,8 @@ from jaxlte._core.mode import Mode
 from jaxlte._ensemble import eager
 from jaxlte._ensemble.layout import Layout
 
+HAS_REFERENCES = jax.__version_info__ >= (0, 10)
+
 
 def _rough(primitive, operation):
     """In float32, up to an ulp off, unless the last operand is a power of two."""
@@ -50,7 +52,7 @@ def _launch(run, inputs, like, shared):
 
 
 def imitate_mosaic(replace=setattr):
-    replace(Layout, "is_tuned", property(lambda layout: not layout.is_sharded))
+    replace(Layout, "takes_kernel_and_graphs", property(lambda layout: not layout.is_sharded))
     replace(eager, "graph_options", lambda _: {})
     replace(mosaic, "launch", _launch)
     replace(mosaic, "any_positive", lambda counts: jnp.any(counts > 0))
@@ -58,7 +60,7 @@ def imitate_mosaic(replace=setattr):
 
 def imitate_gpu():
     Mode.platform = property(lambda mode: "gpu")
-    if jax.__version_info__ >= (0, 10):
+    if HAS_REFERENCES:
         imitate_mosaic()
     off_the_cpu = {"platform_dependent": lambda *operands, cpu, default: default(*operands)}
     ordered_sums.lax = SimpleNamespace(**vars(lax) | off_the_cpu)
