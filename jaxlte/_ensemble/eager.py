@@ -1,5 +1,6 @@
 """Runs outside any JAX transformation: batches in flight, each a window at a time."""
 
+import dataclasses
 import functools
 import math
 import threading
@@ -177,10 +178,14 @@ class Runner:
             raise _StoppedError
         span = np.int32(window.start.stage), np.int32(window.stop.stage)
         placed = carries if isinstance(carries.state, jax.Array) else self._layout.place(carries)
-        arguments = self._job, placed, window.legs, span
-        program = window.is_idle, carries.paths.shape
+        job = self._job
+        # A loop of fixed length starts at a save, but a checkpoint of another loop may lie between.
+        if job.cadence and window.start.stage > window.legs.begin[0]:
+            job = dataclasses.replace(job, cadence=None)
+        arguments, is_fixed = (job, placed, window.legs, span), job.cadence is not None
+        program = window.is_idle, is_fixed, carries.paths.shape
         is_compiled, began = program in self._gate.passed, time.perf_counter()
-        kind = self._layout, window.is_idle, self._job.cadence is not None, hurried_level()
+        kind = self._layout, window.is_idle, is_fixed, hurried_level()
         # Inside the gate, or two threads could each make their own `jit`.
         carries, records = self._gate.first_alone(
             program, lambda: compiled_round(*kind)(*arguments)

@@ -62,7 +62,7 @@ class LTEKernel(eqx.Module):
         nodes, reach = len(react.levels), max(map(abs, band.offsets))
         wanted = max(min(paths // _ENOUGH_TEAMS, _SHARED_LANES // nodes), THREADS // nodes, 1)
         # The band may reach no further than the margin of one chunk.
-        together = math.gcd(paths, 2 ** int(math.log2(min(wanted, THREADS // reach))))
+        together = 2 ** int(math.log2(min(wanted, paths, THREADS // reach)))
         substep = [
             np.where(react.levels == FIXED, 0, x[react.levels])
             for x in jax.tree.leaves(react.sde.substep)
@@ -79,13 +79,17 @@ class LTEKernel(eqx.Module):
     ) -> tuple[Fields, Tally]:
         """Up to `most_steps` steps. `parts` and `keys` are those of the first."""
         (react, band), nodes, together = _reaction_and_band(parts), len(u), self.paths_in_team
-        teams, lanes = len(keys) // together, len(self.rows) * THREADS
-        fields = u.reshape(nodes, teams, together).swapaxes(0, 1).reshape(teams, -1)
+        paths, lanes = len(keys), len(self.rows) * THREADS
+        teams = math.ceil(paths / together)
+
+        def by_team(x: Array) -> Array:
+            """The last team is filled up with copies of the last path."""
+            x = jnp.pad(x.reshape(-1, paths), ((0, 0), (0, -paths % together)), "edge")
+            return x.reshape(-1, teams, together).swapaxes(0, 1).reshape(teams, -1)
+
+        fields = by_team(u)
         fields = jnp.pad(fields, ((0, 0), (0, lanes - nodes * together)), "edge")
-        words = [
-            jnp.tile(word.reshape(teams, together), (1, THREADS // together))
-            for word in bits.key_words(keys)
-        ]
+        words = [jnp.tile(by_team(word), (1, THREADS // together)) for word in bits.key_words(keys)]
         scalars = jax.tree.map(lambda x: x[None], (steps, react.rounding, band.rounding))
         node = np.arange(THREADS, dtype=np.uint32) // together
         fields, *counts = mosaic.launch(
@@ -96,10 +100,10 @@ class LTEKernel(eqx.Module):
         )
         u = fields[:, : nodes * together].reshape(teams, nodes, together).swapaxes(0, 1)
         rejections, faults = (x.reshape(teams, -1, together) for x in counts)
-        rejections = rejections.sum(axis=1, dtype=jnp.uint32).ravel()
-        faults = jnp.bitwise_or.reduce(faults, axis=1).ravel() | react.faults
+        rejections = rejections.sum(axis=1, dtype=jnp.uint32).ravel()[:paths]
+        faults = jnp.bitwise_or.reduce(faults, axis=1).ravel()[:paths] | react.faults
         trials = react.accepted * steps.astype(jnp.uint32) + rejections
-        return u.reshape(nodes, -1), Tally(trials, rejections, faults)
+        return u.reshape(nodes, -1)[:, :paths], Tally(trials, rejections, faults)
 
 
 def _reaction_and_band(parts: PyTree) -> tuple[ExactReaction, Band]:

@@ -7,6 +7,8 @@ import pytest
 import jaxlte as lte
 from jaxlte._core import compiler, mosaic
 from jaxlte._core.mode import Mode
+from jaxlte._ensemble import windows
+from jaxlte._ensemble.eager import Runner
 from jaxlte._ensemble.layout import Layout
 from jaxlte._reaction import exact
 from jaxlte._sampler.closed_form import ClosedFormSDE
@@ -76,10 +78,41 @@ def test_the_bits_do_not_depend_on_launches_saves_or_teams(kernels, monkeypatch)
     problem, n, samples = CASES["many rejections"]
     whole = run(problem, n, samples)
     monkeypatch.setattr(lte_kernel, "_MOST_TRIALS", 25)
-    cut = run(problem, n, samples, ts=np.array([0, 7, 7, 48]) / n**2, batch_size=2)
+    cut = run(problem, n, samples, ts=np.array([0, 7, 7, 48]) / n**2, batch_size=3)
     assert kernels[1].most_steps == 5 and kernels[1].paths_in_team < kernels[0].paths_in_team
     np.testing.assert_array_equal(cut.us[:, -1], whole.us[:, -1])
     assert cut.stats == whole.stats and whole.stats["rejections"] > 100
+
+
+@pytest.mark.gpu
+@pytest.mark.slow
+def test_a_first_passage_goes_on_in_smaller_batches(kernels, monkeypatch):
+    problem = lte.Problem(lte.Nagumo(0.25, 2.0), 0.5, lte.Periodic())
+    options = {"n": 4, "samples": 128, "t1": 12.5, "dt": 1 / 16, "key": jax.random.key(3)}
+    ours = lte.first_passage(problem, lambda u: u.mean() > 0.8, devices=1, **options).times
+    assert kernels[0].paths_in_team > 16
+    monkeypatch.setattr(Layout, "takes_kernel_and_graphs", False)
+    reference = lte.first_passage(problem, lambda u: u.mean() > 0.8, devices=1, **options).times
+    assert np.mean(ours == reference) > 0.97 and 0.2 < np.isfinite(ours).mean() < 0.9
+
+
+@pytest.mark.gpu
+@pytest.mark.slow
+def test_xla_resumes_from_between_two_saves(kernels, monkeypatch, tmp_path):
+    def interrupted(runner, carries, window):
+        if window.start.stage > window.legs.begin[0]:
+            raise KeyboardInterrupt
+        return call(runner, carries, window)
+
+    options, call = {"ts": np.array([24, 48]) / 25, "checkpoint": tmp_path}, Runner._call
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Runner, "_call", interrupted)
+        patch.setattr(windows, "_WORK", {jax.default_backend(): 5 * 256 * 64})
+        run(*CASES["many rejections"], **options)
+    monkeypatch.setattr(Layout, "takes_kernel_and_graphs", False)
+    resumed = run(*CASES["many rejections"], **options)
+    whole = run(*CASES["many rejections"], ts=options["ts"])
+    assert len(kernels) == 1 and np.mean(np.abs(resumed.us - whole.us) > 1e-4) < 0.01
 
 
 @pytest.mark.gpu
