@@ -28,11 +28,16 @@ def copied(call, tmp_path):
 
 @pytest.mark.parametrize("call", third_release.FINISHED, ids=lambda call: call.__name__)
 def test_a_finished_folder_gives_the_stored_result(call, tmp_path, monkeypatch):
+    if call is third_release.passage and jax.__version_info__ < (0, 10):
+        pytest.skip("the release refuses this folder too, under a JAX older than its own")
     monkeypatch.setattr(eager.Runner, "_call", lambda *_: pytest.fail("it did not resume"))
     stored = lte.load(STORED / f"{call.__name__}.nc")
     result = call(checkpoint=copied(call, tmp_path))
     assert result.stats == stored.stats
-    assert result.to_xarray().equals(stored.to_xarray())
+    found, kept = result.to_xarray(), stored.to_xarray()
+    # The start is worked out anew, and another JAX may round it differently.
+    assert found.drop_vars("u0", errors="ignore").equals(kept.drop_vars("u0", errors="ignore"))
+    np.testing.assert_allclose(found.get("u0", 0), kept.get("u0", 0), rtol=3e-7)
 
 
 def test_a_stopped_run_goes_on_from_where_it_was(tmp_path, monkeypatch):

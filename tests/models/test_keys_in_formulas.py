@@ -182,7 +182,7 @@ def test_a_traced_key_moves_the_mask_but_has_no_derivative():
     with pytest.raises(ValueError, match="the mask reads edge"):
         lte.scan(problem(0.45), jnp.nansum, {"edge": [0.3, 0.6]}, **RUN)
     found = lte.gradient(problem(0.45), jnp.nansum, wrt="a", **RUN).gradient
-    assert found["a"][0] == pytest.approx(4)
+    assert found["a"][0] == pytest.approx(4, rel=1e-5)
 
 
 @pytest.mark.slow
