@@ -2,10 +2,11 @@
 
 A kernel is written for one team, which is a block of threads. Its vectors have a lane for each.
 
-Code that goes into a kernel must do without `log1p`, `stop_gradient`, `~` on conditions, the bits
-of a scalar and a choice on a scalar condition, all of which fail to compile. Two things compile and
-silently lose an integer's sign: a bitcast from unsigned to signed, and a `where` whose first value
-is a constant.
+Code that goes into a kernel must do without `log1p` and `stop_gradient`, which fail to compile. Two
+things compile and silently lose an integer's sign: a bitcast from unsigned to signed, and a `where`
+whose first value is a constant. Three more compile under the `Lane` semantics that we use, but not
+under Mosaic's default, and have not been run: `~` on conditions, the bits of a scalar, and a choice
+on a scalar condition.
 """
 
 from collections.abc import Callable, Sequence

@@ -166,7 +166,7 @@ def next_round(
 
 
 def _and_not(condition: Array, excluded: Array) -> Array:
-    """A Pallas kernel cannot negate a condition."""
+    """Without `~`, which has not been run in a Pallas kernel."""
     return condition ^ (condition & excluded)
 
 

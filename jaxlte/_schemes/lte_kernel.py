@@ -157,7 +157,7 @@ def _run_team(
         final[team, at(chunk * THREADS)] = field[at(chunk * THREADS)]
 
     def step(number: Array, counts: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Mosaic takes the bits of vectors alone.
+        # As vectors, since taking the bits of a scalar has not been run on a card.
         for_reaction, for_band = jax.tree.map(lambda x: x + zeros, later(roundings, number))
 
         def react_in(chunk: Array, counts: tuple[Array, Array]) -> tuple[Array, Array]:
