@@ -38,7 +38,7 @@ class ProgramReader(Reader):
 
     def of_statistic(self, function: Staged) -> str:
         """Without the last casts and reshapes, which a call adds to the user's function."""
-        jaxpr = function.program.as_written
+        jaxpr, constants = function.as_written
         makers = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
 
         def bare(var: Any) -> Any:
@@ -46,7 +46,7 @@ class ProgramReader(Reader):
                 var = makers[var].invars[0]
             return var
 
-        return self._whole(jaxpr, function.constants, [bare(var) for var in jaxpr.outvars])
+        return self._whole(jaxpr, constants, [bare(var) for var in jaxpr.outvars])
 
     def _content(self, value: Any) -> list[Any]:
         if isinstance(value, ClosedJaxpr | Jaxpr):

@@ -51,9 +51,10 @@ def run_probes(
         values["fn"] = np.concatenate([np.ravel(leaf) for leaf in leaves])
     if condition is not None:
         # Samples of a true or false say little, so the numbers in it are compared instead.
-        numbers = (*condition.constants, *embedded_values(condition.program.jaxpr))
+        jaxpr, constants = condition.as_written
+        numbers = (*constants, *embedded_values(jaxpr))
         values["condition"] = np.concatenate([[], *map(_floats, numbers)])
-        settings["condition"] = list(_comparisons(condition.program.jaxpr))
+        settings["condition"] = list(_comparisons(jaxpr))
     return settings | _probes(values, condensed=True)
 
 

@@ -1,6 +1,7 @@
 """From a jaxpr to an expression graph. Calls are inlined, and a loop or a branch is one node."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
 from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
@@ -30,6 +31,8 @@ def lower(jaxpr: Jaxpr) -> Expr:
                 numbers = map(builder.number, constants, map(_like, body.constvars))
                 call = equation.params.get("name", name) if name in CALLS else CUSTOM_RULE
                 results = inline(body, [*numbers, *operands], within | {call})
+                if call == CUSTOM_RULE:
+                    results = list(map(ruled, results, equation.outvars, repeat(str(equation))))
             else:
                 results = add(equation, operands, within)
             indices.update(zip(equation.outvars, results, strict=True))
@@ -51,9 +54,18 @@ def lower(jaxpr: Jaxpr) -> Expr:
             for item, like in zip(items, likes, strict=True)
         ]
 
+    def ruled(result: int, var: Any, rule: str) -> int:
+        """A mark, so that functions with the same values and other derivatives differ."""
+        within = frozenset([CUSTOM_RULE])
+        return builder.add(Node("copy", (result,), _same, Options(), rule, _like(var), within))
+
     variables = [*jaxpr.constvars, *jaxpr.invars]
     inputs = [builder.input(position, _like(var)) for position, var in enumerate(variables)]
     return builder.finish(inline(jaxpr, inputs, frozenset()), effects)
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 def _item(results: Sequence[Any], index: int) -> Any:

@@ -1,6 +1,5 @@
 """User functions as traced programs, which can be cached, inspected and differentiated."""
 
-import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -8,39 +7,56 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Array, PyTree
 
 from .._core.tracing import is_in_shard_map, is_traced
-from .expr import Expr
-from .lowering import inner_jaxprs, lower, programs_in
+from .expr import Expr, Node
+from .lowering import inner_jaxprs, lower, opened, programs_in
 
 
 class _Program:
-    """A jaxpr that equals any other with the same content, so new lambdas compile nothing."""
+    """A jaxpr that equals any other with the same graph, so new lambdas compile nothing."""
 
     def __init__(self, jaxpr: Jaxpr, output: PyTree, as_written: Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        self.as_written = as_written  # its products have the user's precision; checkpoints name it
+        self.jaxpr, self.expr = jaxpr, lower(jaxpr)
+        # With its numbers in place, and products in the user's precision. Checkpoints name it.
+        self.as_written = as_written
         self.output = jax.tree.structure(output)
-        text, values = str(jaxpr), list(embedded_values(jaxpr))
-        is_opaque = is_in_shard_map() or "callback" in text or is_traced(values)
-        content = [object()] if is_opaque else [_to_bytes(value) for value in values]
-        self._identity = self.output, text, *content
-
-    @functools.cached_property
-    def expr(self) -> Expr:
-        return lower(self.jaxpr)
+        self._identity = self.output, object() if is_in_shard_map() else _identity(jaxpr, self.expr)
+        self._hash = hash(self._identity)
 
     def run(self, *inputs: Array) -> list[Array]:
         split = len(self.jaxpr.constvars)
         return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:])
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self._identity == other._identity
+
+
+def _identity(jaxpr: Jaxpr, expr: Expr) -> Hashable:
+    """Equal for two programs only if they take the same types, and compute the same."""
+
+    def frozen(option: Any) -> Hashable:
+        if isinstance(option, Jaxpr | ClosedJaxpr):
+            constants = map(_content, getattr(option, "consts", ()))
+            return _identity(opened(option), lower(opened(option))), *constants
+        return tuple(map(frozen, option)) if isinstance(option, tuple) else str(option)
+
+    def named(node: Node) -> Hashable:
+        options = object() if "callback" in node.op else frozen(tuple(node.options.items()))
+        number = _content(expr.numbers[node.label]) if node.op == "number" else None
+        return node.op, node.operands, options, node.label, node.like, node.within, number
+
+    types = tuple(var.aval for var in (*jaxpr.constvars, *jaxpr.invars))
+    return types, tuple(map(named, expr.nodes)), expr.outputs
+
+
+def _content(value: Any) -> Hashable:
+    return object() if is_traced(value) else _to_bytes(value)
 
 
 class _RetracedProgram(_Program):
@@ -57,7 +73,7 @@ class _RetracedProgram(_Program):
 
 
 class Staged(eqx.Module):
-    """A function of one array, with every value that it closed over exposed as a leaf."""
+    """A function of one array. Its numbers, and every value that it closed over, are leaves."""
 
     constants: list[Array]
     program: _Program = eqx.field(static=True)
@@ -73,6 +89,12 @@ class Staged(eqx.Module):
     def expr(self) -> Expr:
         """Its inputs are the constants, and then the argument."""
         return self.program.expr
+
+    @property
+    def as_written(self) -> tuple[Jaxpr, list[Array]]:
+        """Its program with the numbers in place, and the constants that this one takes."""
+        jaxpr = self.program.as_written
+        return jaxpr, self.constants[len(self.program.jaxpr.constvars) - len(jaxpr.constvars) :]
 
     @property
     def identity(self) -> Hashable:
@@ -102,14 +124,47 @@ def stage(function: Callable[..., PyTree], like: jax.ShapeDtypeStruct, *bound: P
         # A GPU would otherwise round the factors of a user's `A @ u` to ten bits.
         with jax.default_matmul_precision("highest"):
             closed = jax.make_jaxpr(function)(*bound, like)
+    jaxpr, numbers = _with_slots(closed.jaxpr)
     constants: list[Any] = [
         x if isinstance(x, jax.Array) else np.asarray(x)
-        for x in (*closed.consts, *jax.tree.leaves(bound))
+        for x in (*numbers, *closed.consts, *jax.tree.leaves(bound))
     ]
-    traced = closed.jaxpr, output, as_written
+    traced = jaxpr, output, as_written
     if is_in_shard_map():
         return Staged(constants, _RetracedProgram(function, bound, *traced))
     return Staged(constants, _Program(*traced))
+
+
+def _with_slots(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """With a constant for each number, so that another value compiles nothing; and their values.
+
+    Zeros and exponents stay, as they decide which terms and which operations there are.
+    """
+    if jaxpr.effects:
+        return jaxpr, []  # they name its inputs by position
+    slots: dict[Var, np.ndarray] = {}
+
+    def slotted(var: Any, is_exponent: bool = False) -> Any:
+        is_number = isinstance(var, Literal) and not (is_traced(var.val) or np.ndim(var.val))
+        if not (is_number and jnp.issubdtype(var.aval.dtype, jnp.floating)):
+            return var
+        if is_exponent or var.val == 0:
+            return var
+        slots[slot := Var(var.aval)] = np.asarray(var.val, var.aval.dtype)
+        return slot
+
+    equations = [
+        equation.replace(
+            invars=[
+                slotted(var, k == 1 and equation.primitive.name == "pow")
+                for k, var in enumerate(equation.invars)
+            ]
+        )
+        for equation in jaxpr.eqns
+    ]
+    outputs = list(map(slotted, jaxpr.outvars))
+    constants = [*slots, *jaxpr.constvars]
+    return jaxpr.replace(constvars=constants, eqns=equations, outvars=outputs), [*slots.values()]
 
 
 def _has_products(jaxpr: Jaxpr) -> bool:
