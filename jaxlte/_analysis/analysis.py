@@ -1,79 +1,126 @@
-"""The one value that holds what is known of a model."""
+"""The one value that holds what is known of an equation in a problem."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
 
 import numpy as np
+from jaxtyping import Float
 
-from .._core.bounds import Bounds
-from .._core.tracing import Numeric, detached
-from .._expression.pointwise import Pointwise
+from .._core.blocks import Packing
+from .._core.tracing import Numeric
+from .._expression.facts import polynomial_degree
 from .._expression.timed import Timed
-from .._models.assumptions import End
-from .._models.models import QuadraticForm
-from .._models.noise_kinds import NoiseKind
-from .._models.probes import Probe
+from .._models.box import Box
+from .._models.equation import Equation
+from .._models.faces import Faces
+from .._models.stand_ins import Probes
+from .directions import Direction
+from .rates import Rates, packing_of
+from .scalar_sde import ScalarSDE
+from .trajectories import STARTS, LipschitzBox, Paces, Trajectories, linearised, lipschitz_boxes
+
+BySpecies = Float[np.ndarray, "species"]
 
 
-class Scope(NamedTuple):
-    """What a model is asked to do: where it starts, for how long, and what its drift reads."""
-
-    values: list[Numeric]  # of u at the start and on the walls; traced ones say nothing
-    span: tuple[Numeric, Numeric]  # the first and the last time
-    # The drift's coordinates by name, then its maps. Each has a last axis of 1, for the paths.
-    local: list[Numeric | Timed]
-    is_free: Numeric  # at each node
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Analysis:
-    """A model's noise law, its drift's behaviour and its scale, in the problem's own units.
+    """What the drift does, the direction and the law of each noise, and the scale of each species.
 
-    If `is_known` is false, traced numbers enter f or g. What shapes the run was then judged from
-    stand-ins for them, and the fields that are `Numeric` check that judgement when it runs.
+    If `is_known` is false, traced numbers enter. All this was then read from their stand-ins, and
+    `is_broken` says at run time if it does not hold for them.
     """
 
-    bounds: Bounds
-    drift: Pointwise  # on a bound where f is NaN, it gives f's limit
-    diffusion: Pointwise
-    is_known: bool
-    varies: bool  # the drift reads the place, the time or a map
-    start: tuple[float, float]  # the range of u0 and of the walls
-    reach: tuple[float, float]  # the values between which the drift keeps the field
-    # The unit of u on an infinite interval: where g bends, or else how far the field goes.
-    span: float
-    noise_kind: NoiseKind
-    noise_scale: Numeric  # g over the standard shape of its kind
-    ends: tuple[End, ...]  # a push of NaN is not known, or not the same everywhere
-    steepness: float  # a Lipschitz constant of f, or inf if none is known
-    is_driftless: bool = False
-    form: QuadraticForm | None = None  # if g is quadratic and f / g is linear
-    obstacle: str = ""  # why the paper's sampler cannot take the drift, if so
-    vanishes: tuple[Numeric, Numeric] = np.True_, np.True_  # whether f and g do, on the bounds
-    # f and g at one point: they carry a derivative exactly if f's or g's parameters do.
-    witnesses: tuple[Numeric, Numeric] = 0.0, 0.0
-    # For tables, of a custom model: f and g themselves, and concrete ones that are like them.
-    probe: Probe | None = None
-    typical: Probe | None = None
+    probes: Probes
+    box: Box
+    local: list[Numeric | Timed]  # what it reads of each node, in the run's precision
+    start: Float[np.ndarray, "2 species"]  # the range of u0 and of the walls
+    trajectories: Trajectories
+    # Of each species: its distance from its bound at the start, or later if that is 0.
+    scales: Numeric
+    typical_scales: BySpecies  # the same, unless the start is traced
+    faces: Faces
+    directions: tuple[Direction, ...]
+    is_broken: Numeric
+    sde: ScalarSDE | None  # of one species under one noise, if that meets the method's assumptions
 
     @property
-    def pools(self) -> tuple[tuple[int, ...], ...]:
-        """Species whose sum has a bound. One alone forms none."""
-        return ()
+    def equation(self) -> Equation:
+        return self.probes.equation
 
-    def rates(self, u: Numeric, sites: Sequence[Numeric] = ()) -> tuple[Numeric, Numeric]:
-        """f and g without their derivatives, on the host if all is known.
+    @property
+    def is_known(self) -> bool:
+        return self.probes.is_known
 
-        `sites` are what the drift reads, and broadcast against `u`.
-        """
-        if self.probe is None:
-            assert self.form is not None
-            (constant, slope, scale), half = detached(self.form), self.span / 2
-            x = (u - self.bounds[0]) / half - 1
-            shape = (u - self.bounds[0]) * (self.bounds[1] - u) / half
-            return shape * (constant + slope * x), shape * scale
-        probe = self.probe
-        return dataclasses.replace(probe, f=detached(probe.f), g=detached(probe.g)).plainly(
-            u, sites
+    @property
+    def packing(self) -> Packing:
+        return packing_of(self.equation)
+
+    @functools.cached_property
+    def drift(self) -> Rates:
+        return Rates.of(self.equation, 0, self.local)
+
+    @property
+    def noise_kind(self) -> str:
+        """For the record of a run."""
+        kinds = ("/".join(sorted({group.kind for group in x.groups})) for x in self.directions)
+        return ", ".join(kind or "none" for kind in kinds) or "none"
+
+    @property
+    def reach(self) -> tuple[BySpecies, BySpecies]:
+        """The values between which the drift keeps the field."""
+        return self.trajectories.low, self.trajectories.high
+
+    @property
+    def span(self) -> BySpecies:
+        """The unit of each species."""
+        if self.sde is not None:
+            return np.array([self.sde.span])
+        farthest = self.box.distance(np.array(self.reach)).max(axis=0)
+        return np.where((self.box.ends < 2) & (farthest > 0), farthest, self.box.extent)
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def slopes(self) -> Float[np.ndarray, "states species species"]:
+        """The drift's Jacobian along the trajectories, with the typical numbers."""
+        states, sites = self.trajectories[:2]
+        return linearised(self.probes.typical, self.box, states, sites, self.typical_scales)[1]
+
+    @functools.cached_property
+    def pace(self) -> float:
+        """The usual rate at which departures grow or turn."""
+        paces = Paces.of(self.slopes)
+        return float(np.quantile(np.maximum(paces.growth, paces.turning), 0.9))
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def lipschitz_boxes(self) -> list[LipschitzBox]:
+        """There are none unless the drift is a low polynomial, and the same everywhere."""
+        blocks = len(self.box.bounds) if self.packing.is_apart else 1
+        degree = polynomial_degree(self.drift.function, blocks)
+        if degree > 3 or not self.is_known or self.equation.reads_site(0):
+            return []
+        boxes = lipschitz_boxes(
+            self.probes.typical, self.box, self.trajectories, self.typical_scales
         )
+        if degree <= 1:
+            return [LipschitzBox(self.box.lower, self.box.upper, boxes[0].steepness)]
+        return boxes
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def negligible(self) -> BySpecies:
+        """A rate that can only be the limit 0 of a 0 / 0."""
+        inside = self.box.states(np.random.default_rng(0), STARTS, self.typical_scales, (-0.5, 0))
+        sites = [np.resize(x, STARTS) for x in self.trajectories.sites]
+        return 1e-8 * np.nan_to_num(abs(self.probes.typical(inside, sites)[:, 0]), posinf=0).mean(
+            axis=0
+        )
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def noisiness(self) -> BySpecies:
+        """The variance that each gains in unit time, over its size squared."""
+        states, sites = self.trajectories[:2]
+        variances = np.nan_to_num(self.probes.typical(states, sites)[:, 1:], posinf=0) ** 2
+        sizes = self.box.distance(states).mean(axis=0) + self.typical_scales
+        return variances.sum(axis=1).mean(axis=0) / sizes**2

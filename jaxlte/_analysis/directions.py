@@ -1,5 +1,6 @@
-"""Each noise of several species as laws of one species, along a fixed direction."""
+"""Each noise as laws of one variable, along a fixed direction."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -8,14 +9,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.bounds import Bounds
+from .._core.bounds import Bounds, anchor
 from .._core.tracing import Numeric, detached, namespace, refuse_gradient
+from .._expression.on_numpy import OnHost
 from .._expression.pointwise import Pointwise
-from .._maps.gridded import is_map
-from .._models.coupled import Coupled, traced_numbers, typical_probe
-from .._models.custom import named_params
-from .._models.joint_checks import along_species, naming_noise, unclassical_leads
-from .._models.joint_probe import Box, JointProbe
+from .._expression.timed import Timed
+from .._models.box import Box
+from .._models.equation import Equation
 from .._models.noise_forms import (
     BASES,
     NoiseForm,
@@ -26,10 +26,12 @@ from .._models.noise_forms import (
     shape_of,
 )
 from .._models.noise_kinds import NoiseKind
-from .analyse import analyse
-from .analysis import Analysis, Scope
+from .._models.probe import Probe
+from .._models.stand_ins import Probes
+from .._models.validity import along_species, naming_noise, unclassical_leads
 from .rates import Rates
-from .trajectories import Trajectories
+from .scalar_sde import ScalarSDE, scalar_sde
+from .scope import Scope, sample_sites
 
 SHARES = 0.0, 1.0
 
@@ -38,21 +40,19 @@ class LawGroup(NamedTuple):
     """Species that take the same law. For a transfer it is the law of the first one's share."""
 
     rows: tuple[int, ...]
-    analysis: Analysis  # of the model of one species that has that law, and no drift
+    sde: ScalarSDE  # that has that law
     unit: Numeric  # its g at the reference, for each row
 
     @property
     def kind(self) -> NoiseKind:
-        return self.analysis.noise_kind
+        return self.sde.noise_kind
 
     @property
     def g(self) -> Pointwise:
-        """Its coefficient, of which `unit` is a value."""
-        if self.analysis.probe is not None:
-            return self.analysis.diffusion
-        return Pointwise.of(
-            lambda *given: shape_of(self.kind, given[-1], self.analysis.bounds), None
-        )
+        """The coefficient that its law draws, of which `unit` is a value."""
+        if self.sde.section is not None:
+            return self.sde.diffusion
+        return Pointwise.of(lambda *given: shape_of(self.kind, given[-1], self.sde.bounds), None)
 
 
 class Direction(NamedTuple):
@@ -63,7 +63,7 @@ class Direction(NamedTuple):
     rates: Rates
     reference: np.ndarray
     # Another state, and the coefficients there and at the reference, by which its law is watched.
-    witness: tuple[np.ndarray, Numeric, Numeric]
+    witness: tuple[np.ndarray, Numeric, Numeric] | None
     is_doubtful: bool  # it is also watched where the paths are
     at_reference: Numeric | None  # the coefficients there, if nothing else changes them
     ratios: Numeric  # of each moved species' change to that of the first
@@ -71,19 +71,43 @@ class Direction(NamedTuple):
     silent: tuple[int, ...]  # were given a coefficient, which was 0 wherever it was tried
 
 
+def scalar_direction(sde: ScalarSDE, equation: Equation) -> Direction:
+    """That of a noise whose law holds all of its strength."""
+    kind = None if sde.noise_kind is NoiseKind.TABULATED else sde.noise_kind
+    origin, inward = anchor(sde.bounds)
+    reference = np.array([origin + inward * sde.span / 2])
+    unit = shape_of(kind, reference, sde.bounds) if kind else np.ones(1)
+    # Its samples have seen all that its graph shows, but not the inside of a loop or a callback.
+    is_doubtful = (
+        kind is not None and sde.section is not None and OnHost.of(sde.section.g).is_opaque
+    )
+    return Direction(
+        form=NoiseForm("own", (0,), (kind,)),
+        groups=(LawGroup((0,), dataclasses.replace(sde, section=None) if kind else sde, unit),),
+        rates=Rates.of(equation, 1, []),
+        reference=reference,
+        witness=None,
+        is_doubtful=is_doubtful,
+        at_reference=unit,
+        ratios=np.ones(1),
+        reads=frozenset(),
+        silent=(),
+    )
+
+
 def directions_of(
-    model: Coupled,
+    probes: Probes,
     noises: Sequence[NoiseSamples],
-    probes: tuple[JointProbe, JointProbe],
-    rates: Callable[[int], Rates],
     scope: Scope,
-    survey: tuple[Trajectories, np.ndarray, SiteSampler],
+    local: list[Numeric | Timed],
+    ranges: np.ndarray,
+    scales: np.ndarray,
 ) -> tuple[tuple[Direction, ...], Numeric]:
-    """Also whether traced numbers break any of the forms. `probes` are the typical and the true."""
-    (typical, probe), (trajectories, scales, sampler), box = probes, survey, Box(model.limits)
-    directions, is_broken, xp = [], np.False_, namespace(probe.function)
-    for index, (name, found) in enumerate(zip(model.noise_names, noises, strict=True), 1):
-        form, field, site = found.form, model.fields[index], [x[0] for x in found.sites]
+    """Also whether traced numbers break any of the forms. `ranges` are rows of far states."""
+    equation, typical, probe = probes.equation, probes.typical, probes.actual
+    box, directions, is_broken = Box(equation.limits), [], np.False_
+    for index, found in enumerate(noises, 1):
+        form, field, site = found.form, equation.fields[index], [x[0] for x in found.sites]
 
         def values(u: np.ndarray, index: int = index, site: Any = site) -> Numeric:
             return probe(u, site)[..., index, :]
@@ -96,33 +120,32 @@ def directions_of(
         is_moved = np.isin(np.arange(len(size)), moved)
         second = np.where(is_moved, box.origin + box.inward * size / 4, reference)
         at_reference = values(reference)
-        witness = _witness(found, reference, second, probe, index)
-        if xp is not np and moved:
+        if moved and not probes.is_known:
             is_broken = is_broken | has_lost_form(found, box, values)
-            _refuse_fragile(model, index, form, scales, sampler)
+            _refuse_fragile(probes, index, form, scales, functools.partial(sample_sites, scope))
 
         groups = _classical_groups(form, box, reference)
         for rows in unclassical_leads(typical, index, found, box):
-            with naming_noise(typical, index, name, rows[0]):
-                alone = along_species(typical, index, rows[0], found, box.bounds[rows[0]], probe)
-                ends = [np.array([trajectories.low[rows], trajectories.high[rows]])]
-                analysis = analyse(alone, Scope(ends, scope.span, [], np.ones(1, bool)))
-            points = reference[rows] if analysis.is_known else jnp.asarray(reference[rows], float)
-            assert analysis.probe is not None
-            groups.append(LawGroup(tuple(rows), analysis, analysis.probe(points).g))
+            with naming_noise(typical, index, rows[0]):
+                alone = along_species(typical, index, rows[0], found, box.bounds[rows[0]], equation)
+                nowhere = Scope([ranges[:, rows]], scope.span, [], np.ones(1, bool))
+                sde = scalar_sde(Probes(alone), nowhere)
+            points = reference[rows] if sde.is_known else jnp.asarray(reference[rows], float)
+            assert sde.section is not None
+            groups.append(LawGroup(tuple(rows), sde, sde.section(points).g))
 
         names = field.names_read
-        reads = {k for k, x in enumerate(model.species) if names is None or x in names}
-        reads = set() if field.is_own else reads - set(moved)
-        is_placed = reads_site(model, names, scope)
-        is_steady = not (reads or is_placed) and (form.style != "transfer" or _is_steady(form))
+        reads = {k for k, x in enumerate(equation.species) if names is None or x in names}
+        reads = set() if field.is_elementwise else reads - set(moved)
+        is_steady = not (reads or equation.reads_site(index))
+        is_steady &= form.style != "transfer" or _is_steady(form)
         directions.append(
             Direction(
                 form,
                 tuple(groups),
-                rates(index),
+                Rates.of(equation, index, local),
                 reference,
-                witness,
+                _witness(found, reference, second, probe, index),
                 found.is_doubtful,
                 at_reference if is_steady else None,
                 _ratios(form, at_reference, lambda: typical(reference, site)[index]),  # noqa: B023
@@ -134,7 +157,7 @@ def directions_of(
 
 
 def _witness(
-    found: NoiseSamples, reference: np.ndarray, second: np.ndarray, probe: JointProbe, index: int
+    found: NoiseSamples, reference: np.ndarray, second: np.ndarray, probe: Probe, index: int
 ) -> tuple[np.ndarray, Numeric, Numeric]:
     """Each species' coefficients are taken from the sample in which it moves most."""
     states = np.repeat(found.u[None], 2, axis=0)
@@ -152,14 +175,6 @@ def _witness(
 def _is_steady(transfer: NoiseForm) -> bool:
     """Under √(S I) the share of I moves at a rate that does not depend on S + I."""
     return transfer.is_mass_action and transfer.kinds[0] is NoiseKind.WRIGHT_FISHER
-
-
-def reads_site(model: Coupled, names: frozenset[str] | None, scope: Scope) -> bool:
-    """`names` is None for a function, which may read whatever the model has."""
-    if names is None or not scope.local:
-        return bool(scope.local)
-    maps = {name for name in names if is_map(named_params(model).get(name))}
-    return bool(maps or names & model.used)
 
 
 def _ratios(form: NoiseForm, values: Numeric, typical: Callable[[], np.ndarray]) -> Numeric:
@@ -180,59 +195,43 @@ def _classical_groups(form: NoiseForm, box: Box, reference: np.ndarray) -> list[
         kind = form.kinds[0]
         assert kind is not None
         return [
-            LawGroup(form.leads[:1], _driftless(kind, SHARES), kind.shape(np.full(1, 0.5), SHARES))
+            LawGroup(
+                form.leads[:1], ScalarSDE.of_law(kind, SHARES), kind.shape(np.full(1, 0.5), SHARES)
+            )
         ]
     groups: dict[tuple[NoiseKind, Bounds], list[int]] = {}
     for row, kind in zip(form.leads, form.kinds, strict=True):
         if kind is not None:
             groups.setdefault((kind, box.bounds[row]), []).append(row)
     return [
-        LawGroup(tuple(rows), _driftless(kind, bounds), shape_of(kind, reference[rows], bounds))
+        LawGroup(
+            tuple(rows), ScalarSDE.of_law(kind, bounds), shape_of(kind, reference[rows], bounds)
+        )
         for (kind, bounds), rows in groups.items()
     ]
 
 
-@functools.cache
-def _driftless(kind: NoiseKind, bounds: Bounds) -> Analysis:
-    """All that a classical law reads of an analysis."""
-    if kind is NoiseKind.LINEAR and not np.isfinite(bounds).any():
-        bounds = 0.0, np.inf  # its step is a factor, which serves either sign
-    nothing: Any = None
-    return Analysis(
-        bounds, nothing, nothing, True, False, bounds, bounds, 1.0, kind, np.ones(()), (), 0.0, True
-    )
-
-
 def _refuse_fragile(
-    model: Coupled, index: int, form: NoiseForm, scales: np.ndarray, sampler: SiteSampler
+    probes: Probes, index: int, form: NoiseForm, scales: np.ndarray, sampler: SiteSampler
 ) -> None:
     """A noise such as u^p has an exact law for some p only, and so no derivative by p."""
-    name, box, numbers = model.noise_names[index - 1], Box(model.limits), traced_numbers(model)
+    equation, numbers = probes.equation, probes.traced_numbers
 
     def holds(changed: Sequence[int], keeps_zeros: bool) -> bool:
         def change(k: int, x: Any) -> Any:
             return x * (1.07 + 0.01 * k) + 0.01 * (x == 0) if k in changed else x
 
         try:
-            return (
-                classify(
-                    typical_probe(model, change, keeps_zeros=keeps_zeros),
-                    index,
-                    name,
-                    box,
-                    scales,
-                    sampler,
-                ).form
-                == form
-            )
+            probe = Probes(equation, keeps_zeros).varied(change)
+            return classify(probe, index, Box(equation.limits), scales, sampler).form == form
         except ValueError:
             return False
 
     keeps_zeros = not holds([], False)
     if not holds(list(numbers), keeps_zeros):
         message = (
-            f"the noise {name} has its exact law only for some values of a parameter, so it has no "
-            "derivative by that one."
+            f"the noise {equation.noise_names[index - 1]} has its exact law only for some values "
+            "of a parameter, so it has no derivative by that one."
         )
         refuse_gradient([x for k, x in numbers.items() if not holds([k], keeps_zeros)], message)
 

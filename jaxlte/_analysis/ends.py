@@ -9,30 +9,32 @@ from .._core.bounds import Bounds, extent, finite_ends, is_finite
 from .._core.tracing import working_dtype
 from .._models import assumptions
 from .._models.assumptions import ZERO, End, Findings
-from .._models.probes import Probe
+from .._models.section import Section
 
 # The tail of a sigmoid, or a regulariser, as a share of the drift where the field goes.
 TAIL = 1e-11
 
 
-def at_own_scale(probe: Probe, findings: Findings, reach: tuple[float, float]) -> Findings:
+def at_own_scale(section: Section, findings: Findings, reach: tuple[float, float]) -> Findings:
     """What a model's own checks forgave as small must be small at this problem's scale too."""
-    if not probe.inputs and not is_finite(probe.bounds):
+    if not section.inputs and not is_finite(section.bounds):
         inside = np.linspace(*reach, 1025)[1:-1] if reach[0] < reach[1] else np.array(reach)
-        inside = inside[(inside > probe.bounds[0]) & (inside < probe.bounds[1])]
-        if inside.size and (is_bad := np.isnan(probe(inside).f)).any():
+        inside = inside[(inside > section.bounds[0]) & (inside < section.bounds[1])]
+        if inside.size and (is_bad := np.isnan(section(inside).f)).any():
             assumptions.refuse_not_finite("drift", inside[is_bad][0])
     ends, obstacle, values = [], findings.obstacle, findings.values
     for end in findings.ends:
         f, g = assumptions.approach(findings.u, values, end.bound, end.inward)
         distance = max(abs(u - end.bound) for u in reach)
         stays_on_it = distance <= float(np.finfo(working_dtype()).eps) * abs(end.bound)
-        is_near = abs(findings.u - end.bound) <= (extent(probe.bounds) if stays_on_it else distance)
+        is_near = abs(findings.u - end.bound) <= (
+            extent(section.bounds) if stays_on_it else distance
+        )
         f_size, g_size = (np.fmax.reduce(abs(x[is_near]), initial=0) for x in (values.f, values.g))
         if findings.kind is None and not stays_on_it:
-            assumptions.check_diffusion_vanishes(g, end.bound, probe.precision, g_size)
-        if not probe.inputs:
-            end = _judged(end, f, probe.precision_at(end.bound), f_size, stays_on_it)
+            assumptions.check_diffusion_vanishes(g, end.bound, section.precision, g_size)
+        if not section.inputs:
+            end = _judged(end, f, section.precision_at(end.bound), f_size, stays_on_it)
             if end.push:
                 obstacle = obstacle or assumptions.obstacle(f, g, end.bound, end.push, 1)
         ends.append(end)

@@ -11,17 +11,16 @@ import numpy as np
 from .._coefficients.varying import keys_read
 from .._core.timetable import Timetable
 from .._core.tracing import Numeric, known, namespace, numpy_rules, working_dtype
-from .._domains.coupled_domain import CoupledDomain, domain_of
 from .._domains.domain import Domain
+from .._domains.species_domain import SpeciesDomain
 from .._expression.timed import Timed
-from .._maps.gridded import times_in
-from .._models.arguments import is_map, reads_other_nodes
-from .._models.custom import CustomModel
-from .._models.models import Model, Written
+from .._maps.gridded import is_map, times_in
+from .._models.field_checks import reads_other_nodes
+from .._models.models import Model, Written, equation_of
 from .._problems.problem import Intervals, Problem, check_correlatable, correlations_of
 from .analyse import analyse
-from .analysis import Analysis, Scope
-from .joint_analysis import JointAnalysis, analyse_jointly
+from .analysis import Analysis
+from .scope import Scope
 
 
 class PosedProblem(NamedTuple):
@@ -30,32 +29,37 @@ class PosedProblem(NamedTuple):
     domain: Domain
     u0: Numeric
     span: tuple[float, float]  # the first and the last time
-    analysis: Any  # an `Analysis`, or a `JointAnalysis` on a `CoupledDomain`
+    analysis: Analysis
 
 
 @numpy_rules()
 def pose(problem: Problem, n: Intervals | None, span: tuple[float, float] | None) -> PosedProblem:
     """Without a `span` it is checked at t = 0, and keeps all the times of its maps."""
-    domain, span = domain_of(problem, n, span), span or (0.0, 0.0)
+    domain, span = Domain(problem, n, span), span or (0.0, 0.0)
     domain.space.check_maps(problem)
     u0 = domain.initial_field(span[0])
-    if isinstance(domain, CoupledDomain):
-        return PosedProblem(domain, u0, span, _analysed_jointly(domain, u0, span))
-    analysis = analyse(problem.model, _scope(domain, u0, span))
-    if problem.correlation is not None:
-        check_correlatable(analysis.noise_kind)
+    walls = domain.for_each(lambda species: _wall_values(species, problem, span))
+    local = local_inputs(problem.model, domain.sites.coordinates, domain.data)
+    states = _states(domain, u0, walls, span)
+    analysis = analyse(problem.model, Scope(states, span, local, domain.is_free_for_any))
+    for pool in analysis.faces.pools:
+        domain.check_pool(pool, u0, walls)
+    noises = analysis.equation.noise_names, analysis.directions, correlations_of(problem)
+    for name, direction, correlation in zip(*noises, strict=True):
+        for group in direction.groups * (correlation is not None):
+            check_correlatable(group.kind, name if domain.names else "")
     _warn_of_sums_over_nodes(problem.model, analysis, domain.space.shape)
     return PosedProblem(domain, u0, span, analysis)
 
 
 def _warn_of_sums_over_nodes(model: Model, analysis: Analysis, nodes: tuple[int, ...]) -> None:
     """sum(weights * u) is a fair function of one number too, so only the grid betrays it."""
-    if not isinstance(model, CustomModel):
+    if not isinstance(model, Written) or (sde := analysis.sde) is None:
         return
-    parts = ("drift", model.f, analysis.drift), ("diffusion", model.g, analysis.diffusion)
-    for name, coefficient, staged in parts:
-        shapes = map(np.shape, staged.function.constants)
-        if nodes in shapes and reads_other_nodes(coefficient, model.params, nodes):
+    parts = ("drift", "diffusion"), analysis.equation.fields, (sde.drift, sde.diffusion)
+    for name, field, staged in zip(*parts, strict=True):
+        has_array = field.is_elementwise and nodes in map(np.shape, staged.function.constants)
+        if has_array and reads_other_nodes(field, model.params, nodes):
             warnings.warn(
                 f"{name} sums over an array with one entry for each node, but it sees one node at "
                 "a time, so u is the same number in every term. If you meant a sum over the "
@@ -64,19 +68,26 @@ def _warn_of_sums_over_nodes(model: Model, analysis: Analysis, nodes: tuple[int,
             )
 
 
-def _scope(domain: Domain, u0: Numeric, span: tuple[float, float]) -> Scope:
-    inside = known(domain.inside)
-    values = [u0 if inside is None else known(u0, np.full(inside.shape, np.nan))[..., inside]]
-    local = local_inputs(domain.problem.model, domain.sites.coordinates, domain.data)
-    return Scope(
-        values + _wall_values(domain, domain.problem, span) + domain.fed_values(span),
-        span,
-        local,
-        domain.is_free,
+def _states(
+    domain: Domain, u0: Numeric, walls: list[list[Numeric]], span: tuple[float, float]
+) -> list[Numeric]:
+    """Those at the start; and each species at the ends of its range on the walls, or its mean."""
+    start = namespace(u0, domain.inside).moveaxis(
+        domain.with_species_first(domain.space.masked(u0, np.nan)), 0, -1
     )
+    fed = domain.for_each(lambda species: species.fed_values(span))
+    reached = [np.concatenate([[], *map(np.ravel, a + b)]) for a, b in zip(walls, fed, strict=True)]
+    reached = [x[np.isfinite(x)] for x in reached]
+    if not any(map(len, reached)):
+        return [start]
+    means = np.full(len(walls), np.nan)
+    if not all(map(len, reached)) and known(start) is not None:
+        means = np.nanmean(start.reshape(-1, len(walls)), axis=0)
+    pairs = zip(reached, means, strict=True)
+    return [start, np.transpose([(x.min(), x.max()) if x.size else (m, m) for x, m in pairs])]
 
 
-def _wall_values(domain: Domain, whole: Problem, span: tuple[float, float]) -> list[Numeric]:
+def _wall_values(domain: SpeciesDomain, whole: Problem, span: tuple[float, float]) -> list[Numeric]:
     """For each face that has one. They are NaN where they are traced or outside the mask.
 
     All species of the `whole` problem are read at the times of the keys that any of them reads.
@@ -98,32 +109,6 @@ def _wall_values(domain: Domain, whole: Problem, span: tuple[float, float]) -> l
     return values
 
 
-def _analysed_jointly(
-    domain: CoupledDomain, u0: Numeric, span: tuple[float, float]
-) -> JointAnalysis:
-    xp, found = namespace(u0, domain.inside), {id(own): own for own in domain.kin}
-    by_kin = {key: _wall_values(own, domain.problem, span) for key, own in found.items()}
-    walls = [by_kin[id(own)] for own in domain.kin]
-    states = [xp.moveaxis(domain.space.masked(u0, np.nan), -1 - domain.space.ndim, -1)]
-    reached = [x + own.fed_values(span) for x, own in zip(walls, domain.kin, strict=True)]
-    if any(reached) and known(states) is not None:
-        # Each species at the ends of the range on its walls, or else at its mean.
-        means = np.nanmean(states[0].reshape(-1, len(walls)), axis=0)
-        values = [np.concatenate([[], *map(np.ravel, own)]) for own in reached]
-        values = [x[np.isfinite(x)] for x in values]
-        pairs = zip(values, means, strict=True)
-        states.append(np.transpose([(x.min(), x.max()) if x.size else (m, m) for x, m in pairs]))
-    local = local_inputs(domain.model, domain.sites.coordinates, domain.data)
-    analysis = analyse_jointly(domain.model, Scope(states, span, local, domain.is_free.any(axis=0)))
-    for pool in analysis.drift.faces.pools:
-        domain.check_pool(pool, u0, walls)
-    noises = domain.model.noise_names, analysis.directions, correlations_of(domain.problem)
-    for name, direction, correlation in zip(*noises, strict=True):
-        for group in direction.groups * (correlation is not None):
-            check_correlatable(group.kind, name)
-    return analysis
-
-
 @jax.jit
 def _over(value: Timed, times: Numeric) -> Numeric:
     return jax.vmap(value.at)(times)
@@ -132,17 +117,18 @@ def _over(value: Timed, times: Numeric) -> Numeric:
 def local_inputs(
     model: Model, coordinates: dict[str, Numeric], data: Callable[[str, Any], Numeric]
 ) -> list[Numeric | Timed]:
-    """What the drift reads besides u, in `drift_at`'s order. `data` puts a map on the nodes."""
+    """The equation's site at every node. `data` puts a map on the nodes."""
     if not isinstance(model, Written):
         return []
-    if unknown := model.used - {"t", *coordinates}:
+    used = equation_of(model).used
+    if unknown := used - {"t", *coordinates}:
         raise ValueError(
             f"drift uses {min(unknown)}, but the domain has no such axis; "
             + ("give length one number for each axis." if coordinates else "a network has none.")
         )
     place = [
         Timed.of(lambda t: t) if name == "t" else coordinates[name][..., None]
-        for name in sorted(model.used)
+        for name in sorted(used)
     ]
     leaves = jax.tree.leaves_with_path(model.params, is_leaf=is_map)
     maps = [(jax.tree_util.keystr(path), value) for path, value in leaves if is_map(value)]

@@ -1,49 +1,44 @@
-"""A drift or a noise of several species, applied over whole fields."""
+"""A drift or a noise, applied over whole fields."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from .._core.blocks import Blocks, lane_by_lane
-from .._core.tracing import Numeric, numpy_rules, shaped, working_dtype
-from .._expression.staging import Staged, stage
+from .._core.blocks import Blocks, Packing, lane_by_lane
+from .._core.tracing import Numeric, working_dtype
+from .._expression.staging import Staged
 from .._expression.timed import Timed, now
-from .._models.custom import at_site
-from .._models.vector_fields import VectorField
+from .._models.equation import AtSite, Equation
+
+# Up to so many species are held apart, if their drift is a function and if it is formulas.
+_MOST_APART = {False: 6, True: 16}
+
+
+def packing_of(equation: Equation) -> Packing:
+    most = _MOST_APART[equation.fields[0].names_read is not None]
+    return Packing(equation.has_species_axis, len(equation.limits) <= most)
+
+
+def _in_blocks(equation: AtSite, index: int, *u: Array) -> Blocks:
+    if len(u[0]) > 1:
+        return [equation(index, u[0])]
+    return [x[None] for x in equation(index, [x[0] for x in u])]
 
 
 class Rates(eqx.Module):
-    """Maps the blocks of all species to blocks of their coefficients."""
+    """A map from the blocks of all species to blocks of their coefficients."""
 
     function: Staged  # its last constants stand for `local`, and for all blocks but the last
     local: list[Numeric | Timed]
 
     @classmethod
-    def of(
-        cls,
-        field: VectorField,
-        params: PyTree,
-        used: frozenset[str],
-        local: list[Numeric | Timed],
-        is_apart: bool,
-    ) -> "Rates":
-        """`local` holds the coordinates in `used`, and the maps that have slots in `params`."""
-        numbers, rest = eqx.partition((field, params), eqx.is_array_like)
-        count, zero = len(field.species), np.zeros((), working_dtype())
-
-        def function(numbers: PyTree, site: list[Array], first: Blocks, last: Array) -> Blocks:
-            field, params = eqx.combine(numbers, rest)
-            params, place = at_site(used, params, site)
-            if not is_apart:
-                return [field(params, last, place)]
-            return [x[None] for x in field(params, [x[0] for x in (*first, last)], place)]
-
-        first = [zero[None]] * (count - 1) * is_apart
-        with numpy_rules():
-            like = shaped((1 if is_apart else count,))
-            return cls(stage(function, like, numbers, [zero] * len(local), first), local)
+    def of(cls, equation: Equation, index: int, local: list[Numeric | Timed]) -> "Rates":
+        """The drift for the index 0, and else that noise."""
+        count = len(equation.limits)
+        shape, blocks = ((1,), count - 1) if packing_of(equation).is_apart else ((count,), 0)
+        function = equation.staged(_in_blocks, working_dtype(), index, shape=shape, blocks=blocks)
+        return cls(function, local if equation.reads_site(index) else [])
 
     def __call__(self, u: Blocks) -> Blocks:
         count, rank = len(self.local), u[0].ndim

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.tracing import Numeric, known, namespace
-from .._models.joint_probe import Box, JointProbe, States
+from .._models.box import Box, States
+from .._models.probe import Probe
 
 STARTS, _KEPT, _MOST_STEPS = 24, 48, 160
 # The share by which a step may change a species, and the most species that take implicit steps.
@@ -42,7 +43,7 @@ def starting_states(values: Float[np.ndarray, "points species"]) -> States:
 
 @np.errstate(all="ignore")
 def _visited(
-    probe: JointProbe, box: Box, u: States, sites: list[np.ndarray], duration: Numeric
+    probe: Probe, box: Box, u: States, sites: list[np.ndarray], duration: Numeric
 ) -> list[States]:
     """Steps that each change the species by a fair share, until they or the time run out."""
     visited, sizes = [u], box.distance(u).max(axis=0)
@@ -74,7 +75,7 @@ def _visited(
 
 @np.errstate(all="ignore")
 def after_pulses(
-    probe: JointProbe, box: Box, start: np.ndarray, sites: list[np.ndarray], duration: float
+    probe: Probe, box: Box, start: np.ndarray, sites: list[np.ndarray], duration: float
 ) -> States:
     """Where the strongest pushes take a state. Held at its own time, each start could miss them."""
     f = np.nan_to_num(probe(np.tile(start, (len(sites[0]), 1)), sites)[:, 0])
@@ -87,7 +88,7 @@ def after_pulses(
 
 
 def travel(
-    probe: JointProbe, box: Box, starts: States, sites: list[np.ndarray], duration: float
+    probe: Probe, box: Box, starts: States, sites: list[np.ndarray], duration: float
 ) -> Trajectories:
     random = np.random.default_rng(0)
     # A level start may be a rest point that repels, which only a nudge shows.
@@ -105,7 +106,7 @@ def travel(
 
 
 def linearised(
-    probe: JointProbe, box: Box, u: Numeric, sites: Sequence[Numeric], scales: Numeric
+    probe: Probe, box: Box, u: Numeric, sites: Sequence[Numeric], scales: Numeric
 ) -> tuple[Numeric, Numeric]:
     """The drift and its Jacobian at each state. What is not finite counts as 0."""
     if known((probe.function, u, sites, scales)) is None:
@@ -150,7 +151,7 @@ class LipschitzBox(NamedTuple):
 
 
 def lipschitz_boxes(
-    probe: JointProbe, box: Box, trajectories: Trajectories, scales: Numeric
+    probe: Probe, box: Box, trajectories: Trajectories, scales: Numeric
 ) -> list[LipschitzBox]:
     """Ever smaller ones around the trajectories. Samples can vouch only for a low polynomial."""
     random, count, boxes = np.random.default_rng(0), len(scales), []

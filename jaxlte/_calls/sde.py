@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key, PRNGKeyArray, ScalarLike
 
 from .._analysis.analyse import analyse
-from .._analysis.analysis import Analysis, Scope
-from .._analysis.joint_analysis import analyse_jointly
+from .._analysis.analysis import Analysis
 from .._analysis.posed import local_inputs
+from .._analysis.scope import Scope
 from .._coefficients.sites import Sites
 from .._coefficients.varying import coordinates_used
 from .._core import bits, checks
@@ -30,23 +30,22 @@ from .._core.tracing import (
     to_working,
     varying_like,
 )
-from .._domains.coupled_domain import check_pool_sum
+from .._domains.domain import check_pool_sum
 from .._ensemble.schedule import step_count
 from .._expression.timed import Timed, at_time
 from .._maps.gridded import during, maps_in, shared_span
-from .._models.coupled import Coupled
-from .._models.custom import named_params
-from .._models.joint_probe import Box
-from .._models.models import Model, Written, check_model
+from .._models.box import Box
+from .._models.equation import Equation
+from .._models.models import Model, bounds_of, check_model, equation_of, named_params
 from .._models.species import for_each
 from .._noise.amplitude import Amplitude
-from .._noise.node_equation import NodeEquation
+from .._noise.node_sde import NodeSDE
 from .._random.tally import BAD_SETUP, BLOW_UP, FAULTS, fault, fault_flags, raise_faults
 from .._reaction.choice import Kind, build_reaction
 from .._reaction.exact import ExactReaction
+from .._reaction.node_equation import NodeEquation
 from .._reaction.reaction import Reaction
-from .._reaction.several import JointEquation
-from .._resolution.error_models import error_model_without_space
+from .._resolution.error_sources import error_model_without_space
 from .._resolution.knots import knots_of
 from .._resolution.precision import check_precision
 from .._resolution.scheme_traits import SchemeTraits
@@ -67,14 +66,14 @@ def sample_sde(
     They are exact, or the model is refused. With `dt` they come from split steps of at most that
     length instead, which any model can take. The result has the shape of `x0`.
 
-    A `Coupled` model needs `dt`. Its `x0` is a dict by name or has the species first, as the result
-    does.
+    Several species need `dt`. For a `Coupled` model `x0` is a dict by name or has the species
+    first, as the result does.
     """
     check_model(model)
     key = checks.random_key(key)
     t = checks.number("t", t, minimum=0)
-    start = _by_species(x0, model) if isinstance(model, Coupled) else checks.real_array("x0", x0)
-    limits = _checked_limits(model, start, dt)
+    equation = equation_of(model)
+    start = _checked_start(x0, equation)
     kind: Kind = "exact" if dt is None else "split"
     steps = np.int32(1) if dt is None else step_count(t, checks.positive("dt", dt))
     if shared_span(model) is not None:
@@ -82,25 +81,25 @@ def sample_sde(
     # One node, which has no place.
     nowhere = Sites([np.zeros(1)], [1.0], span=known((0.0, t)), params=named_params(model))
     noise = _noise(model, nowhere)
-    scope = Scope([start], (0.0, t), local_inputs(model, {}, nowhere.placed), np.ones(1, bool))
-    analysis = _analysed(model, scope)
+    by_species = start if equation.has_species_axis else start[None]
+    states = namespace(start).moveaxis(by_species, 0, -1)
+    states = states if start.size else Box(equation.limits).origin
+    local = local_inputs(model, {}, nowhere.placed)
+    analysis = analyse(model, Scope([states], (0.0, t), local, np.ones(1, bool)))
+    for pool in analysis.faces.pools:
+        check_pool_sum(equation, pool, "x0", states, -1)
     mode = Mode.of(jax.default_backend(), model, t, start, key, is_known=analysis.is_known)
     step = t / steps.astype(float)
     if dt is not None and known(t, 0) > 0 and start.size:
-        _check_resolved(model, analysis, start, noise, float(t), steps)
-    amplitude = Amplitude(noise, np.zeros((1, 1), np.int32))
-    equation = NodeEquation(analysis, amplitude, step, (1, 1), mode, noise=noise)
-    is_broken: Numeric = np.False_
-    if isinstance(model, Coupled):
-        joint = JointEquation(analysis, [equation] * len(model.noises), step, None, True, mode)
-        reaction: Reaction = joint.reaction(kind)
-        is_broken = analysis.is_broken
-    else:
-        reaction = build_reaction(equation, kind, remedy="Pass dt to take split steps")
+        _check_resolved(model, analysis, by_species, noise, float(t), steps)
+    node = NodeSDE(Amplitude(noise, np.zeros((1, 1), np.int32)), step, (1, 1), mode, noise=noise)
+    at_node = NodeEquation(analysis, [node] * len(analysis.directions), step, mode)
+    reaction = build_reaction(at_node, kind, remedy="Pass dt to take split steps")
     if isinstance(reaction, ExactReaction):
         refuse_gradient(t, NO_GRADIENT)
     if start.size == 0:
         return jnp.asarray(to_working(start))
+    limits = np.transpose(bounds_of(model))
     sample = eqx.filter_jit(_sample) if mode.is_staged else compiled(_sample, mode.platform)
     # Reverse-mode derivatives need a fixed number of steps.
     is_fixed = dt is None or (mode.is_staged and known(steps) is not None)
@@ -113,45 +112,28 @@ def sample_sde(
             f"a path blew up: by t = {(int(survived) + 1) * step:.6g} it was infinite or NaN. "
             "Check that the drift holds large values back, or stop before that time."
         )
+    is_broken = analysis.is_broken
     is_broken = np.reshape(is_broken, 1) if isinstance(noise, Timed) else is_broken | ~(noise >= 0)
     return raise_faults(draws, flags | fault_flags(fault(BAD_SETUP, is_broken)))
 
 
 @numpy_rules()
-def _by_species(x0: Any, model: Coupled) -> Numeric:
+def _checked_start(x0: Any, equation: Equation) -> Numeric:
+    if not equation.has_species_axis:
+        checks.within("x0", start := checks.real_array("x0", x0), equation.limits[0])
+        return start
     if isinstance(x0, Mapping):
-        each = [checks.real_array("x0", x) for x in for_each("x0", x0, model.species)]
-        return namespace(each).stack(namespace(each).broadcast_arrays(*each))
-    start, count = checks.real_array("x0", x0), len(model.species)
+        each = [checks.real_array("x0", x) for x in for_each("x0", x0, equation.species)]
+        x0 = namespace(each).stack(namespace(each).broadcast_arrays(*each))
+    start, count = checks.real_array("x0", x0), len(equation.species)
     if start.shape[:1] != (count,):
         raise ValueError(
             f"x0 has shape {start.shape}, but there are {count} species; give a dict by name, or "
             f"an array with the species first, such as ({count}, samples)."
         )
-    return start
-
-
-def _checked_limits(model: Model, start: Numeric, dt: float | None) -> Numeric:
-    """The lower and the upper bounds, with a second axis if there are several species."""
-    if not isinstance(model, Coupled):
-        checks.within("x0", start, model.bounds)
-        return np.array(model.bounds)
-    if dt is None:
-        raise ValueError("several species have no exact draw over a whole time; pass dt.")
-    for name, values, bounds in zip(model.species, start, model.limits, strict=True):
+    for name, values, bounds in zip(equation.species, start, equation.limits, strict=True):
         checks.within(f"x0 of {name}", values, bounds)
-    return np.transpose(model.limits)
-
-
-def _analysed(model: Model, scope: Scope) -> Any:
-    if not isinstance(model, Coupled):
-        return analyse(model, scope)
-    (start,) = scope.values
-    states = namespace(start).moveaxis(start, 0, -1) if start.size else Box(model.limits).origin
-    analysis = analyse_jointly(model, scope._replace(values=[states]))
-    for pool in analysis.drift.faces.pools:
-        check_pool_sum(model, pool, "x0", states, -1)
-    return analysis
+    return start
 
 
 @np.errstate(all="ignore")
@@ -173,9 +155,7 @@ def _check_resolved(
 
 
 def _noise(model: Model, nowhere: Sites) -> Numeric | Timed:
-    used = coordinates_used(model.noise, nowhere.params) | (
-        model.used if isinstance(model, Written) else set()
-    )
+    used = coordinates_used(model.noise, nowhere.params) | equation_of(model).used
     if used - {"t"} or any(x.ndim for x in maps_in(model)):
         raise ValueError("sample_sde has no space, but this model varies in space; use simulate.")
 

@@ -35,8 +35,8 @@ from .._ensemble.step_plan import plan_steps
 from .._expression.timed import depends_on_time
 from .._gradients.traced import run_span
 from .._maps.gridded import shared_span
-from .._models.coupled import bounds_of, species_of
 from .._models.faces import POOL_SLACK, Pool
+from .._models.models import bounds_of, species_of
 from .._problems.problem import Intervals, Problem
 from .._random.tally import BAD_STATE, BAD_TIMES, fault, raise_faults
 from .._resolution.warning import warn_if, withheld
@@ -213,7 +213,7 @@ class Stepper:
         function = _advanced if run.is_traced else compiled(_advanced, run.layout.platform)
         domain = self._posed.domain
         layout = Layout(run.layout.devices, False)
-        bounds, pools = bounds_of(domain.problem.model), self._posed.analysis.pools
+        bounds, pools = bounds_of(domain.problem.model), self._posed.analysis.faces.pools
         return function(job, layout, u, domain.is_free, bounds, pools)
 
     def _checked_fields(self, u: ArrayLike) -> Paths:

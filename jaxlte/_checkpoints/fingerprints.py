@@ -17,11 +17,11 @@ from .._coefficients.sites import Sites
 from .._coefficients.varying import ByName, Varying
 from .._core.tracing import enable_x64, shaped, to_working
 from .._domains.domain import Domain
+from .._domains.species_domain import SpeciesDomain
 from .._expression.staging import Staged
 from .._expression.user_functions import StaticFunction
 from .._formulas.formula import Formula
 from .._maps.gridded import Gridded
-from .._models.coefficients import Coefficient
 from .._models.coupled import Coupled
 from .._models.custom import CustomModel
 from .._models.models import Written
@@ -156,7 +156,7 @@ def _of_model(model: Any, with_rules: bool) -> Fingerprints:
     return found
 
 
-def _of_coefficient(coefficient: Coefficient, params: PyTree, with_rules: bool) -> str:
+def _of_coefficient(coefficient: VectorField, params: PyTree, with_rules: bool) -> str:
     function, names = _unwrapped(coefficient.function), sorted(coefficient.used)
     if isinstance(function, Formula):
         return of_data(function)
@@ -212,7 +212,7 @@ def _on_grid(domain: Domain) -> Fingerprints:
     return {name: own[0] if len(own) == 1 else combined(*own) for name, own in found.items()}
 
 
-def _of_species(domain: Domain) -> Fingerprints:
+def _of_species(domain: SpeciesDomain) -> Fingerprints:
     problem, sites = domain.problem, domain.sites
     found = {
         "diffusivity": _of_varying(problem.diffusivity, sites),

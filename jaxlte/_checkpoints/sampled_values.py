@@ -12,16 +12,15 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
+from .._analysis.rates import Rates
 from .._coefficients.varying import is_number
-from .._core.blocks import split
 from .._core.bounds import extent, middle, sample_points
 from .._core.tracing import Numeric, numpy_rules, to_working, working_dtype
-from .._domains.coupled_domain import CoupledDomain
 from .._expression.lowering import inner_jaxprs
 from .._expression.staging import Staged, embedded_values
 from .._expression.timed import at_time, now
 from .._maps.gridded import Gridded
-from .._models.custom import drift_varies, named_params
+from .._models.models import equation_of, named_params
 from .._problems.correlation import kernel_of
 from .._problems.movement import ByAxis
 from .._problems.problem import Problem, start_axes
@@ -65,7 +64,7 @@ def sweep_probes(
     schemes: Sequence[Scheme],
 ) -> SettingsRecord:
     domain, problem = builder.domain, builder.domain.problem
-    model, is_joint = problem.model, isinstance(domain, CoupledDomain)
+    model, is_joint = problem.model, bool(domain.names)
     u = jnp.asarray(
         np.squeeze(
             [sample_points(own.bounds, 103)[1:-1] for own in domain.species], () if is_joint else 0
@@ -75,10 +74,10 @@ def sweep_probes(
         "schemes": np.concatenate([[], *map(np.ravel, jax.tree.leaves(schemes))]),
         **{f"test function {name}": function(u) for name, function in functions.items()},
     }
-    given = [model.noise, problem.diffusivity, *(face.value for face in domain.faces)]
+    given = [model.noise, problem.diffusivity, *(face.value for face in domain.space.faces)]
     is_plain = all(map(is_number, given)) and problem.mask is None and problem.correlation is None
     is_plain &= not isinstance(problem.diffusivity, ByAxis)
-    if is_joint or drift_varies(model) or not is_plain or domain.space.ndim > 1:
+    if is_joint or equation_of(model).site_size or not is_plain or domain.space.ndim > 1:
         return _probes(values | {"u0": builder.u0} | _varying_samples(builder, span), True)
     # What the folders of the first release hold.
     return _probes(
@@ -104,18 +103,20 @@ def probes_agree(stored: Any, current: Any) -> bool:
 @numpy_rules()
 def _varying_samples(builder: PartBuilder, span: tuple[float, float]) -> dict[str, Numeric]:
     """Values of all that may be a Python function, whose text is not stored."""
-    equation, domain = builder.equation, builder.domain
+    node, domain = builder.equation.scalar, builder.domain
     times = np.linspace(*span, 12)[[1, 4, 11]].astype(working_dtype())
-    if isinstance(domain, CoupledDomain):
+    if domain.names:
         return _samples_of_species(builder, times)
-    u = to_working(sample_points(domain.bounds, 41)[1:-1]).reshape(*[1] * domain.space.ndim, -1)
-    drift = equation.drift()
-    walls = [domain.wall_value(face) for face in domain.faces if face.value is not None]
+    assert node is not None
+    (species,) = domain.species
+    u = to_working(sample_points(species.bounds, 41)[1:-1]).reshape(*[1] * domain.space.ndim, -1)
+    drift = node.drift()
+    walls = [species.wall_value(face) for face in species.faces if face.value is not None]
     values = {
         "drift": [at_time(drift, t)(u[..., :: 8 if drift.local else 1]) for t in times],
-        "diffusion": equation.diffusion()(u),
-        "noise": [now(at_time(equation.noise, t)) for t in times],
-        "diffusivity": domain.space.masked(domain.diffusivity, -1),
+        "diffusion": node.sde.diffusion(u),
+        "noise": [now(at_time(node.noise, t)) for t in times],
+        "diffusivity": domain.space.masked(domain.space.diffusivity, -1),
         "boundary": np.concatenate(
             [[], *(np.ravel(now(w)) for t in times for w in at_time(walls, t))]
         ),
@@ -129,18 +130,19 @@ def _varying_samples(builder: PartBuilder, span: tuple[float, float]) -> dict[st
 
 
 def _samples_of_species(builder: PartBuilder, times: Numeric) -> dict[str, Numeric]:
-    analysis: Any = builder.equation.analysis
-    domain = builder.domain
+    analysis, domain = builder.equation.analysis, builder.domain
     u: Any = np.array([sample_points(own.bounds, 11)[1:-1] for own in domain.species])
     u = np.array([np.roll(row, k) for k, row in enumerate(u)])
-    u = split(to_working(u).reshape(len(u), *[1] * domain.space.ndim, -1), analysis.is_apart)
-    fields = [analysis.drift.rates, *(own.rates for own in analysis.directions)]
+    u = analysis.packing.blocks(to_working(u).reshape(len(u), *[1] * domain.space.ndim, -1))
+    # Each is read at every node if any depends on the site.
+    fields = [analysis.drift, *(x.rates for x in analysis.directions)]
+    fields = [Rates(x.function, analysis.local) for x in fields]
     drift, *noises = ([np.concatenate(at_time(x, t)(u)) for t in times] for x in fields)
     walls = [own.wall_value(x) for own in domain.species for x in own.faces if x.value is not None]
     return {
         "drift": drift,
         "noises": np.ravel(noises),
-        "diffusivity": np.concatenate([np.ravel(own.diffusivity) for own in domain.species]),
+        "diffusivity": np.concatenate([np.ravel(own.space.diffusivity) for own in domain.species]),
         "boundary": np.concatenate(
             [[], *(np.ravel(now(w)) for t in times for w in at_time(walls, t))]
         ),

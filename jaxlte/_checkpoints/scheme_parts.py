@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, ScalarLike
 from .._core.rounding import NEAREST, Rounding
 from .._core.tracing import Numeric, shaped, to_working, working_dtype
 from .._expression.timed import Timed, at_time
-from .._models.coupled import bounds_of
+from .._models.models import bounds_of
 from .._random.tally import Tally
 from .._schemes.part_builder import PartBuilder
 from .._schemes.scheme import BatchedScheme, Scheme, Stage, batched

@@ -18,9 +18,9 @@ from .._formulas.tokens import tokenize
 from .._formulas.typed_equations import parse_equations
 from .._maps.grid import COORDINATES, Grid
 from .._maps.gridded import Gridded
-from .._models.coupled import Coupled, species_of
-from .._models.custom import CustomModel, named_params
-from .._models.models import Model
+from .._models.coupled import Coupled
+from .._models.custom import CustomModel
+from .._models.models import Model, named_params, species_of
 from .._models.species import Names, for_each, naming
 from .._problems.boundaries import CONDITIONS, Condition, face_names
 from .._problems.correlation import Matern

@@ -12,9 +12,9 @@ import numpy as np
 from .._calls.first_passage import first_passage
 from .._calls.long_runs import check_out, saved
 from .._calls.simulate import extend, observe, repeat, simulate
-from .._domains.coupled_domain import domain_of
+from .._domains.domain import Domain
 from .._ensemble.schedule import step_count
-from .._models.coupled import species_of
+from .._models.models import species_of
 from .._problems.problem import Problem, node_names
 from .._results.load import load
 from .._results.runs import Solution, first_path
@@ -82,7 +82,7 @@ def _prepared(
     _check_out(arguments["out"], kind, options.pop("force"))
     problem = build_problem(arguments["n"], **options)
     arguments["key"] = fresh_key(problem, arguments["key"])
-    domain = domain_of(problem, arguments["n"])
+    domain = Domain(problem, arguments["n"])
     fields = domain.initial_field()
     is_per_path = fields.ndim > len(domain.shape)
     if arguments["samples"] is None:
@@ -105,7 +105,7 @@ def _on_grid(
     **where: Sequence[str],
 ) -> Callable[[Any], Any]:
     values = field_formulas(option, texts, of, problem, **where)
-    grid = GridView(domain_of(problem, arguments["n"]))
+    grid = GridView(Domain(problem, arguments["n"]))
     return lambda u: values(u, grid)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._coefficients.by_node import positions_of
 from .._formulas.formula import Formula
 from .._maps.grid import COORDINATES
-from .._models.coupled import species_of
+from .._models.models import species_of
 from .._problems.problem import Problem, node_names
 from .._tolerance.grid_view import GridView
 from .flags import Listed, stacked

@@ -15,10 +15,8 @@ from .._ensemble.collectors import KeepMoments
 from .._ensemble.run import PreparedRun
 from .._expression.staging import Staged
 from .._problems.problem import correlations_of
-from .._reaction.several import JointEquation
 from .controlled import Controlled
 from .expansion import Expansion, expand, slots_of
-from .joint_kicks import JointTapped
 from .kicks import Tapped
 from .noiseless import Noiseless, first_state, with_reactions
 from .tangent import Tangent
@@ -92,18 +90,14 @@ def _control(run: PreparedRun) -> Controlled:
     job, equation = run.job, run.builder.equation
     assert isinstance(job.collector, KeepMoments)
     noiseless, tapped = Noiseless.of(job, equation), None
-    is_joint = isinstance(equation, JointEquation)
-
-    def tap(own: Any, share: float) -> Any:
-        return JointTapped(own) if is_joint else Tapped.of(own, equation, share)
-
     if job.scheme.reacts_once:
-        tapped = with_reactions(job.parts, tap)
+        tapped = with_reactions(job.parts, lambda x, share: Tapped.of(x, equation, share))
     shared, first = (job.collector.function, tapped, noiseless.node), first_state(job)
     count, ends = job.collector.recorded(0), job.legs.end
     products = count * len(ends) * first.size
     # The expansion takes the drift and the noise at a node to be single numbers.
-    if not is_joint and products <= _MOST_PRODUCTS and products * int(ends[-1]) <= _MOST_NUMBERS:
+    is_small = products <= _MOST_PRODUCTS and products * int(ends[-1]) <= _MOST_NUMBERS
+    if is_small and equation.scalar is not None:
         slots = slots_of(ends).astype(np.int32)
         if products * first.size * int(slots[-1]) <= _MOST_NUMBERS:
             # Each Hessian is that of the middle one of the stages that share it.

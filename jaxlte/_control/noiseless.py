@@ -19,15 +19,13 @@ from .._ensemble.loop import BatchJob, Index
 from .._ensemble.run import PreparedRun
 from .._ensemble.schedule import Legs
 from .._expression.timed import at_time
-from .._noise.node_equation import NodeEquation
 from .._random.tally import Tally
 from .._reaction.euler_step import EulerStep
+from .._reaction.node_equation import NodeEquation
 from .._reaction.reaction import Reaction, is_reaction
-from .._reaction.several import JointEquation, JointEuler
 from .._schemes.scheme import Halved
 from .._transport.flux import Exchange
 from .._transport.propagator import Propagator
-from .joint_kicks import JointNode
 from .kicks import Node
 
 # A stage's number, and the leg in which it lies if the job does not hold the legs.
@@ -77,13 +75,12 @@ class Noiseless(eqx.Module):
 
     @classmethod
     def of(cls, job: BatchJob, equation: NodeEquation) -> "Noiseless":
-        node: Any = JointNode.of if isinstance(equation, JointEquation) else Node.of
         parts = replaced(job.parts, Exchange, lambda flux: dataclasses.replace(flux, is_plain=True))
         parts = replaced(parts, Propagator, lambda own: Partial(Propagator.apply, own))
         if job.scheme.reacts_once:
-            return cls(with_reactions(parts, lambda _, share: _Gap(node(equation, share))), None)
-        parts = replaced(parts, EulerStep | JointEuler, lambda _: Partial(_unmoved))
-        return cls(replaced(parts, Reaction, lambda _: _Idle()), node(equation, 1))
+            return cls(with_reactions(parts, lambda _, share: _Gap(Node.of(equation, share))), None)
+        parts = replaced(parts, EulerStep, lambda _: Partial(_unmoved))
+        return cls(replaced(parts, Reaction, lambda _: _Idle()), Node.of(equation, 1))
 
     def _advance(self, job: BatchJob, parts: PyTree, stage: At, state: Fields) -> Any:
         keys = job.path_keys(jnp.arange(state.shape[-1]))

@@ -1,4 +1,4 @@
-"""Fields of several species, held in the blocks that compile best.
+"""The species of a field, held in the blocks that compile best.
 
 A few species are kept apart, so that a formula in them fuses into one loop. Many stay in one array,
 so that the program does not grow with their number. Each block has a first axis of species.
@@ -6,7 +6,7 @@ so that the program does not grow with their number. Each block has a first axis
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,19 @@ from .hints import apart
 from .tracing import Numeric
 
 Blocks = list[Array]
+
+
+class Packing(NamedTuple):
+    """How a field is held in blocks."""
+
+    has_species_axis: bool  # else the field is one species
+    is_apart: bool  # each species is a block of its own
+
+    def blocks(self, u: Numeric) -> Blocks:
+        return split(u if self.has_species_axis else u[None], self.is_apart)
+
+    def field(self, blocks: Blocks) -> Array:
+        return joined(blocks) if self.has_species_axis else blocks[0][0]
 
 
 def split(values: Numeric, is_apart: bool) -> Blocks:

@@ -1,59 +1,69 @@
-"""A problem's coefficients at the nodes of its space, checked."""
+"""A problem in its space: the domain of each species, and what they share."""
 
-import contextlib
+import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
 
-from .._coefficients.sites import Sites
 from .._coefficients.varying import is_number
-from .._core import checks
-from .._core.bounds import Bounds, anchor, finite_ends, middle
+from .._core.memory import fits_in_memory
 from .._core.timetable import Timetable
-from .._core.tracing import (
-    Numeric,
-    detached,
-    known,
-    namespace,
-    numpy_rules,
-    surely,
-    to_working,
-    working_dtype,
-)
-from .._expression.magnitude import magnitude
-from .._expression.timed import Timed
+from .._core.tracing import Numeric, known, namespace, numpy_rules
 from .._formulas.formula import Formula
-from .._maps.gridded import Gridded
-from .._problems.boundaries import Face
-from .._problems.problem import Intervals, Problem, check_problem, value_name
+from .._maps.gridded import Gridded, changed
+from .._models.coupled import OneSpecies
+from .._models.equation import Equation
+from .._models.faces import POOL_SLACK, Pool
+from .._models.models import equation_of, species_of
+from .._models.species import listed, naming
+from .._problems.boundaries import Neumann, Periodic
+from .._problems.problem import (
+    Intervals,
+    Problem,
+    check_problem,
+    faces_in,
+    species_problems,
+    split_start,
+)
 from .grid_space import GridSpace
-from .network_space import NetworkSpace
-from .space import Space
+from .space import WORKING_ARRAYS
+from .species_domain import SpeciesDomain
+
+T = TypeVar("T")
 
 
 class Domain:
-    """A problem in its space: it gives each coefficient at the nodes, and refuses bad values."""
+    """All species in one space. A field has a first axis of them if the model gives them names."""
 
     def __init__(
         self, problem: Problem, n: Intervals | None, span: tuple[float, float] | None = None
     ) -> None:
         """`span` is the first and the last time of the run, if that is known."""
         check_problem(problem)
-        self.problem, self.bounds, network = problem, problem.model.bounds, problem.network
-        self.space: Space = (
-            GridSpace(problem, n, span) if network is None else NetworkSpace(problem, network, span)
-        )
-        self.sites, self.faces = self.space.sites, self.space.faces
+        self.problem, self.names = problem, species_of(problem.model)
+        self._problems = species_problems(problem)
+        self._shared = SpeciesDomain(_unwalled(problem) if self.names else problem, n, span)
+        self.space, self.sites = self._shared.space, self._shared.sites
+        self._kin = [self._shared]
+        if self.names:
+            _check_size(len(self.names), self.space.size)
+            # Species that are transported alike share a domain, so that it is worked out once.
+            self._kin, made = [], dict[Any, SpeciesDomain]()
+            for name, each in zip(self.names, self._problems, strict=True):
+                transport = each.boundary, each.diffusivity, each.velocity
+                if (key := (each.model.bounds, *map(_identity, transport))) not in made:
+                    with naming(name):
+                        made[key] = SpeciesDomain(each, n, span)
+                self._kin.append(made[key])
+            self.for_each(lambda species: (species.space.hops, species.space.is_free))
 
     @property
     def grid_space(self) -> GridSpace:
-        """For what only a box has, such as a spacing."""
-        assert isinstance(self.space, GridSpace)
-        return self.space
+        return self._shared.grid_space
 
     @property
     def inside(self) -> Numeric | None:
@@ -62,69 +72,78 @@ class Domain:
     @property
     def shape(self) -> tuple[int, ...]:
         """That of one field."""
-        return self.space.shape
+        return (len(self.names), *self.space.shape) if self.names else self.space.shape
 
-    @property
-    def species(self) -> Sequence["Domain"]:
-        """The domain of each."""
-        return (self,)
+    @functools.cached_property
+    def species(self) -> Sequence[SpeciesDomain]:
+        """Each with its own u0."""
+        problems, u0 = self._problems, self.problem.u0
+        if self.names and callable(u0) and not isinstance(u0, Formula):
+            # One function may give every species its own field.
+            whole = _with_problem(self._shared, changed(self._shared.problem, u0=u0))
+            values = whole.given_start(self.sites)
+            if np.ndim(values) > self.space.ndim or np.shape(values) == self.shape[:1]:
+                starts = split_start(values, self.names, self.space.ndim)
+                problems = species_problems(changed(self.problem, u0=starts))
+        return list(map(_with_problem, self._kin, problems))
+
+    def for_each(self, function: Callable[[SpeciesDomain], T]) -> list[T]:
+        """For each species, but called once for those that are transported alike."""
+        made: dict[SpeciesDomain, T] = {}
+        for name, species in zip(self.names or [None], self._kin, strict=True):
+            if species not in made:
+                with naming(name):
+                    made[species] = function(species)
+        return [made[species] for species in self._kin]
+
+    def along_species(self, values: Numeric) -> Numeric:
+        """One number for each species, shaped to broadcast over a field."""
+        return values.reshape((-1, *[1] * self.space.ndim) if self.names else ())
+
+    def with_species_first(self, fields: Numeric) -> Numeric:
+        """Of one field, or of one for each path."""
+        if not self.names:
+            return fields[None]
+        return namespace(fields).moveaxis(fields, -1 - self.space.ndim, 0)
+
+    def _stacked(self, fields: list[Numeric]) -> Numeric:
+        if not self.names:
+            return fields[0]
+        xp = namespace(fields)
+        return xp.stack(xp.broadcast_arrays(*fields), -1 - self.space.ndim)
 
     @property
     def limits(self) -> tuple[Numeric, Numeric]:
         """The lower and the upper bounds, which broadcast over a field."""
-        return self.bounds
+        lower, upper = np.transpose([species.bounds for species in self._kin])
+        return self.along_species(lower), self.along_species(upper)
 
-    def along_species(self, values: Numeric) -> Numeric:
-        """One number for each species, shaped to broadcast over a field."""
-        return values
-
-    # Several species differ in these four, and a `CoupledDomain` gathers them.
-    @property
+    @functools.cached_property
     def is_free(self) -> Numeric:
-        return self.space.is_free
+        return self._stacked([species.space.is_free for species in self._kin])
 
     @property
-    def diffusivity(self) -> Numeric:
-        return self.space.diffusivity
+    def is_free_for_any(self) -> Numeric:
+        """At each node."""
+        return self.is_free.any(axis=0) if self.names else self.is_free
+
+    @functools.cached_property
+    def diffusivities(self) -> Numeric:
+        """The largest of each species."""
+        return self._gathered(lambda species: species.space.diffusivity.max())
 
     @property
     def natural_step(self) -> Numeric:
-        return self.space.natural_step
+        return self._gathered(lambda species: species.space.natural_step).min()
 
     @property
     def easy_step(self) -> Numeric:
-        return self.space.easy_step
+        return self._gathered(lambda species: species.space.easy_step).min()
 
-    def inflow(self, face: Face) -> Numeric | Timed:
-        """Shaped as a `wall_value`, and 0 outside the mask."""
-        name, sites = f"the inflow at {face.name}", self.sites.face(face.axis, face.end)
-
-        def at(t: Numeric) -> Numeric:
-            values = sites.evaluate(name, face.inflow, t)
-            if self.inside is not None:
-                inside = self.inside[
-                    (slice(None),) * face.axis + (slice(face.end, face.end + 1 or None),)
-                ]
-                values = namespace(inside, values).where(inside, values, 0)
-            return values[..., None]
-
-        return sites.over_time(at, name, face.inflow)
-
-    @np.errstate(all="ignore")
-    def fed_values(self, span: tuple[float, float]) -> list[Numeric]:
-        """Roughly what each inflow makes of the field next to its wall, which sets its scale."""
-        found, duration = [], max(span[1] - span[0], 0) or 1.0
-        for face in (face for face in self.faces if face.inflow is not None):
-            inflow, space = self.inflow(face), self.grid_space
-            hop, spacing = space.hops[face.axis], space.spacings[face.axis]
-            if known((inflow, hop, spacing)) is not None:
-                with jax.core.eval_context():
-                    times = np.linspace(*span, 17) if isinstance(inflow, Timed) else ()
-                    values = np.array([inflow.at(t) for t in times] or inflow)
-                depth = spacing * min((1 + hop * duration) ** 0.5, space.shape[face.axis])
-                amounts = np.array([values.min(), values.max()]) * duration / depth
-                found.append(np.clip(anchor(self.bounds)[0] + amounts, *self.bounds))
-        return found
+    @numpy_rules()
+    def _gathered(self, number: Callable[[SpeciesDomain], Numeric]) -> Numeric:
+        numbers = self.for_each(number)
+        return namespace(numbers).stack(numbers)
 
     def data(self, name: str, value: Gridded) -> Numeric | Timetable:
         """A map at the nodes. Outside the mask, where it may be missing, it is 0."""
@@ -146,95 +165,89 @@ class Domain:
             )
         return dataclasses.replace(placed, values=values)
 
-    def wall_value(self, face: Face) -> Numeric | Timed:
-        """With an axis of length 1 across the face, and another for the paths."""
-        assert face.value is not None
-
-        value, sites = face.value, self.sites.face(face.axis, face.end)
-
-        def at(t: Numeric) -> Numeric:
-            values = sites.evaluate(value_name(face, self.space.ndim), value, t)
-            is_computed = not (is_number(value) or isinstance(value, Gridded)) and value.used
-            is_doubtful = is_computed and not surely(checks.is_within(values, self.bounds))
-            values = onto_bounds(values, self.bounds, sites.terms(value, t) if is_doubtful else 0.0)
-            if self.inside is not None and not is_number(value):
-                inside = self.inside[(slice(None),) * face.axis + ([face.end],)]
-                values = namespace(inside, values).where(inside, values, middle(self.bounds))
-            return values[..., None]
-
-        return sites.over_time(at, value_name(face, self.space.ndim), value)
-
     @numpy_rules()
     def initial_field(self, t0: float = 0.0) -> Numeric:
-        """The checked values, of the space's shape or with one such field for each path."""
-        shape = self.space.shape
-        values = self.given_start(self.sites)
-        if np.ndim(values) == 0:
-            values = namespace(values).full(shape, values)
-        if values.shape[-len(shape) :] != shape or values.ndim > len(shape) + 1:
-            listed = ", ".join(map(str, shape))
-            has = "the network" if self.space.names else f"n = {self.space.n} with these boundaries"
-            raise ValueError(
-                f"u0 has shape {values.shape}, but {has} has "
-                f"{' × '.join(map(str, shape))} nodes; give shape {shape} or (samples, {listed})."
-            )
-        for face in self.faces[::-1]:
-            if face.kind == "dirichlet":
-                value = self.wall_value(face)
-                if isinstance(value, Timed):
-                    with jax.ensure_compile_time_eval():
-                        value = checks.real_array("u0", value.at(t0))
-                count, grid = shape[face.axis], self.grid_space.grid
-                is_wall = grid.along(face.axis, np.arange(count) == face.end % count)
-                values = namespace(values, value).where(is_wall, value[..., 0], values)
-        values = self.space.masked(values, middle(self.bounds))
-        if isinstance(self.problem.u0, Gridded):
-            self.sites.refuse("u0", values, (-np.inf, np.inf), "")
-        checks.within("u0", values, self.bounds)
-        return values
+        """The checked values, of a field's shape or with one such field for each path."""
+        fields = [
+            naming(name)(species.initial_field)(t0)
+            for name, species in zip(self.names or [None], self.species, strict=True)
+        ]
+        counts = {len(field) for field in fields if field.ndim > self.space.ndim}
+        if len(counts) > 1:
+            raise ValueError(f"u0 holds {listed(list(map(str, counts)))} fields; give all as many.")
+        return self._stacked(fields)
 
-    def given_start(self, sites: Sites) -> Numeric:
-        """u0 as the user gave it, at any sites unless it is an array."""
-        u0 = self.problem.u0
-        if isinstance(u0, Gridded):
-            return onto_bounds(sites.evaluate("u0", u0), self.bounds)
-        return self._called(u0, sites) if callable(u0) else u0
+    def check_pool(self, pool: Pool, u0: Numeric, walls: list[list[Numeric]]) -> None:
+        """Refuse what would let the sum of a pool, and so one of its species, pass their bound."""
+        equation, first = equation_of(self.problem.model), self._kin[pool[0]]
+        check_pool_sum(equation, pool, "u0", u0, -1 - self.space.ndim, self.inside)
 
-    def _called(self, u0: Callable[..., Any], sites: Sites) -> Numeric:
-        axes, shape = sites.coordinates, tuple(map(len, sites.shares))
-        inputs = sites.inputs(u0) if isinstance(u0, Formula) else axes
+        def transport(species: SpeciesDomain) -> list[Any]:
+            rates = [face.rate for face in species.faces]
+            return [[face.kind for face in species.faces], *rates, *species.space.links]
 
-        def at(*arrays: Numeric) -> Numeric:
-            if isinstance(u0, Formula):
-                return jnp.broadcast_to(u0.of(dict(zip(inputs, arrays, strict=True))), shape)
-            return u0(*arrays)
-
-        try:
-            with jax.ensure_compile_time_eval():
-                arrays = [jnp.broadcast_to(to_working(x), shape) for x in inputs.values()]
-                result = checks.real_array("u0", at(*arrays))
-        except jax.errors.JAXTypeError as error:
-            raise ValueError("u0 cannot be traced by JAX; write it with jax.numpy.") from error
-        except TypeError as error:
-            raise ValueError(f"calling u0({', '.join(axes)}) failed with {error!r}.") from error
-        result = onto_bounds(result, self.bounds)
-        if surely(~checks.is_within(result, self.bounds).all()):
-            # A function that JAX cannot trace has no terms to show.
-            with contextlib.suppress(jax.errors.JAXTypeError), jax.ensure_compile_time_eval():
-                return onto_bounds(result, self.bounds, np.asarray(magnitude(at, *arrays)))
-        return result
+        for other in dict.fromkeys(self._kin[k] for k in pool):
+            pairs = known(list(zip(transport(other), transport(first), strict=True)), [])
+            velocities = known((other.problem.velocity, first.problem.velocity), (None, None))
+            if not (all(np.array_equal(*pair) for pair in pairs) and eqx.tree_equal(*velocities)):
+                _refuse_pool(equation, pool, "their diffusivities, velocities or boundaries differ")
+        for values in zip(*(walls[k] for k in pool), strict=True):
+            # Values in time have a first axis of the same times.
+            stacked = np.zeros((*np.broadcast_shapes(*map(np.shape, values)), len(self._kin)))
+            stacked[..., list(pool)] = np.stack(np.broadcast_arrays(*values), -1)
+            check_pool_sum(equation, pool, "their boundary values", stacked, -1)
 
 
-def onto_bounds(values: Numeric, bounds: Bounds, terms: Numeric = 0.0) -> Numeric:
-    """sin(π) is -9e-8 in float32: forgive a function that misses a bound by a few ulps.
+def _unwalled(problem: Problem) -> Problem:
+    """What species share, which is none of their walls and none of their transport."""
+    model: Any = problem.model
+    return changed(
+        problem,
+        model=OneSpecies(model.noise, model.params, (-np.inf, np.inf)),
+        boundary={
+            face.name: Periodic() if face.kind == "periodic" else Neumann()
+            for face in faces_in(problem)
+        },
+        diffusivity=np.ones(()),
+        velocity=None,
+    )
 
-    They are ulps of its largest value, or of the `terms` that went into it.
-    """
-    xp = namespace(values, terms)
-    sizes = abs(detached(values))
-    size = xp.maximum(xp.where(sizes < np.inf, sizes, 0).max(), terms)
-    for bound, inward in finite_ends(bounds):
-        miss = inward * (bound - values)
-        slack = 4 * float(np.finfo(working_dtype()).eps) * xp.maximum(size, abs(bound))
-        values = xp.where((miss > 0) & (miss <= slack), bound, values)
-    return values
+
+def _check_size(species: int, nodes: int) -> None:
+    what, size = f"{species} species on {nodes:,} nodes", species * nodes
+    if size > 2**16:
+        fits_in_memory(what, 8.0 * WORKING_ARRAYS * size, "lower n")
+    if size >= 2**31:
+        raise ValueError(f"{what} pass the limit of 2**31 values; lower n.")
+
+
+def check_pool_sum(
+    equation: Equation, pool: Pool, what: str, values: Numeric, axis: int, inside: Numeric = None
+) -> None:
+    if known((values, inside)) is not None:
+        lowers, uppers = np.array(equation.limits)[list(pool)].T
+        total = np.take(values, pool, axis).sum(axis=axis)
+        total = np.fmax.reduce(np.where(True if inside is None else inside, total, np.nan), None)
+        if total - lowers.sum() > (uppers[0] - lowers[0]) * (1 + POOL_SLACK / 10):
+            _refuse_pool(equation, pool, f"in {what} they add up to {total:.6g}")
+
+
+def _refuse_pool(equation: Equation, pool: Pool, reason: str) -> None:
+    lower, upper = equation.limits[pool[0]]
+    raise ValueError(
+        f"{listed([equation.species[k] for k in pool])} stay below {upper:g} only while their sum "
+        f"does, but {reason}. Change that, or give them the bounds ({lower:g}, inf)."
+    )
+
+
+def _identity(value: Any) -> Any:
+    is_plain = (
+        not isinstance(value, dict) and is_number(value) and isinstance(value, np.ndarray | float)
+    )
+    return float(value) if is_plain else (id(value),)
+
+
+def _with_problem(domain: SpeciesDomain, problem: Problem) -> SpeciesDomain:
+    other = copy.copy(domain)
+    other.problem = problem
+    return other

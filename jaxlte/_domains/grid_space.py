@@ -13,7 +13,7 @@ from .._core.tracing import Numeric, namespace, numpy_rules, surely
 from .._maps.map_checks import check_maps
 from .._maps.placing import Cells
 from .._models.coupled import OneSpecies
-from .._models.custom import named_params
+from .._models.models import named_params
 from .._problems.movement import along_axes
 from .._problems.problem import Intervals, Problem, checked_length, folded_faces, grid_of
 from .barriers import Barriers

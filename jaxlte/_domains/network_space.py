@@ -6,7 +6,7 @@ import numpy as np
 
 from .._coefficients.sites import NetworkSites, folded
 from .._core.tracing import Numeric, known, numpy_rules
-from .._models.custom import named_params
+from .._models.models import named_params
 from .._problems.network import Network
 from .._problems.problem import Problem
 from .migration import Migration

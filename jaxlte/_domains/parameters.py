@@ -13,11 +13,8 @@ from jaxtyping import PyTree
 from .._coefficients.varying import is_number, keys_read
 from .._formulas.formula import Formula, suggestion
 from .._maps.gridded import Gridded, changed
-from .._models.coefficients import Coefficient
-from .._models.coupled import Coupled, species_of
-from .._models.custom import named_params
-from .._models.models import Nagumo, Written
-from .._models.vector_fields import VectorField
+from .._models.coupled import Coupled
+from .._models.models import Nagumo, Written, equation_of, named_params, species_of
 from .._problems.correlation import Matern
 from .._problems.movement import ByAxis
 from .._problems.problem import Problem, species_problems
@@ -146,13 +143,9 @@ def check_single_numbers(problem: Problem, names: Collection[str]) -> None:
 
 def _may_read(problem: Problem, name: str) -> bool:
     """A Python function that is given the params may read any of them."""
-    holders = Coefficient, VectorField
-    parts = jax.tree.leaves(problem.model, is_leaf=lambda x: isinstance(x, holders))
-    functions = [x.function for x in parts if isinstance(x, Coefficient)]
-    functions += [part for x in parts if isinstance(x, VectorField) for part in x.parts]
     formulas = jax.tree.leaves(problem, is_leaf=lambda x: isinstance(x, Formula))
     is_read = any(isinstance(x, Formula) and name in x.used for x in formulas)
-    return is_read or not all(isinstance(x, Formula) for x in functions)
+    return is_read or not equation_of(problem.model).is_closed
 
 
 def with_numbers(problem: Problem, values: dict[str, float]) -> Problem:

@@ -22,7 +22,6 @@ from .._schemes.lte_kernel import LTEKernel
 from .._schemes.names import without_reaction
 from .._schemes.part_builder import PartBuilder
 from .._schemes.scheme import BatchedScheme, batched
-from .._schemes.species_builder import builder_of
 from .collectors import Collector
 from .hosts import decided_by_first_host
 from .layout import Layout, resolve_devices
@@ -100,7 +99,7 @@ def bind(
     devices, stored = resolve_devices(options.devices), stored or {}
     domain, scheme = posed.domain, _with_array_leaves(batched(options.scheme))
     space, shape, duration = domain.space, domain.shape, options.t1 - options.t0
-    builder = builder_of(posed, schedule.dt, is_natural=plan.is_natural, mode=mode)
+    builder = PartBuilder(posed, schedule.dt, is_natural=plan.is_natural, mode=mode)
     if builder.u0.ndim > len(shape) and len(builder.u0) != options.samples:
         raise ValueError(
             f"u0 holds {len(builder.u0)} initial fields, but samples is {options.samples}; "

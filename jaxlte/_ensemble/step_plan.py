@@ -6,7 +6,7 @@ import numpy as np
 
 from .._analysis.posed import PosedProblem
 from .._core.tracing import Numeric, known
-from .._resolution.error_models import error_model_of
+from .._resolution.error_sources import error_model_of
 from .._resolution.grid_checks import check_grid
 from .._resolution.precision import check_precision
 from .._resolution.step_choice import Request, check_steps, choose_steps

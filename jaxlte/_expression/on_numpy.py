@@ -166,8 +166,15 @@ def _applied(node: Node, operands: list[Any]) -> Any:
         return node.apply(operands)
     is_plain = all(isinstance(x, np.ndarray) and x.dtype.kind in "fbi" for x in operands)
     if is_plain and operands and (value := _by_numpy(node, operands)) is not None:
-        return value if node.like is None else _typed(node, value)
+        return value if node.like is None else _flushed(_typed(node, value))
     return _by_jax(node, operands)
+
+
+def _flushed(value: Any) -> Any:
+    """XLA on a CPU keeps no subnormal float32."""
+    if value.dtype != np.float32:
+        return value
+    return np.where(abs(value) < np.finfo(np.float32).tiny, 0, value)
 
 
 def _by_numpy(node: Node, operands: list[np.ndarray]) -> Any:

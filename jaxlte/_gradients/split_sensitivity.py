@@ -21,7 +21,6 @@ from .._noise.law import NoiseLaw
 from .._noise.tabulated import Tabulated
 from .._noise.tangents.lamperti_line import LampertiCurve
 from .._random.streams import Stream
-from .._reaction.several import JointReaction
 from .._reaction.split import SplitReaction
 from .._sampler.trial_draws import LINE_PROBE
 from .exact_sensitivity import LogWeight
@@ -36,12 +35,8 @@ class Record(NamedTuple):
     line_probe: Fields  # an independent uniform
 
 
-def record(reaction: SplitReaction | JointReaction, keys: Keys, u: Fields) -> tuple[Fields, Any]:
-    if isinstance(reaction, JointReaction):
-        return _jointly(reaction, keys, u, lambda _, law, keys, u: _recorded(law, keys, u))
-    assert isinstance(reaction.noise, Tabulated)
-    new, recorded = _recorded(reaction.noise, keys, reaction.half_flow(u))
-    return reaction.second_half(new), recorded
+def record(reaction: SplitReaction, keys: Keys, u: Fields) -> tuple[Fields, Any]:
+    return _drawing(reaction, keys, u, lambda _, law, keys, u: _recorded(law, keys, u))
 
 
 def _recorded(law: Tabulated, keys: Keys, u: Fields) -> tuple[Fields, Record]:
@@ -53,24 +48,18 @@ def _recorded(law: Tabulated, keys: Keys, u: Fields) -> tuple[Fields, Record]:
 
 
 def transported(
-    reaction: SplitReaction | JointReaction, recorded: Any, keys: Keys, u: Fields
+    reaction: SplitReaction, recorded: Any, keys: Keys, u: Fields
 ) -> tuple[Fields, LogWeight]:
-    def repeated(law: Tabulated, recorded: Record, u: Fields) -> tuple[Fields, LogWeight]:
-        u, log_weight = _noise_step(law, recorded, u)
+    def repeated(at: tuple[int, int], law: Tabulated, _: Keys, u: Fields) -> tuple[Fields, Array]:
+        u, log_weight = _noise_step(law, recorded[at[0]][at[1]], u)
         return u, log_weight.sum(axis=tuple(range(u.ndim - 1)))
 
-    if isinstance(reaction, JointReaction):
-        u, log_weights = _jointly(
-            reaction, keys, u, lambda at, law, _, u: repeated(law, recorded[at[0]][at[1]], u)
-        )
-        return u, sum(jax.tree.leaves(log_weights), jnp.zeros(keys.shape, u.dtype))
-    assert isinstance(reaction.noise, Tabulated)
-    u, log_weight = repeated(reaction.noise, recorded, reaction.half_flow(u))
-    return reaction.half_flow(u), log_weight
+    u, log_weights = _drawing(reaction, keys, u, repeated)
+    return u, sum(jax.tree.leaves(log_weights), jnp.zeros(keys.shape, u.dtype))
 
 
-def _jointly(
-    reaction: JointReaction, keys: Keys, u: Fields, draw: Callable[..., tuple[Fields, Any]]
+def _drawing(
+    reaction: SplitReaction, keys: Keys, u: Fields, draw: Callable[..., tuple[Fields, Any]]
 ) -> tuple[Fields, Any]:
     """The step with `draw` for each tabulated law, which is told the noise's number and its own."""
 

@@ -14,7 +14,7 @@ from .._core.bounds import Bounds, anchor, extent, finite_ends, is_finite
 from .._expression.landmarks import is_undefined
 from .._expression.on_numpy import OnHost
 from .noise_kinds import NoiseKind, classical_kind
-from .probes import Jets, Probe
+from .section import Jets, Section
 
 Samples = Float[np.ndarray, "points"]
 
@@ -99,22 +99,22 @@ def _points(bounds: Bounds) -> Samples:
 
 @functools.lru_cache(maxsize=16)
 @np.errstate(all="ignore")
-def examine(probe: Probe, scale: float) -> Findings:
+def examine(section: Section, scale: float) -> Findings:
     """Refuse a model that is invalid. `scale` is the size of u, at which g's law must hold."""
-    bounds, u = probe.bounds, _points(probe.bounds)
-    values, has_drift = probe(u), not probe.inputs
+    bounds, u = section.bounds, _points(section.bounds)
+    values, has_drift = section(u), not section.inputs
     if has_drift and (is_finite(bounds) or not np.isfinite(values.f).any()):
         _check_finite("drift", bounds, u, values.f, values.f_terms)
-    kind = classical_kind(probe.g, bounds, scale)
+    kind = classical_kind(section.g, bounds, scale)
     if kind is None:
-        _check_defined(probe, u[abs(u - anchor(bounds)[0]) < _TABULATED * scale])
+        _check_defined(section, u[abs(u - anchor(bounds)[0]) < _TABULATED * scale])
         _check_finite("diffusion", bounds, u, values.g, values.g_terms)
     approaches = [approach(u, values, *end) for end in finite_ends(bounds)]
     if kind is None:
-        _check_diffusion_at_bounds(probe, u, values, [g for _, g in approaches])
+        _check_diffusion_at_bounds(section, u, values, [g for _, g in approaches])
         _check_growth(u, values.g, bounds)
     if kind is None or np.nanmax(values.g) <= 0:
-        _check_diffusion_inside(probe, u, values)
+        _check_diffusion_inside(section, u, values)
     ends, obstacles = [], []
     for (bound, inward), (f, g) in zip(finite_ends(bounds), approaches, strict=True):
         if kind is None:
@@ -123,7 +123,7 @@ def examine(probe: Probe, scale: float) -> Findings:
         if has_drift:
             size = np.nanmax(abs(values.f[abs(u - bound) <= extent(bounds)]), initial=0)
             size = size if is_finite(bounds) else max(size, f.terms)
-            push = checked_push(f, bound, inward, probe.precision_at(bound), size)
+            push = checked_push(f, bound, inward, section.precision_at(bound), size)
             _check_lipschitz(f, bound, inward, push)
             obstacles.append(obstacle(f, g, bound, push, extent(bounds)))
         ends.append(End(bound, inward, push if has_drift else np.nan, is_singular and has_drift))
@@ -146,10 +146,10 @@ def refuse_not_finite(name: str, u: float) -> None:
     )
 
 
-def _check_defined(probe: Probe, u: Samples) -> None:
+def _check_defined(section: Section, u: Samples) -> None:
     """Towards an infinite bound g may overflow, but not end, as a root does below 0."""
-    is_bad = is_undefined(function := OnHost.of(probe.g), u)
-    for bound, inward in zip(probe.bounds, (1, -1), strict=True):
+    is_bad = is_undefined(function := OnHost.of(section.g), u)
+    for bound, inward in zip(section.bounds, (1, -1), strict=True):
         if np.isinf(bound) and is_bad[::inward][0] and not is_bad.all():
             points = u[::inward]
             for _ in range(4):
@@ -178,16 +178,16 @@ def _check_finite(name: str, bounds: Bounds, u: Samples, values: Samples, terms:
 
 
 def _check_diffusion_at_bounds(
-    probe: Probe, u: Samples, values: Jets, ends: list[Approach]
+    section: Section, u: Samples, values: Jets, ends: list[Approach]
 ) -> None:
     if not np.nan_to_num(values.g).any():
         raise ValueError(
             "diffusion is zero everywhere; for a deterministic run keep a diffusion such as "
             "(u - a)*(b - u) and set noise=0."
         )
-    for (bound, _), g in zip(finite_ends(probe.bounds), ends, strict=True):
-        size = np.nanmax(abs(values.g[abs(u - bound) <= 4 * extent(probe.bounds)]), initial=0)
-        check_diffusion_vanishes(g, bound, probe.precision, size)
+    for (bound, _), g in zip(finite_ends(section.bounds), ends, strict=True):
+        size = np.nanmax(abs(values.g[abs(u - bound) <= 4 * extent(section.bounds)]), initial=0)
+        check_diffusion_vanishes(g, bound, section.precision, size)
 
 
 def check_diffusion_vanishes(g: Approach, bound: float, precision: float, size: float) -> None:
@@ -215,10 +215,12 @@ def _check_growth(u: Samples, g: Samples, bounds: Bounds) -> None:
                 )
 
 
-def _check_diffusion_inside(probe: Probe, u: Samples, values: Jets) -> None:
+def _check_diffusion_inside(section: Section, u: Samples, values: Jets) -> None:
     # Tails that are merely lost in rounding, next to a bound or far out, are not zeros inside.
-    is_clear = _is_clear(values.g, values.g_terms * (probe.precision / np.finfo(float).eps) ** 0.8)
-    for _, inward in finite_ends(probe.bounds):
+    is_clear = _is_clear(
+        values.g, values.g_terms * (section.precision / np.finfo(float).eps) ** 0.8
+    )
+    for _, inward in finite_ends(section.bounds):
         is_clear &= abs(values.g) > 2 * abs(np.nan_to_num(values.g[::inward][0]))
     g, dg, clear = values.g, values.dg, np.flatnonzero(is_clear)
     if not (g[clear] > 0).any():
@@ -234,9 +236,9 @@ def _check_diffusion_inside(probe: Probe, u: Samples, values: Jets) -> None:
         left, right = u[dips], u[dips + 1]
         for _ in range(40):
             middle = (left + right) / 2
-            falling = probe(middle).dg < 0
+            falling = section(middle).dg < 0
             left, right = np.where(falling, middle, left), np.where(falling, right, middle)
-        bottom = probe(left)
+        bottom = section(left)
         rounding = 8 * np.finfo(float).eps * bottom.g_terms
         zeros = left[bottom.g <= np.maximum(rounding, 1e-9 * np.maximum(g[dips], g[dips + 1]))]
     if zeros.size:

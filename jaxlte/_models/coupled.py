@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,22 +14,20 @@ from jaxtyping import PyTree
 from .._coefficients.by_node import is_by_node
 from .._coefficients.varying import Given, Varying
 from .._core.bounds import Bounds, checked_bounds
-from .._core.tracing import Numeric, known
+from .._core.tracing import known
 from .._formulas.tokens import tokenize
 from .._formulas.typed_equations import parse_equations
-from .arguments import checked_parameter, is_map, with_node_values
-from .custom import (
-    drift_varies,
-    maps_of,
-    named_params,
-    slotted,
-    widened,
-)
-from .joint_checks import examine_model
-from .joint_probe import Box, JointProbe
-from .models import Model, Values, Written, checked_noise
+from .._maps.gridded import is_map
+from .box import Box
+from .equation import Equation
+from .field_checks import Source, checked_field
+from .models import Values, Written, checked_noise, named_params
+from .params import checked_parameter, slotted, with_node_values
+from .probe import Probe
 from .species import Names, by_name, checked_names, for_each, naming
-from .vector_fields import Source, VectorField, checked_field
+from .stand_ins import Probes
+from .validity import examine_equation
+from .vector_fields import VectorField
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,12 +93,16 @@ class Coupled(Written):
             checked_field(f"the noise {name}", source, names, self.params)
             for name, source in sources.items()
         )
-        self._as_built = _AsBuilt(tuple(map(known, jax.tree.leaves(_numbers(self)))))
+        self._as_built = _AsBuilt()
+        self._as_built = _AsBuilt(tuple(map(known, self._equation().numbers)))
+        probes, box = Probes(self._equation()), Box(self.limits)
         # One that reads the place or the time is examined where and when it runs.
-        if not drift_varies(self) and known((probe := written_probe(self)).function) is not None:
-            examine_model(
-                probe, self.noise_names, box := Box(self.limits), box.extent, lambda _: []
-            )
+        if not probes.equation.site_size and probes.is_known:
+            examine_equation(probes.typical, box, box.extent, lambda _: [])
+
+    def _equation(self) -> Equation:
+        params, built = slotted(self.params), self._as_built.leaves
+        return Equation(self.fields, params, self.limits, self.noise_names, True, built)
 
     @classmethod
     def parse(
@@ -132,7 +134,8 @@ class Coupled(Written):
 
     @property
     def used(self) -> frozenset[str]:
-        return frozenset().union(*(field.used for field in self.fields))
+        """The coordinates that it reads, and t."""
+        return self._equation().used
 
     def drift(self, u: Values) -> Values:
         """f(u), with the species along the first axis."""
@@ -143,10 +146,10 @@ class Coupled(Written):
         return self._at(u)[1:]
 
     def _at(self, u: Values) -> Values:
-        if drift_varies(self):
+        if (equation := self._equation()).site_size:
             raise ValueError("this model varies in space or time, so u alone gives no value.")
         states = jnp.moveaxis(jnp.asarray(u, float), 0, -1)
-        return jnp.moveaxis(written_probe(self, states.dtype)(states), (-2, -1), (0, 1))
+        return jnp.moveaxis(Probe.of(equation, states.dtype)(states), (-2, -1), (0, 1))
 
 
 class OneSpecies(Written):
@@ -155,29 +158,11 @@ class OneSpecies(Written):
     noise: Varying
     params: PyTree
     bounds: Bounds = eqx.field(static=True)
-    coordinates: frozenset[str] = eqx.field(static=True)
-
-    @property
-    def used(self) -> frozenset[str]:
-        return self.coordinates
-
-    @classmethod
-    def of(cls, model: Coupled, bounds: Bounds) -> "OneSpecies":
-        return cls(model.noise, model.params, bounds, model.used)
 
     def drift(self, u: Values) -> Values:
         raise ValueError("the drift of one species depends on the others.")
 
     diffusion = drift
-
-
-def species_of(model: object) -> Names | None:
-    return model.species if isinstance(model, Coupled) else None
-
-
-def bounds_of(model: Model) -> Any:
-    """A pair, or one for each species."""
-    return model.limits if isinstance(model, Coupled) else model.bounds
 
 
 def _species_of(drift: Source, bounds: Any, species: int | Sequence[str] | None) -> Names:
@@ -226,57 +211,3 @@ def _noises_by_name(noises: Any) -> dict[str, Source]:
         )
     listed = [] if noises is None else noises if isinstance(noises, list | tuple) else [noises]
     return {f"W{number}": source for number, source in enumerate(listed, 1)}
-
-
-def _numbers(model: Coupled) -> tuple[Any, PyTree]:
-    return model.fields, slotted(model.params)
-
-
-def _inputs(model: Coupled) -> int:
-    return len(model.used) + len(maps_of(model))
-
-
-def written_probe(model: Coupled, dtype: Any = np.float64) -> JointProbe:
-    """With the model's own numbers, which may be traced."""
-    dtype = jax.dtypes.canonicalize_dtype(dtype) if known(_numbers(model)) is None else dtype
-
-    def cast(x: Any) -> Any:
-        is_float = isinstance(x, float) or eqx.is_inexact_array(x)
-        return (x if known(x) is None else np.asarray(x)).astype(dtype) if is_float else x
-
-    fields, params = jax.tree.map(cast, _numbers(model))
-    return JointProbe.of(fields, params, _inputs(model), np.dtype(dtype))
-
-
-def typical_probe(
-    model: Coupled, change: Callable[[int, Any], Any] | None = None, *, keeps_zeros: bool = False
-) -> JointProbe:
-    """In float64, with a stand-in for each traced number, which `change` may then replace.
-
-    A 0 would hide the term that it multiplies, so it is no stand-in unless `keeps_zeros`.
-    """
-    random, (leaves, structure) = np.random.default_rng(0), jax.tree.flatten(_numbers(model))
-    built = model._as_built.leaves
-
-    def guess(x: Numeric) -> Numeric:
-        return x if known(x) is not None else np.array(random.uniform(0.35, 0.42, x.shape))
-
-    def typical(index: int, x: Any) -> Any:
-        if known(x) is None:
-            earlier = built[index] if len(built) == len(leaves) else None
-            if earlier is None or np.shape(earlier) != x.shape:
-                x = guess(x)
-            else:
-                filler = 0 if keeps_zeros else guess(x) * (np.abs(earlier).max() or 1) / 8
-                x = np.where(np.equal(earlier, 0), filler, earlier)
-            x = change(index, x) if change else x
-        return widened(x) if eqx.is_array_like(x) else x
-
-    fields, params = jax.tree.unflatten(structure, map(typical, range(len(leaves)), leaves))
-    probe = JointProbe.of(fields, params, _inputs(model), np.dtype(float))
-    return dataclasses.replace(probe, function=jax.tree.map(guess, probe.function))
-
-
-def traced_numbers(model: Coupled) -> dict[int, Numeric]:
-    """By the index that `typical_probe` passes to `change`."""
-    return {k: x for k, x in enumerate(jax.tree.leaves(_numbers(model))) if known(x) is None}

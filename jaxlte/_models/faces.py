@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float
 from .._core.tracing import Numeric, enable_x64
 from .._formulas.formula import Formula
 from .._formulas.typed_equations import terms_of
-from .assumptions import ZERO
-from .custom import at_site
-from .joint_probe import Box, JointProbe, States
+from .assumptions import ZERO, End
+from .box import Box, States
 from .noise_forms import NoiseForm, SiteSampler, ThroughBoundError
+from .probe import Probe
 
 Pool = tuple[int, ...]
 
@@ -32,10 +32,20 @@ class Faces(NamedTuple):
     # Species whose upper bounds hold because their sum does not pass them, as with shares.
     pools: tuple[Pool, ...]
 
+    @classmethod
+    def of_ends(cls, ends: Sequence[End]) -> "Faces":
+        """Of one species under one noise."""
+        forgiven, vanishes = np.zeros((2, 1)), np.zeros((2, 1), bool)
+        for end in ends:
+            side = int(end.inward < 0)
+            forgiven[side], vanishes[side] = end.forgiven, end.push == 0
+        is_singular = any(end.is_singular for end in ends), False
+        return cls(forgiven, vanishes, np.zeros_like(vanishes), is_singular, ())
+
 
 @np.errstate(all="ignore")
 def examine_faces(
-    probe: JointProbe, box: Box, forms: Sequence[NoiseForm], scales: Numeric, sampler: SiteSampler
+    probe: Probe, box: Box, forms: Sequence[NoiseForm], scales: Numeric, sampler: SiteSampler
 ) -> Faces:
     """Refuse a drift that points out through a face."""
     random, count = np.random.default_rng(0), len(box.bounds)
@@ -127,7 +137,7 @@ def _candidates(k: int, box: Box, transfers: list[Pool], samples: np.ndarray) ->
     yield tuple(alike.tolist())
 
 
-def _is_kept(probe: JointProbe, box: Box, pool: Pool, others: States, sampler: SiteSampler) -> bool:
+def _is_kept(probe: Probe, box: Box, pool: Pool, others: States, sampler: SiteSampler) -> bool:
     """Whether nothing raises the sum of these species once it has reached their width."""
     rows, random = list(pool), np.random.default_rng(0)
     if (box.ends[rows] < 2).any() or np.ptp(box.extent[rows]):
@@ -139,7 +149,7 @@ def _is_kept(probe: JointProbe, box: Box, pool: Pool, others: States, sampler: S
     u[:, rows] = box.lower[rows] + box.extent[rows] * shares / shares.sum(axis=1, keepdims=True)
     values = np.nan_to_num(probe(u, sampler(len(u)))[..., rows])
     sums, sizes = values.sum(axis=-1), abs(values).sum(axis=-1)
-    is_own = np.array([field.is_own for field in probe.fields[1:]], bool)
+    is_own = np.array([field.is_elementwise for field in probe.equation.fields[1:]], bool)
     # On that face the terms may cancel, and leave nothing but rounding.
     u[:, rows] = (u[:, rows] + box.lower[rows]) / 2
     allowed = ZERO * (sizes + abs(np.nan_to_num(probe(u, sampler(len(u)))[..., rows])).sum(axis=-1))
@@ -147,8 +157,8 @@ def _is_kept(probe: JointProbe, box: Box, pool: Pool, others: States, sampler: S
     return bool((sums[:, 0] <= allowed[:, 0]).all() and (noises <= allowed[:, 1:]).all())
 
 
-def _refuse_transfer(probe: JointProbe, box: Box, k: int) -> NoReturn:
-    name = probe.species[k]
+def _refuse_transfer(probe: Probe, box: Box, k: int) -> NoReturn:
+    name = probe.equation.species[k]
     raise ValueError(
         f"a noise that passes an amount to {name} could push it through its bound "
         f"{box.upper[k]:g}, as no sum of species keeps it below that. Give {name} the bounds "
@@ -157,13 +167,13 @@ def _refuse_transfer(probe: JointProbe, box: Box, k: int) -> NoReturn:
 
 
 def _refuse_outward(
-    probe: JointProbe, k: int, bound: float, u: States, site: list[Numeric], inward: int
+    probe: Probe, k: int, bound: float, u: States, site: list[Numeric], inward: int
 ) -> NoReturn:
-    drift, names = probe.fields[0], probe.species
+    drift, names = probe.equation.fields[0], probe.equation.species
     value, term, read = probe(u, site)[0, k], "", [name for name in names if len(names) < 6]
-    params, place = at_site(probe.used, probe.params, site)
+    _, params, place = probe.equation.at(site)
     if (formula := drift.formula(k)) is not None:
-        given = place | drift.names(k, params, u, formula.used)  # type: ignore[arg-type]
+        given = {**place} | drift.names(k, params, u, formula.used)  # type: ignore[arg-type]
         with jax.core.eval_context(), enable_x64(True):
             shorthands = "".join(formula.text.rpartition(";")[:2])
             terms = [Formula("", shorthands + x, "_", given) for x in terms_of(formula.statement)]

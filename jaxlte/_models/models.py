@@ -1,27 +1,25 @@
 """Models: the drift f, the diffusion g and the interval that they preserve."""
 
 import abc
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float, PyTree, ScalarLike
 
 from .._coefficients.by_node import ByNode, is_by_node
 from .._coefficients.varying import Given, Varying, as_varying
 from .._core import checks
 from .._core.tracing import Numeric
+from .._expression.user_functions import StaticFunction
 from .._maps.grid import EVERYWHERE
+from .._maps.gridded import changed, maps_in
+from .equation import Equation, QuadraticForm
+from .species import Names
+from .vector_fields import VectorField, by_key
 
 Values = Float[Array, "*shape"]
-
-
-class QuadraticForm(NamedTuple):
-    """With u scaled to x in [-1, 1]: dx = (1 - x²)((constant + slope x) dt + scale noise dB)."""
-
-    constant: Numeric
-    slope: Numeric
-    scale: Numeric
 
 
 class Model(eqx.Module):
@@ -37,6 +35,21 @@ class Model(eqx.Module):
     @abc.abstractmethod
     def diffusion(self, u: Values) -> Values:
         """g(u), elementwise, without the factor `noise`."""
+
+    def _equation(self) -> Equation:
+        # The model stands for its own params.
+        quiet = changed(self, noise=np.zeros(()))
+        return Equation(_BY_METHODS, quiet, (self.bounds,), form=_built_in_form(self))
+
+
+_BY_METHODS = tuple(
+    VectorField.in_u(StaticFunction(method, None, None))
+    for method in (lambda u, model: model.drift(u), lambda u, model: model.diffusion(u))
+)
+
+
+def equation_of(model: Model) -> Equation:
+    return model._equation()
 
 
 def checked_noise(noise: Given, params: Collection[str] = ()) -> Varying:
@@ -55,10 +68,24 @@ class Written(Model):
 
     params: eqx.AbstractVar[PyTree]
 
-    @property
-    @abc.abstractmethod
-    def used(self) -> frozenset[str]:
-        """The coordinates that it reads, and t."""
+
+def species_of(model: object) -> Names | None:
+    """None for a model whose fields have no axis of species."""
+    return getattr(model, "species", None)
+
+
+def bounds_of(model: Model) -> Any:
+    """A pair, or one for each species."""
+    return getattr(model, "limits", model.bounds)
+
+
+def named_params(model: Model) -> Mapping[str, Any]:
+    """The parameters that formulas can read."""
+    return by_key(model.params) if isinstance(model, Written) else {}
+
+
+def maps_of(model: Model) -> list[Any]:
+    return maps_in(model.params if isinstance(model, Written) else None)
 
 
 class AllenCahn(Model):
@@ -114,7 +141,7 @@ class SIS(Model):
         return u * (1 - u)
 
 
-def built_in_form(model: Model) -> QuadraticForm:
+def _built_in_form(model: Model) -> QuadraticForm:
     if isinstance(model, Nagumo):
         return QuadraticForm((1 - 2 * model.gamma) / 4, 0.25, 0.5)
     return QuadraticForm(0.5, 0.0, 0.5) if isinstance(model, SIS) else QuadraticForm(0.0, 1.0, 1.0)

@@ -12,8 +12,9 @@ import numpy as np
 from .._core.tracing import Numeric, namespace
 from .._expression.landmarks import around, landmarks
 from .._expression.on_numpy import OnHost
-from .joint_probe import Box, JointProbe, States
+from .box import Box, States
 from .noise_kinds import NoiseKind
+from .probe import Probe
 from .species import listed
 
 # Random values of what a model reads at a site, for this many sites.
@@ -79,10 +80,10 @@ def shape_of(kind: NoiseKind, u: Numeric, bounds: tuple[float, float]) -> Numeri
 
 @np.errstate(all="ignore")
 def classify(
-    probe: JointProbe, index: int, name: str, box: Box, scales: Numeric, sampler: SiteSampler
+    probe: Probe, index: int, box: Box, scales: Numeric, sampler: SiteSampler
 ) -> NoiseSamples:
-    """The form of `probe.fields[index]`, or an error that says why it has no exact law."""
-    random, field = np.random.default_rng(0), probe.fields[index]
+    """The form of `probe.equation.fields[index]`, or an error that says why it has no exact law."""
+    random, field = np.random.default_rng(0), probe.equation.fields[index]
     for count in (256, _SEARCHED // max(len(box.bounds) // 8, 1)):
         narrow, wide = (box.states(random, count // 2, scales, x) for x in ((-2, 1), (-9, 9)))
         u, sites = np.concatenate([narrow, wide]), sampler(count // 2 * 2)
@@ -90,9 +91,7 @@ def classify(
         is_finite = np.isfinite(g).all(axis=1)
         if not is_finite.any():
             row = int(np.isfinite(g).sum(axis=0).argmin())
-            raise ValueError(
-                f"{term_name(probe, index, name, row)} is not finite inside the bounds."
-            )
+            raise ValueError(f"{term_name(probe, index, row)} is not finite inside the bounds.")
         acts = (abs(g) > 1e-150) & is_finite[:, None]
         if acts[:, list(field.listed)].any(axis=0).all() or (acts.any() and field.rows is None):
             break
@@ -122,7 +121,7 @@ def classify(
     is_defined = ~np.isnan(along(moved.tolist())[1]).any(axis=(1, 2))
     if is_defined.any():
         bases, sites = bases[is_defined], [x[is_defined] for x in sites]
-    form = _Reader(probe, index, name, box, along, moves).form(tuple(moved.tolist()))
+    form = _Reader(probe, index, box, along, moves).form(tuple(moved.tolist()))
     return NoiseSamples(form, bases, sites, bool(marked.size) or noise.is_opaque)
 
 
@@ -148,16 +147,15 @@ def _is_level(values: np.ndarray, axis: int | None = -1) -> bool:
     return bool(np.isfinite(size).all() and (np.ptp(values, axis=axis) <= _CLOSE * size).all())
 
 
-def term_name(probe: JointProbe, index: int, name: str, row: int) -> str:
-    formula = probe.fields[index].formula(row)
+def term_name(probe: Probe, index: int, row: int) -> str:
+    name, formula = probe.equation.noise_names[index - 1], probe.equation.fields[index].formula(row)
     text = "" if formula is None else f", {formula.statement!r},"
-    return f"the noise {name} on {probe.species[row]}{text}"
+    return f"the noise {name} on {probe.equation.species[row]}{text}"
 
 
 class _Reader(NamedTuple):
-    probe: JointProbe
+    probe: Probe
     number: int
-    name: str
     box: Box
     along: Callable[..., tuple[States, np.ndarray]]
     moves: States
@@ -165,7 +163,7 @@ class _Reader(NamedTuple):
     def form(self, moved: tuple[int, ...]) -> NoiseForm:
         u, g = self.along(moved)
         kinds = {k: self.kind(k, u, g) for k in moved}
-        if self.probe.fields[self.number].is_own:
+        if self.probe.equation.fields[self.number].is_elementwise:
             for k in (k for k in moved if kinds[k] is None):
                 self.check_separates(k, g)
             return NoiseForm("own", moved, tuple(kinds.values()))
@@ -210,7 +208,7 @@ class _Reader(NamedTuple):
         own = g[..., k][np.nan_to_num(abs(g[..., k])).max(axis=1) > 0][:, : -_MOVES // 3]
         is_clear = (np.isfinite(own) & (abs(own) > 1e-200)).all(axis=0)
         if is_clear.any() and not _is_level(own[:, is_clear] / own[:1, is_clear]):
-            species = self.probe.species[k]
+            species = self.probe.equation.species[k]
             self.refuse(
                 k,
                 f"has no exact law, as it is not a function of {species} times one of the rest. "
@@ -249,7 +247,7 @@ class _Reader(NamedTuple):
     def refuse_direction(
         self, moved: tuple[int, ...], kinds: dict[int, NoiseKind | None]
     ) -> NoReturn:
-        names, box = self.probe.species, self.box
+        names, box = self.probe.equation.species, self.box
         for k in moved:
             on_bound = self.moves.copy()
             on_bound[:, k] = box.origin[k]
@@ -258,7 +256,7 @@ class _Reader(NamedTuple):
                 are_shares = len(moved) == 2 and (box.ends[list(moved)] == 2).all()
                 product = f" For two shares, write it with {names[k]}*{others}." * bool(are_shares)
                 raise NoiseThroughBoundError(
-                    f"{term_name(self.probe, self.number, self.name, k)} would push {names[k]} "
+                    f"{term_name(self.probe, self.number, k)} would push {names[k]} "
                     f"through its bound {box.origin[k]:g}, where it does not vanish. Put this "
                     f"noise on {others} alone.{product}",
                     k,
@@ -273,7 +271,7 @@ class _Reader(NamedTuple):
         )
 
     def refuse(self, k: int, reason: str) -> NoReturn:
-        raise ValueError(f"{term_name(self.probe, self.number, self.name, k)} {reason}")
+        raise ValueError(f"{term_name(self.probe, self.number, k)} {reason}")
 
 
 def has_lost_form(found: NoiseSamples, box: Box, values: Callable[[States], Numeric]) -> Numeric:

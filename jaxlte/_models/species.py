@@ -84,11 +84,11 @@ def by_name(value: Any, species: Names, rank: int = 0) -> Any:
 
 
 @contextlib.contextmanager
-def naming(name: str) -> Iterator[None]:
-    """Adds the species to the message of an error."""
+def naming(name: str | None) -> Iterator[None]:
+    """Adds the species to the message of an error, if it has a name."""
     try:
         yield
     except ValueError as error:
-        if error.args and not str(error).startswith("for "):
+        if name is not None and error.args and not str(error).startswith("for "):
             error.args = (f"for {name}, {error}",)
         raise

@@ -22,7 +22,7 @@ from .._random.gaussian import GaussianField
 from .._random.tally import Tally
 from .._sampler.interpolated import InterpolatedSDE
 from .law import NoiseLaw
-from .node_equation import NodeEquation
+from .node_sde import NodeSDE
 from .tabulated import driftless_sde
 from .tangents.lamperti_line import LampertiCurve
 from .tangents.mixture import Move
@@ -38,15 +38,15 @@ class Correlated(NoiseLaw):
     noise_kind: NoiseKind = eqx.field(static=True)
 
     @classmethod
-    def build(cls, equation: NodeEquation, share: float) -> Self:
-        analysis, kind = equation.analysis, equation.analysis.noise_kind
+    def build(cls, node: NodeSDE, share: float) -> Self:
+        sde, kind = node.sde, node.sde.noise_kind
         if kind is not NoiseKind.TABULATED:
-            return cls(*cls._shared(equation, share), equation.field, None, kind)
+            return cls(*cls._shared(node, share), node.field, None, kind)
         scale, tables = (
-            (share * equation.step) ** 0.5,
-            (driftless_sde(analysis), equation.diffusion()),
+            (share * node.step) ** 0.5,
+            (driftless_sde(sde), node.sde.diffusion),
         )
-        return cls(equation.amplitude, scale, analysis.bounds, equation.field, tables, kind)
+        return cls(node.amplitude, scale, sde.bounds, node.field, tables, kind)
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         return self._moved(u, apart(self.root * self.field(keys, u))), Tally.zero(keys.shape)

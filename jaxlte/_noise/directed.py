@@ -1,4 +1,4 @@
-"""One noise of several species: a law of one species, drawn along a fixed direction."""
+"""One noise: a law of one variable, drawn along a fixed direction."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,8 +12,6 @@ from jax import lax
 from jaxtyping import Array
 
 from .._analysis.directions import Direction
-from .._analysis.rates import Rates
-from .._core import bits
 from .._core.blocks import Blocks, each, largest, put, split_like, taken
 from .._core.bounds import Bounds, anchor
 from .._core.hints import apart, stored
@@ -22,12 +20,10 @@ from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric, surely
 from .._expression.pointwise import Pointwise
 from .._models.faces import POOL_SLACK
-from .._models.noise_forms import NoiseForm
 from .._models.noise_kinds import NoiseKind
-from .._random.gaussian import GaussianField, White
 from .._random.tally import OTHER_LAW, Tally, fault
-from .amplitude import Amplitude
 from .law import NoiseLaw
+from .wiener import WienerNoise, keys_for_each
 
 # Draws one law in place of `law(keys, u)`. It is told the law's number within its noise.
 Drawer = Callable[[int, NoiseLaw, Keys, Fields], tuple[Fields, Any]]
@@ -48,33 +44,22 @@ class Mover(eqx.Module):
     g: Pointwise | None = None  # the law's, if the noise must be held against it in each step
 
 
-class DirectedNoise(eqx.Module):
-    """Draws du_k = G_k(u) dW exactly, for all the species k that one Wiener process moves.
+class DirectedNoise(WienerNoise):
+    """A Wiener process whose step du_k = G_k(u) dW is drawn exactly.
 
     Whatever the strength depends on stays as it is during the draw, so the law is one of those for
     a single species, with its own τ in each lane.
     """
 
-    movers: tuple[Mover, ...]
-    rates: Rates
+    movers: tuple[Mover, ...]  # one for each of its `draws`
     reference: Numeric
-    witness: tuple[Numeric, Numeric, Numeric]
+    witness: tuple[Numeric, Numeric, Numeric] | None
     ratios: Numeric
-    is_free: Numeric | None  # for each species, if walls hold some where they do not hold others
-    amplitude: Amplitude  # for Euler's step, as is `field`
-    root_of_duration: Numeric
-    field: GaussianField
-    form: NoiseForm = eqx.field(static=True)
-    bounds: tuple[Bounds, ...] = eqx.field(static=True)
     silent: tuple[int, ...] = eqx.field(static=True)
     is_steady: bool = eqx.field(static=True)
     reads_species: bool = eqx.field(static=True)
     is_singular: bool = eqx.field(static=True)  # 0 / 0 on a bound, where it moves nothing
     rounding: Rounding = NEAREST
-
-    @property
-    def is_white(self) -> bool:
-        return isinstance(self.field, White)
 
     def __call__(self, keys: Keys, u: Blocks, draw: Drawer = plainly) -> tuple[Blocks, list[Any]]:
         """The new fields, and what `draw` gave for each law, or None if it rejects nothing."""
@@ -87,8 +72,13 @@ class DirectedNoise(eqx.Module):
         return new, extras
 
     def tallied(self, keys: Keys, u: Blocks) -> tuple[Blocks, list[Tally | None]]:
-        """The same, and a fault where the noise has not the form that its samples showed."""
+        """The same, with the faults that `watched` finds."""
         new, tallies = self(keys, u)
+        return new, [*tallies, *self.watched(keys, u)]
+
+    def watched(self, keys: Keys, u: Blocks) -> list[Tally]:
+        """A fault for each path in which it has another form at u."""
+        tallies = []
         flags = [abs(taken(self.rates(u), self.silent)) > 0] if self.silent else []
         flags += self._off_law_at_witness(u) if self.movers and not self.is_steady else []
         if self.movers and self.movers[0].g is not None:
@@ -96,7 +86,7 @@ class DirectedNoise(eqx.Module):
         for flag in flags:
             by_path = jnp.broadcast_to(flag.any(axis=range(flag.ndim - 1)), keys.shape)
             tallies.append(Tally.zero(keys.shape)._replace(faults=fault(OTHER_LAW, by_path)))
-        return new, tallies
+        return tallies
 
     def _off_law_at_paths(self, u: Blocks) -> list[Array]:
         """Where the coefficients, at the values that the paths have, are not those of the laws."""
@@ -125,6 +115,7 @@ class DirectedNoise(eqx.Module):
         ]
 
     def _off_law_at_witness(self, u: Blocks) -> list[Array]:
+        assert self.witness is not None
         second, at_second, usual = lax.stop_gradient(self.witness)
         form, values = self.form, self._at_reference(u)
         is_free = self.amplitude.is_free[None]
@@ -146,35 +137,6 @@ class DirectedNoise(eqx.Module):
             for rows in [form.leads] if len(u) == 1 else ([row] for row in form.leads):
                 flags.append(differ(*(taken(x, rows) for x in (other, expected, sizes))))
         return flags
-
-    def gaussian(self, keys: Keys, u: Blocks) -> Blocks:
-        """G ΔW, from the normals that the laws draw first. A root has no value outside, so is 0."""
-        root = self.amplitude.at_nodes(self.root_of_duration)[None]
-        coefficients, changes = self.rates(u), each(jnp.zeros_like, u)
-        for number, mover in enumerate(self.movers):
-            own, rows = self._keys(keys, number), mover.rows
-            like = taken(u, rows)
-            if self.form.style == "shared" or len(rows) == 1:
-                normals = self.field(own, like[0])[None]
-                rows = rows if len(self.movers) > 1 else self.form.moved
-            elif self.is_white:
-                normals = self.field(own, like)
-            else:
-                normals = jax.vmap(self.field)(_for_each(own, len(rows)), like)
-            sizes = jnp.nan_to_num(
-                taken(coefficients, rows), nan=0, posinf=jnp.inf, neginf=-jnp.inf
-            )
-            changes = put(changes, rows, self._where_free(rows, sizes * root * normals, 0))
-        return changes
-
-    def _keys(self, keys: Keys, number: int) -> Keys:
-        is_shared = self.form.style == "shared" or len(self.movers) == 1
-        return keys if is_shared else bits.branched(keys, number)
-
-    def _where_free(self, rows: Any, new: Fields, old: Numeric) -> Fields:
-        if self.is_free is None:
-            return new
-        return jnp.where(taken([jnp.asarray(self.is_free)], rows), new, old)
 
     def _at_reference(self, u: Blocks, given: dict[int, Fields] | None = None) -> Blocks:
         """The coefficients, with the moved species at their reference values or at `given`."""
@@ -223,7 +185,7 @@ class DirectedNoise(eqx.Module):
             )
         else:
             is_shared = self.form.style == "shared"
-            own = keys if is_shared else _for_each(keys, len(u))
+            own = keys if is_shared else keys_for_each(keys, len(u))
             new = jax.vmap(lambda *x: one(*x)[0], (None if is_shared else 0, 0, 0))(own, u, factor)
             extra = None
         # A law would take a strength of NaN for none.
@@ -290,10 +252,6 @@ def _under_cap(u: Fields, bounds: Bounds) -> Fields:
         return u
     is_rounding = u <= upper + POOL_SLACK * (upper - lower)
     return jnp.where(u > upper, jnp.where(is_rounding, upper, jnp.nan), u)
-
-
-def _for_each(keys: Keys, count: int) -> Keys:
-    return jax.vmap(lambda k: bits.branched(keys, k))(jnp.arange(count, dtype=jnp.uint32))
 
 
 def steady_mover(mover: Mover, direction: Direction, bounds: tuple[Bounds, ...]) -> Mover:

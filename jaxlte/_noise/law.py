@@ -16,7 +16,7 @@ from .._core.tracing import Numeric
 from .._expression.timed import now
 from .._random.tally import Tally
 from .amplitude import Amplitude
-from .node_equation import NodeEquation
+from .node_sde import NodeSDE
 
 
 class NoiseLaw(eqx.Module):
@@ -30,14 +30,14 @@ class NoiseLaw(eqx.Module):
     fits_rejection: ClassVar[bool] = False
 
     @classmethod
-    def build(cls, equation: NodeEquation, share: float) -> Self:
+    def build(cls, node: NodeSDE, share: float) -> Self:
         """The law over `share` of the step."""
-        return cls(*cls._shared(equation, share))
+        return cls(*cls._shared(node, share))
 
     @staticmethod
-    def _shared(equation: NodeEquation, share: float) -> tuple[Amplitude, Numeric, Bounds]:
-        scale = equation.analysis.noise_scale * (share * equation.step) ** 0.5
-        return equation.amplitude, scale, equation.analysis.bounds
+    def _shared(node: NodeSDE, share: float) -> tuple[Amplitude, Numeric, Bounds]:
+        scale = node.sde.noise_scale * (share * node.step) ** 0.5
+        return node.amplitude, scale, node.sde.bounds
 
     @abc.abstractmethod
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:

@@ -1,4 +1,4 @@
-"""Several noises, drawn one after another."""
+"""The noises of an equation, drawn one after another."""
 
 import functools
 import operator
@@ -16,13 +16,14 @@ from .._core.rounding import Turn
 from .._core.shapes import Keys
 from .._random.tally import Tally
 from .directed import DirectedNoise
+from .wiener import WienerNoise
 
 # Takes one noise's turn: it gets the noise's number, the noise, its keys and the fields.
 Taker = Callable[[int, DirectedNoise, Keys, Blocks], tuple[Blocks, Any]]
 
 
 class NoiseSequence(eqx.Module):
-    """Noises that do not commute go in the reverse order in every other step.
+    """Exact noises in turn. Those that do not commute are reversed in every other step.
 
     That keeps the second order in the step, at half the cost of a mirrored product.
     """
@@ -37,12 +38,12 @@ class NoiseSequence(eqx.Module):
 
     def taken(self, keys: Keys, u: Blocks, take: Taker) -> tuple[Blocks, list[Any]]:
         """The fields after all, and what `take` gave for each noise."""
-        own = self._keys(keys)
+        each_with = _keys_of_each(keys, self.noises)
 
         def in_order(order: Sequence[int], u: Blocks) -> tuple[Blocks, list[Any]]:
             extras = {}
             for number in order:
-                u, extras[number] = take(number, self.noises[number], own[number], u)
+                u, extras[number] = take(number, self.noises[number], each_with[number], u)
             return u, [extras[number] for number in sorted(order)]
 
         forwards = functools.partial(in_order, range(len(self.noises)))
@@ -59,16 +60,17 @@ class NoiseSequence(eqx.Module):
         u, others = either(self.turn.is_odd, (late, late_extras), (middle, early_extras))
         return u, others + extras
 
-    def gaussian(self, keys: Keys, u: Blocks) -> Blocks:
-        """Euler's change, from all noises."""
-        total = each(jax.numpy.zeros_like, u)
-        for noise, own in zip(self.noises, self._keys(keys), strict=True):
-            total = each(operator.add, total, noise.gaussian(own, u))
-        return total
 
-    def _keys(self, keys: Keys) -> list[Keys]:
-        count = len(self.noises)
-        return [keys] if count == 1 else [bits.branched(keys, number) for number in range(count)]
+def gaussian_change(noises: Sequence[WienerNoise], keys: Keys, u: Blocks) -> Blocks:
+    """Euler's, from all noises."""
+    total = each(jax.numpy.zeros_like, u)
+    for noise, drawn_with in zip(noises, _keys_of_each(keys, noises), strict=True):
+        total = each(operator.add, total, noise.gaussian(drawn_with, u))
+    return total
+
+
+def _keys_of_each(keys: Keys, noises: Sequence[WienerNoise]) -> list[Keys]:
+    return [keys] if len(noises) == 1 else [bits.branched(keys, k) for k in range(len(noises))]
 
 
 def total_tally(tree: Any, keys: Keys) -> Tally:

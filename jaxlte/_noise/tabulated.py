@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._analysis.analysis import Analysis
+from .._analysis.scalar_sde import ScalarSDE
 from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric, detached, known, refuse_gradient
 from .._expression.pointwise import Pointwise
@@ -18,13 +18,13 @@ from .._sampler.lamperti import tabulate
 from .._sampler.lanes import NO_GRADIENT, Draw, Workers, draw
 from .._sampler.unit_sde import MAX_SUBSTEPS
 from .law import NoiseLaw
-from .node_equation import NodeEquation
+from .node_sde import NodeSDE
 
 
-def driftless_sde(analysis: Analysis) -> InterpolatedSDE:
-    tables = tabulate(analysis, has_drift=False)
+def driftless_sde(facts: ScalarSDE) -> InterpolatedSDE:
+    tables = tabulate(facts, has_drift=False)
     with np.errstate(all="ignore"):
-        return InterpolatedSDE(tables, np.ones(1), np.ones(()), analysis.bounds)
+        return InterpolatedSDE(tables, np.ones(1), np.ones(()), facts.bounds)
 
 
 class Tabulated(NoiseLaw):
@@ -36,10 +36,10 @@ class Tabulated(NoiseLaw):
     fits_rejection: ClassVar[bool] = True
 
     @classmethod
-    def build(cls, equation: NodeEquation, share: float) -> Self:
-        analysis, (step, cell) = equation.analysis, equation.nominal
-        sde = driftless_sde(analysis)
-        duration, values = share * equation.step, equation.amplitude.values
+    def build(cls, node: NodeSDE, share: float) -> Self:
+        facts, (step, cell) = node.sde, node.nominal
+        sde = driftless_sde(facts)
+        duration, values = share * node.step, node.amplitude.values
         if known((sde, duration, values)) and not isinstance(values, Timed):
             work = sde.over(values**2 * duration).substep.count.max()
             if work > MAX_SUBSTEPS:
@@ -48,12 +48,12 @@ class Tabulated(NoiseLaw):
                     f"limit is {MAX_SUBSTEPS:,}. Shorten the step."
                 )
         return cls(
-            equation.amplitude,
+            node.amplitude,
             duration**0.5,
-            analysis.bounds,
+            facts.bounds,
             sde,
-            equation.diffusion() if equation.mode.is_open else None,
-            Workers.expecting(4 * step / cell, equation.mode.platform),
+            node.sde.diffusion if node.mode.is_open else None,
+            Workers.expecting(4 * step / cell, node.mode.platform),
         )
 
     def times(self, factor: Numeric) -> Self:

@@ -26,7 +26,7 @@ from .._random.streams import Stream
 from .._random.tally import Tally
 from .amplitude import Amplitude
 from .law import NoiseLaw
-from .node_equation import NodeEquation
+from .node_sde import NodeSDE
 from .square_root import NO_ROOT_GRADIENT
 
 _NO_GRADIENT = NO_ROOT_GRADIENT.format("Wright-Fisher")
@@ -40,8 +40,8 @@ class WrightFisher(NoiseLaw):
     series: Numeric | None  # of the lineages, in a column for each level; None if they change
 
     @classmethod
-    def build(cls, equation: NodeEquation, share: float) -> Self:
-        amplitude, scale, bounds = cls._shared(equation, share)
+    def build(cls, node: NodeSDE, share: float) -> Self:
+        amplitude, scale, bounds = cls._shared(node, share)
         return cls(amplitude, scale, bounds, None)._tabulated()
 
     def times(self, factor: Numeric) -> Self:

@@ -28,11 +28,12 @@ from .._maps.grid import COORDINATES, Axis, Grid
 from .._maps.gridded import Gridded, changed, is_map, maps_in
 from .._maps.orientation import is_labelled
 from .._maps.speed_units import check_speed_units
-from .._models.coupled import Coupled, OneSpecies, species_of
-from .._models.custom import classical_noise, named_params
-from .._models.models import Model, check_model
+from .._models.coupled import Coupled, OneSpecies
+from .._models.custom import CustomModel
+from .._models.models import Model, check_model, equation_of, named_params, species_of
 from .._models.noise_kinds import NoiseKind
 from .._models.species import Names, by_name, for_each, is_for_each, listed, naming
+from .._models.stand_ins import Probes
 from .boundaries import Boundary, Condition, Dirichlet, Face, checked_boundary, faces_of
 from .correlation import Correlation, checked_correlation
 from .movement import (
@@ -136,8 +137,8 @@ class Problem(eqx.Module):
         self.mask = mask
         self.correlation = _checked_correlations(correlation, model)
         self.calculus = _checked_calculus(calculus, correlations_of(self))
-        if correlation is not None:
-            check_correlatable(classical_noise(model))
+        if correlation is not None and isinstance(model, CustomModel):
+            check_correlatable(Probes(equation_of(model)).classical_kind)
         if velocity is not None:
             _check_carried(self)
 
@@ -355,9 +356,8 @@ def _checked_correlations(given: Any, model: Model) -> Any:
 
 def correlations_of(problem: Problem) -> tuple[Correlation | None, ...]:
     """That of each noise."""
-    count = len(problem.model.noises) if isinstance(problem.model, Coupled) else 1
-    own = problem.correlation
-    return own if isinstance(own, tuple) else (own,) * count
+    given, count = problem.correlation, len(equation_of(problem.model).noise_names)
+    return given if isinstance(given, tuple) else (given,) * count
 
 
 def species_problems(problem: Problem) -> list[Problem]:
@@ -367,7 +367,7 @@ def species_problems(problem: Problem) -> list[Problem]:
     given = {name: getattr(problem, name) for name in ("u0", "boundary", "diffusivity", "velocity")}
     given["u0"] = split_start(problem.u0, model.species, np.size(problem.length))
     given = {name: for_each(name, x, model.species) for name, x in given.items()}
-    models = {bounds: OneSpecies.of(model, bounds) for bounds in set(model.limits)}
+    models = {bounds: OneSpecies(model.noise, model.params, bounds) for bounds in set(model.limits)}
     return [
         changed(problem, model=models[bounds], **{name: x[k] for name, x in given.items()})
         for k, bounds in enumerate(model.limits)
@@ -395,7 +395,7 @@ def folded_faces(problem: Problem) -> list[Face]:
 
 
 def is_noisy(problem: Problem) -> bool:
-    is_on = not is_number(problem.model.noise) or bool(problem.model.noise > 0)
+    is_on = not is_number(problem.model.noise) or not surely(problem.model.noise == 0)
     return is_on and bool(correlations_of(problem))
 
 
@@ -409,12 +409,11 @@ def is_lattice(problem: Problem) -> bool:
     white = [k for k, own in enumerate(correlations_of(problem)) if own is None]
     if not (white and is_noisy(problem)):
         return False
-    params = named_params(problem.model)
-    if np.size(problem.length) > 1 or not isinstance(model := problem.model, Coupled):
-        return np.size(problem.length) > 1 or _is_zero(problem.diffusivity, params)
-    spreads = for_each("diffusivity", problem.diffusivity, model.species)
-    moved = {k for index in white for k in model.noises[index].listed}
-    return any(_is_zero(spreads[k], params) for k in moved)
+    if np.size(problem.length) > 1:
+        return True
+    fields, problems = equation_of(problem.model).fields, species_problems(problem)
+    moved = {k for index in white for k in fields[1 + index].listed}
+    return any(_is_zero(problems[k].diffusivity, named_params(problem.model)) for k in moved)
 
 
 def _is_zero(diffusivity: Any, params: Params) -> bool:

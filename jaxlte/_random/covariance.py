@@ -12,7 +12,7 @@ from scipy import fft
 from .._core.tracing import Numeric, is_traced, known, namespace, surely
 from .._domains.domain import Domain
 from .._domains.grid_space import GridSpace
-from .._models.custom import named_params
+from .._models.models import named_params
 from .._problems.correlation import Correlation, Matern, kernel_of
 
 Kernel = Callable[[Numeric], Numeric]

@@ -1,39 +1,29 @@
 """Which reaction a model gets."""
 
+import dataclasses
 import warnings
 from typing import Literal
 
+import equinox as eqx
+
+from .._core.blocks import Packing
 from .._core.bounds import is_finite
+from .._core.shapes import Fields, Keys
 from .._core.tracing import known, numpy_rules, to_working
 from .._expression.timed import depends_on_time
-from .._models.noise_kinds import NoiseKind
-from .._noise.additive import Additive
-from .._noise.correlated import Correlated
-from .._noise.law import NoiseLaw
-from .._noise.linear import Linear
-from .._noise.node_equation import NodeEquation
-from .._noise.quadratic import Quadratic
-from .._noise.square_root import SquareRoot
-from .._noise.tabulated import Tabulated
-from .._noise.wright_fisher import WrightFisher
+from .._noise.directed import DirectedNoise
+from .._noise.sequence import total_tally
+from .._random.tally import Tally
 from .._sampler.lamperti import roughness
 from .exact import ExactReaction, build_exact
-from .flow import AffineFlow
 from .flow_choice import build_flow
 from .joint import TAKE_VARYING_DRIFT, with_affine_drift
+from .node_equation import LAWS, NodeEquation
 from .reaction import Reaction
+from .scalar_flow import AffineFlow
 from .split import SplitReaction
 
 Kind = Literal["exact", "split"] | None
-
-LAWS: dict[NoiseKind, type[NoiseLaw]] = {
-    NoiseKind.ADDITIVE: Additive,
-    NoiseKind.LINEAR: Linear,
-    NoiseKind.SQUARE_ROOT: SquareRoot,
-    NoiseKind.WRIGHT_FISHER: WrightFisher,
-    NoiseKind.QUADRATIC: Quadratic,
-    NoiseKind.TABULATED: Tabulated,
-}
 
 
 def checked_kind(kind: Kind) -> Kind:
@@ -47,7 +37,10 @@ def build_reaction(
     equation: NodeEquation, kind: Kind, share: float = 1, remedy: str = "Use reaction='split'"
 ) -> Reaction:
     """The reaction over `share` of the step. Its form does not depend on `share`."""
-    exact = "" if kind == "split" else _exact(equation, share, is_demanded=kind == "exact")
+    # A `Coupled` model is promised the split reaction's derivatives, unless it asks otherwise.
+    if kind == "split" or (kind is None and equation.analysis.packing.has_species_axis):
+        return to_working(_split(equation, share))
+    exact = _exact(equation, share, is_demanded=kind == "exact")
     if not isinstance(exact, str):
         if kind is None and share == 1:
             _warn_if_slow(exact)
@@ -58,35 +51,61 @@ def build_reaction(
 
 
 def _split(equation: NodeEquation, share: float, is_driftless: bool = False) -> SplitReaction:
-    law = LAWS[equation.analysis.noise_kind] if equation.is_white else Correlated
-    noise = law.build(equation, share)
-    return SplitReaction(build_flow(equation, share / 2), noise, is_driftless)
+    analysis, noises = equation.analysis, equation.exact_noises(share)
+    if not equation.noises:
+        equation = dataclasses.replace(equation, step=2 * equation.step)
+    is_bounded = all(map(is_finite, analysis.box.bounds))
+    return SplitReaction(
+        equation.flow(share / 2), noises, analysis.packing, is_bounded, is_driftless
+    )
 
 
 def _exact(equation: NodeEquation, share: float, is_demanded: bool) -> Reaction | str:
     """The exact reaction, or the reason why there is none."""
-    analysis, law = equation.analysis, LAWS[equation.analysis.noise_kind]
-    if not equation.is_white:
+    if (node := equation.scalar) is None:
+        return "that needs one species and one noise, though each noise is drawn exactly"
+    sde, law = node.sde, LAWS[node.sde.noise_kind]
+    if not node.is_white:
         return "its noise is correlated"
-    if depends_on_time(analysis.drift, equation.noise):
+    if depends_on_time(sde.drift, node.noise):
         return "its coefficients depend on the time"
-    if analysis.varies and law not in TAKE_VARYING_DRIFT:
+    if sde.drift.local and law not in TAKE_VARYING_DRIFT:
         return "its drift varies in space"
-    if law.fits_rejection and is_finite(analysis.bounds):
-        if not equation.amplitude.is_plain:
+    if law.fits_rejection and is_finite(sde.bounds):
+        if not node.amplitude.is_plain:
             return "its noise varies in space"
         # Whoever asks for it vouches for traced numbers, which are then checked in the run.
-        if analysis.is_known or not is_demanded:
-            obstacle = analysis.obstacle or (roughness(analysis) if analysis.form is None else "")
-            if obstacle:
-                return obstacle
-        return build_exact(equation, share)
-    flow = build_flow(equation, share)
+        is_judged = sde.is_known or not is_demanded
+        if is_judged and (obstacle := sde.obstacle or (not sde.form and roughness(sde))):
+            return obstacle
+        return _on_field(build_exact(node, share), equation)
+    flow = build_flow(node, share)
     if not isinstance(flow, AffineFlow):
-        return f"with {analysis.noise_kind} noise on these bounds, that needs an affine drift"
-    if analysis.is_driftless:
+        return f"with {sde.noise_kind} noise on these bounds, that needs an affine drift"
+    if sde.is_driftless:
         return _split(equation, share, is_driftless=True)
-    return with_affine_drift(law.build(equation, share), flow, analysis)
+    return _on_field(with_affine_drift(law.build(node, share), flow, sde), equation)
+
+
+class _OnField(Reaction):
+    """An exact reaction of one variable, on a field that has an axis of species or is watched."""
+
+    reaction: Reaction
+    noise: DirectedNoise
+    packing: Packing = eqx.field(static=True)
+
+    def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
+        blocks = self.packing.blocks(u)
+        new, tally = self.reaction(keys, blocks[0][0])
+        tally = total_tally([tally, self.noise.watched(keys, blocks)], keys)
+        return self.packing.field([new[None]]), tally
+
+
+def _on_field(exact: Reaction | str, equation: NodeEquation) -> Reaction | str:
+    packing, (direction,) = equation.analysis.packing, equation.analysis.directions
+    if isinstance(exact, str) or not (packing.has_species_axis or direction.is_doubtful):
+        return exact
+    return _OnField(exact, equation.exact_noises(1).noises[0], packing)
 
 
 def _warn_if_slow(reaction: Reaction) -> None:

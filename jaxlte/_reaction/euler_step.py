@@ -1,46 +1,33 @@
 """The inexact counterpart of a reaction."""
 
 import equinox as eqx
-import jax.numpy as jnp
 
-from .._core.bounds import Bounds
+from .._core.blocks import Packing, each
 from .._core.hints import stored
 from .._core.rounding import NEAREST, Rounding
 from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric, refuse_gradient
-from .._expression.pointwise import Pointwise
-from .._noise.amplitude import Amplitude
-from .._noise.node_equation import NodeEquation
+from .._noise.sequence import gaussian_change
 from .._noise.square_root import NO_ROOT_GRADIENT
-from .._random.gaussian import GaussianField
+from .._noise.wiener import WienerNoise
+from .vector_drift import VectorDrift
 
 
 class EulerStep(eqx.Module):
-    """u + f(u) dt + noise g(u) ΔW."""
+    """u + f(u) dt + noise Σ G_j(u) ΔW_j."""
 
-    drift: Pointwise
-    diffusion: Pointwise
-    amplitude: Amplitude
-    field: GaussianField
+    drift: VectorDrift
+    noises: tuple[WienerNoise, ...]
     dt: Numeric
-    rounding: Rounding
-    # A square root has no value outside these, so its noise is zero there.
-    support: Bounds | None = eqx.field(static=True)
-
-    def __init__(self, equation: NodeEquation) -> None:
-        self.drift = equation.drift(0.5 * equation.is_stratonovich)
-        self.diffusion, self.field = equation.diffusion(), equation.field
-        self.amplitude, self.dt = equation.amplitude, equation.step
-        self.rounding = NEAREST
-        self.support = (
-            equation.analysis.bounds if equation.analysis.noise_kind.reaches_bounds else None
-        )
+    packing: Packing = eqx.field(static=True)
+    rounding: Rounding = NEAREST
 
     def __call__(self, keys: Keys, u: Fields) -> Fields:
-        g = self.diffusion(u)
-        if self.support is not None:
+        if any(kind and kind.reaches_bounds for x in self.noises for kind in x.form.kinds):
             refuse_gradient((u, self), NO_ROOT_GRADIENT.format("square-root"))
-            g = jnp.where((self.support[0] < u) & (u < self.support[1]), g, 0)
-        root = self.amplitude.at_nodes(jnp.sqrt(self.dt))
-        change = self.drift(u) * self.dt + g * root * self.field(keys, u)
-        return stored(self.rounding.add(u, jnp.where(self.amplitude.is_free, change, 0)))
+        blocks = self.packing.blocks(u)
+        kicks = gaussian_change(self.noises, keys, blocks)
+        changes = each(lambda f, kick: f * self.dt + kick, self.drift(blocks), kicks)
+        return self.packing.field(
+            each(lambda u, x: stored(self.rounding.add(u, x)), blocks, changes)
+        )

@@ -14,9 +14,9 @@ from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric, detached, namespace, refuse_gradient, surely, varying_like
 from .._expression.pointwise import Pointwise
 from .._expression.timed import now
+from .._models.equation import QuadraticForm
 from .._models.logit import Shares, shift
-from .._models.models import QuadraticForm
-from .._noise.node_equation import NodeEquation
+from .._noise.node_sde import NodeSDE
 from .._random.tally import BAD_SETUP, Tally, fault
 from .._sampler.closed_form import ClosedFormSDE
 from .._sampler.interpolated import InterpolatedSDE
@@ -82,37 +82,37 @@ class ExactReaction(Reaction):
         return self.sde.logit_change(start, result.increment), result
 
 
-def build_exact(equation: NodeEquation, share: float) -> ExactReaction:
-    analysis, levels = equation.analysis, equation.amplitude.levels.ravel()
-    form = analysis.form
-    noises, t = detached((equation.amplitude.values, share * equation.step))
+def build_exact(node: NodeSDE, share: float) -> ExactReaction:
+    facts, levels = node.sde, node.amplitude.levels.ravel()
+    form = facts.form
+    noises, t = detached((node.amplitude.values, share * node.step))
     is_noisy = (noises**2 * t != 0).all()
     noises = namespace(noises, t).where(is_noisy, noises, 1)
     with np.errstate(all="ignore"):
         if form is None:
             sde: UnitNoiseSDE = InterpolatedSDE(
-                tabulate(analysis, has_drift=True), noises, t, analysis.bounds
+                tabulate(facts, has_drift=True), noises, t, facts.bounds
             )
         else:
-            sde = ClosedFormSDE(detached(form), noises, t, analysis.bounds)
+            sde = ClosedFormSDE(detached(form), noises, t, facts.bounds)
     xp = namespace(sde, t, levels)
     steps = flow_steps(sde, t)
     work = xp.where(is_noisy, sde.substep.count.max(), steps)
     is_valid = (work <= MAX_SUBSTEPS) & (t >= 0) & xp.isfinite(sde.stiffness)
     if surely(~is_valid):
         raise ValueError(
-            _too_much_work(float(now(equation.noise).max()), float(t), float(work), bool(is_noisy))
+            _too_much_work(float(now(node.noise).max()), float(t), float(work), bool(is_noisy))
         )
 
     substep = jax.tree.map(lambda x: xp.where(is_noisy & is_valid, x, 0), sde.substep)
     substep = substep._replace(count=substep.count.astype(np.int32))
-    step, cell = equation.nominal
+    step, cell = node.nominal
     return ExactReaction(
         sde=eqx.tree_at(lambda sde: sde.substep, sde, substep),
         form=form,
-        noise=equation.amplitude.values,
-        witnesses=analysis.witnesses,
-        coefficients=(equation.drift(), equation.diffusion()) if equation.mode.is_open else None,
+        noise=node.amplitude.values,
+        witnesses=facts.witnesses,
+        coefficients=(node.drift(), node.sde.diffusion) if node.mode.is_open else None,
         levels=levels,
         duration=t,
         flow_steps=xp.where(~is_noisy & is_valid, steps, 0).astype(np.int32),
@@ -121,11 +121,11 @@ def build_exact(equation: NodeEquation, share: float) -> ExactReaction:
         .sum()
         .astype(np.uint32),
         faults=fault(BAD_SETUP, ~is_valid),
-        bounds=analysis.bounds,
+        bounds=facts.bounds,
         workers=Workers.expecting(
-            1.2 * step + 2.0**-15 if form else 4 * step / cell, equation.mode.platform
+            1.2 * step + 2.0**-15 if form else 4 * step / cell, node.mode.platform
         ),
-        is_surely_noisy=equation.mode.is_static and surely(is_noisy),
+        is_surely_noisy=node.mode.is_static and surely(is_noisy),
     )
 
 

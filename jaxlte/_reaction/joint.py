@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .._analysis.analysis import Analysis
+from .._analysis.scalar_sde import ScalarSDE
 from .._core.bounds import anchor
 from .._core.hints import stored
 from .._core.shapes import Fields, Keys
@@ -24,26 +24,26 @@ from .._random import lineages
 from .._random.gamma import draw_gamma
 from .._random.streams import Stream
 from .._random.tally import Tally
-from .flow import AffineFlow, growth
 from .reaction import Reaction
+from .scalar_flow import AffineFlow, growth
 
 # Those whose drift may differ from node to node.
 TAKE_VARYING_DRIFT = (Additive, SquareRoot)
 
 
-def with_affine_drift(noise: NoiseLaw, flow: AffineFlow, analysis: Analysis) -> Reaction | str:
+def with_affine_drift(noise: NoiseLaw, flow: AffineFlow, sde: ScalarSDE) -> Reaction | str:
     """The exact law with the drift of `flow`, or the reason why there is none."""
     match noise:
         case Additive():
             return OrnsteinUhlenbeck(noise, flow)
         case Linear():
-            if analysis.ends[0].push == 0:
+            if sde.ends[0].push == 0:
                 return Geometric(noise, flow)
             return "linear noise has an exact law only with a drift that is proportional to it"
         case SquareRoot():
             return CoxIngersollRoss(noise, flow)
         case WrightFisher():
-            return _with_mutation(noise, flow, analysis)
+            return _with_mutation(noise, flow, sde)
     return "its noise law has no exact form with this drift"
 
 
@@ -56,7 +56,7 @@ class OrnsteinUhlenbeck(Reaction):
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         kick, tally = self.noise(keys, jnp.zeros_like(u))
         kick *= jnp.sqrt(growth(2 * self.flow.slope(u) * self.flow.duration))
-        new = self.noise.rounding.add(self.flow(u), kick)
+        new = self.noise.rounding.add(self.flow.solved(u), kick)
         return new, tally.noting_blow_up(new)
 
 
@@ -99,7 +99,7 @@ class CoxIngersollRoss(Reaction):
         change += mass * stored(jnp.expm1(exponent)) + arrived
         new = with_mass(self.noise, u, change, descended + arrived)
         # The flow also stands for no noise, and is NaN if traced parameters point outward.
-        mean = flow(u)
+        mean = flow.solved(u)
         new = jnp.where((tau > 0) & jnp.isfinite(shape) & ~jnp.isnan(mean), new, mean)
         return new, tally.noting_blow_up(new)
 
@@ -133,15 +133,15 @@ class WithMutation(Reaction):
         new = wright_fisher.placed(near, far, rare / (rare + common), common / (rare + common))
         moved = self.noise.rounding.add(u, (far - near) * change)
         new = jnp.where(wright_fisher.is_short(change, x), moved, new)
-        return jnp.where(self.noise.root**2 > FAINTEST, new, self.flow(u)), tally
+        return jnp.where(self.noise.root**2 > FAINTEST, new, self.flow.solved(u)), tally
 
 
-def _with_mutation(noise: WrightFisher, flow: AffineFlow, analysis: Analysis) -> Reaction | str:
+def _with_mutation(noise: WrightFisher, flow: AffineFlow, sde: ScalarSDE) -> Reaction | str:
     roots = noise.amplitude.values * noise.scale
-    if known(roots) is None or not noise.amplitude.is_plain or not analysis.is_known:
+    if known(roots) is None or not noise.amplitude.is_plain or not sde.is_known:
         return "the law with mutation is tabulated, so its numbers cannot vary or be traced"
     lower, upper = noise.bounds
-    pushes = np.array([end.push for end in analysis.ends])
+    pushes = np.array([end.push for end in sde.ends])
     taus = np.maximum(roots**2, FAINTEST)
     thetas = 2 * pushes[:, None] / (upper - lower) * flow.duration / taus
     pairs = zip(taus.tolist(), thetas.sum(axis=0).tolist(), strict=True)

@@ -24,7 +24,7 @@ from .._core.hints import apart_on_gpu, stored
 from .._core.shapes import Fields
 from .._core.side_by_side import anywhere
 from .._core.tracing import tangent, varying_like
-from .flow import Flow
+from .scalar_flow import ScalarFlow
 
 # Up to these |z| and |b|, X is a short series and an increment loses no digits of the result.
 _SMALL_Z, _SMALL_B = 1 / 4, 4
@@ -41,8 +41,8 @@ class _Map(NamedTuple):
     bend: Array
 
 
-class RiccatiFlow(Flow):
-    """Exact, for f = α + β u + γ u²."""
+class RiccatiFlow(ScalarFlow):
+    """The exact flow of f = α + β u + γ u²."""
 
     largest_z: float = eqx.field(static=True)  # inf if no small one is known
     # On a GPU the long form costs less than a test for it, at any size.

@@ -1,40 +1,68 @@
-"""The split reaction: half the drift's flow, the exact noise, and the other half."""
+"""The split reaction: half the drift's flow, each exact noise, and the other half."""
 
-import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+from jax import lax
 
-from .._core.bounds import is_finite
-from .._core.hints import apart, stored
+from .._core.blocks import Blocks, Packing, each
+from .._core.branches import branch_pays, differentiated_as
+from .._core.hints import stored
 from .._core.shapes import Fields, Keys
-from .._noise.law import NoiseLaw
+from .._core.side_by_side import anywhere
+from .._noise.sequence import NoiseSequence
 from .._random.tally import Tally
 from .flow import Flow
 from .reaction import Reaction
+from .vector_flow import VectorFlow
 
 
 class SplitReaction(Reaction):
-    """Composes any drift with any noise law, to second order in the step."""
+    """Any drift and any noise laws, composed to second order in the step."""
 
-    half_flow: Flow
-    noise: NoiseLaw
-    is_driftless: bool = eqx.field(static=True)
+    half_flow: Flow  # or the whole flow, if there is no noise
+    noises: NoiseSequence
+    packing: Packing = eqx.field(static=True)
+    is_bounded: bool = eqx.field(static=True)  # so nothing can blow up
+    is_driftless: bool = eqx.field(static=True, default=False)
 
     @property
     def kind(self) -> str:
         return "exact" if self.is_driftless else "split"
 
-    @property
-    def second_half(self) -> Flow:
-        """With roundings of its own, or a slow drift would move two ulps at a time."""
-        return dataclasses.replace(self.half_flow, rounding=self.half_flow.rounding.again(-1))
-
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
-        return self.stages(keys, u)[2:]
+        flow, noises = self.half_flow, self.noises
+        tries_one = isinstance(flow, VectorFlow) and flow.tries_one_substep
+        tests_twice = noises.noises and tries_one and flow.ends_in_a_branch
+        tests_once = tests_twice and not branch_pays(noises.platform, u.size)
+        u, tally = (_tested_at_the_end if tests_once else _tested_in_each_half)(self, keys, u)
+        return u, tally if self.is_bounded else tally.noting_blow_up(u)
 
-    def stages(self, keys: Keys, u: Fields) -> tuple[Fields, Fields, Fields, Tally]:
-        """The field before the noise, after it, and at the end."""
-        before = stored(self.half_flow(u))
-        after, tally = self.noise(keys, before)
-        u = self.second_half(after := apart(stored(after)))
-        return before, after, u, tally if is_finite(self.noise.bounds) else tally.noting_blow_up(u)
+    def around(
+        self, u: Fields, noise: Callable[[Blocks], tuple[Blocks, Any]]
+    ) -> tuple[Fields, Any]:
+        """The step with `noise` between the two halves, and what else that gives."""
+        blocks = self.half_flow(self.packing.blocks(u))
+        # With no branch between them, the flow and the noise would be one long, slow kernel.
+        blocks, extra = noise(blocks if self.half_flow.ends_in_a_branch else each(stored, blocks))
+        blocks = self.half_flow.again()(blocks) if self.noises.noises else blocks
+        return self.packing.field(blocks), extra
+
+
+def _tested_in_each_half(reaction: SplitReaction, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
+    return reaction.around(u, lambda blocks: reaction.noises(keys, blocks))
+
+
+@functools.partial(differentiated_as, _tested_in_each_half)
+def _tested_at_the_end(reaction: SplitReaction, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
+    """The same step with one branch: it is taken again if a half needed more than one substep."""
+    flow = reaction.half_flow
+    assert isinstance(flow, VectorFlow)
+    is_first_enough, first = flow.one_substep(reaction.packing.blocks(u))
+    blocks, tally = reaction.noises(keys, first())
+    is_second_enough, second = flow.again().one_substep(blocks)
+    hoped = reaction.packing.field(second()), tally
+    is_wrong = anywhere(~(is_first_enough & is_second_enough))
+    return lax.cond(is_wrong, lambda: _tested_in_each_half(reaction, keys, u), lambda: hoped)

@@ -16,7 +16,7 @@ from .._core.tracing import Numeric, varying_like
 from .._expression.enclosure import can_enclose
 from .._expression.facts import polynomial_degree
 from .._expression.pointwise import Pointwise
-from .flow import Flow, growth
+from .scalar_flow import ScalarFlow, growth
 
 # The most that f may change, relatively, over a substep. The error is then below 1e-4 for each
 # e-folding of the solution.
@@ -39,7 +39,7 @@ def _few_ulps(u: Fields) -> Fields:
     return 4 * jnp.finfo(u.dtype).eps * jnp.abs(u) + jnp.finfo(u.dtype).tiny
 
 
-class FixedFlow(Flow):
+class FixedFlow(ScalarFlow):
     """Equal substeps, so short for the steepest part of f that each Euler stage stays inside."""
 
     substeps: int = eqx.field(static=True)
@@ -60,7 +60,7 @@ class _Progress(NamedTuple):
     attempts: Array
 
 
-class AdaptiveFlow(Flow):
+class AdaptiveFlow(ScalarFlow):
     """Each lane halves its own substep until f barely changes anywhere along it."""
 
     def _solve(self, u: Fields) -> Fields:

@@ -1,4 +1,4 @@
-"""The drift of several species, as their flow evaluates it."""
+"""The drift of all species, as their flow and Euler's step evaluate it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._analysis.joint_analysis import JointAnalysis
+from .._analysis.analysis import Analysis
 from .._analysis.rates import Rates
 from .._core.blocks import Blocks, each, largest, split_like
 from .._core.bounds import Bounds
@@ -29,27 +29,29 @@ class VectorDrift(eqx.Module):
     rests: tuple[Numeric, Numeric] | None
     singular: tuple[Numeric, Numeric] | None  # the nudges off the bounds, and negligible rates
     bounds: tuple[Bounds, ...] = eqx.field(static=True)
+    is_apart: bool = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, analysis: JointAnalysis, is_free: Numeric | None, noise: Any, weights: Sequence[float]
+        cls, analysis: Analysis, is_free: Numeric | None, noise: Any, weights: Sequence[float]
     ) -> "VectorDrift":
-        drift, box = analysis.drift, analysis.box
+        faces, box = analysis.faces, analysis.box
         pairs = zip(weights, analysis.directions, strict=True)
-        corrections = tuple((np.array(w), own.rates) for w, own in pairs if w and own.groups)
-        is_resting = drift.faces.is_rounded & analysis.is_known
+        corrections = tuple((np.array(w), x.rates) for w, x in pairs if w and x.groups)
+        is_resting = faces.is_rounded & analysis.is_known
         return cls(
-            drift.rates,
+            analysis.drift,
             corrections,
             noise if corrections else None,
             is_free,
-            (np.where(is_resting, [box.lower, box.upper], np.nan), drift.faces.forgiven)
+            (np.where(is_resting, [box.lower, box.upper], np.nan), faces.forgiven)
             if is_resting.any()
             else None,
-            (box.nudges(analysis.scales, 2.0**-20), drift.negligible)
-            if any(drift.faces.is_singular[: 1 + len(weights) * bool(corrections)])
+            (box.nudges(analysis.scales, 2.0**-20), analysis.negligible)
+            if any(faces.is_singular[: 1 + len(weights) * bool(corrections)])
             else None,
             box.bounds,
+            analysis.packing.is_apart,
         )
 
     def ends(self, u: Blocks) -> list[Blocks]:

@@ -3,9 +3,10 @@
 All species of a lane take the same substeps, so a sum that the drift keeps is kept to rounding.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,13 +15,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._analysis.joint_analysis import JointAnalysis
-from .._core.blocks import Blocks, each, largest, split_like
+from .._analysis.analysis import Analysis
+from .._analysis.rates import Rates
+from .._core.blocks import Blocks, each, largest, split, split_like
 from .._core.bounds import anchor
 from .._core.hints import apart, stored
-from .._core.rounding import NEAREST, Rounding
 from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, known, tangent, varying_like
+from .._core.trees import replaced
+from .._expression.timed import Timed
+from .flow import Flow, Picker
 from .stepped_flow import CHANGE, MOST_ATTEMPTS
 from .vector_drift import VectorDrift
 
@@ -29,6 +33,8 @@ _MOST_EVEN_SUBSTEPS = 64
 _JUMP_TIME, _JUMP_CHANGE = 2.0**-12, 2.0**-16
 # The substeps that a backward sweep holds at once.
 _TAPE = 8
+# Up to so many species, a small change is carried by a matrix for each node.
+_MOST_FOR_A_MATRIX = 8
 
 
 class _Progress(NamedTuple):
@@ -38,8 +44,8 @@ class _Progress(NamedTuple):
     attempts: Array
 
 
-class VectorFlow(eqx.Module):
-    """A lane that blows up, or that the drift pushes out, becomes NaN."""
+class VectorFlow(Flow):
+    """The flow of any number of species."""
 
     drift: VectorDrift
     duration: Numeric
@@ -52,19 +58,18 @@ class VectorFlow(eqx.Module):
     one_substep_box: tuple[Numeric, Numeric] | None  # between these, one substep is known to do
     is_always_calm: bool = eqx.field(static=True)  # as they are the bounds
     is_single: bool = eqx.field(static=True)  # one substep is likely to do
-    rounding: Rounding = NEAREST
 
     @classmethod
     def of(
-        cls, analysis: JointAnalysis, drift: VectorDrift, step: Numeric, share: float
+        cls, analysis: Analysis, drift: VectorDrift, step: Numeric, share: float
     ) -> "VectorFlow":
         """Its form depends on the `step`, but not on the `share` of it that is taken."""
-        faces, box = analysis.drift.faces, analysis.box
-        needed = analysis.drift.pace * float(known(step, 0)) / CHANGE
+        faces, box = analysis.faces, analysis.box
+        needed = analysis.pace * float(known(step, 0)) / CHANGE
         count = min(max(math.ceil(share * needed), 1), _MOST_EVEN_SUBSTEPS)
         is_fed = ~np.where(box.inward > 0, *faces.vanishes) | (box.origin != 0)
         longest = float(known(step, math.inf)) / 2
-        boxes = (x[:2] for x in analysis.drift.lipschitz_boxes if x.steepness * longest <= CHANGE)
+        boxes = (x[:2] for x in analysis.lipschitz_boxes if x.steepness * longest <= CHANGE)
         one_substep_box = None if drift.corrections else next(boxes, None)
         return cls(
             drift,
@@ -92,6 +97,30 @@ class VectorFlow(eqx.Module):
             return self._plain_substep(u)
         is_enough, substep = self.one_substep(u)
         return lax.cond(~anywhere(~is_enough), substep, lambda: self._until_done(u, False).u)
+
+    def carrier(self, u: Array) -> Callable[[Array], Array]:
+        def flowed(u: Array) -> Array:
+            return jnp.concatenate(self.forward(split(u, self.drift.is_apart), is_linearised=True))
+
+        def carried(changes: Array) -> Array:
+            return jax.jvp(flowed, (jnp.broadcast_to(u, changes.shape),), (changes,))[1]
+
+        if len(u) > _MOST_FOR_A_MATRIX:
+            return carried
+        units = jnp.eye(len(u), dtype=u.dtype).reshape(len(u), *[1] * (u.ndim - 2), -1)
+        matrix = carried(jnp.broadcast_to(units, (*u.shape[:-1], len(u))))
+        return lambda x: sum(matrix[..., k : k + 1] * x[k : k + 1] for k in range(len(u)))  # type: ignore[return-value]
+
+    def at_nodes(self, pick: Picker) -> tuple[Self, list[Numeric | Timed]]:
+        drift = replaced(self.drift, Rates, lambda x: Rates(x.function, list(map(pick, x.local))))
+        noise = None if drift.noise is None else pick(drift.noise)
+        local = [*drift.rates.local, *(x for _, rates in drift.corrections for x in rates.local)]
+        drift = dataclasses.replace(drift, is_free=None, noise=noise)
+        return dataclasses.replace(self, drift=drift), local + [noise] * (noise is not None)
+
+    @property
+    def ends_in_a_branch(self) -> bool:
+        return not self.is_always_calm
 
     @property
     def tries_one_substep(self) -> bool:

@@ -4,11 +4,11 @@ import functools
 
 import numpy as np
 
-from .._analysis.posed import PosedProblem
 from .._coefficients.varying import is_number
 from .._core.tracing import known
 from .._domains.grid_space import GridSpace
-from .estimates import ErrorModel
+from .estimates import SpeciesErrors
+from .species_view import PosedSpecies
 from .warning import warn
 
 # The share of the true spreading that the grid may add, and the share that we advise.
@@ -21,9 +21,9 @@ def _added(speed: np.ndarray, diffusivity: np.ndarray, spacing: float) -> np.nda
     return np.nan_to_num(half / np.tanh(half / diffusivity) - diffusivity)
 
 
-def check_added_diffusion(posed: PosedProblem, error_model: ErrorModel) -> None:
+def check_added_diffusion(posed: PosedSpecies, species: SpeciesErrors) -> None:
     space = posed.domain.grid_space
-    if space.currents is None or known((space.currents.extremes, error_model)) is None:
+    if space.currents is None or known((space.currents.extremes, species)) is None:
         return
     counts, worst = list(space.counts), (0.0, 0.0, 0.0, 0)
     for index, own in enumerate(space.currents.extremes):
@@ -33,13 +33,13 @@ def check_added_diffusion(posed: PosedProblem, error_model: ErrorModel) -> None:
         speed, diffusivity, gate = np.broadcast_arrays(
             own.speed, space.links[index], space.currents.channels[index].gate
         )
-        lasting, is_open = _lasting(posed, error_model, index), (gate > 0) & (speed > 0)
+        lasting, is_open = _lasting(posed, species, index), (gate > 0) & (speed > 0)
         if not (is_open.any() and np.isfinite(lasting)):
             continue
         speed, diffusivity, spacing = speed[is_open], diffusivity[is_open], space.spacings[index]
         is_ring = space.grid.axes[index].wraps
         usual = np.median(speed), np.median(diffusivity)
-        built_up = functools.partial(_built_up, error_model, is_ring, *usual)
+        built_up = functools.partial(_built_up, species, is_ring, *usual)
 
         def share(spacing: float) -> float:
             each = _added(speed, diffusivity, spacing)  # noqa: B023
@@ -66,22 +66,22 @@ def check_added_diffusion(posed: PosedProblem, error_model: ErrorModel) -> None:
 
 
 def _built_up(
-    error_model: ErrorModel, is_ring: bool, speed: float, diffusivity: float, spacing: float
+    species: SpeciesErrors, is_ring: bool, speed: float, diffusivity: float, spacing: float
 ) -> float:
     """The relative error of a population that holds its place against the current.
 
     The current takes v² / 4D from its rate of growth, and on the grid a little less. Where the two
     nearly cancel, that little counts for as long as the population takes to settle or to vanish.
     """
-    growth = float(error_model.visited.growth)
-    if diffusivity == 0 or (is_ring and not error_model.varies_in_space):
+    growth = float(species.visited.growth)
+    if diffusivity == 0 or (is_ring and not species.varies_in_space):
         return 0.0
     washing, quarter = speed**2 / (4 * diffusivity), speed * spacing / (4 * diffusivity)
     if growth < washing / 4:
         return 0.0
-    is_crowded = error_model.healing * error_model.duration > 1
+    is_crowded = species.healing * species.duration > 1
     fading = (washing - growth) / 10 if washing > growth else is_crowded * (growth - washing)
-    return float(washing * (1 - np.tanh(quarter) / quarter) / max(fading, 1 / error_model.duration))
+    return float(washing * (1 - np.tanh(quarter) / quarter) / max(fading, 1 / species.duration))
 
 
 def _high(values: np.ndarray, speed: np.ndarray) -> float:
@@ -109,7 +109,7 @@ def _check_blocked(space: GridSpace, index: int, speed: np.ndarray) -> None:
             )
 
 
-def _lasting(posed: PosedProblem, error_model: ErrorModel, index: int) -> float:
+def _lasting(posed: PosedSpecies, species: SpeciesErrors, index: int) -> float:
     """The diffusivity that would just smear the field's features within the run.
 
     It is 0 where walls, noise or the reaction make ever sharper ones, and inf if there are none.
@@ -117,14 +117,14 @@ def _lasting(posed: PosedProblem, error_model: ErrorModel, index: int) -> float:
     space = posed.domain.grid_space
     velocity = space.currents.velocities[index]  # type: ignore[union-attr]
     is_level = isinstance(velocity, np.ndarray) and velocity.size == 1 and space.inside is None
-    is_gathered = error_model.space.is_carried and not (is_level and space.grid.axes[index].wraps)
+    is_gathered = species.space.is_carried and not (is_level and space.grid.axes[index].wraps)
     is_held = any(face.value is not None for face in space.faces)
-    is_noisy = error_model.space.strength * error_model.visited.g.max() > 0
-    if is_gathered or is_held or is_noisy or error_model.has_front or error_model.varies_in_space:
+    is_noisy = species.space.strength * species.visited.g.max() > 0
+    if is_gathered or is_held or is_noisy or species.has_front or species.varies_in_space:
         return 0.0
     field = space.masked(posed.u0, np.nan)
     slopes = np.nan_to_num(np.diff(field, axis=index - space.ndim)) / space.spacings[index]
     if not slopes.any():
         return np.inf
     # A wave k decays by exp(-D k² t), and a tenth of that shows.
-    return float(0.3 * np.nanvar(field) / (slopes**2).mean() / error_model.duration)
+    return float(0.3 * np.nanvar(field) / (slopes**2).mean() / species.duration)

@@ -5,22 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._analysis.posed import PosedProblem, local_inputs
+from .._analysis.posed import local_inputs
 from .._coefficients.sites import Sites
 from .._coefficients.varying import Varying, is_number
 from .._core.tracing import Numeric, known
-from .._domains.domain import Domain
+from .._domains.species_domain import SpeciesDomain
 from .._maps.gridded import Gridded, is_map, maps_in
-from .._models.custom import maps_of
-from .estimates import ErrorModel
+from .._models.models import maps_of
+from .estimates import SpeciesErrors
 from .sampled_drift import held_at
+from .species_view import PosedSpecies
 from .warning import grid_advice, warn
 
 _FINE_POINTS = 2**13
 
 
-def check_features(posed: PosedProblem, error_model: ErrorModel, is_lattice: bool) -> None:
-    for shape in _shapes(posed, error_model):
+def check_features(posed: PosedSpecies, species: SpeciesErrors, is_lattice: bool) -> None:
+    for shape in _shapes(posed, species):
         _check_between_nodes(posed.domain, shape, is_lattice)
 
 
@@ -33,8 +34,8 @@ class _Shape(NamedTuple):
     slack: float  # the share of a feature that the nodes may miss
 
 
-def _shapes(posed: PosedProblem, error_model: ErrorModel) -> Iterator[_Shape]:
-    domain, analysis, visited = posed.domain, posed.analysis, error_model.visited
+def _shapes(posed: PosedSpecies, species: SpeciesErrors) -> Iterator[_Shape]:
+    domain, visited = posed.domain, species.visited
     space, problem, model = domain.grid_space, domain.problem, domain.problem.model
     # On a small grid every feature is only a few cells wide.
     slack = 0.1 if min(space.counts) > 16 else 0.3
@@ -42,24 +43,24 @@ def _shapes(posed: PosedProblem, error_model: ErrorModel) -> Iterator[_Shape]:
     is_given = is_given and not _is_averaged(domain, problem.u0)
     if is_given and known((problem.u0, posed.u0)) is not None:
         # A front soon forgets the size of its seed.
-        is_seed = known(visited) is None or error_model.has_front
-        size = error_model.distance(error_model.start.mean)
+        is_seed = known(visited) is None or species.has_front
+        size = species.distance(species.start.mean)
         yield _Shape("u0", domain.given_start, size, 0.3 if is_seed else slack)
-    is_judged = error_model.varies_in_space and not _is_averaged(domain, maps_of(model))
-    if is_judged and known((model, visited)) is not None:
+    is_judged = species.varies_in_space and not _is_averaged(domain, maps_of(model))
+    if is_judged and known((posed.whole.domain.problem.model, visited)) is not None:
 
         def drift(sites: Sites) -> Numeric:
-            local = local_inputs(model, sites.coordinates, sites.placed)
-            return analysis.rates(visited.u[16], held_at(local, sum(posed.span) / 2))[0][..., 0]
+            local = local_inputs(posed.whole.domain.problem.model, sites.coordinates, sites.placed)
+            return posed.view.rates(visited.u[16], held_at(local, sum(posed.span) / 2))[0][..., 0]
 
-        size = error_model.distance(visited.settled) / error_model.duration
+        size = species.distance(visited.settled) / species.duration
         yield _Shape("the drift", drift, size, slack)
     placings = space.barriers.placings
     for barriers in dict.fromkeys(space.axis_barriers):
         own, given = barriers.placings.get("diffusivity"), barriers.diffusivity
         # The links see all of a finer map, and every zero.
         if not is_number(given) and not (own and (own.finer or not own.map.values.all())):
-            largest = domain.diffusivity.max()
+            largest = space.diffusivity.max()
 
             def resistance(sites: Sites) -> Numeric:
                 return 1 / (_at_points(sites, "diffusivity", given) / largest + 1e-6)  # noqa: B023
@@ -78,11 +79,11 @@ def _at_points(sites: Sites, name: str, value: Varying) -> Numeric:
     return (sites if is_map(value) else sites.at(sites.shares)).evaluate(name, value)
 
 
-def _is_averaged(domain: Domain, tree: Any) -> bool:
+def _is_averaged(domain: SpeciesDomain, tree: Any) -> bool:
     return any(domain.sites.placing("a map", x).is_averaged for x in maps_in(tree))
 
 
-def _check_between_nodes(domain: Domain, shape: _Shape, is_lattice: bool) -> None:
+def _check_between_nodes(domain: SpeciesDomain, shape: _Shape, is_lattice: bool) -> None:
     name, on_sites, size, slack = shape
     space = domain.grid_space
     grid, count = space.grid, round(_FINE_POINTS ** (1 / space.ndim))

@@ -4,14 +4,14 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
-from .._analysis.posed import PosedProblem
 from .._core.tracing import Numeric, known
 from .._domains.grid_space import GridSpace
 from .._maps.gridded import Gridded, changed, is_map
 from .._maps.placing import Placing
-from .._models.custom import maps_of
-from .estimates import ErrorModel
+from .._models.models import maps_of
+from .estimates import SpeciesErrors
 from .sampled_drift import held_at
+from .species_view import PosedSpecies
 from .warning import grid_advice, warn
 
 # The share of the nodes that must be cut off, and of a mass or a drift that must be missed.
@@ -128,18 +128,18 @@ def _are_side_by_side(is_cut: np.ndarray) -> bool:
     return any(max(s.stop - s.start for s in box[1:]) > 2 for box in ndimage.find_objects(labels))
 
 
-def check_means(posed: PosedProblem, error_model: ErrorModel) -> None:
+def check_means(posed: PosedSpecies, species: SpeciesErrors) -> None:
     space, problem = posed.domain.grid_space, posed.domain.problem
-    if known((problem, posed.u0, error_model)) is None:
+    if known((problem, posed.u0, species)) is None:
         return
     if isinstance(problem.u0, Gridded) and space.barriers.placings:
-        _check_mass(space, problem.u0, error_model)
+        _check_mass(space, problem.u0, species)
     maps = maps_of(problem.model)
     for index, gridded in enumerate(maps, -len(maps)):
-        _check_curvature(posed, error_model, index, gridded)
+        _check_curvature(posed, species, index, gridded)
 
 
-def _check_mass(space: GridSpace, u0: Gridded, error_model: ErrorModel) -> None:
+def _check_mass(space: GridSpace, u0: Gridded, species: SpeciesErrors) -> None:
     placing = space.sites.placing("u0", u0)
     if not placing.is_averaged:
         return
@@ -151,10 +151,10 @@ def _check_mass(space: GridSpace, u0: Gridded, error_model: ErrorModel) -> None:
         moves = True if own is None else Placing(own.map, shares, own.grid).nearest() > 0
         return moves & (True if inside is None else inside)
 
-    fine = np.nan_to_num(error_model.distance(placing.refined(is_open)))
+    fine = np.nan_to_num(species.distance(placing.refined(is_open)))
     volumes = space.unit * space.sizes
     true = (volumes * placing.summed(fine) / placing.summed(np.ones(()))).sum()
-    at_nodes = error_model.distance(space.sites.placed("u0", u0))
+    at_nodes = species.distance(space.sites.placed("u0", u0))
     seen = np.nansum(space.cells * at_nodes * is_open(placing.shares))
     if abs(seen - true) > 3 * _MISSED * max(seen, true):
         warn(
@@ -164,7 +164,7 @@ def _check_mass(space: GridSpace, u0: Gridded, error_model: ErrorModel) -> None:
 
 
 def _check_curvature(
-    posed: PosedProblem, error_model: ErrorModel, index: int, gridded: Gridded
+    posed: PosedSpecies, species: SpeciesErrors, index: int, gridded: Gridded
 ) -> None:
     """The drift at a parameter's mean is its own mean only if it is linear in that parameter."""
     space, middle = posed.domain.grid_space, sum(posed.span) / 2
@@ -174,12 +174,12 @@ def _check_curvature(
     placing = space.sites.placing("a map", gridded)
     if not placing.is_averaged:
         return
-    u = error_model.visited.u[16]
+    u = species.visited.u[16]
 
     def drift(values: np.ndarray) -> np.ndarray:
-        inputs = held_at(posed.analysis.drift.local, middle)
+        inputs = held_at(posed.view.analysis.local, middle)
         inputs[index] = values[..., None]
-        return np.broadcast_to(posed.analysis.rates(u, inputs)[0][..., 0], space.shape)
+        return np.broadcast_to(posed.view.rates(u, inputs)[0][..., 0], space.shape)
 
     # The drift at a few places in each cell, against that at their mean.
     samples = np.array([_somewhere(space, placing, seed) for seed in range(8)])
@@ -187,7 +187,7 @@ def _check_curvature(
     if space.inside is not None:
         is_used &= ndimage.binary_erosion(space.inside, border_value=1)
     true, seen = np.mean([drift(x) for x in samples], axis=0), drift(samples.mean(axis=0))
-    size = np.nansum(abs(true[is_used])) + is_used.sum() * error_model.size / error_model.duration
+    size = np.nansum(abs(true[is_used])) + is_used.sum() * species.size / species.duration
     if abs(np.nansum((seen - true)[is_used])) > _MISSED * size:
         warn(
             "a map in params varies much inside the cells, and the drift is not linear in it, so "

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._analysis.analysis import Analysis
 from .._core.bounds import anchor
 from .._core.timetable import Timetable
 from .._core.tracing import Numeric, detached, known, namespace, to_working, working_dtype
 from .._expression.events import Events
 from .._expression.timed import is_timed, table_of
 from .course import Course, Span, events_of, samples_of
+from .species_view import SpeciesView
 from .survey import Patches, SpaceSurvey, Start, Table, patches_of, table_points
-from .visited_range import VisitedRange, explore
+from .visited_range import VisitedRange, explore, visited_between
 
 SITES, _SEARCHED_NODES, _THINNED_NODES = 12, 2**12, 2**9
 # One thing that the drift reads, at some nodes. None is the time itself.
@@ -25,11 +25,15 @@ Reading = Numeric | Timetable | None
 
 
 class SampledDrift:
-    """f at a few sites, among them those where it is most extreme."""
+    """One species' f at a few sites, among them those where it is most extreme.
 
-    def __init__(self, analysis: Analysis, is_free: Numeric, span: Span, knots: np.ndarray) -> None:
-        self.analysis, self.duration = analysis, span[1] - span[0]
-        local, shape = detached(analysis.drift.local), np.shape(is_free)
+    Each site has its own state of any other species.
+    """
+
+    def __init__(self, view: SpeciesView, is_free: Numeric, span: Span, knots: np.ndarray) -> None:
+        self.view, self.duration, analysis = view, span[1] - span[0], view.analysis
+        local, shape = detached(analysis.local), np.shape(is_free)
+        self.others: Numeric | None = None
         self.knots, self.varies_in_space = knots, any(map(_varies_in_space, local))
         self.events: list[Events] | None = None
         free = np.flatnonzero(known(is_free, np.ones(shape, bool))) if self.varies_in_space else [0]
@@ -57,16 +61,22 @@ class SampledDrift:
         self.with_neighbours = at(rows)
         times = np.full(1, span[0])
         if any(map(is_timed, local)):
-            function = detached(analysis.drift.function)
+            function = detached(analysis.probes.working.function)
             # With NaN for u and the place, only what depends on the time alone can switch.
             blank = np.full((), np.nan, working_dtype())
             shared = function.constants[: len(function.constants) - len(local)]
-            inputs = [*shared, *(_for_events(x, blank) for x in self.nodes), blank]
+            inputs = [*shared, *(_for_events(x, blank) for x in self.nodes)]
+            inputs.append(np.full(len(analysis.box.bounds), blank))
             self.events = events_of(function, inputs, span, knots)
             times = self._telling_times(self.events[0])
         self.times = times[:1]
         if local:
             self._keep_extremes(times, len(nodes), len(extremes))
+        if not view.is_alone:
+            # From the state where the species' own rate is least to that where it is greatest.
+            order = np.argsort(analysis.slopes[:, view.row, view.row])
+            picked = order[np.linspace(0, len(order) - 1, SITES).astype(int)]
+            self.others = analysis.trajectories.states[picked]
 
     def _telling_times(self, events: Events) -> Numeric:
         """Some just after events, some spread over the run, and those of each table's extremes."""
@@ -81,8 +91,8 @@ class SampledDrift:
         return xp.concatenate(found)
 
     def _keep_extremes(self, times: Numeric, count: int, first: int) -> None:
-        origin, inward = anchor(self.analysis.bounds)
-        u = origin + inward * self.analysis.span * np.array([0.02, 0.6])
+        origin, inward = anchor(self.view.bounds)
+        u = origin + inward * self.view.span * np.array([0.02, 0.6])
         nodes = np.arange(count)
         if len(times) > 1:
             nodes = np.append(nodes[:first], nodes[first :: -(-count // _THINNED_NODES)])
@@ -102,7 +112,7 @@ class SampledDrift:
         return self.rates(u, times)[0]
 
     def rates(self, u: Numeric, times: Numeric) -> tuple[Numeric, Numeric]:
-        return self.analysis.rates(u, self.sites(times))
+        return self.view.rates(u, self.sites(times), self.others)
 
     def sites(self, times: Numeric) -> list[Numeric]:
         return [_read(x, times) for x in self.nodes]
@@ -110,13 +120,24 @@ class SampledDrift:
     def visited(
         self, table: Table, start: Start, space: SpaceSurvey, only_known: bool
     ) -> VisitedRange:
-        durations = self.durations(start)
-        durations = known(durations, np.full(2, self.duration)) if only_known else durations
-        return explore(table, start, space, self.analysis.bounds, durations)
+        """Over the range that the drift visits, and that the noise adds."""
+        view, xp = self.view, namespace(table, start, space)
+        if view.is_alone:
+            # Its table is then all of its drift, and can be followed for traced numbers too.
+            durations = self.durations(start)
+            durations = known(durations, np.full(2, self.duration)) if only_known else durations
+            return explore(table, start, space, view.bounds, durations)
+        bottom, top = xp.minimum(view.reach[0], start.low), xp.maximum(view.reach[1], start.high)
+        settled = view.analysis.trajectories.settled[view.row]
+        noiseless = visited_between(table, bottom, top, settled, view.bounds)
+        recall = 1 / (abs(noiseless.slopes).mean() + 1 / self.duration)
+        shared = xp.prod((1 + 8 * space.hops * recall) ** -0.5) if space.correlation is None else 1
+        spread = (space.strength * shared * recall) ** 0.5 * noiseless.g.mean()
+        return visited_between(table, bottom - spread, top + spread, settled, view.bounds)
 
     def table(self) -> Table:
-        is_known = known((self.nodes, self.times)) is not None and self.analysis.is_known
-        u = table_points(self.analysis, np.dtype(float) if is_known else working_dtype())
+        is_known = known((self.nodes, self.times)) is not None and self.view.analysis.is_known
+        u = table_points(self.view, np.dtype(float) if is_known else working_dtype())
         f, g = self.rates(u[:, None], self.times)
         limit = math.sqrt(jnp.finfo(f.dtype).max) / 1e3
         f, g = (namespace(x).clip(namespace(x).nan_to_num(x), -limit, limit) for x in (f, g))
@@ -125,7 +146,7 @@ class SampledDrift:
     def patches(self, u: Numeric, space: SpaceSurvey) -> Patches:
         """From f at two values."""
         sites = [_read(x, self.times[-1]) for x in self.with_neighbours]
-        f = self.analysis.rates(u[:, None, None], sites)[0]
+        f = self.view.rates(u[:, None, None], sites)[0]
         return patches_of((f[1] - f[0]) / (u[1] - u[0]), space.hops, space.nodes)
 
     def course(self, u: Numeric) -> Course | None:
@@ -135,18 +156,26 @@ class SampledDrift:
         return None if self.events is None else Course(values, self.events, self.knots)
 
     def size_under(self, course: Course, size: Numeric) -> Numeric:
-        """What a forcing is relative to. The visited range has seen each pulse."""
-        return size
+        """What a forcing is relative to. A species that only a pulse feeds has no trajectory."""
+        if self.view.is_alone or self.view.reach[1] > self.view.reach[0]:
+            return size
+        values = samples_of(course)
+        xp = namespace(values, size)
+        fed = (abs(xp.nan_to_num(values[1:])) * xp.diff(course.times)[:, None]).sum(axis=0)
+        return xp.maximum(size, fed.mean())
 
     def noise_course(self, u: Numeric) -> Course | None:
-        """That of g, which with one species does not depend on the time."""
-        return None
+        def values(times: Numeric) -> Numeric:
+            return self.rates(u, times[:, None])[1]
+
+        is_steady = all(x.at_reference is not None for x in self.view.analysis.directions)
+        return None if self.events is None or is_steady else Course(values, self.events, self.knots)
 
     def durations(self, start: Start) -> Numeric:
         """A pulse or a season pushes at its fastest for only a part of the run."""
-        origin, inward = anchor(self.analysis.bounds)
+        origin, inward = anchor(self.view.bounds)
         xp = namespace(start)
-        u = xp.where(start.mean == origin, origin + inward * self.analysis.span / 100, start.mean)
+        u = xp.where(start.mean == origin, origin + inward * self.view.span / 100, start.mean)
         course = self.course(u[None])
         if course is None:
             return np.full(2, self.duration)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.tracing import Numeric, known, namespace, on_host_or_jitted, searchable, surely
-from .coupling import AnyErrorModel
+from .error_model import ErrorModel
 from .scheme_traits import SchemeTraits
 from .warning import warn_if
 
@@ -47,13 +47,13 @@ def most_steps(natural: Numeric) -> Numeric:
     return xp.minimum(xp.maximum(_MOST_FACTOR * natural.astype(float), _MOST_STEPS), 2.0**30)
 
 
-def choose_steps(error_model: AnyErrorModel, request: Request, natural: Numeric) -> Choice:
+def choose_steps(error_model: ErrorModel, request: Request, natural: Numeric) -> Choice:
     """The scheme's own number of steps if that is sound, else the least that is."""
     return _search(error_model, request, natural, most_steps(natural))
 
 
 def check_steps(
-    error_model: AnyErrorModel, request: Request, steps: Numeric, is_ours: bool
+    error_model: ErrorModel, request: Request, steps: Numeric, is_ours: bool
 ) -> Numeric:
     """Warn if they are too few. Returns a flag that the run must fail for, as `warn_if` does."""
     limit, is_late = WARNED_OURS if is_ours else WARNED_THEIRS, known((error_model, steps)) is None
@@ -84,7 +84,7 @@ def check_steps(
 
 @on_host_or_jitted
 def _verdict(
-    error_model: AnyErrorModel, request: Request, steps: Numeric, limit: float
+    error_model: ErrorModel, request: Request, steps: Numeric, limit: float
 ) -> tuple[Numeric, Numeric, Numeric]:
     """The error, the index of its main cause, and the steps to advise if it is above `limit`."""
     xp = namespace(error_model, steps)
@@ -99,7 +99,7 @@ def _verdict(
     return totals[0], cause, steps
 
 
-def _search(error_model: AnyErrorModel, request: Request, least: Numeric, most: Numeric) -> Choice:
+def _search(error_model: ErrorModel, request: Request, least: Numeric, most: Numeric) -> Choice:
     xp, least = namespace(error_model, least), least.astype(float)
     own = _errors(error_model, request, least[None], None)
     is_kept = (_total(own)[0] <= KEPT) & (own["saved times"][0] <= 0.005)
@@ -137,7 +137,7 @@ def _first(flags: Numeric) -> Numeric:
 
 
 def _candidates(
-    error_model: AnyErrorModel, request: Request, least: Numeric, ladder: Numeric
+    error_model: ErrorModel, request: Request, least: Numeric, ladder: Numeric
 ) -> Numeric:
     """Numbers of steps from `least` up, among them those that fit the jumps and saved times."""
     xp = namespace(error_model, least)
@@ -157,7 +157,7 @@ def _candidates(
 
 
 def _errors(
-    error_model: AnyErrorModel,
+    error_model: ErrorModel,
     request: Request,
     counts: Numeric,
     coarsely: tuple[Numeric, dict[str, Numeric]] | None,

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._analysis.analysis import Analysis
 from .._core.bounds import anchor, finite_ends, is_finite
 from .._core.tracing import Numeric, detached, namespace, on_host_or_jitted, searchable
 from .._domains.grid_space import GridSpace
 from .._domains.network_space import NetworkSpace
 from .._domains.space import Space
 from .._problems.correlation import Correlation, kernel_of
+from .species_view import SpeciesView
 
 LAGS = (1, 4, 16, 64, 256, 1024)
 _SAMPLED_NODES = 2**11
@@ -81,17 +81,17 @@ class Table(NamedTuple):
         return values[..., left] + share * (values[..., left + 1] - values[..., left])
 
 
-def table_points(analysis: Analysis, dtype: np.dtype) -> np.ndarray:
+def table_points(view: SpeciesView, dtype: np.dtype) -> np.ndarray:
     """Dense near the start, near the bounds, and as far as the drift goes."""
-    bounds, (low, high) = analysis.bounds, analysis.start
+    bounds, (low, high) = view.bounds, view.start
     origin, limit = anchor(bounds)[0], float(np.finfo(dtype).max) ** 0.3
-    size = max(abs(low - origin), abs(high - origin)) or analysis.span
-    farthest = bounds[1] - bounds[0] if is_finite(bounds) else 1e12 * max(size, analysis.span)
+    size = max(abs(low - origin), abs(high - origin)) or view.span
+    farthest = bounds[1] - bounds[0] if is_finite(bounds) else 1e12 * max(size, view.span)
     away = np.geomspace(1e-7 * size, min(farthest, max(limit, size)), 128)
-    scales = {size, max(abs(u - origin) for u in analysis.reach)}
+    scales = {size, max(abs(u - origin) for u in view.reach)}
     away = np.sort([*away, *(min(s * k, away[-1]) for s in scales for k in _CLOSELY)])
     near = np.geomspace(1e-12 * size, size, 48)
-    reach = np.clip(analysis.reach, origin - away[-1], origin + away[-1])
+    reach = np.clip(view.reach, origin - away[-1], origin + away[-1])
     spans = [(low, high), (reach[0], reach[1]), *([bounds] if is_finite(bounds) else [])]
     points = [low - away, high + away, origin + near, origin - near, np.array([origin])]
     points += [np.linspace(first, last, 65) for first, last in spans]

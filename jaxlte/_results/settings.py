@@ -15,9 +15,9 @@ from .._core.tracing import Numeric, known, working_dtype
 from .._core.version import __version__
 from .._formulas.formula import Formula
 from .._maps.gridded import Footprint, Gridded, changed
-from .._models.coupled import Coupled, species_of
+from .._models.coupled import Coupled
 from .._models.custom import CustomModel
-from .._models.models import SIS, AllenCahn, Model, Nagumo
+from .._models.models import SIS, AllenCahn, Model, Nagumo, species_of
 from .._models.species import for_each, is_for_each
 from .._models.vector_fields import VectorField
 from .._problems.boundaries import CONDITIONS, Boundary, Condition, Dirichlet, Neumann, Robin

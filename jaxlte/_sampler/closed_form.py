@@ -13,8 +13,8 @@ from jaxtyping import Array
 from .._core.bounds import Bounds
 from .._core.hints import fusible
 from .._core.tracing import Numeric, namespace
+from .._models.equation import QuadraticForm
 from .._models.logit import Shares
-from .._models.models import QuadraticForm
 from .unit_sde import Proposal, Substep, UnitNoiseSDE, Values, split_step
 
 

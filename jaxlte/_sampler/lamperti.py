@@ -12,14 +12,14 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import numpy as np
 
-from .._analysis.analysis import Analysis
+from .._analysis.scalar_sde import ScalarSDE
 from .._core import piecewise
 from .._core.bounds import Bounds, anchor, finite_ends, is_finite
 from .._core.piecewise import CELLS, Axis
 from .._core.tracing import Numeric, detached, namespace, working_dtype
 from .._expression.landmarks import around, landmarks
 from .._expression.on_numpy import OnHost
-from .._models.probes import Jets, Probe
+from .._models.section import Jets, Section
 
 # Values within this factor of rounding error are not trusted.
 _MARGIN = 64
@@ -66,36 +66,36 @@ class Tables(NamedTuple):
 class _Model(NamedTuple):
     """What tables depend on."""
 
-    probe: Probe
+    section: Section
     span: float
     has_drift: bool
 
     @property
     def bounds(self) -> Bounds:
-        return self.probe.bounds
+        return self.section.bounds
 
     def jets(self, u: Numeric) -> Jets:
-        values = detached(self.probe(u))
+        values = detached(self.section(u))
         zero = namespace(u).zeros_like(u)
         return values if self.has_drift else values._replace(f=zero, df=zero)
 
 
-def tabulate(analysis: Analysis, *, has_drift: bool) -> Tables:
+def tabulate(sde: ScalarSDE, *, has_drift: bool) -> Tables:
     """In float64 on the host for concrete parameters, else in the trace's own precision."""
-    assert analysis.probe is not None
-    model = _Model(analysis.probe, analysis.span, has_drift)
-    if analysis.is_known:
+    assert sde.section is not None
+    model = _Model(sde.section, sde.span, has_drift)
+    if sde.is_known:
         return _on_host(model, working_dtype())
     tables = detached(_build(model, jax.numpy))
-    is_valid = analysis.vanishes[1] & (analysis.vanishes[0] | (not has_drift))
+    is_valid = sde.vanishes[1] & (sde.vanishes[0] | (not has_drift))
     return tables._replace(stiffness=jax.numpy.where(is_valid, tables.stiffness, np.nan))
 
 
-def roughness(analysis: Analysis) -> str:
+def roughness(sde: ScalarSDE) -> str:
     """Why f and g cannot be tabulated together, if so. Traced numbers are given typical values."""
     try:
-        if analysis.typical is not None:
-            _on_host(_Model(analysis.typical, analysis.span, True), working_dtype())
+        if sde.typical is not None:
+            _on_host(_Model(sde.typical, sde.span, True), working_dtype())
     except NotSmoothError as error:
         return str(error).rstrip(".")
     return ""
@@ -228,7 +228,7 @@ def _check_resolved(
 def _check_between(model: _Model, u: np.ndarray, values: Jets, matters: np.ndarray) -> None:
     """A feature that lies between two of the table's points leaves no mark on them."""
     u, f, g = (x[matters].ravel() for x in (u, values.f, values.g))
-    functions = [model.probe.g, *[model.probe.f] * model.has_drift]
+    functions = [model.section.g, *[model.section.f] * model.has_drift]
     points = np.concatenate([around(landmarks(OnHost.of(x), u[::6])) for x in functions])
     if (points := points[(points > u[0]) & (points < u[-1])]).size:
         true, ratios = model.jets(points), f / g

@@ -16,21 +16,21 @@ from .._core import checks
 from .._core.bounds import Bounds, anchor, finite_ends
 from .._core.compiler import compiled
 from .._core.tracing import Numeric, known, to_working, working_dtype
-from .._domains.domain import Domain
+from .._domains.species_domain import SpeciesDomain
 from .._expression.timed import at_time, depends_on_time, is_timed, now
 from .._maps.gridded import times_in
 from .._models.assumptions import refuse_outward
-from .._noise.node_equation import NodeEquation
+from .._noise.node_sde import NodeSDE
 from .._problems.movement import INFLOW_RULE, inflow_range
 from .._problems.problem import value_name
-from .._reaction.flow import AffineFlow, limits
+from .._reaction.scalar_flow import AffineFlow, limits
 
 # Times are checked every quarter step, or as densely as this many values allow.
 _MOST_VALUES, _CHUNK = 2**27, 256
 
 
 def _first_failure(
-    domain: Domain,
+    domain: SpeciesDomain,
     step: Numeric,
     span: tuple[float, float],
     test: Callable[..., Array],
@@ -53,15 +53,15 @@ def _first_failure(
     return None
 
 
-def _is_placed(domain: Domain, equation: NodeEquation) -> bool:
-    return known((equation.step, domain.sites.lengths, domain.inside)) is not None
+def _is_placed(domain: SpeciesDomain, node: NodeSDE) -> bool:
+    return known((node.step, domain.sites.lengths, domain.inside)) is not None
 
 
-def inspect_ranges(domain: Domain, equation: NodeEquation, span: tuple[float, float]) -> None:
+def inspect_ranges(domain: SpeciesDomain, node: NodeSDE, span: tuple[float, float]) -> None:
     """Those of the noise and of the values on the walls."""
-    if not _is_placed(domain, equation):
+    if not _is_placed(domain, node):
         return
-    first_failure = functools.partial(_first_failure, domain, equation.step, span)
+    first_failure = functools.partial(_first_failure, domain, node.step, span)
 
     def check_range(name: str, part: PyTree, bounds: Bounds, rule: str, sites: Sites) -> None:
         if known(part) is not None:
@@ -73,7 +73,7 @@ def inspect_ranges(domain: Domain, equation: NodeEquation, span: tuple[float, fl
     boundary = domain.problem.boundary
     faces = domain.faces if known((boundary, keys_read(boundary, domain.sites.params))) else ()
     with jax.core.eval_context():
-        check_range("noise", equation.noise, (0, np.inf), "it must not be negative", domain.sites)
+        check_range("noise", node.noise, (0, np.inf), "it must not be negative", domain.sites)
         inside = f"it must lie in the model's bounds [{domain.bounds[0]:g}, {domain.bounds[1]:g}]"
         for face in faces:
             sites = domain.sites.face(face.axis, face.end)
@@ -85,22 +85,20 @@ def inspect_ranges(domain: Domain, equation: NodeEquation, span: tuple[float, fl
                 check_range(name, domain.inflow(face), bounds, INFLOW_RULE, sites)
 
 
-def inspect_span(domain: Domain, equation: NodeEquation, span: tuple[float, float]) -> None:
-    inspect_ranges(domain, equation, span)
-    analysis = equation.analysis
-    if not (analysis.varies and _is_placed(domain, equation)):
+def inspect_drift(domain: SpeciesDomain, node: NodeSDE, span: tuple[float, float]) -> None:
+    """That of a scalar SDE, whose flows need it to point inward at every node and time."""
+    sde = node.sde
+    if not (sde.drift.local and _is_placed(domain, node)):
         return
-    first_failure = functools.partial(_first_failure, domain, equation.step, span)
-    flow = AffineFlow(
-        analysis.drift, 0.0, equation.amplitude.is_free, limits(analysis), domain.bounds
-    )
+    first_failure = functools.partial(_first_failure, domain, node.step, span)
+    flow = AffineFlow(sde.drift, 0.0, node.amplitude.is_free, limits(sde), domain.bounds)
     if known(flow) is None:
         return
     # A value inside the interval, at the problem's own scale.
     origin, inward = anchor(domain.bounds)
-    farthest = max(analysis.start, key=lambda u: abs(u - origin))
+    farthest = max(sde.start, key=lambda u: abs(u - origin))
     is_inside = domain.bounds[0] < farthest < domain.bounds[1]
-    typical = to_working(farthest if is_inside else origin + inward * analysis.span / 2)
+    typical = to_working(farthest if is_inside else origin + inward * sde.span / 2)
     with jax.core.eval_context():
         t = first_failure(_points_out, (flow, typical), domain.space.size)
         if t is not None:
@@ -131,7 +129,7 @@ def _points_out(part: tuple[AffineFlow, Array]) -> Array:
     return functools.reduce(jnp.logical_or, (is_bad for _, is_bad in _pushes(*part))).any()
 
 
-def _refuse_drift(domain: Domain, flow: AffineFlow, typical: Numeric, t: float) -> None:
+def _refuse_drift(domain: SpeciesDomain, flow: AffineFlow, typical: Numeric, t: float) -> None:
     values = [*(bound for bound, _ in finite_ends(flow.bounds)), float(typical)]
     for u, (f, is_bad) in zip(values, jax.device_get(_pushes(flow, typical)), strict=True):
         for index in np.argwhere(is_bad)[:1]:

@@ -20,15 +20,14 @@ from .._core.tracing import Numeric, fail_if, known, numpy_rules, surely, to_wor
 from .._expression.timed import at_time
 from .._formulas.formula import Formula
 from .._maps.gridded import Gridded, shared_span
-from .._models.coupled import bounds_of
-from .._models.custom import named_params
+from .._models.models import bounds_of, named_params
 from .._noise.amplitude import Amplitude
 from .._problems.problem import Intervals, Problem
 from .._random.tally import Tally
 from .._reaction.choice import Kind, checked_kind
 from .._reaction.euler_step import EulerStep
 from .._reaction.reaction import Reaction
-from .._resolution.error_models import error_model_of
+from .._resolution.error_sources import error_model_of
 from .._resolution.scheme_traits import SchemeTraits
 from .._resolution.step_choice import Request, choose_steps
 from .._transport.generator import Generator
@@ -36,7 +35,6 @@ from .._transport.heat import Heat
 from .._transport.stencil import Stencil
 from .._transport.two_passes import TwoPasses
 from .part_builder import PartBuilder
-from .species_builder import builder_of
 
 # One path, or one path for each entry of an extra last axis.
 Field = Float[Array, "*nodes"]
@@ -220,7 +218,7 @@ def discretize(problem: Problem, *, n: Intervals | None = None, dt: float | None
             "velocity as a Gridded map with times."
         )
     step = _default_step(posed) if dt is None else checks.positive("dt", dt)
-    lattice = builder_of(posed, step, is_natural=dt is None, mode=Mode(jax.default_backend()))
+    lattice = PartBuilder(posed, step, is_natural=dt is None, mode=Mode(jax.default_backend()))
     system = jax.tree.map(jnp.asarray, to_working(System.of(lattice)))
     return dataclasses.replace(system, _span=shared_span(problem)).at(0.0)
 

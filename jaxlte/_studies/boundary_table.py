@@ -15,7 +15,7 @@ from .._ensemble.layout import Devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.run import prepare
-from .._models.coupled import bounds_of
+from .._models.models import bounds_of
 from .._problems.problem import Intervals, Problem, check_problem
 from .._results.binomial import clopper_pearson
 from .._results.boundary import BoundaryTable

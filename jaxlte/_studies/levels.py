@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._core import checks
-from .._domains.coupled_domain import domain_of
+from .._domains.domain import Domain
 from .._ensemble.schedule import step_count
 from .._problems.problem import LATTICE, Intervals, Problem, is_lattice, node_names
 
@@ -32,14 +32,14 @@ class Level(NamedTuple):
 
     def nodes_in(self, reference: "Level", problem: Problem) -> Indices:
         """The flat indices, in the reference's field, of the values that are free on both grids."""
-        own, fine = domain_of(problem, self.n), domain_of(problem, reference.n)
+        own, fine = Domain(problem, self.n), Domain(problem, reference.n)
         ratios = [b // a for a, b in zip(own.space.counts, fine.space.counts, strict=True)]
         shared: Any = (..., *(slice(None, None, ratio) for ratio in ratios))
         index = np.arange(math.prod(fine.shape)).reshape(fine.shape)
         return index[shared][own.is_free & fine.is_free[shared]]
 
     def size(self, problem: Problem) -> int:
-        domain = domain_of(problem, self.n)
+        domain = Domain(problem, self.n)
         return len(domain.species) * math.prod(domain.space.counts)
 
 
@@ -70,7 +70,7 @@ def plan_levels(
             f"Try the reference {suggestion}."
         )
     if fixed_n is not None:
-        n = NETWORK_LABEL if node_names(problem) else domain_of(problem, fixed_n).space.n
+        n = NETWORK_LABEL if node_names(problem) else Domain(problem, fixed_n).space.n
         n = n if isinstance(n, int) else tuple(n)  # type: ignore[assignment]
         return [Level(n, steps) for steps in sizes], Level(n, reference)
 
@@ -80,12 +80,12 @@ def plan_levels(
         )
 
     def level(n: int, ratio: float) -> Level:
-        return Level(n, int(step_count(t1, ratio * dt_factor * domain_of(problem, n).natural_step)))
+        return Level(n, int(step_count(t1, ratio * dt_factor * Domain(problem, n).natural_step)))
 
     coarse, fine = [level(n, ratios[0]) for n in sizes], level(reference, ratios[1])
     if ratios == (1, 1) and any(fine.steps % level.steps for level in coarse):
         unit = dt_factor * float(
-            domain_of(problem, sizes[0]).natural_step * (sizes[0] / math.gcd(*sizes)) ** 2
+            Domain(problem, sizes[0]).natural_step * (sizes[0] / math.gcd(*sizes)) ** 2
         )
         raise ValueError(
             f"with t1 = {t1:g} the levels take {[level.steps for level in coarse]} steps, which "

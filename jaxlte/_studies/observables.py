@@ -8,10 +8,9 @@ from jaxtyping import Array, Float
 
 from .._core.bounds import anchor, is_finite
 from .._formulas.formula import Formula
-from .._models.arguments import check_one_node
-from .._models.coefficients import Coefficient
-from .._models.coupled import bounds_of, species_of
-from .._models.models import Model
+from .._models.field_checks import check_one_node
+from .._models.models import Model, bounds_of, species_of
+from .._models.vector_fields import VectorField
 
 Values = Float[Array, "*shape"]
 Pointwise = Callable[[Values], Values]
@@ -49,7 +48,7 @@ def resolve_test_functions(functions: TestFunctions, model: Model) -> dict[str, 
 
     def resolve(name: str, source: str | Pointwise) -> Pointwise:
         if not isinstance(source, str):
-            check_one_node(f"test function {name!r}", Coefficient(source), None)
+            check_one_node(f"test function {name!r}", VectorField.in_u(source), None)
             return jnp.vectorize(source)
         if source in _PAPERS:
             return lambda u: _PAPERS[source](scaled(u))

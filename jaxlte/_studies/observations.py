@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 from .._calls.gradient import Experiment
 from .._core import checks
 from .._core.tracing import to_working, working_dtype
-from .._models.coupled import species_of
+from .._models.models import species_of
 
 
 class Observations(NamedTuple):

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._domains.parameters import Values
 from .._models.coupled import Coupled
-from .._models.custom import named_params
+from .._models.models import named_params
 from .._problems.problem import Problem
 
 Range = tuple[float, float]

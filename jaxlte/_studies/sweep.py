@@ -21,7 +21,7 @@ from .._ensemble.layout import Layout, preferred_batch, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.run import PreparedRun, prepare
-from .._models.coupled import species_of
+from .._models.models import species_of
 from .._problems.problem import Problem, field_shape
 from .levels import Indices, Level
 from .observables import Pointwise

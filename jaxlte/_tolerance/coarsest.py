@@ -12,8 +12,8 @@ from .._domains.grid_space import OutsideError
 from .._ensemble.options import CallOptions
 from .._ensemble.schedule import step_count
 from .._problems.problem import Problem, is_noisy
-from .._resolution.coupling import AnyErrorModel
-from .._resolution.error_models import error_model_of
+from .._resolution.error_model import ErrorModel
+from .._resolution.error_sources import error_model_of
 from .._resolution.grid_checks import check_grid
 from .._resolution.precision import check_precision
 from .._resolution.step_choice import Request, choose_steps
@@ -94,7 +94,7 @@ def _saves(options: CallOptions) -> np.ndarray:
 
 
 def _is_fine(
-    posed: PosedProblem, error_model: AnyErrorModel, options: CallOptions, steps: float
+    posed: PosedProblem, error_model: ErrorModel, options: CallOptions, steps: float
 ) -> bool:
     correlation = error_model.space.correlation
     if is_noisy(posed.domain.problem):
@@ -108,7 +108,7 @@ def _is_fine(
     return not complaints
 
 
-def _steps(error_model: AnyErrorModel, options: CallOptions, natural: float) -> int:
+def _steps(error_model: ErrorModel, options: CallOptions, natural: float) -> int:
     request = Request(traits_of(options.scheme))
     least = int(choose_steps(error_model, request, step_count(np.float64(natural), 1.0)).steps)
     # A few more, if they land on the saved times. Those laid along a forcing stay as they are.

@@ -5,12 +5,9 @@ import jax
 import numpy as np
 
 from .._analysis.analysis import Analysis
-from .._analysis.joint_analysis import JointAnalysis
 from .._analysis.posed import local_inputs
 from .._coefficients.varying import is_number
-from .._core.bounds import anchor
 from .._core.tracing import to_working
-from .._domains.coupled_domain import domain_of
 from .._domains.domain import Domain
 from .._resolution.sampled_drift import held_at
 from .error_bound import Entries, bound
@@ -24,7 +21,7 @@ _FINE = (16_381, 509, 61)
 def fine_domain(finest: Domain) -> Domain:
     counts = finest.space.counts
     scale = max(_FINE[len(counts) - 1] / max(counts), 2)
-    return domain_of(finest.problem, [round(n * scale) | 1 for n in counts], finest.sites.span)
+    return Domain(finest.problem, [round(n * scale) | 1 for n in counts], finest.sites.span)
 
 
 def missed_share(sums: list[Entries]) -> Entries:
@@ -35,16 +32,16 @@ def missed_share(sums: list[Entries]) -> Entries:
     return np.where(share > 1e-5, share, 0)
 
 
-def varies(domain: Domain, analysis: Analysis | JointAnalysis) -> bool:
+def varies(domain: Domain, analysis: Analysis) -> bool:
     problem, spreads = (
         domain.problem,
         [x.diffusivity for own in domain.species for x in own.grid_space.axis_barriers],
     )
     is_plain = is_number(problem.model.noise) and all(map(is_number, spreads))
-    return analysis.varies or problem.mask is not None or not is_plain
+    return bool(analysis.local) or problem.mask is not None or not is_plain
 
 
-def coefficient_sums(domain: Domain, analysis: Analysis | JointAnalysis, t1: float) -> Entries:
+def coefficient_sums(domain: Domain, analysis: Analysis, t1: float) -> Entries:
     """The integrals of 1, of the diffusivity, and at some times of the drift and the noise."""
     model, u = domain.problem.model, _typical(domain, analysis)
     local = local_inputs(model, domain.sites.coordinates, domain.data)
@@ -58,17 +55,13 @@ def coefficient_sums(domain: Domain, analysis: Analysis | JointAnalysis, t1: flo
     ]
     for t in t1 * np.array([0.13, 0.5, 0.91]):
         fields.append(domain.sites.evaluate("noise", model.noise, t) ** 2)
-        if local and isinstance(analysis, JointAnalysis):
-            values = analysis.probe(u.ravel(), held_at(local, t))[..., 0, :, :]
+        if local:
+            values = analysis.probes.actual(u.ravel(), held_at(local, t))[..., 0, :, :]
             fields += [*np.moveaxis(abs(values).sum(axis=-1), -1, 0)]
-        elif local:
-            fields.append(analysis.rates(u, held_at(local, t))[0][..., 0])  # type: ignore[union-attr]
     return np.array([np.nansum(domain.space.cells * abs(field)) for field in fields])
 
 
-def statistic_sums(
-    domain: Domain, analysis: Analysis | JointAnalysis, fn: Statistic
-) -> list[np.ndarray]:
+def statistic_sums(domain: Domain, analysis: Analysis, fn: Statistic) -> list[np.ndarray]:
     """The leaves of the statistic for a level field, which show a window that `fn` itself cuts."""
     field = domain.space.masked(np.broadcast_to(_typical(domain, analysis), domain.shape), np.nan)
     values = _called(staged(fn, GridView(domain)), to_working(field))
@@ -78,7 +71,5 @@ def statistic_sums(
 _called = eqx.filter_jit(lambda function, u: function(u))
 
 
-def _typical(domain: Domain, analysis: Analysis | JointAnalysis) -> np.ndarray:
-    origin, inward = np.transpose([anchor(own.bounds) for own in domain.species])
-    values = origin + 0.37 * inward * analysis.span
-    return domain.along_species(values.reshape(np.shape(analysis.span)))
+def _typical(domain: Domain, analysis: Analysis) -> np.ndarray:
+    return domain.along_species(analysis.box.origin + 0.37 * analysis.box.inward * analysis.span)

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from .._control.control_choice import Responses, responses, with_control
 from .._control.noiseless import noiseless_values
 from .._core.moments import map_moments
-from .._domains.coupled_domain import domain_of
+from .._domains.domain import Domain
 from .._ensemble.collectors import KeepMoments, statistic
 from .._ensemble.eager import Runner, Watcher
 from .._ensemble.layout import preferred_batch, resolve_devices
@@ -67,7 +67,7 @@ class Rung:
             key=jax.random.fold_in(options.key, size.steps % 2**32),
             is_resolved=False,
         )
-        self.fn, self.view = fn, GridView(domain_of(problem, size.n))
+        self.fn, self.view = fn, GridView(Domain(problem, size.n))
         self.function = staged(fn, self.view)
         self.run = prepare(problem, KeepMoments(self.function), own)
         self.paths, self._moments = 0, None

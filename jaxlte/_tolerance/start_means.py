@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._domains.coupled_domain import domain_of
 from .._domains.domain import Domain
+from .._domains.species_domain import SpeciesDomain
 from .._maps.gridded import Gridded, changed
-from .._models.coupled import species_of
+from .._models.models import species_of
 from .._problems.problem import Intervals, Problem, species_problems
 
 _SEARCHED_POINTS, _MOST_POINTS = 2**14, 2**22
@@ -20,7 +20,7 @@ _SEARCHED_POINTS, _MOST_POINTS = 2**14, 2**22
 _IN_A_CELL = (2048, 32, 8)
 
 
-def _sampled(domain: Domain, counts: Sequence[int]) -> np.ndarray:
+def _sampled(domain: SpeciesDomain, counts: Sequence[int]) -> np.ndarray:
     sites = domain.sites.at([(np.arange(k) + 0.5) / k for k in counts])
     return np.broadcast_to(domain.given_start(sites), tuple(counts))
 
@@ -34,7 +34,9 @@ def _jumps(problem: Problem) -> bool:
     ndim = np.size(problem.length)
     if callable(problem.u0):
         with contextlib.suppress(ValueError):
-            values = _sampled(domain_of(problem, 2), [round(_SEARCHED_POINTS ** (1 / ndim))] * ndim)
+            values = _sampled(
+                SpeciesDomain(problem, 2), [round(_SEARCHED_POINTS ** (1 / ndim))] * ndim
+            )
             for axis in range(ndim):
                 own = np.moveaxis(values, axis, 0)
                 near, far = (np.nan_to_num(abs(own[k:] - own[:-k])).max() for k in (1, 4))
@@ -44,16 +46,16 @@ def _jumps(problem: Problem) -> bool:
 
 
 def with_cell_means(problem: Problem, n: Intervals | None) -> Problem:
-    fields = list(map(_cell_means, domain_of(problem, n).species))
+    fields = list(map(_cell_means, Domain(problem, n).species))
     names = species_of(problem.model)
     return changed(problem, u0=dict(zip(names, fields, strict=True)) if names else fields[0])
 
 
-def _cell_means(domain: Domain) -> Any:
+def _cell_means(domain: SpeciesDomain) -> Any:
     problem, space = domain.problem, domain.space
     if not callable(problem.u0):
         return problem.u0
     each = min(_IN_A_CELL[space.ndim - 1], int((_MOST_POINTS / space.size) ** (1 / space.ndim)))
     values = _sampled(domain, [count * max(each // 2 * 2, 2) for count in space.counts])
     means = Gridded(np.where(np.isfinite(values), values, np.nan), placement="cells")
-    return Domain(changed(problem, u0=means), space.counts).initial_field()
+    return SpeciesDomain(changed(problem, u0=means), space.counts).initial_field()

@@ -15,7 +15,7 @@ from .._core.hints import stored
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace, numpy_rules
 from .._domains.currents import Channel
-from .._domains.domain import Domain
+from .._domains.species_domain import SpeciesDomain
 from .._expression.timed import Timed, now
 from .forms import with_ghosts
 
@@ -91,7 +91,7 @@ class Flux(Exchange):
     inflows: tuple[tuple[Numeric, Numeric | Timed], ...] = ()  # each with its weight at the nodes
 
     @classmethod
-    def of(cls, domain: Domain, index: int) -> Exchange:
+    def of(cls, domain: SpeciesDomain, index: int) -> Exchange:
         space = domain.grid_space
         axis, spacing = space.grid.axes[index], space.spacings[index]
         faces, cells = domain.faces[2 * index : 2 * index + 2], space.grid.along(index, axis.cells)

@@ -9,8 +9,8 @@ from jax import lax
 from .._core.rounding import RandomRounding
 from .._core.shapes import Fields
 from .._core.tracing import Numeric
-from .._domains.domain import Domain
 from .._domains.network_space import NetworkSpace
+from .._domains.species_domain import SpeciesDomain
 from .._expression.timed import Timed, now
 from .flux import Exchange, Flux, layer
 from .routes import Routes
@@ -22,7 +22,7 @@ class Walls(eqx.Module):
     values: tuple[Numeric | Timed, ...]
     faces: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
-    def __init__(self, domain: Domain) -> None:
+    def __init__(self, domain: SpeciesDomain) -> None:
         faces = [face for face in domain.faces[::-1] if face.kind == "dirichlet"]
         values = tuple(domain.wall_value(face) for face in faces)
         moves = any(isinstance(value, Timed) for value in values)
@@ -46,7 +46,7 @@ class Generator(eqx.Module):
     rounding: RandomRounding = RandomRounding()  # for whoever adds it to u
 
     @classmethod
-    def of(cls, domain: Domain) -> "Generator":
+    def of(cls, domain: SpeciesDomain) -> "Generator":
         space = domain.space
         if isinstance(space, NetworkSpace):
             fluxes: tuple[Exchange, ...] = (Routes.of(space.migration),)

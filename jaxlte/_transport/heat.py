@@ -6,9 +6,9 @@ import numpy as np
 from .._coefficients.varying import coordinates_used, is_number, maps_read
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, known, surely
-from .._domains.domain import Domain
 from .._domains.grid_space import GridSpace
 from .._domains.network_space import NetworkSpace
+from .._domains.species_domain import SpeciesDomain
 from .forms import Dense
 from .generator import Generator, Walls
 from .propagator import Propagator
@@ -37,7 +37,13 @@ _NODES_FOR_A_TERM, _MOST_DENSE_NODES = 32, 1024
 
 
 def build_heat(
-    domain: Domain, dt: Numeric, share: float, *, implicit: bool, is_natural: bool, platform: str
+    domain: SpeciesDomain,
+    dt: Numeric,
+    share: float,
+    *,
+    implicit: bool,
+    is_natural: bool,
+    platform: str,
 ) -> Heat:
     """The step over `share` of `dt`. Its form does not depend on `share`."""
     space = domain.space

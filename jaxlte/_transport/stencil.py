@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._core.bounds import Bounds, finite_ends
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace
-from .._domains.domain import Domain
+from .._domains.species_domain import SpeciesDomain
 from .generator import Generator
 
 
@@ -20,8 +20,8 @@ class Stencil(eqx.Module):
     bounds: Bounds = eqx.field(static=True)
     LARGEST_RATIO: ClassVar[float] = 0.5 * (1 + 2.0**-21)
 
-    def __init__(self, domain: Domain, generator: Generator, dt: Numeric) -> None:
-        self.ratio, self.bounds = dt / domain.natural_step, domain.bounds
+    def __init__(self, domain: SpeciesDomain, generator: Generator, dt: Numeric) -> None:
+        self.ratio, self.bounds = dt / domain.space.natural_step, domain.bounds
         xp = namespace(self.ratio, generator)
         dt = xp.where(self.ratio <= self.LARGEST_RATIO, dt, jnp.nan)
         weights = tuple(flux.limited(dt) for flux in generator.fluxes)

@@ -11,8 +11,8 @@ from jax import lax
 from .._core.bounds import Bounds
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace
-from .._domains.domain import Domain
 from .._domains.grid_space import GridSpace
+from .._domains.species_domain import SpeciesDomain
 from .._expression.timed import Timed, now
 from .._problems.boundaries import Face
 from .flux import Exchange, Flux, layer
@@ -84,9 +84,13 @@ class TwoPasses(eqx.Module):
     LARGEST_RATIO: ClassVar[float] = LARGEST_RATIO * (1 + 2.0**-21)
 
     def __init__(
-        self, domain: Domain, generator: Generator, dt: Numeric, reacted: Callable[[Face], Value]
+        self,
+        domain: SpeciesDomain,
+        generator: Generator,
+        dt: Numeric,
+        reacted: Callable[[Face], Value],
     ) -> None:
-        self.ratio = dt / domain.natural_step
+        self.ratio = dt / domain.space.natural_step
         dt = namespace(self.ratio).where(self.ratio <= self.LARGEST_RATIO, dt, np.nan)
         self.frame = Generator((), generator.is_free, generator.walls)
 

@@ -11,9 +11,8 @@ from jaxlte._check import guarantees, suite
 from jaxlte._checkpoints.journal import Stretch
 from jaxlte._core.mode import Mode
 from jaxlte._noise import square_root, wright_fisher
-from jaxlte._noise.node_equation import NodeEquation
 from jaxlte._reaction import exact
-from jaxlte._reaction.choice import LAWS
+from jaxlte._reaction.node_equation import LAWS
 from jaxlte._sampler.interpolated import InterpolatedSDE
 from jaxlte._transport import forms
 from tests.support.processes import python
@@ -68,9 +67,9 @@ def test_one_lineage_too_many_fails(monkeypatch):
 def test_each_law_has_a_check_that_sees_a_noise_too_strong(kind, monkeypatch):
     law, build = LAWS[kind], LAWS[kind].build
 
-    def stronger(equation: NodeEquation, share):
-        amplitude = dataclasses.replace(equation.amplitude, values=1.03 * equation.amplitude.values)
-        return build(dataclasses.replace(equation, amplitude=amplitude), share)
+    def stronger(node, share):
+        amplitude = dataclasses.replace(node.amplitude, values=1.03 * node.amplitude.values)
+        return build(dataclasses.replace(node, amplitude=amplitude), share)
 
     monkeypatch.setattr(law, "build", stronger)
     (name,) = (name for name in CHECKS if name.lower() == f"{kind} noise".lower())

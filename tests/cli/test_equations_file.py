@@ -14,7 +14,7 @@ from jaxlte._cli.flags import fresh_key
 from jaxlte._cli.main import run
 from jaxlte._cli.problem_flags import build_problem, problem_options
 from jaxlte._cli.statistics import field_formulas
-from jaxlte._domains.coupled_domain import domain_of
+from jaxlte._domains.domain import Domain
 from jaxlte._tolerance.grid_view import GridView
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -36,7 +36,7 @@ def problem_of(line):
 
 
 def start_of(line):
-    return np.asarray(domain_of(problem_of(line), 4).initial_field())
+    return np.asarray(Domain(problem_of(line), 4).initial_field())
 
 
 @pytest.fixture(scope="module")
@@ -141,7 +141,7 @@ def test_statistics_by_species(names, of, statistic, expected):
     model = lte.Coupled(dict.fromkeys(names, "0"), None, (0, math.inf))
     problem = lte.Problem(model, 1.0, lte.Neumann(), 4.0)
     fn = field_formulas("--statistic", [statistic], of, problem, [[1.0]])
-    grid, u = GridView(domain_of(problem, 4)), np.array([range(5), [3] * 5], np.float32)
+    grid, u = GridView(Domain(problem, 4)), np.array([range(5), [3] * 5], np.float32)
     assert jax.jit(lambda u: fn(u, grid))(u) == pytest.approx(expected)
 
 

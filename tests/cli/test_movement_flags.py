@@ -12,7 +12,7 @@ from jaxlte._cli import picture_flags
 from jaxlte._cli.main import run
 from jaxlte._cli.problem_flags import build_problem, noise_option, problem_options
 from jaxlte._cli.statistics import field_formulas
-from jaxlte._domains.coupled_domain import domain_of
+from jaxlte._domains.domain import Domain
 from jaxlte._tolerance.grid_view import GridView
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -91,7 +91,7 @@ def test_walls_and_the_rivers_own_current():
     ],
 )
 def test_starts_by_node(flags, start):
-    found = domain_of(problem_of(f"sir {NETWORK} {flags}"), 2).initial_field()
+    found = Domain(problem_of(f"sir {NETWORK} {flags}"), 2).initial_field()
     np.testing.assert_allclose(found, start, rtol=1e-6)
 
 
@@ -108,7 +108,7 @@ def test_statistics_at_and_among_nodes():
     problem = problem_of(STILL)
     texts, among = ["mean", "total", "max"], ["New Bray", "Cole"]
     fn = field_formulas("--statistic", texts, None, problem, ["Cole"], among)
-    found = fn(jnp.array([9.0, 1, 4]), GridView(domain_of(problem, 2)))
+    found = fn(jnp.array([9.0, 1, 4]), GridView(Domain(problem, 2)))
     assert found == {"mean": 2, "total": 6, "max": 4, "u at Cole": 4}
 
 

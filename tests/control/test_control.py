@@ -12,6 +12,7 @@ import jaxlte as lte
 from jaxlte._control import kicks
 from jaxlte._control.cross_fit import CrossFit
 from jaxlte._ensemble.loop import Carry
+from tests.support import cases
 from tests.support.statistics import TOLERANCE, assert_within_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlte.ResolutionWarning")
@@ -28,7 +29,7 @@ LAWS = {
 @pytest.mark.parametrize("law", LAWS)
 def test_a_kick_and_its_excess_have_the_mean_zero(law, key):
     problem = lte.Problem(lte.CustomModel("0", *LAWS[law]), 1.0, lte.Periodic(), 3)
-    noise = lte.discretize(problem, n=3, dt=0.2).reaction("split").noise
+    noise = cases.noise_law(lte.discretize(problem, n=3, dt=0.2).reaction("split"))
     before = jnp.tile(jnp.array([[0.05], [1.0], [2.9]]), (1, 200_000))
     after = jax.jit(noise.__call__)(jax.random.split(key, 200_000), before)[0]
     change, excess = (

@@ -21,12 +21,12 @@ def on_host(text):
 
 
 def test_shared_parts_stand_once_and_numbers_fill_slots():
-    def graph(factor):
-        return stage(lambda u: factor * jnp.sin(u) * jnp.sin(u), shaped()).expr
+    def staged(factor):
+        return stage(lambda u: factor * jnp.sin(u) * jnp.sin(u), shaped())
 
-    assert [node.op for node in graph(2.0).nodes].count("sin") == 1
-    assert graph(2.0).nodes == graph(3.0).nodes
-    assert (graph(2.0).numbers, graph(3.0).numbers) == ((2,), (3,))
+    assert [node.op for node in staged(2.0).expr.nodes].count("sin") == 1
+    assert staged(2.0).program == staged(3.0).program
+    assert (staged(2.0).constants, staged(3.0).constants) == ([2], [3])
 
 
 def test_numpy_gives_what_jax_gives_for_every_function_of_a_formula(float64):

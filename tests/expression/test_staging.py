@@ -39,11 +39,27 @@ def test_jumps_are_recognised(function):
 
 
 def test_programs_are_equal_only_if_they_compute_the_same():
-    def scaled(factor):
-        return stage(lambda u: factor * u, VECTOR).program
+    def program(function):
+        return stage(function, VECTOR).program
 
-    assert scaled(2.0) == scaled(2.0)
-    assert scaled(2.0) != scaled(2.000001)
+    def reordered(u):
+        jnp.cos(u)
+        return 3 * u**0.5
+
+    assert program(lambda u: 2 * u**0.5) == program(reordered)
+    for other in lambda u: 2 * u**0.500001, lambda u: 2 + u**0.5, lambda u: 0 * u**0.5:
+        assert program(lambda u: 2 * u**0.5) != program(other)
+
+
+def test_functions_with_the_same_values_and_other_derivatives_differ():
+    @jax.custom_jvp
+    def frozen(u):
+        return u
+
+    frozen.defjvp(lambda primals, tangents: (primals[0], 0 * tangents[0]))
+    slope = jax.jit(lambda function: jax.grad(lambda u: function(u).sum())(jnp.ones(5))[0])
+    plain, ruled = (stage(lambda u: 2 * f(u), VECTOR) for f in (lambda u: u, frozen))  # noqa: B023
+    assert (slope(plain), slope(ruled)) == (2, 0)
 
 
 def test_constants_inside_a_jit_tell_programs_apart():

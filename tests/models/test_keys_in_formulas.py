@@ -11,7 +11,7 @@ import pytest
 
 import jaxlte as lte
 from jaxlte._cli.main import run
-from jaxlte._domains.coupled_domain import domain_of
+from jaxlte._domains.domain import Domain
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -228,12 +228,12 @@ def test_no_key_hides_a_coordinate_or_a_constant():
 
 def test_a_key_may_have_a_name_that_the_coefficient_lacks():
     problem = lte.Problem(heat(t=2.0, y=3.0, floor=1.0), "t", lte.Dirichlet("y + floor"))
-    np.testing.assert_array_equal(domain_of(problem, 2).initial_field(), [4, 2, 4])
+    np.testing.assert_array_equal(Domain(problem, 2).initial_field(), [4, 2, 4])
 
 
 def test_a_problem_follows_new_params():
     problem = eqx.tree_at(lambda p: p.model.params["a"], wave(), np.array(1.0))
-    assert gap(domain_of(problem, N).initial_field()) == pytest.approx(1)
+    assert gap(Domain(problem, N).initial_field()) == pytest.approx(1)
 
 
 def test_a_thin_barrier_in_a_map_that_a_formula_reads_is_warned_of():

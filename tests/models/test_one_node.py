@@ -10,14 +10,14 @@ from jax.scipy import special, stats
 
 import jaxlte as lte
 from jaxlte._expression.magnitude import magnitude
-from jaxlte._models.arguments import checked_coefficient
+from jaxlte._models.field_checks import checked_in_u
 
 ONE, THREE = np.array([2.0]), np.array([1.0, 2.0, 3.0])
 IN, OUT = np.ones((3, 1)), np.ones((1, 3))
 
 
 def check(drift, params=None):
-    checked_coefficient("drift", drift, params)
+    checked_in_u("drift", drift, params)
 
 
 def newton(u):

@@ -8,15 +8,15 @@ import pandas as pd
 import pytest
 
 import jaxlte as lte
-from jaxlte._domains.coupled_domain import domain_of
+from jaxlte._domains.domain import Domain
 
 MODEL = lte.CustomModel("0", "u", (0, math.inf))
 RING = lte.Network.from_edges([(k, (k + 1) % 8, 64.0) for k in range(8)], 1 / 8, directed=False)
 
 
 def test_a_ring_is_the_same_space_as_a_grid_and_as_a_network():
-    grid = domain_of(lte.Problem(MODEL, 1.0, lte.Periodic(), diffusivity=0.5), 8).space
-    network = domain_of(lte.Problem(MODEL, 1.0, diffusivity=0.5, network=RING), None).space
+    grid = Domain(lte.Problem(MODEL, 1.0, lte.Periodic(), diffusivity=0.5), 8).space
+    network = Domain(lte.Problem(MODEL, 1.0, diffusivity=0.5, network=RING), None).space
     for name in ("shape", "n", "cells", "is_free", "hops", "natural_step", "easy_step"):
         np.testing.assert_allclose(getattr(network, name), getattr(grid, name), err_msg=name)
     assert grid.natural_step == pytest.approx(1 / 32)

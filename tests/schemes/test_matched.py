@@ -19,7 +19,7 @@ def second_moments(n, boundary, ratio=3 / 8, model=LINEAR, u0=1.0):
     steps = round(T1 * n * n / ratio)
     system = lte.discretize(lte.Problem(model, u0, boundary), n=n, dt=T1 / steps)
     stencil, u = np.asarray(system.stencil()(jnp.eye(len(system.xs)))), np.asarray(system.u0)
-    tau = np.asarray(system.reaction("split", half=True).noise.root)[:, 0] ** 2
+    tau = np.asarray(cases.noise_law(system.reaction("split", half=True)).root)[:, 0] ** 2
     moments, diagonal = np.outer(u, u), np.diag_indices(len(u))
 
     def react():

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxlte as lte
 from jaxlte._analysis.analyse import analyse
-from jaxlte._analysis.analysis import Scope
+from jaxlte._analysis.scope import Scope
 
 DATA = Path(__file__).parents[1] / "data"
 SDE_ROWS = json.loads((DATA / "sde_moments.json").read_text())
@@ -74,4 +74,8 @@ BOUNDARIES = {
 
 
 def analysis_of(model, u0=0.5):
-    return analyse(model, Scope([np.asarray(u0)], (0.0, 1.0), [], np.ones(1, bool)))
+    return analyse(model, Scope([np.asarray(u0)[..., None]], (0.0, 1.0), [], np.ones(1, bool))).sde
+
+
+def noise_law(split_reaction):
+    return split_reaction.noises.noises[0].movers[0].law

@@ -6,50 +6,38 @@ from typing import Any
 import numpy as np
 
 from .._analysis.analysis import Analysis
-from .._analysis.joint_analysis import JointAnalysis
 from .._analysis.posed import PosedProblem
 from .._coefficients.sites import Sites
 from .._coefficients.varying import Varying, coordinates_used, maps_read
 from .._core.bounds import Bounds, anchor, is_finite
 from .._core.tracing import Numeric, detached, known, namespace
-from .._domains.coupled_domain import CoupledDomain
-from .._domains.domain import Domain
+from .._domains.species_domain import SpeciesDomain
 from .._expression.timed import Timed
-from .._models.custom import maps_of
+from .._models.models import maps_of
 from .._problems.movement import along_axes, velocity_name
 from .._problems.problem import value_name
-from .coupling import JointErrorModel, joint_error_model
 from .course import Course, Span, course_of, samples_of
-from .estimates import ErrorModel
+from .error_model import ErrorModel, joined_errors
+from .estimates import SpeciesErrors
 from .forcing import Forcing, reading_times
 from .knots import Bends, knots_of
 from .sampled_drift import SampledDrift
-from .species_views import SampledSpecies, species_posed, telling_species, view_of
+from .species_view import PosedSpecies, SpeciesView, posed_species, telling_species
 from .survey import Patches, SpaceSurvey, Start, Table, start_of, survey_space
 
 _TIMED_NODES = 256
 
 
-def error_model_of(
-    posed: PosedProblem, *, only_known: bool = False
-) -> ErrorModel | JointErrorModel:
+def error_model_of(posed: PosedProblem, *, only_known: bool = False) -> ErrorModel:
     """With `only_known`, each traced number takes its mildest value, and so shortens no step."""
-    domain = posed.domain
-    if not isinstance(domain, CoupledDomain):
-        return _of_one(posed, SampledDrift, domain.problem.correlation, only_known)
-    hops = [survey_space(own.space, 0.0, None).hops for own in domain.kin]
-    hops = namespace(hops).stack(hops)
+    hops = detached(posed.domain.for_each(lambda species: species.space.hops))
+    hops = namespace(hops).asarray(hops)
     rows = telling_species(posed.analysis, hops)
-    parts = [
-        _of_one(own, SampledSpecies, own.analysis.correlation, only_known)
-        for own in species_posed(posed, rows)
-    ]
-    return joint_error_model(posed.analysis, parts, rows, hops, only_known)
+    parts = [_of_species(posed_species(posed, row), only_known) for row in rows]
+    return joined_errors(posed.analysis, parts, rows, hops, only_known)
 
 
-def _of_one(
-    posed: PosedProblem, sampled: type[SampledDrift], correlation: Any, only_known: bool
-) -> ErrorModel:
+def _of_species(posed: PosedSpecies, only_known: bool) -> SpeciesErrors:
     domain, span = posed.domain, posed.span
     model, sites = domain.problem.model, domain.sites
     noise = _read("noise", model.noise, sites, span, domain)
@@ -62,16 +50,16 @@ def _of_one(
     ]
     values = [samples_of(wall).ravel() for wall in walls]
     values = namespace(values).concatenate([np.full(1, np.nan), *values, *domain.fed_values(span)])
-    start = start_of(detached(posed.u0), domain.is_free, values)
-    space = survey_space(domain.space, _variance(noise), correlation)
-    drift = sampled(posed.analysis, domain.is_free, span, knots_of(maps_of(model), span))
-    error_model = _error_model(drift, start, space, span, noise, walls, only_known)
-    return _with_movement(error_model, domain, span, only_known)
+    start = start_of(detached(posed.u0), domain.space.is_free, values)
+    space = survey_space(domain.space, _variance(noise), posed.correlation)
+    drift = SampledDrift(posed.view, domain.space.is_free, span, knots_of(maps_of(model), span))
+    species = _species_errors(drift, start, space, span, noise, walls, only_known)
+    return _with_movement(species, domain, span, only_known)
 
 
 def _with_movement(
-    error_model: ErrorModel, domain: Domain, span: Span, only_known: bool
-) -> ErrorModel:
+    species: SpeciesErrors, domain: SpeciesDomain, span: Span, only_known: bool
+) -> SpeciesErrors:
     """With the course in time of the velocity and of each inflow."""
     ndim, courses = domain.space.ndim, []
     for index, given in enumerate(along_axes(domain.problem.velocity, ndim)):
@@ -82,13 +70,11 @@ def _with_movement(
     for face in (face for face in domain.faces if face.inflow is not None):
         read = _read("the inflow", face.inflow, domain.sites.face(face.axis, face.end), span)
         usual = _average(read, abs).max() if isinstance(read, Course) else 0
-        courses.append((read, usual / (error_model.pull + 1 / error_model.memory) + 1e-37))
+        courses.append((read, usual / (species.pull + 1 / species.memory) + 1e-37))
     for course, unit in courses:
         if isinstance(course, Course):
-            error_model = _forced(
-                error_model, course, _over(unit), span, only_known, in_transport=True
-            )
-    return error_model
+            species = _forced(species, course, _over(unit), span, only_known, in_transport=True)
+    return species
 
 
 def _over(unit: Numeric) -> Callable[[Numeric], Numeric]:
@@ -96,13 +82,13 @@ def _over(unit: Numeric) -> Callable[[Numeric], Numeric]:
 
 
 def _forced(
-    error_model: ErrorModel,
+    species: SpeciesErrors,
     course: Course,
     rates: Callable[[Numeric], Numeric],
     span: Span,
     only_known: bool,
     in_transport: bool = False,
-) -> ErrorModel:
+) -> SpeciesErrors:
     """With one more coefficient in time. `rates` makes relative rates of change of its values."""
 
     def kept(parts: Iterable[Any]) -> list[Any]:
@@ -114,37 +100,29 @@ def _forced(
     )
     knots = [course.knots] if course.knots.size else []
     bends = (Bends.of(x, rates(course.values(x))) for x in knots)
-    return error_model._replace(
-        forcings=(*error_model.forcings, *kept(forcings)), bends=(*error_model.bends, *kept(bends))
+    return species._replace(
+        forcings=(*species.forcings, *kept(forcings)), bends=(*species.bends, *kept(bends))
     )
 
 
 def error_model_without_space(
-    analysis: Analysis | JointAnalysis,
-    x0: Numeric,
-    noise: Numeric | Timed,
-    span: Span,
-    knots: np.ndarray,
-) -> ErrorModel | JointErrorModel:
+    analysis: Analysis, x0: Numeric, noise: Numeric | Timed, span: Span, knots: np.ndarray
+) -> ErrorModel:
+    """`x0` has a first axis of species."""
     read = course_of(noise, span, knots) if isinstance(noise, Timed) else detached(noise)
     space, is_free = SpaceSurvey(np.zeros(1), 0.0, _variance(read)), np.ones(1, bool)
 
-    def of_one(drift: SampledDrift, x0: Numeric) -> ErrorModel:
-        start = start_of(detached(x0).reshape(-1, 1), is_free, np.full(1, np.nan))
-        return _error_model(drift, start, space, span, read, [], False)
+    def of_species(row: int) -> SpeciesErrors:
+        drift = SampledDrift(SpeciesView(analysis, row), is_free, span, knots)
+        start = start_of(detached(x0[row]).reshape(-1, 1), is_free, np.full(1, np.nan))
+        return _species_errors(drift, start, space, span, read, [], False)
 
-    if isinstance(analysis, Analysis):
-        return of_one(SampledDrift(analysis, is_free, span, knots), x0)
     hops = np.zeros((len(x0), 1))
     rows = telling_species(analysis, hops)
-    parts = [
-        of_one(SampledSpecies(view_of(analysis, k, x0[k]), is_free, span, knots), x0[k])
-        for k in rows
-    ]
-    return joint_error_model(analysis, parts, rows, hops, False)
+    return joined_errors(analysis, list(map(of_species, rows)), rows, hops, False)
 
 
-def _error_model(
+def _species_errors(
     drift: SampledDrift,
     start: Start,
     space: SpaceSurvey,
@@ -152,29 +130,27 @@ def _error_model(
     noise: Numeric | Course,
     walls: list[Numeric | Course],
     only_known: bool,
-) -> ErrorModel:
-    duration, bounds, table = span[1] - span[0], drift.analysis.bounds, drift.table()
+) -> SpeciesErrors:
+    duration, bounds, table = span[1] - span[0], drift.view.bounds, drift.table()
     if only_known:
         table, start, space = _mildest(table, start, space, bounds)
     visited = drift.visited(table, start, space, only_known)
-    error_model = ErrorModel(
+    species = SpeciesErrors(
         table, visited, start, space, (), bounds, duration, drift.varies_in_space
     )
     if drift.varies_in_space:
         patches = drift.patches(visited.u[:2], space)
-        error_model = error_model._replace(
-            patches=known(patches, Patches()) if only_known else patches
-        )
+        species = species._replace(patches=known(patches, Patches()) if only_known else patches)
 
     def add(course: Course, rates: Callable[[Numeric], Numeric]) -> None:
-        nonlocal error_model
-        error_model = _forced(error_model, course, rates, span, only_known)
+        nonlocal species
+        species = _forced(species, course, rates, span, only_known)
 
     if (course := drift.course(visited.u[np.array([6, 26])])) is not None:
-        size = drift.size_under(course, error_model.size)
+        size = drift.size_under(course, species.size)
         add(course, _over(size))
     # Of these two, the average over the field's memory must be right.
-    recall = 1 / (error_model.pull + 1 / error_model.memory)
+    recall = 1 / (species.pull + 1 / species.memory)
     if isinstance(noise, Course):
         usual = _variance(noise, is_peak=False) * recall
         add(noise, lambda values: values**2 / (2 * usual + 1e-37))
@@ -183,11 +159,9 @@ def _error_model(
         add(course, lambda values: values**2 / (2 * usual_square + 1e-37))
     for wall in walls:
         if isinstance(wall, Course):
-            usual = _average(wall, error_model.distance).max() + error_model.distance(start.mean)
-            error_model = _forced(
-                error_model, wall, _over(usual * recall + 1e-37), span, only_known, True
-            )
-    return error_model
+            usual = _average(wall, species.distance).max() + species.distance(start.mean)
+            species = _forced(species, wall, _over(usual * recall + 1e-37), span, only_known, True)
+    return species
 
 
 def _mildest(
@@ -208,7 +182,7 @@ def _mildest(
 
 
 def _read(
-    name: str, value: Varying, sites: Sites, span: Span, domain: Domain | None = None
+    name: str, value: Varying, sites: Sites, span: Span, domain: SpeciesDomain | None = None
 ) -> Numeric | Course:
     """Its values, which are NaN outside the mask of `domain`; or its course, at fewer nodes."""
     if "t" not in coordinates_used(value, sites.params):

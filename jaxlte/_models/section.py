@@ -1,9 +1,9 @@
-"""A model's f and g as staged programs, evaluated with their derivatives and their rounding."""
+"""f and g of one variable, evaluated with their derivatives and their rounding."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
 from .._core.bounds import Bounds
-from .._core.tracing import Numeric, enable_x64, known, numpy_rules, to_working
+from .._core.tracing import Numeric, enable_x64, numpy_rules
 from .._expression.expr import Expr
 from .._expression.lowering import lower
 from .._expression.magnitude import magnitude
 from .._expression.on_numpy import OnHost
 from .._expression.staging import Staged
+from .equation import AtSite, Equation
 
 
 class Jets(NamedTuple):
@@ -33,9 +34,10 @@ class Jets(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Probe:
-    """Evaluates f and g. Two probes are equal if they compute the same, so either keys a cache.
+class Section:
+    """An equation along one species: its drift f, and one noise's g.
 
+    Two are equal if they compute the same, so either keys a cache.
     The last `inputs` constants of f stand for what it reads of a site: x, t, and its maps there.
     """
 
@@ -44,23 +46,26 @@ class Probe:
     bounds: Bounds
     inputs: int = 0
 
+    @classmethod
+    def of(cls, equation: Equation, dtype: np.dtype) -> "Section":
+        """Of an equation that `is_scalar`."""
+        f, g = (equation.staged(coefficient, dtype, index) for index in range(2))
+        return cls(f, g, equation.limits[0], equation.site_size)
+
     def __call__(self, u: Numeric, sites: Sequence[Numeric] = ()) -> Jets:
         """On the host in float64 if `u` is a NumPy array, else in the current trace.
 
         The arrays in `sites` broadcast against `u`. Without them a drift that varies is NaN.
         """
         is_host = isinstance(u, np.ndarray)
-        shape, columns = self._columns(np if is_host else jnp, u, sites)
+        xp = np if is_host else jnp
+        points = xp.broadcast_arrays(*(sites or [np.full((), np.nan)] * self.inputs), u)
+        shape, columns = points[-1].shape, [x.ravel() for x in points]
         if is_host:
             flat = self._on_host(*columns)
         else:
             flat = jax.vmap(_jets, (None, None, 0, 0))(self.f, self.g, columns[:-1], columns[-1])  # type: ignore[assignment]
         return Jets(*(values.reshape(shape) for values in flat))
-
-    def _columns(self, xp: Any, u: Numeric, sites: Sequence[Numeric]) -> tuple[Any, list[Numeric]]:
-        """The shape of the points, and their sites and u in one row each."""
-        points = xp.broadcast_arrays(*(sites or [np.full((), np.nan)] * self.inputs), u)
-        return points[-1].shape, [x.ravel() for x in points]
 
     @functools.cached_property
     def _on_host(self) -> OnHost:
@@ -69,18 +74,6 @@ class Probe:
             closed = _traced_jets.trace(self.f, self.g, [number] * self.inputs, number).jaxpr
         constants = jax.tree.leaves((closed.consts, self.f, self.g, [number] * self.inputs))
         return OnHost(_lowered(closed.jaxpr), constants)
-
-    def plainly(self, u: Numeric, sites: Sequence[Numeric]) -> tuple[Numeric, Numeric]:
-        """f and g alone, in the precision in which they were staged. On the host, if it can be."""
-        if known((self.f, self.g, u, sites)) is not None:
-            shape, columns = self._columns(np, u, sites)
-            (f,), (g,) = OnHost.of(self.f)(*columns), OnHost.of(self.g)(columns[-1])
-            return f.reshape(shape), g.reshape(shape)
-        points = jnp.broadcast_arrays(*to_working((u, *sites)))
-        with enable_x64(self.f.shapes.dtype == np.float64):
-            flat = (x.ravel().astype(self.f.shapes.dtype) for x in points)
-            f, g = (x.astype(points[0].dtype) for x in _plain(self.f, self.g, *flat))
-        return f.reshape(points[0].shape), g.reshape(points[0].shape)
 
     @functools.cached_property
     def precision(self) -> float:
@@ -101,7 +94,7 @@ class Probe:
         return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Probe) and self._identity == other._identity
+        return isinstance(other, Section) and self._identity == other._identity
 
 
 def _precision(numbers: np.ndarray) -> float:
@@ -112,9 +105,9 @@ def _precision(numbers: np.ndarray) -> float:
     return float(np.finfo(np.float32 if is_rounded else np.float64).eps)
 
 
-@jax.jit
-def _plain(f: Staged, g: Staged, *points: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda u, *site: (f.at_site(*site)(u), g(u)))(*points)
+def coefficient(equation: AtSite, index: int, u: Array) -> Array:
+    """The drift or a noise of a single species."""
+    return equation(index, [u])[0]
 
 
 def _jets(f: Staged, g: Staged, sites: Sequence[Array], u: Array) -> Jets:
