@@ -10,7 +10,7 @@ import numpy as np
 
 from .._coefficients.varying import keys_read
 from .._core.timetable import Timetable
-from .._core.tracing import Numeric, known, namespace, numpy_rules, working_dtype
+from .._core.tracing import Numeric, known, namespace, numpy_rules
 from .._domains.domain import Domain
 from .._domains.species_domain import SpeciesDomain
 from .._expression.timed import Timed
@@ -99,19 +99,13 @@ def _wall_values(domain: SpeciesDomain, whole: Problem, span: tuple[float, float
             if isinstance(wall, Timed):
                 maps = domain.problem.boundary, keys_read(whole.boundary, domain.sites.params)
                 times = np.append(np.linspace(*span, 256), times_in(maps, span))
-                with jax.core.eval_context():
-                    wall = np.asarray(_over(wall, times.astype(working_dtype())))
+                wall = wall.over(times)
             if inside is not None and np.size(wall) > 1:
                 wall = np.where(
                     inside[(slice(None),) * face.axis + ([face.end], ..., None)], wall, np.nan
                 )
             values.append(wall)
     return values
-
-
-@jax.jit
-def _over(value: Timed, times: Numeric) -> Numeric:
-    return jax.vmap(value.at)(times)
 
 
 def local_inputs(

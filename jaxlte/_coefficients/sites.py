@@ -13,6 +13,7 @@ from .._core.bounds import Bounds
 from .._core.timetable import Timetable
 from .._core.tracing import Numeric, enable_x64, known, to_working
 from .._expression.magnitude import magnitude
+from .._expression.on_numpy import evaluated
 from .._expression.timed import Timed
 from .._formulas.formula import Formula
 from .._maps.grid import COORDINATES, Axis
@@ -143,8 +144,7 @@ class Sites:
         """The size of the terms in the largest of its values, which sets their rounding."""
         names = self.inputs(value, t)
         try:
-            with jax.ensure_compile_time_eval():
-                size = magnitude(lambda names: value.of(names), to_working(names)).max()
+            size = evaluated(lambda x: magnitude(lambda x: value.of(x), x).max(), to_working(names))
         except jax.errors.JAXTypeError:
             return 0.0
         return checks.real_array("terms", size)
@@ -154,8 +154,8 @@ class Sites:
             raise ValueError(f"{name}: unknown name {min(unknown)!r}, as {self.lacking}")
         try:
             if isinstance(value, Formula) and known(used) is not None:
-                with jax.core.eval_context(), enable_x64(True):
-                    return np.asarray(value.of(jax.tree.map(jnp.asarray, used)))
+                with enable_x64(True):
+                    return evaluated(value.of, jax.tree.map(np.asarray, used))
             with jax.ensure_compile_time_eval():
                 return value.of(jax.tree.map(jnp.asarray, to_working(used)))
         except jax.errors.JAXTypeError as error:

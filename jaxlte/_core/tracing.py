@@ -82,6 +82,17 @@ def on_host_or_jitted(function: Callable[P, T]) -> Callable[P, T]:
     return either
 
 
+def repeated(step: Callable[[T], T], start: T, count: int) -> T:
+    """For code written with `namespace`. The host stops once `step` returns its argument."""
+    if is_traced(start):
+        return jax.lax.fori_loop(0, count, lambda _, value: step(value), start)
+    for _ in range(count):
+        if (following := step(start)) is start:
+            break
+        start = following
+    return start
+
+
 @contextlib.contextmanager
 def numpy_rules() -> Iterator[None]:
     """For set-up code that runs on either library, and so promotes and broadcasts as NumPy does."""

@@ -158,7 +158,7 @@ class Currents:
         span, problem = self._space.sites.span or (0.0, 0.0), self._space.problem
         function: Any = detached(velocity.function)
         ends = np.array(span, working_dtype())
-        times = on_host(find_events, function, [*function.constants, None], ends).times
+        times = find_events(function, [*function.constants, None], ends).times
         knots = times_in(problem, self._space.sites.span or (-np.inf, np.inf))
         return namespace(times).concatenate([times, knots.astype(ends.dtype)])
 

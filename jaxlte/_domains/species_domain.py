@@ -1,6 +1,7 @@
 """The start and the walls of one species at the nodes of its space, checked."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,7 @@ from .._core.tracing import (
     working_dtype,
 )
 from .._expression.magnitude import magnitude
+from .._expression.on_numpy import evaluated
 from .._expression.timed import Timed
 from .._formulas.formula import Formula
 from .._maps.gridded import Gridded
@@ -79,9 +81,9 @@ class SpeciesDomain:
             inflow, space = self.inflow(face), self.grid_space
             hop, spacing = space.hops[face.axis], space.spacings[face.axis]
             if known((inflow, hop, spacing)) is not None:
-                with jax.core.eval_context():
-                    times = np.linspace(*span, 17) if isinstance(inflow, Timed) else ()
-                    values = np.array([inflow.at(t) for t in times] or inflow)
+                values = (
+                    inflow.over(np.linspace(*span, 17)) if isinstance(inflow, Timed) else inflow
+                )
                 depth = spacing * min((1 + hop * duration) ** 0.5, space.shape[face.axis])
                 amounts = np.array([values.min(), values.max()]) * duration / depth
                 found.append(np.clip(anchor(self.bounds)[0] + amounts, *self.bounds))
@@ -123,8 +125,7 @@ class SpeciesDomain:
             if face.kind == "dirichlet":
                 value = self.wall_value(face)
                 if isinstance(value, Timed):
-                    with jax.ensure_compile_time_eval():
-                        value = checks.real_array("u0", value.at(t0))
+                    value = checks.real_array("u0", value.over(np.array([t0]))[0])
                 count, grid = shape[face.axis], self.grid_space.grid
                 is_wall = grid.along(face.axis, np.arange(count) == face.end % count)
                 values = namespace(values, value).where(is_wall, value[..., 0], values)
@@ -144,16 +145,19 @@ class SpeciesDomain:
     def _called(self, u0: Callable[..., Any], sites: Sites) -> Numeric:
         axes, shape = sites.coordinates, tuple(map(len, sites.shares))
         inputs = sites.inputs(u0) if isinstance(u0, Formula) else axes
+        is_formula = isinstance(u0, Formula)
 
         def at(*arrays: Numeric) -> Numeric:
             if isinstance(u0, Formula):
                 return jnp.broadcast_to(u0.of(dict(zip(inputs, arrays, strict=True))), shape)
             return u0(*arrays)
 
+        arrays = [namespace(x).broadcast_to(to_working(x), shape) for x in inputs.values()]
         try:
-            with jax.ensure_compile_time_eval():
-                arrays = [jnp.broadcast_to(to_working(x), shape) for x in inputs.values()]
-                result = checks.real_array("u0", at(*arrays))
+            # A function may use NumPy, and so cannot be staged.
+            with contextlib.nullcontext() if is_formula else jax.ensure_compile_time_eval():
+                given = evaluated(at, *arrays) if is_formula else at(*map(jnp.asarray, arrays))
+                result = checks.real_array("u0", given)
         except jax.errors.JAXTypeError as error:
             raise ValueError("u0 cannot be traced by JAX; write it with jax.numpy.") from error
         except TypeError as error:
@@ -161,8 +165,9 @@ class SpeciesDomain:
         result = onto_bounds(result, self.bounds)
         if surely(~checks.is_within(result, self.bounds).all()):
             # A function that JAX cannot trace has no terms to show.
-            with contextlib.suppress(jax.errors.JAXTypeError), jax.ensure_compile_time_eval():
-                return onto_bounds(result, self.bounds, np.asarray(magnitude(at, *arrays)))
+            with contextlib.suppress(jax.errors.JAXTypeError):
+                terms = evaluated(functools.partial(magnitude, at), *arrays)
+                return onto_bounds(result, self.bounds, terms)
         return result
 
 

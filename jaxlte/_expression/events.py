@@ -2,20 +2,29 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._core.timetable import PROGRAM_NAME, Timetable
-from .._core.tracing import Numeric
+from .._core.tracing import (
+    Numeric,
+    detached,
+    namespace,
+    numpy_rules,
+    on_host_or_jitted,
+    repeated,
+    shaped,
+    surely,
+)
 from .expr import Expr, Node
-from .staging import Staged
+from .on_numpy import at_points
+from .staging import Staged, stage
 
 _REGULAR, _EVENTS, _ROUNDS = 384, 32, 10
 MOST_EVENTS = 128
+_PIECES = np.arange(1, 32) / 32
 _COUNTS = ("rem", "floor", "ceil", "round")
 # Jittered, so that no period can hide between them.
 _SHARES = np.sort(np.arange(_REGULAR) + np.random.default_rng(0).random(_REGULAR)) / _REGULAR
@@ -30,58 +39,75 @@ class Events(NamedTuple):
     first_missed: Numeric
 
 
-@eqx.filter_jit
-def find_events(function: Staged, inputs: list[Any], span: Float[Array, "2"]) -> Events:
+def find_events(function: Staged, inputs: list[Any], span: Float[np.ndarray, "2"]) -> Events:
     """`inputs` are those of the function's program, with None or a table for the time."""
-    margin = 4 * jnp.finfo(span.dtype).eps * jnp.abs(span).max()
 
-    @jax.vmap
-    def state(t: Array) -> Array:
+    def state(inputs: list[Any], t: Array) -> Array:
         given = [
             (x(t), True) if isinstance(x, Timetable) else (t if x is None else x, False)
             for x in inputs
         ]
         marks = _marks(function.expr, given)
         weights = np.random.default_rng(0).integers(1, 2**31, len(marks), np.int32)
-        return sum(
-            (m.astype(jnp.int32) * w for m, w in zip(marks, weights, strict=True)), jnp.int32(0)
-        )
+        return sum((m * w for m, w in zip(marks, weights, strict=True)), jnp.int32(0))
 
-    def gaps(times: Array) -> tuple[Array, Array]:
+    with numpy_rules():
+        staged = stage(state, shaped(), inputs)
+    return _changes(detached(staged), span)
+
+
+@on_host_or_jitted
+def _changes(state: Staged, span: Numeric) -> Events:
+    xp, precision = namespace(state, span), np.finfo(span.dtype)
+    margin = 4 * precision.eps * abs(span).max()
+
+    def gaps(times: Numeric) -> tuple[Numeric, Numeric]:
         """Those in which the state changes: the ones that are narrow, and the rest."""
-        states = state(times)
-        is_narrow = jnp.diff(times) <= margin
+        states, is_narrow = at_points(state, times), xp.diff(times) <= margin
         changes = states[1:] != states[:-1]
         return changes & is_narrow, changes & ~is_narrow
 
-    def refine(times: Array, _: None) -> tuple[Array, None]:
-        index = jnp.nonzero(gaps(times)[1], size=_EVENTS, fill_value=0)[0]
-        before = state(times[index])
+    def narrowed(ends: Numeric) -> Numeric:
+        """Each pair, around its first change."""
+        inner = ends[:1] + (ends[1:] - ends[:1]) * _PIECES.astype(span.dtype)[:, None]
+        cuts = xp.concatenate([ends[:1], inner, ends[1:]])
+        states = at_points(state, cuts.ravel()).reshape(cuts.shape)
+        first = xp.argmax(states[1:] != states[:1], axis=0)
+        return xp.take_along_axis(cuts, xp.stack([first, first + 1]), axis=0)
 
-        def halve(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (pair[0] + pair[1]) / 2
-            is_before = state(middle) == before
-            return jnp.where(is_before, middle, pair[0]), jnp.where(is_before, pair[1], middle)
-
-        halvings = jnp.finfo(times.dtype).nmant
-        found = lax.fori_loop(0, halvings, halve, (times[index], times[index + 1]))
+    def refined(times: Numeric) -> Numeric:
+        index = _first(is_wide := gaps(times)[1], _EVENTS)
+        if surely(~is_wide):
+            return times
+        found = repeated(
+            narrowed, xp.stack([times[index], times[index + 1]]), precision.nmant // 5 + 1
+        )
         # The new times take the place of as many copies of the first.
-        return jnp.sort(jnp.concatenate([times[2 * _EVENTS :], *found])), None
+        return xp.sort(xp.concatenate([times[2 * _EVENTS :], *found]))
 
     regular = span[0] + (span[1] - span[0]) * np.array([0, *_SHARES, 1], span.dtype)
-    times = jnp.concatenate([jnp.full(2 * _EVENTS * _ROUNDS, span[0]), regular])
-    times = lax.scan(refine, times, length=_ROUNDS)[0]
+    times = repeated(
+        refined, xp.concatenate([xp.full(2 * _EVENTS * _ROUNDS, span[0]), regular]), _ROUNDS
+    )
     is_found, is_left = gaps(times)
     # Events that are a rounding apart are one, and its two sides lie clear of it.
-    latest = lax.cummax(jnp.where(is_found, times[1:], -jnp.inf))
-    is_found &= times[1:] > jnp.append(-jnp.inf, latest[:-1]) + 5 * margin
-    index = jnp.nonzero(is_found, size=MOST_EVENTS, fill_value=0)[0]
-    moments, is_over = times[index], jnp.cumsum(is_found) > MOST_EVENTS
-    missed = times[jnp.argmax(is_left | is_over)]
-    sides = jnp.concatenate([moments - 2 * margin, moments + 2 * margin])
-    times = jnp.sort(jnp.concatenate([regular, jnp.clip(sides, *span)]))
-    is_event = jnp.diff(jnp.searchsorted(jnp.sort(moments), times, side="right")) > 0
+    latest = (np.maximum.accumulate if xp is np else lax.cummax)(
+        xp.where(is_found, times[1:], -np.inf)
+    )
+    is_found &= times[1:] > xp.append(-np.inf, latest[:-1]) + 5 * margin
+    moments, is_over = times[_first(is_found, MOST_EVENTS)], xp.cumsum(is_found) > MOST_EVENTS
+    missed = times[xp.argmax(is_left | is_over)]
+    sides = xp.concatenate([moments - 2 * margin, moments + 2 * margin])
+    times = xp.sort(xp.concatenate([regular, xp.clip(sides, *span)]))
+    is_event = xp.diff(xp.searchsorted(xp.sort(moments), times, side="right")) > 0
     return Events(times, is_event, (is_left | is_over).any(), missed)
+
+
+def _first(flags: Numeric, count: int) -> Numeric:
+    """The places of the first so many that hold, filled up with 0."""
+    if namespace(flags) is np:
+        return np.append(np.flatnonzero(flags), np.zeros(count, int))[:count]
+    return jnp.nonzero(flags, size=count, fill_value=0)[0]
 
 
 # A value, and whether it comes from a sine, a cosine or a table.

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 from scipy import special
 
-from .._core.tracing import enable_x64, numpy_rules
+from .._core.tracing import Numeric, enable_x64, is_traced, numpy_rules, shaped, working_dtype
 from .expr import Expr, Node, Rule
-from .staging import Staged
+from .staging import Staged, stage
 
 
 def _selected(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
@@ -42,9 +43,16 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "select_n": _selected,
 }
+_REDUCTIONS: dict[str, Any] = {
+    "reduce_sum": np.sum,
+    "reduce_max": np.max,
+    "reduce_min": np.min,
+    "reduce_or": np.any,
+    "reduce_and": np.all,
+}
 _KNOWN = {
     *(*_ELEMENTWISE, "input", "number", "item", "integer_pow", "broadcast_in_dim", "squeeze"),
-    *("reshape", "slice", "concatenate", "stack", "unstack", "reduce_sum", "dot_general"),
+    *("reshape", "slice", "concatenate", "stack", "unstack", *_REDUCTIONS, "dot_general"),
 }
 # With more entries for each point, as in a neural network, compiling repays its cost.
 _WIDE = 1000
@@ -128,10 +136,33 @@ class OnHost(NamedTuple):
         return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
 
     def _compiled(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+        block = min(1 << (4 * _MOST_ENTRIES // self._entries(len(columns))).bit_length(), _BLOCK)
         whole = Node("graph", function=_Graph(self.expr.nodes, self.expr.outputs))
         with jax.core.eval_context(), np.errstate(all="ignore"):
-            results = _by_jax(whole, self._leaves(columns))
+            results = _by_jax(whole, self._leaves(columns), block)
         return [np.array(np.broadcast_to(x, (len(columns[-1]), *x.shape[1:]))) for x in results]
+
+
+def at_points(function: Staged, points: Numeric) -> PyTree:
+    """Its results at each of the points, along a first axis. On the host if nothing is traced."""
+    if is_traced(function, points):
+        return _mapped_in_trace(function, points)
+    results = OnHost.of(function)(np.asarray(points))
+    return jax.tree.unflatten(function.program.output, results)
+
+
+@jax.jit
+def _mapped_in_trace(function: Staged, points: Numeric) -> PyTree:
+    return jax.vmap(function)(points.astype(function.program.jaxpr.invars[-1].aval.dtype))  # type: ignore[attr-defined]
+
+
+def evaluated(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, which is written with JAX. On the host if nothing is traced."""
+    with numpy_rules():
+        staged = stage(lambda given, _: function(*given), shaped(), arguments)
+    if is_traced(staged):
+        return staged(jnp.zeros((), working_dtype()))
+    return jax.tree.map(lambda x: x[0, ...], at_points(staged, np.zeros(1)))
 
 
 class _Graph(NamedTuple):
@@ -206,8 +237,12 @@ def _by_numpy(node: Node, operands: list[np.ndarray]) -> Any:
             full = [np.broadcast_to(y, (count, *y.shape[1:])) for y in operands]
             axis = options["dimension" if node.op == "concatenate" else "axis"]
             return getattr(np, node.op)(full, axis + 1)
-        case "reduce_sum":
-            return x.sum(tuple(axis + 1 for axis in options["axes"]))
+        case op if (
+            op in _REDUCTIONS
+            and x.size
+            and (x.dtype == bool or op not in ("reduce_or", "reduce_and"))
+        ):
+            return _REDUCTIONS[op](x, tuple(axis + 1 for axis in options["axes"]))
         case "dot_general" if not options["dimension_numbers"][1][0]:
             return _product(*operands, *options["dimension_numbers"][0])
     return None
@@ -222,10 +257,10 @@ def _product(*arguments: Any) -> np.ndarray:
     return np.einsum(f"...{left},...{right}->...{kept}", x, y, optimize=x.size * y.size > 2**16)
 
 
-def _by_jax(node: Node, operands: Sequence[Any]) -> Any:
+def _by_jax(node: Node, operands: Sequence[Any], block: int = _BLOCK) -> Any:
     """In blocks of one size, so that it is compiled once."""
     count = max(map(len, operands), default=1)
-    size = 1 if count == 1 else _BLOCK
+    size = 1 if count == 1 else block
     blocks = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
     axes = tuple(None if len(x) == 1 else 0 for x in operands)
     function = _mapped(Node(node.op, (), node.function, node.options), axes, size)

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.timetable import Timetable
 from .._core.tracing import Numeric, numpy_rules, shaped, to_working, working_dtype
+from .on_numpy import at_points
 from .staging import Staged, stage
 
 T = TypeVar("T")
@@ -34,6 +35,14 @@ class Timed(eqx.Module):
 
     def at(self, time: Numeric) -> Array:
         return jnp.asarray(self.function(jnp.asarray(time, working_dtype())))
+
+    def over(self, times: Numeric) -> Numeric:
+        """With a first axis of these times. On the host if nothing is traced."""
+        return (
+            at_points(self.function, times)
+            if isinstance(self.function, Staged)
+            else self.function(times)
+        )
 
 
 def is_timed(node: Any) -> bool:

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._core.tracing import Numeric, detached, on_host, surely, working_dtype
+from .._core.tracing import Numeric, detached, surely, working_dtype
 from .._expression.events import Events, find_events
 from .._expression.staging import Staged
 from .._expression.timed import Timed
@@ -32,21 +31,16 @@ def course_of(value: Timed, span: Span, knots: np.ndarray) -> Course:
     value = detached(value)
     assert isinstance(value.function, Staged)
     events = events_of(value.function, [*value.function.constants, None], span, knots)
-    return Course(lambda times: on_host(_at_times, value, times), events, knots)
-
-
-@jax.jit
-def _at_times(value: Timed, times: Numeric) -> Numeric:
-    return jax.vmap(lambda t: value.at(t).ravel())(times)
+    return Course(lambda times: value.over(times).reshape(len(times), -1), events, knots)
 
 
 def events_of(function: Staged, inputs: list[Any], span: Span, knots: np.ndarray) -> list[Events]:
-    stretches = [on_host(find_events, function, inputs, np.array(span, working_dtype()))]
+    stretches = [find_events(function, inputs, np.array(span, working_dtype()))]
     while surely(stretches[-1].is_crowded) and len(stretches) < 4:
         length = (span[1] - span[0]) / 16 ** len(stretches)
         first = min(stretches[-1].first_missed, span[1] - length)
         stretch = np.array([first, first + length], working_dtype())
-        stretches.append(on_host(find_events, function, inputs, stretch))
+        stretches.append(find_events(function, inputs, stretch))
     return [with_knots(stretches[0], knots), *stretches[1:]]
 
 

@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -14,9 +12,10 @@ from .._coefficients.sites import Sites
 from .._coefficients.varying import keys_read
 from .._core import checks
 from .._core.bounds import Bounds, anchor, finite_ends
-from .._core.compiler import compiled
-from .._core.tracing import Numeric, known, to_working, working_dtype
+from .._core.tracing import Numeric, known, numpy_rules, shaped, to_working, working_dtype
 from .._domains.species_domain import SpeciesDomain
+from .._expression.on_numpy import at_points, evaluated
+from .._expression.staging import stage
 from .._expression.timed import at_time, depends_on_time, is_timed, now
 from .._maps.gridded import times_in
 from .._models.assumptions import refuse_outward
@@ -26,7 +25,7 @@ from .._problems.problem import value_name
 from .._reaction.scalar_flow import AffineFlow, limits
 
 # Times are checked every quarter step, or as densely as this many values allow.
-_MOST_VALUES, _CHUNK = 2**27, 256
+_MOST_VALUES = 2**27
 
 
 def _first_failure(
@@ -44,13 +43,9 @@ def _first_failure(
     quarters = round(4 * (span[1] - span[0]) / float(step))
     times = np.linspace(*span, 1 + min(quarters, max(_MOST_VALUES // (size + 128), 1024)))
     times = np.union1d(times, times_in(domain.problem, span))
-    over_times = compiled(_over_times, jax.default_backend())
-    for chunk in np.array_split(times, -(-len(times) // _CHUNK)):
-        padded = np.resize(chunk, _CHUNK).astype(working_dtype())
-        failed = np.asarray(over_times(test, to_working(part), padded, *options))
-        if failed.any():
-            return float(chunk[failed.argmax()])
-    return None
+    with numpy_rules():
+        fails = stage(lambda part, t: test(at_time(part, t), *options), shaped(), to_working(part))
+    return next(iter(times[at_points(fails, times)].tolist()), None)
 
 
 def _is_placed(domain: SpeciesDomain, node: NodeSDE) -> bool:
@@ -67,22 +62,21 @@ def inspect_ranges(domain: SpeciesDomain, node: NodeSDE, span: tuple[float, floa
         if known(part) is not None:
             size = np.prod(part.function.shapes.shape) if is_timed(part) else 1
             if (t := first_failure(_is_outside, part, size, bounds)) is not None:
-                values = np.asarray(part.at(t) if is_timed(part) else part)[..., 0]
+                values = (part.over(np.array([t]))[0] if is_timed(part) else part)[..., 0]
                 sites.refuse(name, values, bounds, rule, f", t = {t:.4g}" * is_timed(part))
 
     boundary = domain.problem.boundary
     faces = domain.faces if known((boundary, keys_read(boundary, domain.sites.params))) else ()
-    with jax.core.eval_context():
-        check_range("noise", node.noise, (0, np.inf), "it must not be negative", domain.sites)
-        inside = f"it must lie in the model's bounds [{domain.bounds[0]:g}, {domain.bounds[1]:g}]"
-        for face in faces:
-            sites = domain.sites.face(face.axis, face.end)
-            if face.value is not None:
-                name = value_name(face, domain.space.ndim)
-                check_range(name, domain.wall_value(face), domain.bounds, inside, sites)
-            if face.inflow is not None:
-                name, bounds = f"the inflow at {face.name}", inflow_range(domain.bounds)
-                check_range(name, domain.inflow(face), bounds, INFLOW_RULE, sites)
+    check_range("noise", node.noise, (0, np.inf), "it must not be negative", domain.sites)
+    inside = f"it must lie in the model's bounds [{domain.bounds[0]:g}, {domain.bounds[1]:g}]"
+    for face in faces:
+        sites = domain.sites.face(face.axis, face.end)
+        if face.value is not None:
+            name = value_name(face, domain.space.ndim)
+            check_range(name, domain.wall_value(face), domain.bounds, inside, sites)
+        if face.inflow is not None:
+            name, bounds = f"the inflow at {face.name}", inflow_range(domain.bounds)
+            check_range(name, domain.inflow(face), bounds, INFLOW_RULE, sites)
 
 
 def inspect_drift(domain: SpeciesDomain, node: NodeSDE, span: tuple[float, float]) -> None:
@@ -99,22 +93,16 @@ def inspect_drift(domain: SpeciesDomain, node: NodeSDE, span: tuple[float, float
     farthest = max(sde.start, key=lambda u: abs(u - origin))
     is_inside = domain.bounds[0] < farthest < domain.bounds[1]
     typical = to_working(farthest if is_inside else origin + inward * sde.span / 2)
-    with jax.core.eval_context():
-        t = first_failure(_points_out, (flow, typical), domain.space.size)
-        if t is not None:
-            held = at_time(to_working(flow), np.asarray(t, working_dtype()))
-            _refuse_drift(domain, held, typical, t)
-
-
-def _over_times(test: Callable[..., Array], part: PyTree, times: Any, *options: Any) -> Array:
-    return jax.lax.map(lambda t: test(at_time(part, t), *options), times)
+    t = first_failure(_points_out, (flow, typical), domain.space.size)
+    if t is not None:
+        held = at_time(to_working(flow), np.asarray(t, working_dtype()))
+        _refuse_drift(domain, held, typical, t)
 
 
 def _is_outside(value: Any, bounds: Bounds) -> Array:
     return ~checks.is_within(now(value), bounds).all()
 
 
-@eqx.filter_jit
 def _pushes(flow: AffineFlow, typical: Array) -> list[tuple[Array, Array]]:
     """The drift on each finite bound and at a value inside, and where that is not allowed."""
     u, pushes = jnp.zeros(flow.is_free.shape), []
@@ -131,7 +119,7 @@ def _points_out(part: tuple[AffineFlow, Array]) -> Array:
 
 def _refuse_drift(domain: SpeciesDomain, flow: AffineFlow, typical: Numeric, t: float) -> None:
     values = [*(bound for bound, _ in finite_ends(flow.bounds)), float(typical)]
-    for u, (f, is_bad) in zip(values, jax.device_get(_pushes(flow, typical)), strict=True):
+    for u, (f, is_bad) in zip(values, evaluated(_pushes, flow, typical), strict=True):
         for index in np.argwhere(is_bad)[:1]:
             place, value = f" at {domain.sites.place(index)}, t = {t:.4g}", f[tuple(index)]
             if not np.isfinite(value):
