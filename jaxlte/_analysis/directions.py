@@ -180,10 +180,10 @@ def _is_steady(transfer: NoiseForm) -> bool:
 def _ratios(form: NoiseForm, values: Numeric, typical: Callable[[], np.ndarray]) -> Numeric:
     if not form.followers and form.style != "transfer":
         return np.ones(1)
-    xp, own = namespace(values), values[np.array(form.moved)]
+    xp, moved = namespace(values), values[np.array(form.moved)]
     usual = typical()[list(form.moved)]
-    is_on = own[0] != 0
-    ratios = xp.where(is_on, own / xp.where(is_on, own[0], 1), usual / usual[0])
+    is_on = moved[0] != 0
+    ratios = xp.where(is_on, moved / xp.where(is_on, moved[0], 1), usual / usual[0])
     # Two spellings of one term may round apart, which must not change a sum.
     whole = np.round(usual / usual[0])
     is_whole = abs(ratios - whole) <= (1e-12 if xp is np else 1e-6) * abs(whole)

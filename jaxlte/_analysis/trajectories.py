@@ -101,8 +101,10 @@ def travel(
     count = _KEPT if is_implicit else _KEPT // 4
     kept = np.append(extremes[: count // 3], random.integers(len(states), size=count))[:count]
     kept[-count // 4 :] = np.arange(count // 4)
-    own = [x[kept % len(u)] for x in sites]
-    return Trajectories(states[kept], own, states.min(axis=0), states.max(axis=0), u.mean(axis=0))
+    kept_sites = [x[kept % len(u)] for x in sites]
+    return Trajectories(
+        states[kept], kept_sites, states.min(axis=0), states.max(axis=0), u.mean(axis=0)
+    )
 
 
 def linearised(
@@ -115,7 +117,9 @@ def linearised(
             return probe(u, site)[0]
 
         u = jnp.asarray(u, float)
-        pair = (jax.vmap(own)(u, *map(jnp.asarray, sites)) for own in (one, jax.jacfwd(one)))
+        pair = (
+            jax.vmap(function)(u, *map(jnp.asarray, sites)) for function in (one, jax.jacfwd(one))
+        )
         return tuple(jnp.nan_to_num(x, posinf=0, neginf=0) for x in pair)  # type: ignore[return-value]
     gaps = 1e-6 * (abs(u) + 1e-3 * np.where(scales > 0, scales, scales.max() or 1))
     gaps = np.where(u + gaps > box.upper, -gaps, gaps)

@@ -115,7 +115,7 @@ def _assembled(run: PreparedRun, shapes: PyTree, runner: Runner, progress: Progr
     values = jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes)
 
     def keep(paths: slice, saves: slice, part: PyTree) -> None:
-        jax.tree.map(lambda whole, own: whole.__setitem__((paths, saves), own), values, part)
+        jax.tree.map(lambda whole, piece: whole.__setitem__((paths, saves), piece), values, part)
 
     runner.pour(keep)
     return run.layout.deliver(values)

@@ -112,7 +112,7 @@ def same_as_cpu() -> Finding:
 
 
 class _StoppedError(Exception):
-    """Ends a run on purpose."""
+    """The end of a run, brought about on purpose."""
 
 
 def _stop_early(runner: Runner, _: Any) -> None:

@@ -13,7 +13,7 @@ Span = tuple[int, int]
 
 
 class Memory:
-    """Keeps running totals only."""
+    """A store that keeps running totals only."""
 
     def __init__(self) -> None:
         self._totals: dict[str, Moments] = {}

@@ -33,7 +33,7 @@ def is_jaxltes(value: object) -> bool:
 
 
 class Reader:
-    """Digests any Python value by its content.
+    """A maker of digests, which reads any Python value by its content.
 
     A user's function counts by its bytecode and all that it refers to, unless `skips_code` says
     that something else accounts for it. Installed libraries count by name.

@@ -56,8 +56,8 @@ def of_data(value: Any) -> str:
 
     def plain(leaf: Any) -> Any:
         if isinstance(leaf, Gridded):
-            own = leaf.moments, leaf.placement == "nodes", leaf.classes, leaf.threshold
-            return "map", leaf.values, leaf.positions, *(own if any(own) else ())
+            options = leaf.moments, leaf.placement == "nodes", leaf.classes, leaf.threshold
+            return "map", leaf.values, leaf.positions, *(options if any(options) else ())
         return leaf.text if isinstance(leaf, Formula) else leaf
 
     leaves = jax.tree.leaves_with_path(value, is_leaf=lambda x: isinstance(x, Gridded | Formula))
@@ -207,9 +207,11 @@ def _on_grid(domain: Domain) -> Fingerprints:
     correlations = [_of_correlation(_unwrapped(x), domain) for x in correlations_of(problem)]
     each = [shared | {"correlation": x} for x in correlations or [of_data(None)]]
     each += map(_of_species, domain.species)
-    names = dict.fromkeys(name for own in each for name in own)
-    found = {name: [own[name] for own in each if name in own] for name in names}
-    return {name: own[0] if len(own) == 1 else combined(*own) for name, own in found.items()}
+    names = dict.fromkeys(name for prints in each for name in prints)
+    found = {name: [prints[name] for prints in each if name in prints] for name in names}
+    return {
+        name: prints[0] if len(prints) == 1 else combined(*prints) for name, prints in found.items()
+    }
 
 
 def _of_species(domain: SpeciesDomain) -> Fingerprints:
@@ -219,10 +221,10 @@ def _of_species(domain: SpeciesDomain) -> Fingerprints:
         "u0": _of_u0(_unwrapped(problem.u0), sites),
     }
     for face in domain.faces:
-        own = sites.face(face.axis, face.end)
-        found[f"boundary value at {face.name}"] = _of_varying(face.value, own)
+        on_face = sites.face(face.axis, face.end)
+        found[f"boundary value at {face.name}"] = _of_varying(face.value, on_face)
         if face.inflow is not None:
-            found[f"inflow at {face.name}"] = _of_varying(face.inflow, own)
+            found[f"inflow at {face.name}"] = _of_varying(face.inflow, on_face)
     if problem.velocity is not None:
         found["velocity"] = _of_varying(problem.velocity, sites)
     return found
@@ -234,7 +236,7 @@ def _coordinates(sites: Sites) -> dict[str, Any]:
 
 def _of_varying(value: Varying | None, sites: Sites) -> str:
     if isinstance(value, ByAxis):
-        return combined(*(_of_varying(own, sites) for own in value.values))
+        return combined(*(_of_varying(along, sites) for along in value.values))
     if not isinstance(value, ByName):
         return of_data(value)
     function, names = _unwrapped(value.function), sorted(value.used)

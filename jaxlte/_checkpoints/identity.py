@@ -115,12 +115,12 @@ class Identity:
         found: dict[str, str] = {}
         for name in {**current, **stored}:
             theirs, ours = stored.get(name), current.get(name)
-            own = name.removeprefix(PREFIX)
-            if not (_equal if own == name else probes_agree)(theirs, ours):
+            bare = name.removeprefix(PREFIX)
+            if not (_equal if bare == name else probes_agree)(theirs, ours):
                 before, after = f"{theirs!s:.80}", f"{ours!s:.80}"
-                is_telling = own == name and before != after and "gridded" not in before + after
+                is_telling = bare == name and before != after and "gridded" not in before + after
                 change = f" ({before}, not {after})" if is_telling else ""
-                found.setdefault(own, f"{self.labels.get(own, own)} differs{change}")
+                found.setdefault(bare, f"{self.labels.get(bare, bare)} differs{change}")
         return found
 
 

@@ -32,7 +32,7 @@ class Position(NamedTuple):
 
 @dataclasses.dataclass
 class Stretch:
-    """Its arrays are the leaves of pytrees whose structure the run knows."""
+    """A piece of finished work. Its arrays are the leaves of pytrees that the run knows."""
 
     start: Position
     stop: Position
@@ -66,7 +66,7 @@ class Stretch:
 
 
 class Journal(Folder):
-    """Stretches that hold results are kept. Those with only a state take turns in two files."""
+    """A run's stretches. Those with results stay, and those with only a state share two files."""
 
     kind: ClassVar[str] = "run"
 
@@ -102,7 +102,7 @@ class Journal(Folder):
 
     def starts(self) -> dict[str, list[Position]]:
         """Where the stored stretches of each batch begin."""
-        return {name: list(own) for name, own in self._stored.items()}
+        return {name: list(positions) for name, positions in self._stored.items()}
 
     def resume(self, name: str, start: Position) -> Stretch | None:
         """The longest intact stretch of this batch from `start`."""

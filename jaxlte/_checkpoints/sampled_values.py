@@ -42,7 +42,9 @@ def run_probes(
 ) -> SettingsRecord:
     domain = builder.domain
     values, settings = given | _varying_samples(builder, span), {}
-    sizes = np.array([(middle(own.bounds), extent(own.bounds)) for own in domain.species])
+    sizes = np.array(
+        [(middle(species.bounds), extent(species.bounds)) for species in domain.species]
+    )
     middles, extents = map(domain.along_species, sizes.T)
     field = middles + extents * (np.random.default_rng(0).random(domain.shape) - 0.5)
     if fn is not None:
@@ -67,7 +69,8 @@ def sweep_probes(
     model, is_joint = problem.model, bool(domain.names)
     u = jnp.asarray(
         np.squeeze(
-            [sample_points(own.bounds, 103)[1:-1] for own in domain.species], () if is_joint else 0
+            [sample_points(species.bounds, 103)[1:-1] for species in domain.species],
+            () if is_joint else 0,
         )
     )
     values = {
@@ -131,18 +134,25 @@ def _varying_samples(builder: PartBuilder, span: tuple[float, float]) -> dict[st
 
 def _samples_of_species(builder: PartBuilder, times: Numeric) -> dict[str, Numeric]:
     analysis, domain = builder.equation.analysis, builder.domain
-    u: Any = np.array([sample_points(own.bounds, 11)[1:-1] for own in domain.species])
+    u: Any = np.array([sample_points(species.bounds, 11)[1:-1] for species in domain.species])
     u = np.array([np.roll(row, k) for k, row in enumerate(u)])
     u = analysis.packing.blocks(to_working(u).reshape(len(u), *[1] * domain.space.ndim, -1))
     # Each is read at every node if any depends on the site.
     fields = [analysis.drift, *(x.rates for x in analysis.directions)]
     fields = [Rates(x.function, analysis.local) for x in fields]
     drift, *noises = ([np.concatenate(at_time(x, t)(u)) for t in times] for x in fields)
-    walls = [own.wall_value(x) for own in domain.species for x in own.faces if x.value is not None]
+    walls = [
+        species.wall_value(x)
+        for species in domain.species
+        for x in species.faces
+        if x.value is not None
+    ]
     return {
         "drift": drift,
         "noises": np.ravel(noises),
-        "diffusivity": np.concatenate([np.ravel(own.space.diffusivity) for own in domain.species]),
+        "diffusivity": np.concatenate(
+            [np.ravel(species.space.diffusivity) for species in domain.species]
+        ),
         "boundary": np.concatenate(
             [[], *(np.ravel(now(w)) for t in times for w in at_time(walls, t))]
         ),

@@ -33,7 +33,7 @@ def _code(label: str) -> Numeric:
 
 
 class _Part(eqx.Module):
-    """Stands for a reaction, a heat step or another part, held at some time."""
+    """A stand-in for a reaction, a heat step or another part, held at some time."""
 
     code: Numeric  # a leaf, since a scheme may choose between two parts of one form
     clock: Timed
@@ -50,7 +50,7 @@ class _Part(eqx.Module):
 
 
 class _Parts(eqx.Module):
-    """Hands out stand-ins for the parts."""
+    """A source of stand-ins for the parts."""
 
     clock: Timed
 

@@ -24,9 +24,9 @@ host_options = stacked(
 def join_hosts(options: dict[str, Any]) -> None:
     """Apply and remove `host_options`. It must come before any use of a device."""
     names = "distributed", "coordinator", "processes", "process_id"
-    detect, coordinator, processes, own = map(options.pop, names)
-    given = [value is not None for value in (coordinator, processes, own)]
-    if any(given) and not (all(given) and (own or 0) < (processes or 0)):
+    detect, coordinator, processes, process = map(options.pop, names)
+    given = [value is not None for value in (coordinator, processes, process)]
+    if any(given) and not (all(given) and (process or 0) < (processes or 0)):
         raise ValueError("give --coordinator, --processes and a --process-id below it, together.")
     if detect and not any(given):
         _warn_of_idle_cards()
@@ -36,7 +36,7 @@ def join_hosts(options: dict[str, Any]) -> None:
         jax.distributed.initialize(
             coordinator,
             processes,
-            own,
+            process,
             # Even with all three given, JAX would probe for a cluster and take devices from it.
             cluster_detection_method="deactivate" if any(given) else None,
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,

@@ -15,11 +15,11 @@ _FOR_AN_AXIS = re.compile(r"\s*([xyz])\s*=(?!=)(.*)", re.S)
 
 
 def velocities(texts: Sequence[str], names: Names, ndim: int, default: Any) -> Any:
-    def read(own: Sequence[str]) -> tuple[Any, ...]:
-        parts = _by_axis("--velocity", own, ndim)
+    def read(words: Sequence[str]) -> tuple[Any, ...]:
+        parts = _by_axis("--velocity", words, ndim)
         if None in parts and ndim > 1:
             raise ValueError(
-                f"--velocity is {own[-1]!r}, but the domain has {ndim} axes; give one value for "
+                f"--velocity is {words[-1]!r}, but the domain has {ndim} axes; give one value for "
                 f"each, as in {'1,0,0'[: 2 * ndim - 1]}, or name the axis, as in x=1."
             )
         return tuple(parts.get(axis, parts.get(None, 0.0)) for axis in COORDINATES[:ndim])
@@ -28,8 +28,8 @@ def velocities(texts: Sequence[str], names: Names, ndim: int, default: Any) -> A
 
 
 def diffusivities(texts: Sequence[str], names: Names, ndim: int, default: Any) -> Any:
-    def read(own: Sequence[str]) -> Any:
-        parts, axes = _by_axis("--diffusivity", own, ndim), COORDINATES[:ndim]
+    def read(words: Sequence[str]) -> Any:
+        parts, axes = _by_axis("--diffusivity", words, ndim), COORDINATES[:ndim]
         if parts.keys() == {None}:
             return parts[None]
         if None not in parts and (missing := [axis for axis in axes if axis not in parts]):
@@ -49,8 +49,8 @@ def _by_species(
     read: Callable[[Sequence[str]], Any],
 ) -> Any:
     general, named = sorted_by_name(option, texts, names, COORDINATES)
-    for name, own in [(None, general), *named.items()] if names else ():
-        if len(plain := [text for text in own if not _FOR_AN_AXIS.fullmatch(text)]) > 1:
+    for name, words in [(None, general), *named.items()] if names else ():
+        if len(plain := [text for text in words if not _FOR_AN_AXIS.fullmatch(text)]) > 1:
             raise ValueError(
                 f"{option} gives {name} twice; keep one."
                 if name
@@ -61,9 +61,9 @@ def _by_species(
     if not named:
         return shared
     each = dict(zip(names, for_each(option, shared, names), strict=True))
-    for name, own in named.items():
+    for name, words in named.items():
         with naming(name):
-            each[name] = read(own)
+            each[name] = read(words)
     return each
 
 

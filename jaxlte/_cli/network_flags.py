@@ -60,12 +60,12 @@ def by_species_and_node(
         else:
             general.append(text)
     each = {}
-    for name, own in zip(species, for_each(option, default, species), strict=True):
+    for name, fallback in zip(species, for_each(option, default, species), strict=True):
         with naming(name):
             # A file for all need not have a column for a species that has its own value.
             is_replaced = any(_number(text) is not None for text in named[name])
             layers = [named[name]] if is_replaced else [general, named[name]]
-            each[name] = _layered(option, layers, nodes, name, own)
+            each[name] = _layered(option, layers, nodes, name, fallback)
     return each
 
 
@@ -79,7 +79,7 @@ def by_node(
 def _layered(
     option: str, layers: Sequence[Sequence[str]], nodes: NodeNames, column: str, rest: Any
 ) -> Any:
-    own: dict[int, float] = {}
+    by_node: dict[int, float] = {}
     for texts in layers:
         plain, filed, typed = list[str](), dict[int, float](), dict[int, float]()
         for text in texts:
@@ -98,12 +98,12 @@ def _layered(
             raise ValueError(f"{option} is given twice for all nodes; keep one.")
         for text in plain:
             rest = text if _number(text) is None else _number(text)
-        own |= filed | typed
-    if not own and rest is not None:
+        by_node |= filed | typed
+    if not by_node and rest is not None:
         return rest
     values = np.full(len(nodes), np.nan)
     values[:] = np.nan if rest is None or isinstance(rest, str) or callable(rest) else rest
-    values[list(own)] = list(own.values())
+    values[list(by_node)] = list(by_node.values())
     if missing := [str(nodes[k]) for k in np.flatnonzero(np.isnan(values))]:
         raise ValueError(
             f"{option} is needed for the node{'s' * (len(missing) > 1)} {listed(missing)}; give "

@@ -189,10 +189,10 @@ def _on_network(
 ) -> Problem:
     """A preset's u0 stays where it is a number, or is for this very network."""
     names, nodes = species_of(model) or (), network.names
-    is_own = preset and preset.network and preset.network.names == nodes
+    is_the_presets = preset and preset.network and preset.network.names == nodes
 
     def kept(start: Any) -> Any:
-        return start if is_own or not (callable(start) or np.ndim(start)) else None
+        return start if is_the_presets or not (callable(start) or np.ndim(start)) else None
 
     starts = preset and preset.u0
     starts = {k: kept(x) for k, x in starts.items()} if isinstance(starts, dict) else kept(starts)
@@ -304,11 +304,11 @@ def _parameters(texts: Sequence[str], ndim: int, nodes: NodeNames | None) -> dic
     for text in texts:
         name, _, value = map(str.strip, text.partition("="))
         given.setdefault(name, []).append(value)
-    for name, own in given.items():
-        if nodes is not None and all(own):
-            params[name] = by_node(f"--param {name}", own, nodes, name)
+    for name, entries in given.items():
+        if nodes is not None and all(entries):
+            params[name] = by_node(f"--param {name}", entries, nodes, name)
         else:
-            params[name] = varying("--param", own[-1], ndim) if own[-1] else ""
+            params[name] = varying("--param", entries[-1], ndim) if entries[-1] else ""
         if isinstance(value := params[name], str):
             text = f"{name}={value}" if value else name
             raise ValueError(
@@ -367,7 +367,9 @@ def _boundary(texts: Sequence[str], bounds: Bounds, ndim: int, otherwise: Any = 
         return general
     given = general if isinstance(general, dict) else dict.fromkeys(COORDINATES, general)
     rest = (face for face in face_names(ndim) if not {face, face[0]} & named.keys())
-    return named | {face: own for face in rest if (own := given.get(face, given.get(face[0])))}
+    return named | {
+        face: condition for face in rest if (condition := given.get(face, given.get(face[0])))
+    }
 
 
 def _condition(text: str, bounds: Bounds) -> Condition:

@@ -65,8 +65,8 @@ def one_each(
 ) -> tuple[str | None, dict[str, str]]:
     """The text for those that have none of their own, and the texts by name."""
     general, named = sorted_by_name(option, texts, names, kind=kind)
-    for name, own in named.items():
-        if len(own) > 1:
+    for name, words in named.items():
+        if len(words) > 1:
             raise ValueError(f"{option} gives {name} twice; keep one.")
     if len(general) > 1 and names:
         raise ValueError(
@@ -78,7 +78,7 @@ def one_each(
             f"{option} is needed for {listed(missing)}; give it once without a name for all, or "
             f"as {option} {missing[0]}=VALUE."
         )
-    return general[-1] if general else None, {name: own[0] for name, own in named.items()}
+    return general[-1] if general else None, {name: words[0] for name, words in named.items()}
 
 
 def check_parameters(given: Collection[str], known: Collection[str]) -> None:

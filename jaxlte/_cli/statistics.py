@@ -62,9 +62,11 @@ def field_formulas(
     texts = texts or (() if at else ("mean",))
     ndim, names = np.size(problem.length), species_of(problem.model) or ()
     pointwise = Formula("--of", "u" if of is None else of, "u", (*COORDINATES[:ndim], *names))
-    own = {f"{kind}_{name}": (kind, k) for k, name in enumerate(names) for kind in REDUCTIONS}
-    formulas = {text: Formula(option, text, "mean", (*REDUCTIONS, *own)) for text in texts}
-    used = {name for formula in formulas.values() for name in formula.used} & own.keys()
+    reductions = {
+        f"{kind}_{name}": (kind, k) for k, name in enumerate(names) for kind in REDUCTIONS
+    }
+    formulas = {text: Formula(option, text, "mean", (*REDUCTIONS, *reductions)) for text in texts}
+    used = {name for formula in formulas.values() for name in formula.used} & reductions.keys()
     # A species that is called u is meant only if the user typed it.
     rows = {name: k for k, name in enumerate(names) if name in pointwise.used and of is not None}
     is_each = bool(names) and "u" in pointwise.used - rows.keys()
@@ -83,7 +85,8 @@ def field_formulas(
         values = jnp.broadcast_to(values, u.shape if is_each else u[:1].shape)
         reduced = {kind: _reduced(kind, values, grid, is_among) for kind in REDUCTIONS}
         reduced |= {
-            name: _reduced(own[name][0], u[own[name][1]][None], grid, is_among) for name in used
+            name: _reduced(reductions[name][0], u[reductions[name][1]][None], grid, is_among)
+            for name in used
         }
         found: dict[str, Array] = {}
         for text, formula in formulas.items():

@@ -47,7 +47,7 @@ def with_control(run: PreparedRun) -> PreparedRun:
 
 
 class Responses(NamedTuple):
-    """For each value of a statistic, whether small changes move it, which none do an indicator."""
+    """Whether small changes move each value of a statistic. None move an indicator."""
 
     to_any: Any
     to_free: Any  # at the nodes that are not held by a wall

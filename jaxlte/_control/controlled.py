@@ -21,7 +21,7 @@ from .noiseless import At
 
 
 class Controlled(KeepMoments):
-    """Keeps the moments of the statistic together with those of some controls."""
+    """A collector of the moments of the statistic, together with those of some controls."""
 
     tapped: PyTree | None  # the scheme's parts, if its reaction can report its kick
     node: Node | None  # or else
@@ -57,8 +57,8 @@ class Controlled(KeepMoments):
         controls = jnp.where(jnp.isfinite(controls), controls, 0)
         ends = np.cumsum([leaf[..., 0].size for leaf in leaves])[:-1]
         fits = [
-            CrossFit.of(leaf, own.reshape(*leaf.shape[:-1], *own.shape[1:]), carry)
-            for leaf, own in zip(leaves, jnp.split(controls, ends), strict=True)
+            CrossFit.of(leaf, of_leaf.reshape(*leaf.shape[:-1], *of_leaf.shape[1:]), carry)
+            for leaf, of_leaf in zip(leaves, jnp.split(controls, ends), strict=True)
         ]
         return carry.memory, jax.tree.unflatten(structure, fits)
 

@@ -38,10 +38,10 @@ class CrossFit(Summary):
         both = jnp.stack([values, values - controls.sum(axis=-2)], axis=-2)
         variables, halves, correlations = jnp.concatenate([both, controls], axis=-2), [], []
         for parity in range(2):
-            is_own = batch.is_real & (batch.paths % 2 == parity)
-            halves.append(half := Moments.of(variables, is_own))
+            is_in_half = batch.is_real & (batch.paths % 2 == parity)
+            halves.append(half := Moments.of(variables, is_in_half))
             spread = jnp.where(half.spread > 0, half.spread, 1)[..., None]
-            units = jnp.where(is_own, (variables - half.mean[..., None]) / spread, 0)
+            units = jnp.where(is_in_half, (variables - half.mean[..., None]) / spread, 0)
             correlations.append((units[..., None, :] * units[..., None, :, :]).sum(axis=-1))
         return cls(jax.tree.map(lambda *x: jnp.stack(x, -2), *halves), jnp.stack(correlations, -3))
 

@@ -30,7 +30,7 @@ _SERVES = 1 / 32
 
 
 class Coefficients(NamedTuple):
-    """By stage. The targets are the entries of the statistic at each saved time in turn."""
+    """The expansion at each stage. Its targets are the statistic's entries at each saved time."""
 
     path: Float[Array, "stages nodes 1"]
     gradients: Float[Array, "stages targets nodes"]
@@ -51,16 +51,16 @@ class Expansion(Controlled):
         return np.zeros(shape, self.coefficients.path.dtype)
 
     def kicked(self, job: BatchJob, memory: Array, stage: At, kick: Kick) -> Array:
-        number, own, slot = stage[0], self.coefficients, self.slots[stage[0]]
+        number, expansion, slot = stage[0], self.coefficients, self.slots[stage[0]]
         before, change = (x.reshape(-1, x.shape[-1]) for x in kick[:2])
-        departure, terms = before - own.path[number], jnp.zeros((1, 1, 1))
+        departure, terms = before - expansion.path[number], jnp.zeros((1, 1, 1))
         if kick.excess is not None:
             # Pairs of different nodes have the mean 0 as they are.
             departure += change / 2
             squares = jnp.reshape(kick.excess - kick.change**2, change.shape) / 2
-            terms = own.diagonals[slot][..., None] * squares[None]
-        curved = jnp.matmul(own.hessians[slot], departure[None], precision="highest")
-        terms += (own.gradients[number][..., None] + curved) * change[None]
+            terms = expansion.diagonals[slot][..., None] * squares[None]
+        curved = jnp.matmul(expansion.hessians[slot], departure[None], precision="highest")
+        terms += (expansion.gradients[number][..., None] + curved) * change[None]
         left = (self.ends - number).astype(float) / jnp.maximum(self.ends, 1).astype(float)
         stretch = sum((left < share).astype(jnp.int32) for share in _SHARES_LEFT)
         shares = jax.nn.one_hot(stretch, memory.shape[1], dtype=memory.dtype)

@@ -44,7 +44,7 @@ def with_reactions(parts: PyTree, change: Callable[[Any, float], Any]) -> PyTree
 
 
 class _Gap(Reaction):
-    """Stands where the reaction was: it reports what arrives, and passes on what it is given."""
+    """A stand-in for the reaction, which reports what arrives and passes on what it is given."""
 
     node: Node
     given: Fields | None = None
@@ -58,14 +58,14 @@ def _unmoved(keys: Keys, u: Fields) -> Fields:
 
 
 class _Idle(Reaction):
-    """Stands for any reaction of a scheme that cannot be taken apart."""
+    """A stand-in for any reaction of a scheme that cannot be taken apart."""
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         return u, Tally.zero(keys.shape)
 
 
 class Noiseless(eqx.Module):
-    """Each stage is `arriving`, the reaction, and `leaving`. Both of those are affine.
+    """A scheme without noise. Around its reaction lie `arriving` and `leaving`, both affine.
 
     For a scheme that does not react once, the reaction is taken to come first.
     """
@@ -76,7 +76,9 @@ class Noiseless(eqx.Module):
     @classmethod
     def of(cls, job: BatchJob, equation: NodeEquation) -> "Noiseless":
         parts = replaced(job.parts, Exchange, lambda flux: dataclasses.replace(flux, is_plain=True))
-        parts = replaced(parts, Propagator, lambda own: Partial(Propagator.apply, own))
+        parts = replaced(
+            parts, Propagator, lambda propagator: Partial(Propagator.apply, propagator)
+        )
         if job.scheme.reacts_once:
             return cls(with_reactions(parts, lambda _, share: _Gap(Node.of(equation, share))), None)
         parts = replaced(parts, EulerStep, lambda _: Partial(_unmoved))

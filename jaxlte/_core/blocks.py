@@ -70,7 +70,7 @@ def put(blocks: Blocks, rows: Sequence[int], values: Array) -> Blocks:
 
 
 def each(function: Callable[..., Any], *blocks: Sequence[Any]) -> Blocks:
-    return [function(*own) for own in zip(*blocks, strict=True)]
+    return [function(*together) for together in zip(*blocks, strict=True)]
 
 
 def largest(blocks: Blocks) -> Array:
@@ -91,4 +91,4 @@ def lane_by_lane(function: Callable[..., Any], arrays: Sequence[Array]) -> Any:
     sizes = [x.shape[1] for x in arrays]
     axes = [1 if size == max(sizes) else None for size in sizes]
     given = [x if axis else x[:, 0] for x, axis in zip(arrays, axes, strict=True)]
-    return jax.vmap(lambda *own: lane_by_lane(function, own), axes, 1)(*given)
+    return jax.vmap(lambda *lane: lane_by_lane(function, lane), axes, 1)(*given)

@@ -17,8 +17,8 @@ def binding_groups(controller: str) -> Iterator[tuple[int, Path]]:
             continue
         # Controllers that share a mount may be listed in another order than its name has.
         mounts = (controllers, controller) if "," in controllers else (controllers,)
-        own = Path(path.lstrip("/"))
+        group_path = Path(path.lstrip("/"))
         # Every ancestor's limit binds too, and a container sees its own group as the root.
-        for group in (own, *own.parents):
+        for group in (group_path, *group_path.parents):
             for mount in mounts:
                 yield 1 if controllers else 2, HIERARCHY / mount / group

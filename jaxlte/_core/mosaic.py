@@ -63,8 +63,8 @@ def any_positive(counts: Int[Array, "threads"]) -> Bool[Array, ""]:
         return_type=mosaic_gpu.ShapeDtypeStruct((), np.dtype(bool), mosaic_gpu.Layout.WG_SPLAT(())),
     )
     def vote(_: Any, counts: Any) -> Any:
-        own = vector.extract((counts > 0).registers.item(), [], [0])
-        result = nvvm.vote_sync(gpu.c(0xFFFFFFFF, counts.mlir_dtype), own, "any")
+        in_thread = vector.extract((counts > 0).registers.item(), [], [0])
+        result = nvvm.vote_sync(gpu.c(0xFFFFFFFF, counts.mlir_dtype), in_thread, "any")
         return gpu.FragmentedArray.splat(result, (), is_signed=False)
 
     return vote(counts)

@@ -23,12 +23,12 @@ def added_to(
 
     def folded(terms: Array) -> Array:
         """A GPU scatters in any order, which does not matter once all but one term are 0."""
-        own = lax.expand_dims(jnp.asarray(owners), range(1, terms.ndim))
-        index = lax.broadcasted_iota(np.int32, own.shape, 0)
+        rows = lax.expand_dims(jnp.asarray(owners), range(1, terms.ndim))
+        index = lax.broadcasted_iota(np.int32, rows.shape, 0)
         for step in (2**k for k in range(longest.bit_length() - 1)):
-            is_shared = (jnp.roll(own, -step, 0) == own) & (index + step < len(own))
+            is_shared = (jnp.roll(rows, -step, 0) == rows) & (index + step < len(rows))
             terms = terms + jnp.where(is_shared, jnp.roll(terms, -step, 0), 0)
-        return jnp.where((jnp.roll(own, 1, 0) != own) | (index == 0), terms, 0)
+        return jnp.where((jnp.roll(rows, 1, 0) != rows) | (index == 0), terms, 0)
 
     terms = lax.platform_dependent(terms, cpu=lambda terms: terms, default=folded)
     return totals.at[owners].add(terms, indices_are_sorted=True, mode="promise_in_bounds")

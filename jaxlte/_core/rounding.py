@@ -29,7 +29,7 @@ _ULPS = np.float32(2.0**-55) * _BELOW_ONE
 
 
 class Rounding(eqx.Module):
-    """For a reaction. The golden ratio spreads the steps evenly, so a slow drift errs by ulps."""
+    """A reaction's rounding. The golden ratio spreads its steps, so a slow drift errs by ulps."""
 
     step: Array | None = None  # None and 0 round to the nearest
 
@@ -59,7 +59,7 @@ class Rounding(eqx.Module):
 
 
 class RandomRounding(Rounding):
-    """For transport, whose increments answer to the last roundings, and lock on to any pattern.
+    """Transport's rounding. Its increments answer to the last ones, and lock on to any pattern.
 
     Equal values round alike, which keeps a field's symmetries.
     """
@@ -93,7 +93,7 @@ def steps_in(time: Numeric, dt: Numeric) -> Array:
 
 
 class Turn(eqx.Module):
-    """Tells a part whether the number of its step is odd."""
+    """The number of a part's step, for whether it is odd."""
 
     step: Array | None = None
 

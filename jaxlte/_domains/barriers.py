@@ -83,7 +83,7 @@ class Barriers:
                 pairs = zip(
                     links, conductances(placing, self.fine_diffusivity, spacings), strict=True
                 )
-                links = [self._preferring(own, plain, k) for k, (plain, own) in enumerate(pairs)]
+                links = [self._preferring(fine, plain, k) for k, (plain, fine) in enumerate(pairs)]
             is_blurred = len(placing.finer) < len(indices) and not placing.map.classes
             if is_blurred and not surely(placing.map.values != 0):
                 links = [
@@ -99,10 +99,10 @@ class Barriers:
         """The values of its map that lie inside the mask."""
         return self.placings["diffusivity"].refined(self.inside_at)
 
-    def _preferring(self, own: Numeric, plain: Numeric, index: int) -> Numeric:
-        xp = namespace(own, plain)
-        own = xp.where(xp.isnan(own), plain, own)
-        return self.masked(xp.roll(self.masked(xp.roll(own, 1, index)), -1, index))
+    def _preferring(self, fine: Numeric, plain: Numeric, index: int) -> Numeric:
+        xp = namespace(fine, plain)
+        fine = xp.where(xp.isnan(fine), plain, fine)
+        return self.masked(xp.roll(self.masked(xp.roll(fine, 1, index)), -1, index))
 
     @functools.cached_property
     def _between_nodes(self) -> list[Numeric]:

@@ -142,15 +142,15 @@ class Currents:
         for index, (velocity, channel) in enumerate(
             zip(self.velocities, self.channels, strict=True)
         ):
-            own = None
+            along = None
             if isinstance(velocity, Timed):
-                own = on_host(_over_time, *detached((channel, velocity)), self._times(velocity))
+                along = on_host(_over_time, *detached((channel, velocity)), self._times(velocity))
             elif velocity is not None:
-                own = Extremes.of(channel, velocity)
-            if own is not None:
+                along = Extremes.of(channel, velocity)
+            if along is not None:
                 name = velocity_name(index, space.ndim)
-                space.sites.refuse(name, own.speed, (-np.inf, np.inf), "")
-            found.append(own)
+                space.sites.refuse(name, along.speed, (-np.inf, np.inf), "")
+            found.append(along)
         return found
 
     def _times(self, velocity: Timed) -> Numeric:

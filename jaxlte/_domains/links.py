@@ -60,12 +60,12 @@ def _pinch(placing: Placing, resistance: Numeric) -> Numeric:
             index[k] = np.clip(index[k] + move, 0, resistance.shape[k] - 1)
         return resistance[np.ix_(*index)]
 
-    own, is_pinched = at({}), False
+    here, is_pinched = at({}), False
     pairs = itertools.combinations(placing.finer, 2)
     for (a, b), i, j in itertools.product(pairs, (-1, 1), (-1, 1)):
         sides = xp.maximum(at({a: i}), at({b: j}))
-        is_pinched |= xp.minimum(own, at({a: i, b: j})) > 10 * sides
-    return xp.where(is_pinched, own, 0)
+        is_pinched |= xp.minimum(here, at({a: i, b: j})) > 10 * sides
+    return xp.where(is_pinched, here, 0)
 
 
 class _Strips(NamedTuple):
@@ -109,17 +109,17 @@ def _side_by_side(
     ahead = k - (k < across)
     for way in -0.5, 0.5:
         cells, shares = _walk(placing, across, way)
-        own, is_closed, resistance = (pick(x, cells, across) for x in strips)
+        strip, is_closed, resistance = (pick(x, cells, across) for x in strips)
         widths = along(shares, across, strips.conductance.ndim)
         is_reached = xp.cumsum(is_closed, across) == 0
-        is_counted = is_reached & xp.roll(is_reached, -1, ahead) & ~xp.isnan(own)
-        own = xp.where(is_counted, own, 0)
+        is_counted = is_reached & xp.roll(is_reached, -1, ahead) & ~xp.isnan(strip)
+        strip = xp.where(is_counted, strip, 0)
         # A weak fence that slants lies between a strip and one of the two nodes only. One that
         # crosses the link squarely holds the strip's own end too, and is no detour.
         way_there = xp.cumsum(widths * resistance, across)
         detour = xp.maximum(way_there - resistance * np.cumsum(widths, across), 0)
         detour = abs(detour - xp.roll(detour, -1, ahead)) * (aspect / 2)
-        total += (widths * own / xp.maximum(own * detour, 1)).sum(across)
+        total += (widths * strip / xp.maximum(strip * detour, 1)).sum(across)
         share += (widths * is_counted).sum(across)
     middle = _Strips(*(pick(x, cells[:, 0], across) for x in strips))
     mean = total / xp.where(share > 0, share, 1)
@@ -140,9 +140,9 @@ def is_joined(placing: Placing, k: int) -> Numeric:
     """
     xp, axis, values = namespace(placing.map.values), placing.grid[k], placing.map.values
     period = values.shape[k]
-    for a, own in zip(placing.indices, placing.grid, strict=True):
+    for a, grid_axis in zip(placing.indices, placing.grid, strict=True):
         # Twice over, so that a path can cross the seam of a ring.
-        values = xp.concatenate([values, values], a) if own and own.wraps else values
+        values = xp.concatenate([values, values], a) if grid_axis and grid_axis.wraps else values
     is_closed, starts = values == 0, _anchors(placing, values)
     stops = [xp.roll(index, -1, k) for index in starts]
     if axis and axis.wraps:

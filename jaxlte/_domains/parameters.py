@@ -51,7 +51,7 @@ def opened(problem: Problem, names: Collection[str]) -> Problem:
     """With a dict by species for what is named by species, as in "u0.S"."""
     for part in {name.partition(".")[0] for name in names if "." in name}:
         if part in _BY_SPECIES and (species := species_of(problem.model)):
-            each = (getattr(own, part) for own in species_problems(problem))
+            each = (getattr(single, part) for single in species_problems(problem))
             problem = changed(problem, **{part: dict(zip(species, each, strict=True))})
     return problem
 
@@ -65,7 +65,7 @@ def read(domain: Domain, names: str | Sequence[str]) -> Values:
         raise ValueError(f"wrt is {names}, but it must name some of {', '.join(places):.400}.")
 
     def value(name: str, given: Any) -> PyTree:
-        part, _, own = name.partition(".")
+        part, _, whose = name.partition(".")
         if part in _BY_SPECIES and isinstance(given, dict):
             return {key: value(f"{part}.{key}", x) for key, x in given.items() if x is not None}
         if isinstance(given, ByAxis):
@@ -77,7 +77,7 @@ def read(domain: Domain, names: str | Sequence[str]) -> Values:
             return given.values
         if part == "u0" and callable(given):
             return (
-                domain.species[species.index(own)] if species and own else domain
+                domain.species[species.index(whose)] if species and whose else domain
             ).initial_field()
         if not is_number(given):
             raise ValueError(

@@ -24,7 +24,7 @@ NEVER = np.iinfo(np.int32).max
 
 
 class Collector(eqx.Module):
-    """Looks at the fields at each saved time. `is_real` is false for paths that pad a batch."""
+    """What looks at the fields at each saved time. Paths that pad a batch are not `is_real`."""
 
     # Whether its summary starts with an axis of paths.
     is_per_path: ClassVar[bool] = False
@@ -78,7 +78,7 @@ class Applying(Collector):
 
 
 class KeepValues(Applying):
-    """Keeps the function's value for every path and saved time."""
+    """A collector of the function's value for every path and saved time."""
 
     is_per_path: ClassVar[bool] = True
 
@@ -90,7 +90,7 @@ class KeepValues(Applying):
 
 
 class KeepMoments(Applying):
-    """Keeps only the mean and the spread of the function's values over the paths."""
+    """A collector of the mean and the spread of the function's values over the paths."""
 
     function: Staged
 
@@ -99,7 +99,7 @@ class KeepMoments(Applying):
 
 
 class CountInside(Collector):
-    """Marks the paths that were inside the bounds at every saved time. NaN is outside."""
+    """A collector of which paths were inside the bounds at every saved time. NaN is outside."""
 
     bounds: Any = eqx.field(static=True)  # a pair, or one for each species
     is_per_path: ClassVar[bool] = True

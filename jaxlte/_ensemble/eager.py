@@ -54,7 +54,7 @@ def compiled_round(layout: Layout, is_idle: bool, has_fixed_length: bool, level:
 
 
 class Runner:
-    """Runs ranges of a job's paths, and adds up the sampler's counts."""
+    """A job's driver, which runs ranges of its paths and adds up the sampler's counts."""
 
     may_take_kernel: ClassVar[bool] = True
 
@@ -83,9 +83,9 @@ class Runner:
         ) as rounds:
             for start, (carries, records) in zip(starts, rounds, strict=True):
                 for device, paths in self._shares(start, stop):
-                    carry, own = _of_device((carries, records), device)
+                    carry, recorded = _of_device((carries, records), device)
                     self.counts += carry.totals.counts(carry.is_real, np.int64)
-                    yield paths, collector.summarise(carry.memory, own)
+                    yield paths, collector.summarise(carry.memory, recorded)
 
     def pour(self, sink: Sink) -> None:
         for _ in self.batches(0, self._run.options.samples, sink):
@@ -114,9 +114,9 @@ class Runner:
         )
 
         def pour(saves: slice, records: PyTree) -> None:
-            for device, own in self._shares(start, stop):
-                real = _of_device(records, (device, ..., slice(own.stop - own.start)))
-                sink(own, saves, job.collector.summarise(None, real))  # type: ignore[misc]
+            for device, share in self._shares(start, stop):
+                real = _of_device(records, (device, ..., slice(share.stop - share.start)))
+                sink(share, saves, job.collector.summarise(None, real))  # type: ignore[misc]
 
         return self._through(f"{start}-{stop}", carries, pour if sink else None)
 

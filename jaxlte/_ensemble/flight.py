@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 class Gate:
-    """Threads that all miss JAX's cache would each trace and compile the same program."""
+    """A lock for first calls, without which each thread would compile the same program."""
 
     def __init__(self) -> None:
         self._lock, self.passed = threading.Lock(), set[object]()

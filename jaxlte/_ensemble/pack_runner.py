@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 
 class PackRunner(Runner):
-    """For jobs of one form. `run` is that of any of them, with the layout for all."""
+    """The driver of jobs of one form. `run` is that of any of them, with the layout for all."""
 
     may_take_kernel = False  # its jobs run side by side under `vmap`
 
@@ -86,13 +86,16 @@ class PackRunner(Runner):
         )
 
         # Rounds run side by side, each with its own job, and share the rest.
-        own = copy.copy(self)
-        own._packed, own._windows = padded, Windows(dataclasses.replace(self._run, job=pack))
-        own._job, stages = self._layout.place(own._windows.job), max(own._windows.last.stage, 1)
-        own._watcher = lambda work, *rest: self._watcher(work * STAGES // stages, *rest)
+        joined = copy.copy(self)
+        joined._packed, joined._windows = padded, Windows(dataclasses.replace(self._run, job=pack))
+        joined._job, stages = (
+            self._layout.place(joined._windows.job),
+            max(joined._windows.last.stage, 1),
+        )
+        joined._watcher = lambda work, *rest: self._watcher(work * STAGES // stages, *rest)
         # A loop of fixed length cannot go on from where another was cut.
         names = f"{width} {size} {pack.cadence} " + " ".join(batch.name for batch, _ in packed)
-        carries, records = own._through(hashlib.sha256(names.encode()).hexdigest()[:32], carries)
+        carries, records = joined._through(hashlib.sha256(names.encode()).hexdigest()[:32], carries)
 
         carries, outcomes = jax.device_get(carries), []
         for index, (batch, _) in enumerate(packed):
@@ -112,9 +115,9 @@ class PackRunner(Runner):
     def _fail(self, faults: np.ndarray, steps: np.ndarray, paths: np.ndarray) -> None:
         each = np.reshape([faults, steps, paths], (3, len(self._packed), -1))
         index = int(each[0].any(axis=1).argmax())
-        (batch, job), own = self._packed[index], each[:, index]
+        (batch, job), of_pack = self._packed[index], each[:, index]
         try:
             t0, dt = map(float, self._form.job(job).clock)
-            raise_failure(own[0].astype(faults.dtype), own[1], own[2], t0, dt)
+            raise_failure(of_pack[0].astype(faults.dtype), of_pack[1], of_pack[2], t0, dt)
         except (RuntimeError, ValueError) as error:
             raise RuntimeError(f"at {batch.job}: {error}") from None

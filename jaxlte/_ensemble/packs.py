@@ -30,10 +30,10 @@ class Pack(eqx.Module):
     """Some batches for each device, each of another job. A runner drives it as it does one job."""
 
     shared: BatchJob  # with None where the jobs differ
-    own: BatchJob  # the rest, with first axes of the devices and of each one's batches
+    varied: BatchJob  # the rest, with first axes of the devices and of each one's batches
     # If the jobs take different steps: the legs of each, with those axes. `legs` then has the most
     # stages that any job takes in each leg, and in place of the steps, the number of the leg.
-    own_legs: Legs | None
+    varied_legs: Legs | None
     legs: Legs
     cadence: Cadence | None = eqx.field(static=True)
     batch_size: int = eqx.field(static=True)  # the paths on each device
@@ -45,22 +45,22 @@ class Pack(eqx.Module):
     def proceed_on(
         self, device: Any, carry: Carry, legs: Legs, span: tuple[Index, Index], is_idle: bool
     ) -> tuple[Carry, PyTree]:
-        def one(own: BatchJob, own_legs: Legs | None, carry: Carry) -> tuple[Carry, PyTree]:
-            job = dataclasses.replace(eqx.combine(own, self.shared), cadence=self.cadence)
-            if own_legs is None:
+        def one(varied: BatchJob, varied_legs: Legs | None, carry: Carry) -> tuple[Carry, PyTree]:
+            job = dataclasses.replace(eqx.combine(varied, self.shared), cadence=self.cadence)
+            if varied_legs is None:
                 return proceed(job, carry, legs, span, is_idle)
-            return proceed(job, carry, *_own_window(own_legs, legs, span))
+            return proceed(job, carry, *_window_of(varied_legs, legs, span))
 
-        each: Any = *jax.tree.map(lambda x: x[device], (self.own, self.own_legs)), carry
+        each: Any = *jax.tree.map(lambda x: x[device], (self.varied, self.varied_legs)), carry
         if len(carry.paths) > 1:
             return side_by_side(one, len(carry.paths), *each, out_axes=(0, 1))
         carry, records = one(*jax.tree.map(lambda x: x[0], each))
         return jax.tree.map(lambda x: x[None], carry), jax.tree.map(lambda x: x[:, None], records)
 
 
-def _own_window(own: Legs, longest: Legs, span: tuple[Index, Index]) -> tuple[Legs, Any]:
+def _window_of(wanted: Legs, longest: Legs, span: tuple[Index, Index]) -> tuple[Legs, Any]:
     """A job that has finished a leg waits for the others."""
-    legs = Legs(*(column[longest.last_step] for column in own))
+    legs = Legs(*(column[longest.last_step] for column in wanted))
     legs = legs._replace(begin=jnp.where(longest.begin < longest.end, legs.begin, legs.end))
     taken = (jnp.clip(stage - longest.begin, 0, legs.end - legs.begin) for stage in span)
     return legs, tuple(legs.begin[0] + x.sum(dtype=jnp.int32) for x in taken)
@@ -90,17 +90,19 @@ class Form:
             return each.reshape(devices, len(jobs) // devices, *first.shape)
 
         arrays = list(enumerate(self._arrays))
-        own = self._structure.unflatten(
+        varied = self._structure.unflatten(
             stacked(k, x) if k in self._varied else None for k, x in arrays
         )
         shared = self._structure.unflatten(None if k in self._varied else x for k, x in arrays)
-        legs, own_legs, cadence = shared.legs, None, self._cadence
-        if any(column is not None for column in own.legs):
+        legs, varied_legs, cadence = shared.legs, None, self._cadence
+        if any(column is not None for column in varied.legs):
             shape = devices, len(jobs) // devices, -1
             columns = zip(*(self.job(job).legs for job in jobs), strict=True)
-            own_legs, cadence = Legs(*(np.reshape(x, shape) for x in columns)), None
-            stages = (own_legs.end - own_legs.begin).max(axis=(0, 1))
+            varied_legs, cadence = Legs(*(np.reshape(x, shape) for x in columns)), None
+            stages = (varied_legs.end - varied_legs.begin).max(axis=(0, 1))
             end, numbers = np.cumsum(stages, dtype=np.int32), np.arange(len(stages), dtype=np.int32)
             legs = Legs(end - stages, end, numbers, numbers)
-        shared, own = (dataclasses.replace(x, legs=None) for x in (shared, own))
-        return Pack(shared, own, own_legs, legs, cadence, shared.batch_size * len(jobs) // devices)
+        shared, varied = (dataclasses.replace(x, legs=None) for x in (shared, varied))
+        return Pack(
+            shared, varied, varied_legs, legs, cadence, shared.batch_size * len(jobs) // devices
+        )

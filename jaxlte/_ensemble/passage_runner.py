@@ -61,8 +61,8 @@ class PassageRunner(Runner):
         rest = pool._replace(state=None)
 
         def run_group(first: int) -> Carry:
-            own = np.arange(first, min(first + size * width, len(waiting)))
-            index = np.resize(own, (width, size))
+            places = np.arange(first, min(first + size * width, len(waiting)))
+            index = np.resize(places, (width, size))
             carries = jax.tree.map(lambda x: _taken(x, waiting[index]), rest)
             return self._call(carries._replace(state=_taken(pool.state, index)), window)[0]
 

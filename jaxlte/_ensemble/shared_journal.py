@@ -21,7 +21,9 @@ class SharedJournal:
 
     def __init__(self, journal: Journal | None, starts: dict[str, list[Any]]) -> None:
         self._journal = journal
-        self._starts = {name: [Position(*x) for x in own] for name, own in starts.items()}
+        self._starts = {
+            name: [Position(*x) for x in positions] for name, positions in starts.items()
+        }
 
     def starts(self) -> dict[str, list[Position]]:
         return self._starts
@@ -52,11 +54,11 @@ AnyJournal = Journal | SharedJournal
 def journal_in(make: Callable[[], Journal], spans_hosts: bool) -> Iterator[AnyJournal]:
     """Claim the folder. If the first process is refused, all are."""
     with contextlib.ExitStack() as stack:
-        own: list[Journal] = []
+        opened: list[Journal] = []
 
         def claim() -> dict[str, list[Position]]:
-            own.append(stack.enter_context(make().running()))
-            return own[0].starts()
+            opened.append(stack.enter_context(make().running()))
+            return opened[0].starts()
 
         starts = decided_by_first_host(claim, spans_hosts)
-        yield SharedJournal(own[0] if own else None, starts) if spans_hosts else own[0]
+        yield SharedJournal(opened[0] if opened else None, starts) if spans_hosts else opened[0]

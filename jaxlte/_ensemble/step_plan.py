@@ -31,9 +31,11 @@ def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord
     duration = options.t1 - options.t0
     domain, is_exact = posed.domain, traits_of(options.scheme).heat == "exact"
     is_easy = is_exact and isinstance(options.scheme, BatchedScheme)
-    own = default_ratio(options.scheme) * (domain.easy_step if is_easy else domain.natural_step)
-    is_countable = options.dt is None or known(duration / own, 0) < 2**31
-    natural = step_count(duration, own) if is_countable else np.int32(0)
+    usual_step = default_ratio(options.scheme) * (
+        domain.easy_step if is_easy else domain.natural_step
+    )
+    is_countable = options.dt is None or known(duration / usual_step, 0) < 2**31
+    natural = step_count(duration, usual_step) if is_countable else np.int32(0)
     steps = natural
     reason: str | None = "diffusion"
     if options.dt is not None:

@@ -30,7 +30,7 @@ _RULED = {*_RISING, *_CORNERED, *_FOLDED, "eq", "ne", "sin", "cos", "select_n"}
 
 
 class _Range(NamedTuple):
-    """Its ends are in either order, which spares most operations a sort."""
+    """An interval. Its ends are in either order, which spares most operations a sort."""
 
     first: Array
     second: Array

@@ -85,7 +85,7 @@ class Expr(NamedTuple):
 
 
 class ExprBuilder:
-    """Collects nodes, and gives equal ones the same index."""
+    """A graph in the making, in which equal nodes get the same index."""
 
     def __init__(self) -> None:
         self._indices: dict[Node, int] = {}

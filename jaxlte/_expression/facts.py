@@ -19,6 +19,8 @@ _LINEAR = {
 
 
 class _Polynomial(NamedTuple):
+    """What is known of a node as a polynomial."""
+
     degree: float
     value: Any = None  # of a number that is written in the function
 

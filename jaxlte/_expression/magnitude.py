@@ -71,8 +71,8 @@ def _results(node: Node, operands: list[_Sized]) -> list[_Sized]:
             except (NotImplementedError, TypeError, ValueError):
                 continue  # JAX has no derivative by this operand, as by the orders of betainc
             results = [
-                (result, None if own is None else own + _finite(change))
-                for (result, own), change in zip(results, changes, strict=True)
+                (result, None if so_far is None else so_far + _finite(change))
+                for (result, so_far), change in zip(results, changes, strict=True)
             ]
     return results
 

@@ -63,8 +63,8 @@ def _results(jaxpr: Jaxpr, inputs: Sequence[Reads], nodes: tuple[int, ...]) -> l
     found: dict[Any, Reads] = dict(zip(jaxpr.invars[::-1], inputs[::-1], strict=False))
 
     def read(var: Any) -> Reads:
-        own = Reads.NOTHING if isinstance(var, Literal) else found.get(var, Reads.NOTHING)
-        return own if Reads.NODE in own or 1 not in _shape(var) else Reads.ONE_ENTRY
+        flags = Reads.NOTHING if isinstance(var, Literal) else found.get(var, Reads.NOTHING)
+        return flags if Reads.NODE in flags or 1 not in _shape(var) else Reads.ONE_ENTRY
 
     for equation in jaxpr.eqns:
         operands, name = list(map(read, equation.invars)), equation.primitive.name

@@ -60,7 +60,7 @@ def _content(value: Any) -> Hashable:
 
 
 class _RetracedProgram(_Program):
-    """For a user's `shard_map`, where a jaxpr is tied to the mesh axes that its inputs vary on."""
+    """A program for a user's `shard_map`, where a jaxpr is tied to the mesh axes of its inputs."""
 
     def __init__(self, function: Callable[..., PyTree], bound: PyTree, *rest: Any) -> None:
         super().__init__(*rest)

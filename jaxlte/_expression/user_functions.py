@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class StaticFunction(eqx.Module):
-    """Holds a plain function so that the module around it can be passed to `jax.jit`.
+    """A plain function, held so that the module around it can be passed to `jax.jit`.
 
     JAX tells functions apart by their address, and so misses a change in a global that one
     reads. The stamp is what the function computed when it was wrapped, which shows that change.

@@ -69,8 +69,8 @@ def parse_equations(text: str, params: Collection[str]) -> TypedEquations:
         parts = _formulas(name, equation, shorthands, taken, equations)
         drift[name] = parts.pop("dt", "0")
         for step, coefficient in parts.items():
-            own = noises.setdefault(step[1:].replace("_", "", step[3:].isdigit()), {})
-            own[name] = _sum([own[name], coefficient]) if name in own else coefficient
+            noise = noises.setdefault(step[1:].replace("_", "", step[3:].isdigit()), {})
+            noise[name] = _sum([noise[name], coefficient]) if name in noise else coefficient
     return TypedEquations(drift, dict(sorted(noises.items(), key=_in_order)), numbers)
 
 
@@ -205,8 +205,8 @@ def _coefficients(text: str, steps: set[str], name: str) -> dict[str, str]:
     for term in terms_of(text):
         before, factor, after = _around_step(term, steps, name)
         inner = {factor: ""} if factor in steps else _coefficients(factor[1:-1], steps, name)
-        for step, own in inner.items():
-            found.setdefault(step, []).append(_product(before, own and f"({own})", after))
+        for step, of_step in inner.items():
+            found.setdefault(step, []).append(_product(before, of_step and f"({of_step})", after))
     return {step: _sum(terms) for step, terms in found.items()}
 
 

@@ -55,6 +55,8 @@ class Objective(NamedTuple):
 
 
 class _Adjoint(NamedTuple):
+    """What the backward pass carries from step to step."""
+
     save: Index  # the latest saved time not yet accounted for
     state: Fields
     log_weight: PerPath

@@ -92,7 +92,7 @@ def recording(job: BatchJob, estimator: Estimator) -> BatchJob:
     if estimator is Estimator.PATHWISE:
         return job
     record = split_sensitivity.record if estimator is Estimator.TABULATED else _record_lanes
-    return _with_reactions(job, lambda own: jax.tree_util.Partial(record, own))
+    return _with_reactions(job, lambda reaction: jax.tree_util.Partial(record, reaction))
 
 
 def replaying(job: BatchJob, estimator: Estimator, record: PyTree) -> BatchJob:
@@ -109,4 +109,4 @@ def replaying(job: BatchJob, estimator: Estimator, record: PyTree) -> BatchJob:
         new, log_weight = replay(reaction, record, u.reshape(-1, len(keys)))
         return new.reshape(u.shape), log_weight
 
-    return _with_reactions(job, lambda own: jax.tree_util.Partial(step, own))
+    return _with_reactions(job, lambda part: jax.tree_util.Partial(step, part))

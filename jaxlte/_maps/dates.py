@@ -89,8 +89,8 @@ def _converted(
 ) -> tuple[np.ndarray, str | None]:
     """Plain numbers, whose units or name must say what they count."""
     labels = (str(attrs.get(key, "")).strip().lower() for key in ("units", "long_name"))
-    own = next((found[1] for label in labels if (found := re.fullmatch(_UNIT, label))), None)
-    if own == "year" and 1000 <= values.min() <= values.max() < 3000:
+    stated = next((found[1] for label in labels if (found := re.fullmatch(_UNIT, label))), None)
+    if stated == "year" and 1000 <= values.min() <= values.max() < 3000:
         dates = _dates(values, {"units": "year as %Y.%f", "calendar": _GREGORIAN})
         origin = min(dates) if start is None else _origin(start, _GREGORIAN)
         if unit not in ("year", "month"):
@@ -100,13 +100,13 @@ def _converted(
         months = 12 * origin.year + origin.month - 1 + (origin.day - 1) / origin.daysinmonth
         elapsed = 12 * values - (12 * values.min() if start is None else months)
         return elapsed / (12 if unit == "year" else 1), _since(unit, origin)
-    if own is None or start is not None:
+    if stated is None or start is not None:
         raise ValueError(
             "time_units cannot be applied, since the map's times are plain numbers without "
-            f"{'a start' if own else 'a unit'}. Leave it out to keep them as they are, or give "
+            f"{'a start' if stated else 'a unit'}. Leave it out to keep them as they are, or give "
             "dates."
         )
-    return values * (_length(own) / _length(unit)), None
+    return values * (_length(stated) / _length(unit)), None
 
 
 def _origin(text: str, calendar: str) -> Any:

@@ -66,27 +66,31 @@ def check_maps(problem: Any, grid: Grid) -> None:
 
 def _is_located(gridded: Gridded) -> bool:
     """Coordinates that start at 0 may be pixels, or in other units, and so say nothing."""
-    own = gridded.footprint
-    return own is not None and bool((np.abs(own.corner) > 0.1 * np.array(own.size)).any())
+    footprint = gridded.footprint
+    return footprint is not None and bool(
+        (np.abs(footprint.corner) > 0.1 * np.array(footprint.size)).any()
+    )
 
 
 def _check_footprints(footprints: dict[str, Any], lengths: np.ndarray) -> None:
-    def spans(own: Footprint) -> str:
-        return " × ".join(f"[{a:g}, {a + size:g}]" for a, size in zip(*own[:2], strict=True))
+    def spans(footprint: Footprint) -> str:
+        return " × ".join(f"[{a:g}, {a + size:g}]" for a, size in zip(*footprint[:2], strict=True))
 
     first = next(iter(footprints), "")
-    for name, own in footprints.items():
-        edges, theirs = (np.cumsum(x[:2], axis=0) for x in (own, footprints[first]))
-        is_within = (edges[0] >= 0).all() and (edges[1] <= lengths[:2]).all() and own.x_scale == 1
-        if (abs(edges - theirs) > 0.25 * np.maximum(own.size, footprints[first].size)).any():
+    for name, footprint in footprints.items():
+        edges, theirs = (np.cumsum(x[:2], axis=0) for x in (footprint, footprints[first]))
+        is_within = (
+            (edges[0] >= 0).all() and (edges[1] <= lengths[:2]).all() and footprint.x_scale == 1
+        )
+        if (abs(edges - theirs) > 0.25 * np.maximum(footprint.size, footprints[first].size)).any():
             doubt = f"{first} covers {spans(footprints[first])}, and both are"
-        elif is_within and (np.array(own.size) < lengths[:2] / 2).all():
+        elif is_within and (np.array(footprint.size) < lengths[:2] / 2).all():
             doubt = "it is"
         else:
             continue
         warnings.warn(
-            f"{name} covers {spans(own)}, but {doubt} stretched over the whole box. Crop or pad it "
-            "to the area of the box; if it is meant so, pass Gridded(map.values).",
+            f"{name} covers {spans(footprint)}, but {doubt} stretched over the whole box. Crop or "
+            "pad it to the area of the box; if it is meant so, pass Gridded(map.values).",
             stacklevel=1,
         )
 
@@ -111,11 +115,13 @@ def _check_ring(name: str, gridded: Gridded, grid: Grid) -> None:
 
 def _check_stretch(name: str, gridded: Gridded, grid: Grid, lengths: np.ndarray) -> None:
     shape = gridded.values.shape[-grid.ndim :][:2]
-    own, most = gridded.footprint, _MOST_STRETCH
-    if own is not None:
-        if not own.size:
+    footprint, most = gridded.footprint, _MOST_STRETCH
+    if footprint is not None:
+        if not footprint.size:
             return
-        aspects = tuple(scale * own.size[0] / own.size[1] for scale in (1, own.x_scale))
+        aspects = tuple(
+            scale * footprint.size[0] / footprint.size[1] for scale in (1, footprint.x_scale)
+        )
     else:
         # An array may be made for the nodes, or be a few bands that have no shape of their own.
         is_for_nodes = all(0 <= k - axis.n <= 1 for k, axis in zip(shape, grid.axes, strict=False))
@@ -124,7 +130,7 @@ def _check_stretch(name: str, gridded: Gridded, grid: Grid, lengths: np.ndarray)
         aspects, most = (shape[0] / shape[1],), _MOST_FOR_ARRAYS
     stretch = min(abs(math.log(x * lengths[1] / lengths[0])) for x in aspects)
     if stretch > math.log(most) and any(_varies(gridded.values, k) for k in range(-grid.ndim, 0)):
-        order = " Arrays are indexed [x, y], so check that too." * (own is None)
+        order = " Arrays are indexed [x, y], so check that too." * (footprint is None)
         warnings.warn(
             f"{name} is {aspects[-1]:.3g} times as wide as it is high, but the box is "
             f"{lengths[0]:g} × {lengths[1]:g}, so the map is stretched. To keep its shape, make "

@@ -63,10 +63,10 @@ def oriented(array: Any, time_units: str | None = None, times: Any = None) -> Or
     values = values.transpose([array.get_axis_num(rulers[axis].dimension) for axis in axes])
     points: dict[str, np.ndarray | None] = {}
     for k, axis in enumerate(axes):
-        points[axis] = own = rulers[axis].points
-        if own is not None:
-            order = _order(own, "times" if axis == "t" else "coordinates")
-            points[axis], values = own[order], values[(slice(None),) * k + (order,)]
+        points[axis] = coordinates = rulers[axis].points
+        if coordinates is not None:
+            order = _order(coordinates, "times" if axis == "t" else "coordinates")
+            points[axis], values = coordinates[order], values[(slice(None),) * k + (order,)]
     return Oriented(
         values,
         tuple(points[axis] for axis in axes if axis != "t"),
@@ -116,7 +116,7 @@ def _points(array: Any, name: Hashable) -> np.ndarray:
 
 def _ruler(array: Any, dimension: Hashable, stated: str | None) -> tuple[str | None, Ruler]:
     """From the dimension's own coordinate or, if that only counts, from another along it."""
-    own = _meaning(array, dimension)
+    found = _meaning(array, dimension)
     name = dimension if dimension in array.coords else None
     others = {
         other: meaning
@@ -124,17 +124,17 @@ def _ruler(array: Any, dimension: Hashable, stated: str | None) -> tuple[str | N
         if other != dimension and coordinate.dims == (dimension,)
         if (meaning := _meaning(array, other)) and meaning.doubt < 2
     }
-    axis = stated or (own and own.axis)
+    axis = stated or (found and found.axis)
     if axis is None and len({meaning.axis for meaning in others.values()}) == 1:
         axis = next(iter(others.values())).axis
     # A line is read along its own index, since a transect may bend.
-    if array.ndim > 1 and (own is None or _only_counts(array, dimension)):
-        name, own = next(((n, m) for n, m in others.items() if m.axis == axis), (name, own))
+    if array.ndim > 1 and (found is None or _only_counts(array, dimension)):
+        name, found = next(((n, m) for n, m in others.items() if m.axis == axis), (name, found))
     if axis == "t" or name is None:
         return axis, Ruler(dimension)
     if axis is None and array.ndim > 1 and array.coords[name].dtype.kind not in "fiu":
         return None, Ruler(dimension)
-    return axis, Ruler(dimension, _points(array, name), bool(own and own.is_degrees))
+    return axis, Ruler(dimension, _points(array, name), bool(found and found.is_degrees))
 
 
 def _only_counts(array: Any, dimension: Hashable) -> bool:

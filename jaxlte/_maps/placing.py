@@ -137,8 +137,8 @@ class Cells:
     def part(self, index: Sequence[Any]) -> "Cells":
         def is_parted() -> Numeric:
             flags = known(self.is_parted(), np.False_)
-            for axis, own in enumerate(index if flags.ndim else ()):
-                flags = flags[(slice(None),) * axis + (own,)]
+            for axis, picked in enumerate(index if flags.ndim else ()):
+                flags = flags[(slice(None),) * axis + (picked,)]
             return flags
 
         return Cells(self.inside, is_parted)

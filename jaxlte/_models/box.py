@@ -17,8 +17,8 @@ class Box:
     def __init__(self, bounds: Sequence[Bounds]) -> None:
         self.bounds = tuple(bounds)
         self.lower, self.upper = np.array(bounds).T
-        self.origin, self.inward = np.array([anchor(own) for own in bounds]).T
-        self.extent = np.array([extent(own) for own in bounds])
+        self.origin, self.inward = np.array([anchor(pair) for pair in bounds]).T
+        self.extent = np.array([extent(pair) for pair in bounds])
         self.ends = np.isfinite(bounds).sum(axis=1)  # how many are finite
 
     def distance(self, u: Numeric) -> Numeric:

@@ -77,7 +77,7 @@ class Coupled(Written):
     ) -> None:
         self.species = names = _species_of(drift, bounds, species)
         pairs = zip(names, for_each("bounds", by_name(bounds, names, 1), names), strict=True)
-        self.limits = tuple(naming(name)(checked_bounds)(own) for name, own in pairs)
+        self.limits = tuple(naming(name)(checked_bounds)(pair) for name, pair in pairs)
         check = functools.partial(checked_parameter, not callable(drift))
         sources = _noises_by_name(noises)
         params = _whole_arrays(

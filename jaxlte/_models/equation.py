@@ -21,7 +21,7 @@ from .vector_fields import Place, VectorField, by_key
 
 
 class QuadraticForm(NamedTuple):
-    """With u scaled to x in [-1, 1]: dx = (1 - x²)((constant + slope x) dt + scale noise dB)."""
+    """dx = (1 - x²)((constant + slope x) dt + scale noise dB), with u scaled to x in [-1, 1]."""
 
     constant: Numeric
     slope: Numeric

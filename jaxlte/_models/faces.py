@@ -66,31 +66,31 @@ def examine_faces(
         rows = np.flatnonzero(np.isfinite(bounds))
         if not rows.size:
             continue
-        own = np.arange(len(rows)), slice(None), rows
+        on_face = np.arange(len(rows)), slice(None), rows
         on, within = np.tile(others, (2, len(rows), 1, 1))
         # What f changes by when a bound is rounded, or at 0 over the range of the species.
         gains = np.where(bounds == 0, 1, 1e4)
         depth = np.where(box.ends == 2, 0.37 * box.extent, scales)
         depth = np.where(bounds == 0, depth, np.minimum(abs(bounds) / gains, depth))
-        on[own], within[own] = bounds[rows, None], (bounds + inward * depth)[rows, None]
-        pushes, deeper = (inward * probe(u, sites)[:, :, 0][own] for u in (on, within))
+        on[on_face], within[on_face] = bounds[rows, None], (bounds + inward * depth)[rows, None]
+        pushes, deeper = (inward * probe(u, sites)[:, :, 0][on_face] for u in (on, within))
         if np.isnan(pushes).any() or np.isnan(deeper).any():
             # The limit as the others near their bounds, or failing that as this one does too.
             near, within = _nudged(box, on, scales), _nudged(box, within, scales)
             beside = near.copy()
-            beside[own] = on[own]
+            beside[on_face] = on[on_face]
             for u in (beside, near):
-                limits = inward * probe(u, sites)[:, :, 0][own]
+                limits = inward * probe(u, sites)[:, :, 0][on_face]
                 is_singular[0] |= np.isfinite(limits[np.isnan(pushes)]).any()
                 pushes = np.where(np.isnan(pushes), limits, pushes)
-            deeper = inward * probe(within, sites)[:, :, 0][own]
+            deeper = inward * probe(within, sites)[:, :, 0][on_face]
         # Next to 0 there is far less to round, though a π typed to seven digits may enter.
         share = np.where((bounds[rows, None] == 0) & (box.ends[rows, None] < 2), 1e-12, ZERO)
         sizes = gains[rows, None] * np.nan_to_num(abs(deeper - pushes), posinf=0)
-        for k, push, size, own_share, u in zip(
+        for k, push, size, allowed_share, u in zip(
             rows.tolist(), pushes, sizes, share, on, strict=True
         ):
-            if (is_out := push < -own_share * size).any():
+            if (is_out := push < -allowed_share * size).any():
                 at = int(is_out.argmax())
                 witness = k, bounds[k], u[at], [x[at] for x in sites], inward
                 if side == 0 or box.ends[k] < 2:
@@ -149,11 +149,11 @@ def _is_kept(probe: Probe, box: Box, pool: Pool, others: States, sampler: SiteSa
     u[:, rows] = box.lower[rows] + box.extent[rows] * shares / shares.sum(axis=1, keepdims=True)
     values = np.nan_to_num(probe(u, sampler(len(u)))[..., rows])
     sums, sizes = values.sum(axis=-1), abs(values).sum(axis=-1)
-    is_own = np.array([field.is_elementwise for field in probe.equation.fields[1:]], bool)
+    is_elementwise = np.array([field.is_elementwise for field in probe.equation.fields[1:]], bool)
     # On that face the terms may cancel, and leave nothing but rounding.
     u[:, rows] = (u[:, rows] + box.lower[rows]) / 2
     allowed = ZERO * (sizes + abs(np.nan_to_num(probe(u, sampler(len(u)))[..., rows])).sum(axis=-1))
-    noises = np.where(is_own, sizes[:, 1:], abs(sums[:, 1:]))
+    noises = np.where(is_elementwise, sizes[:, 1:], abs(sums[:, 1:]))
     return bool((sums[:, 0] <= allowed[:, 0]).all() and (noises <= allowed[:, 1:]).all())
 
 

@@ -154,6 +154,8 @@ def term_name(probe: Probe, index: int, row: int) -> str:
 
 
 class _Reader(NamedTuple):
+    """One noise's values along the species that it moves, from which its form is read."""
+
     probe: Probe
     number: int
     box: Box
@@ -205,9 +207,9 @@ class _Reader(NamedTuple):
 
     def check_separates(self, k: int, g: np.ndarray) -> None:
         """A g of its own must be the same function of the species, whatever else there is."""
-        own = g[..., k][np.nan_to_num(abs(g[..., k])).max(axis=1) > 0][:, : -_MOVES // 3]
-        is_clear = (np.isfinite(own) & (abs(own) > 1e-200)).all(axis=0)
-        if is_clear.any() and not _is_level(own[:, is_clear] / own[:1, is_clear]):
+        acting = g[..., k][np.nan_to_num(abs(g[..., k])).max(axis=1) > 0][:, : -_MOVES // 3]
+        is_clear = (np.isfinite(acting) & (abs(acting) > 1e-200)).all(axis=0)
+        if is_clear.any() and not _is_level(acting[:, is_clear] / acting[:1, is_clear]):
             species = self.probe.equation.species[k]
             self.refuse(
                 k,

@@ -7,7 +7,7 @@ from .law import NoiseLaw
 
 
 class Additive(NoiseLaw):
-    """Adds a normal increment."""
+    """Additive noise: a normal increment."""
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         change = self.root * Stream.over(keys, u).normal(0, u.dtype)

@@ -31,7 +31,7 @@ _GAUSS = np.polynomial.legendre.leggauss(8)
 
 
 class Correlated(NoiseLaw):
-    """Moves every node along its g by its own value of one Gaussian field."""
+    """Correlated noise: every node moves along its g by its value of one Gaussian field."""
 
     field: GaussianField
     tables: tuple[InterpolatedSDE, Pointwise] | None  # with g, where its flow has no closed form

@@ -143,8 +143,8 @@ class DirectedNoise(WienerNoise):
         fixed: Blocks = split_like(jnp.asarray(self.reference), u)
         if self.reads_species:
             fixed = put(u, self.form.moved, taken(fixed, self.form.moved))
-        for row, own in (given or {}).items():
-            fixed = put(fixed, [row], own)
+        for row, value in (given or {}).items():
+            fixed = put(fixed, [row], value)
         values = self.rates(fixed)
         if not self.is_singular:
             return values
@@ -185,8 +185,10 @@ class DirectedNoise(WienerNoise):
             )
         else:
             is_shared = self.form.style == "shared"
-            own = keys if is_shared else keys_for_each(keys, len(u))
-            new = jax.vmap(lambda *x: one(*x)[0], (None if is_shared else 0, 0, 0))(own, u, factor)
+            each_with = keys if is_shared else keys_for_each(keys, len(u))
+            new = jax.vmap(lambda *x: one(*x)[0], (None if is_shared else 0, 0, 0))(
+                each_with, u, factor
+            )
             extra = None
         # A law would take a strength of NaN for none.
         new = new if self.is_steady else jnp.where(jnp.isnan(factor), jnp.nan, new)  # type: ignore[arg-type]
@@ -217,11 +219,11 @@ class DirectedNoise(WienerNoise):
                     (self.reference[k] - a) / g
                     for k, a, g in zip(pair, origins, gains, strict=True)
                 )
-                own = taken(self._at_reference(u), pair[:1])
+                strength = taken(self._at_reference(u), pair[:1])
                 if self.form.kinds[0] is NoiseKind.WRIGHT_FISHER:
-                    factor = own / (2 * jnp.sqrt(first) * jnp.sqrt(second))
+                    factor = strength / (2 * jnp.sqrt(first) * jnp.sqrt(second))
                 else:
-                    factor = stored(own / first) * (total / (4 * second))
+                    factor = stored(strength / first) * (total / (4 * second))
             else:
                 halves = [a + gain * safe / 2 for a, gain in zip(origins, gains, strict=True)]
                 at_half = self._at_reference(u, dict(zip(pair, halves, strict=True)))

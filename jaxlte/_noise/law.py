@@ -20,7 +20,7 @@ from .node_sde import NodeSDE
 
 
 class NoiseLaw(eqx.Module):
-    """Draws du = noise g(u) dW exactly."""
+    """The exact law of du = noise g(u) dW over a step."""
 
     amplitude: Amplitude
     scale: Numeric  # g over its standard shape, times the root of the duration

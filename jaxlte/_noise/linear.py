@@ -11,7 +11,7 @@ from .law import NoiseLaw
 
 
 class Linear(NoiseLaw):
-    """Multiplies the distance from the bound by a log-normal factor with mean 1."""
+    """Linear noise: the distance from the bound times a log-normal factor with mean 1."""
 
     def log_factor(self, keys: Keys, u: Fields) -> Fields:
         root = self.root

@@ -20,7 +20,7 @@ from .tangents.mixture import Move, quantile_slope
 
 
 class Quadratic(NoiseLaw):
-    """Shifts the logit by a draw from a mixture of two normals."""
+    """Quadratic noise: a shift of the logit by a draw from a mixture of two normals."""
 
     fits_rejection: ClassVar[bool] = True
 

@@ -23,7 +23,7 @@ NO_ROOT_GRADIENT = (
 
 
 class SquareRoot(NoiseLaw):
-    """Draws births and deaths, which can take a node to exactly 0."""
+    """Square-root noise: births and deaths, which can take a node to exactly 0."""
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         refuse_gradient((u, self.roots), NO_ROOT_GRADIENT.format("square-root"))

@@ -28,7 +28,7 @@ def driftless_sde(facts: ScalarSDE) -> InterpolatedSDE:
 
 
 class Tabulated(NoiseLaw):
-    """Draws by rejection, from tables of g's Lamperti transform."""
+    """Any other noise, drawn by rejection from tables of g's Lamperti transform."""
 
     sde: InterpolatedSDE
     diffusion: Pointwise | None  # if a gradient may read it

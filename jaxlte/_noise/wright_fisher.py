@@ -35,7 +35,7 @@ FAINTEST = 1e-30
 
 
 class WrightFisher(NoiseLaw):
-    """Resamples a share, which can be lost or fixed exactly."""
+    """Wright–Fisher noise: the resampling of a share, which can be lost or fixed exactly."""
 
     series: Numeric | None  # of the lineages, in a column for each level; None if they change
 

@@ -45,10 +45,10 @@ def sliced(values: xarray.DataArray, cut: Cut) -> tuple[xarray.DataArray, str]:
 def colour_range(solution: xarray.Dataset, values: xarray.DataArray) -> tuple[float, float]:
     """The model's bounds where they are finite, and else the values' own range."""
     finite = values.values[np.isfinite(values.values)]
-    own = (finite.min(), finite.max()) if finite.size else (0, 1)
+    extremes = (finite.min(), finite.max()) if finite.size else (0, 1)
     low, high = (
         bound if np.isfinite(bound) else end
-        for bound, end in zip(bounds_of(solution), own, strict=True)
+        for bound, end in zip(bounds_of(solution), extremes, strict=True)
     )
     return float(low), float(high if high > low else low + 1)
 
@@ -139,8 +139,8 @@ def plot_mean(
     _check_cut(solution, cut)
     graph = graph_of(solution, positions)
     figure, axes = panels.laid_out(2, (10, 3.8))
-    for view, own in zip(panels.views, axes, strict=True):
-        _draw_mean(view, time, own, cut, graph)
+    for view, panel in zip(panels.views, axes, strict=True):
+        _draw_mean(view, time, panel, cut, graph)
     return figure
 
 
@@ -195,10 +195,12 @@ def plot_network_overview(
     """One path's curves by node, and the graph of the mean at the end."""
     panels, graph = Panels(path, species), graph_of(ensemble, positions)
     figure, axes = panels.laid_out(2, (11, 3.9))
-    for one, many, own in zip(panels.views, Panels(ensemble, species).views, axes, strict=True):
-        draw_nodes(one, own[0])
+    for one, many, panel_axes in zip(
+        panels.views, Panels(ensemble, species).views, axes, strict=True
+    ):
+        draw_nodes(one, panel_axes[0])
         with np.errstate(invalid="ignore"):
             mean = many.u[:, -1].astype(float).mean("sample", skipna=False)
-        draw(own[1], mean, colour_range(many, mean), f"mean of {name_of(many)}", graph)
-        own[1].set_title(titled(many, f"{len(many.u):,} paths, t = {float(mean.t):.4g}"))
+        draw(panel_axes[1], mean, colour_range(many, mean), f"mean of {name_of(many)}", graph)
+        panel_axes[1].set_title(titled(many, f"{len(many.u):,} paths, t = {float(mean.t):.4g}"))
     return figure

@@ -102,7 +102,7 @@ class Panels:
         figure: Any
         if ax is None:
             figure, columns = self.laid_out()
-            axes = [own for (own,) in columns]
+            axes = [panel for (panel,) in columns]
         elif len(self.views) == 1:
             figure, axes = ax.figure, [ax]
         else:
@@ -110,6 +110,6 @@ class Panels:
                 "ax holds one panel, but there are several species; choose one, as in "
                 f"species={self.views[0]['species'].item()!r}."
             )
-        for view, own in zip(self.views, axes, strict=True):
-            draw(view, own)
+        for view, panel in zip(self.views, axes, strict=True):
+            draw(view, panel)
         return figure

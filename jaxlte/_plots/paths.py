@@ -155,9 +155,11 @@ def _totals(solution: xarray.Dataset) -> np.ndarray:
 def plot_overview(path: xarray.Dataset, ensemble: xarray.Dataset, species: Choice) -> Figure:
     panels = Panels(path, species)
     figure, axes = panels.laid_out(2, (10, 3.6))
-    for one, many, own in zip(panels.views, Panels(ensemble, species).views, axes, strict=True):
-        _draw_path(one, 0, own[0])
-        _draw_band(many, -1, 0.9, own[1])
+    for one, many, panel_axes in zip(
+        panels.views, Panels(ensemble, species).views, axes, strict=True
+    ):
+        _draw_path(one, 0, panel_axes[0])
+        _draw_band(many, -1, 0.9, panel_axes[1])
     return figure
 
 

@@ -72,12 +72,15 @@ def _views(scan: xarray.Dataset, entry: Any, at: At, wanted: list[str | None]) -
     views = []
     for suffix, label in labels.items():
         if entry is None or label == str(entry):
-            own = xarray.Dataset({x: scan[x + suffix] for x in ("mean", "stderr")})
-            if "species" in own.dims and "species" not in wanted:
+            statistic = xarray.Dataset({x: scan[x + suffix] for x in ("mean", "stderr")})
+            if "species" in statistic.dims and "species" not in wanted:
                 prefix = f"{label} of " * bool(suffix)
-                views += [_View(own.sel(species=x).squeeze(), prefix + x) for x in own.species.data]
+                views += [
+                    _View(statistic.sel(species=x).squeeze(), prefix + x)
+                    for x in statistic.species.data
+                ]
             else:
-                views.append(_View(own.squeeze(), label))
+                views.append(_View(statistic.squeeze(), label))
     if len(views) > MOST:
         raise ValueError(f"that makes {len(views)} panels; choose with entry= or at=.")
     return views
@@ -98,10 +101,15 @@ def _axes_of(view: _View, wanted: list[str | None], most: int) -> list[str]:
 
 
 def _is_geometric(values: np.ndarray) -> bool:
-    own = np.unique(values)
-    if own.dtype.kind != "f" or len(own) < 3 or own[0] <= 0 or own[-1] < 20 * own[0]:
+    distinct = np.unique(values)
+    if (
+        distinct.dtype.kind != "f"
+        or len(distinct) < 3
+        or distinct[0] <= 0
+        or distinct[-1] < 20 * distinct[0]
+    ):
         return False
-    return bool(np.std(np.diff(np.log(own))) < 0.5 * np.mean(np.diff(np.log(own))))
+    return bool(np.std(np.diff(np.log(distinct))) < 0.5 * np.mean(np.diff(np.log(distinct))))
 
 
 def _rows(view: _View, names: list[str]) -> list[np.ndarray]:
@@ -112,8 +120,8 @@ def _rows(view: _View, names: list[str]) -> list[np.ndarray]:
 
 def _drawn(views: list[_View], ax: Axes | None, draw: Callable[[_View, Axes], None]) -> Figure:
     if len(views) == 1:
-        figure, own = canvas(ax)
-        axes = [own]
+        figure, panel = canvas(ax)
+        axes = [panel]
     elif ax is not None:
         raise ValueError("ax holds one panel, but there are several; choose with entry= or at=.")
     else:
@@ -121,9 +129,9 @@ def _drawn(views: list[_View], ax: Axes | None, draw: Callable[[_View, Axes], No
         columns = -(-len(views) // rows)
         figure = plt.figure(figsize=(4.6 * columns, 3.4 * rows), layout="constrained")
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(views))]
-    for view, own in zip(views, axes, strict=True):
-        draw(view, own)
-        own.set_title(view.title, fontsize="medium")
+    for view, panel in zip(views, axes, strict=True):
+        draw(view, panel)
+        panel.set_title(view.title, fontsize="medium")
     return figure
 
 
@@ -143,13 +151,13 @@ def plot_curves(
             scale = ScalarMappable(norm(levels[0], levels[-1]), "viridis")
             ax.figure.colorbar(scale, ax=ax, label=literal(other[0]))
         for index, level in enumerate(levels):
-            own = np.flatnonzero(kind == level)
-            own = own[np.argsort(x[own], kind="stable")] if x.dtype.kind in "fi" else own
+            curve = np.flatnonzero(kind == level)
+            curve = curve[np.argsort(x[curve], kind="stable")] if x.dtype.kind in "fi" else curve
             colour = scale.to_rgba(level) if scale else f"C{index}"
-            style = ".-" if len(own) <= 40 else "-"
-            ax.plot(x[own], mean[own], style, color=colour, label=literal(_text(level)))
-            band = mean[own] - 2 * stderr[own], mean[own] + 2 * stderr[own]
-            ax.fill_between(x[own], *band, color=colour, alpha=0.2, linewidth=0)
+            style = ".-" if len(curve) <= 40 else "-"
+            ax.plot(x[curve], mean[curve], style, color=colour, label=literal(_text(level)))
+            band = mean[curve] - 2 * stderr[curve], mean[curve] + 2 * stderr[curve]
+            ax.fill_between(x[curve], *band, color=colour, alpha=0.2, linewidth=0)
         if other and len(levels) <= _MOST_IN_A_LEGEND:
             ax.legend(title=literal(other[0]), frameon=False, fontsize="small")
         ax.set(xlabel=literal(name), ylabel=f"{view.label} ± 2 standard errors")
@@ -177,11 +185,11 @@ def plot_map(
             shown = ax.pcolormesh(_edges(xs), _edges(ys), values)
         else:
             shown = ax.scatter(columns[0], columns[1], c=mean)
-        for axis, name, own in zip("xy", chosen[view], (xs, ys), strict=True):
+        for axis, name, ticks in zip("xy", chosen[view], (xs, ys), strict=True):
             ax.set(**{f"{axis}label": literal(name)})
-            if own.dtype.kind not in "fi":
-                getattr(ax, f"set_{axis}ticks")(range(len(own)), list(map(literal, own)))
-            elif _is_geometric(own):
+            if ticks.dtype.kind not in "fi":
+                getattr(ax, f"set_{axis}ticks")(range(len(ticks)), list(map(literal, ticks)))
+            elif _is_geometric(ticks):
                 ax.set(**{f"{axis}scale": "log"})
         ax.figure.colorbar(shown, ax=ax, label=view.label)
 
@@ -191,7 +199,7 @@ def plot_map(
 def _edges(centres: np.ndarray) -> np.ndarray:
     if centres.dtype.kind not in "fi":
         return np.arange(len(centres) + 1) - 0.5
-    own = np.log(centres) if _is_geometric(centres) else centres
-    own = np.concatenate([[2 * own[0] - own[1]], own, [2 * own[-1] - own[-2]]])
-    middles = (own[1:] + own[:-1]) / 2
+    scaled = np.log(centres) if _is_geometric(centres) else centres
+    scaled = np.concatenate([[2 * scaled[0] - scaled[1]], scaled, [2 * scaled[-1] - scaled[-2]]])
+    middles = (scaled[1:] + scaled[:-1]) / 2
     return np.exp(middles) if _is_geometric(centres) else middles

@@ -72,16 +72,18 @@ class Network(eqx.Module):
             raise ValueError(
                 f"rates has shape {matrix.shape}; give a square matrix, or use Network.from_edges."
             )
-        own = _checked_names(range(matrix.shape[0]) if names is None else names, matrix.shape[0])
+        checked = _checked_names(
+            range(matrix.shape[0]) if names is None else names, matrix.shape[0]
+        )
         if sparse.issparse(matrix):
-            _check_rates(matrix.data, matrix.row, matrix.col, own)
-            self.wiring, self.rates = _merged(own, matrix.row, matrix.col, matrix.data)
+            _check_rates(matrix.data, matrix.row, matrix.col, checked)
+            self.wiring, self.rates = _merged(checked, matrix.row, matrix.col, matrix.data)
         else:
             if known(matrix) is not None:
                 at = np.nonzero(matrix)
-                _check_rates(matrix[at], at[0], at[1], own)
-            self.wiring, self.rates = Wiring(own, np.zeros(0), np.zeros(0)), matrix
-        self.sizes = _checked_sizes(sizes, own)
+                _check_rates(matrix[at], at[0], at[1], checked)
+            self.wiring, self.rates = Wiring(checked, np.zeros(0), np.zeros(0)), matrix
+        self.sizes = _checked_sizes(sizes, checked)
 
     @classmethod
     def from_edges(cls, edges: Any, sizes: Any = 1.0, directed: bool = True) -> "Network":
@@ -139,15 +141,17 @@ def _from_table(table: Any, names: Sequence[Any] | None) -> tuple[np.ndarray, An
         table = table.T
     if type(table.columns).__name__ == "RangeIndex":
         return table.to_numpy(), names
-    own = _checked_names(table.columns, len(table.columns))
-    rows = own if type(table.index).__name__ == "RangeIndex" else tuple(table.index)
-    if len(rows) != len(table) or set(map(str, rows)) != set(map(str, own)):
+    columns = _checked_names(table.columns, len(table.columns))
+    rows = columns if type(table.index).__name__ == "RangeIndex" else tuple(table.index)
+    if len(rows) != len(table) or set(map(str, rows)) != set(map(str, columns)):
         raise ValueError(
             "rates must have a row and a column for every node, and no others; fill it up with "
             "zeros, or pass a list of edges to Network.from_edges."
         )
-    order = own if names is None else _checked_names(names, len(own))
-    return table.to_numpy()[np.ix_(*(positions_of(order, x, "names") for x in (rows, own)))], order
+    order = columns if names is None else _checked_names(names, len(columns))
+    return table.to_numpy()[
+        np.ix_(*(positions_of(order, x, "names") for x in (rows, columns)))
+    ], order
 
 
 def network_of(wiring: Wiring, rates: Numeric, sizes: Any) -> Network:

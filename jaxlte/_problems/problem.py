@@ -148,11 +148,11 @@ def _check_carried(problem: Problem) -> None:
         if gridded.units and known(problem.length) is not None:
             length = float(np.ravel(problem.length)[0])
             check_speed_units("velocity", gridded.units, gridded.time_units, length)
-    for own in species_problems(problem) if problem.transport is None else ():
-        is_fed = any(face.inflow is not None for face in faces_in(own))
-        if is_fed and own.velocity is not None and not is_density(None, own.model.bounds):
+    for single in species_problems(problem) if problem.transport is None else ():
+        is_fed = any(face.inflow is not None for face in faces_in(single))
+        if is_fed and single.velocity is not None and not is_density(None, single.model.bounds):
             warnings.warn(
-                f"with the bounds {own.model.bounds} the current moves u as a share, which does "
+                f"with the bounds {single.model.bounds} the current moves u as a share, which does "
                 "not keep what an inflow brings. Pass transport='density' for an amount, or "
                 "transport='share' to confirm this.",
                 stacklevel=4,
@@ -181,7 +181,7 @@ def _check_network(network: Any, length: Numeric, others: dict[str, Any]) -> Non
 
 
 class _InBox(NamedTuple):
-    """Checks what a problem in a box is given for one species."""
+    """The checks of what a problem in a box is given for one species."""
 
     ndim: int
     is_masked: bool
@@ -288,10 +288,10 @@ def _by_species(
     def each(what: str, given: Any, check: Callable[..., Any], *context: list[Any]) -> Any:
         values = for_each(what, given, names)
         done: dict[Any, Any] = {}
-        for name, value, *own in zip(names, values, *context, strict=True):
-            key = id(value), *(x if isinstance(x, tuple) else id(x) for x in own)
+        for name, value, *of_species in zip(names, values, *context, strict=True):
+            key = id(value), *(x if isinstance(x, tuple) else id(x) for x in of_species)
             with naming(name):
-                done[name] = done[key] = done[key] if key in done else check(value, *own)
+                done[name] = done[key] = done[key] if key in done else check(value, *of_species)
         is_default = given is None and bool(context) and len(set(context[0])) > 1
         is_one = not (is_for_each(given, names) or (is_default and isinstance(space, _InBox)))
         return done[names[0]] if is_one else {name: done[name] for name in names}
@@ -319,8 +319,10 @@ def _by_species(
 def split_start(u0: Any, names: Names, ndim: int) -> Any:
     """An array with the species first, or after the paths, as a dict by name."""
     if is_labelled(u0) and "species" in u0.dims:
-        own = u0 if "species" in u0.coords else u0.assign_coords(species=list(names))
-        return {str(name): own.sel(species=name, drop=True) for name in own["species"].values}
+        labelled = u0 if "species" in u0.coords else u0.assign_coords(species=list(names))
+        return {
+            str(name): labelled.sel(species=name, drop=True) for name in labelled["species"].values
+        }
     u0 = by_name(u0, names)
     if isinstance(u0, Mapping | Gridded | str) or callable(u0) or is_labelled(u0):
         return u0
@@ -350,8 +352,8 @@ def _checked_correlations(given: Any, model: Model) -> Any:
             f"correlation must be one for all noises, a list of {len(names)} with None for white "
             f"noise, or a dict by the noises' names, which are {listed(names) or 'none'}."
         )
-    own = tuple(checked_correlation(x, params) for x in given)
-    return own if any(x is not None for x in own) else None
+    checked = tuple(checked_correlation(x, params) for x in given)
+    return checked if any(x is not None for x in checked) else None
 
 
 def correlations_of(problem: Problem) -> tuple[Correlation | None, ...]:
@@ -406,7 +408,7 @@ def is_lattice(problem: Problem) -> bool:
     """
     if problem.network is not None:
         return True
-    white = [k for k, own in enumerate(correlations_of(problem)) if own is None]
+    white = [k for k, correlation in enumerate(correlations_of(problem)) if correlation is None]
     if not (white and is_noisy(problem)):
         return False
     if np.size(problem.length) > 1:
@@ -423,7 +425,7 @@ def _is_zero(diffusivity: Any, params: Params) -> bool:
 
 def start_axes(problem: Problem) -> int:
     """Those of a u0 that is given at the nodes. One that suits any grid has none."""
-    starts = (own.u0 for own in species_problems(problem))
+    starts = (single.u0 for single in species_problems(problem))
     return max(0 if callable(u0) or isinstance(u0, Gridded) else np.ndim(u0) for u0 in starts)
 
 
@@ -466,7 +468,7 @@ def default_boundary(bounds: Bounds) -> Dirichlet:
 def _checked_calculus(calculus: str, correlations: Sequence[object]) -> str:
     if calculus not in ("ito", "stratonovich"):
         raise ValueError(f"calculus must be 'ito' or 'stratonovich', got {calculus!r}.")
-    if calculus == "stratonovich" and any(own is None for own in correlations):
+    if calculus == "stratonovich" and any(correlation is None for correlation in correlations):
         raise ValueError(
             "calculus='stratonovich' needs a correlation: for white noise its correction to the "
             "drift grows without limit as the grid is refined. Give one, or use 'ito'."

@@ -51,10 +51,10 @@ class Covariance:
         if is_tapered:
             # Level off smoothly outside the box, where the values are ours to choose.
             xp, taper = namespace(values), 1.0
-            for k, (own, wraps) in enumerate(zip(np.ix_(*offsets), self.wraps, strict=True)):
+            for k, (offset, wraps) in enumerate(zip(np.ix_(*offsets), self.wraps, strict=True)):
                 if not wraps:
                     s = np.clip(
-                        (own - self.shape[k] + 1) / (torus[k] / 2 - self.shape[k] + 1),
+                        (offset - self.shape[k] + 1) / (torus[k] / 2 - self.shape[k] + 1),
                         1e-3,
                         1 - 1e-3,
                     )
@@ -94,14 +94,14 @@ class Covariance:
 
     def _image(self, offsets: tuple[np.ndarray, ...], shift: tuple[Numeric, ...]) -> Numeric:
         parts = zip(offsets, shift, self.shape, self._spacings, strict=True)
-        squares = sum(((own + k * count) * spacing) ** 2 for own, k, count, spacing in parts)
+        squares = sum(((offset + k * count) * spacing) ** 2 for offset, k, count, spacing in parts)
         xp = namespace(squares)
         r = xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
         if math.isfinite(self._reach) or not any(self.wraps):
             return self._kernel(r)
         # A sum that never ends is taken under a window far wider than the box.
         cells = zip(offsets, shift, self.shape, self.wraps, strict=True)
-        far = sum((own / count + k) ** 2 for own, k, count, wraps in cells if wraps)
+        far = sum((offset / count + k) ** 2 for offset, k, count, wraps in cells if wraps)
         return self._kernel(r) * np.exp(-far * (6 / self._images) ** 2)
 
     @property
@@ -121,8 +121,8 @@ class Covariance:
             return 0.0
         nodes = chebyshev.chebpts1(_POINTS)
         points = [
-            (1 + nodes) * n / 4 if wraps else own
-            for own, n, wraps in zip(offsets, self.shape, self.wraps, strict=True)
+            (1 + nodes) * n / 4 if wraps else offset
+            for offset, n, wraps in zip(offsets, self.shape, self.wraps, strict=True)
         ]
         grids = tuple(x[..., None] for x in np.ix_(*points))
         chunks = np.array_split(
@@ -159,7 +159,7 @@ def covariances(
                 "divide it by that, and put its square root into noise."
             )
         # A removable singularity, as in sin(r) / r.
-        kernel = plan = functools.partial(lambda own, r: np.where(r == 0, 1.0, own(r)), kernel)
+        kernel = plan = functools.partial(lambda given, r: np.where(r == 0, 1.0, given(r)), kernel)
     elif is_traced(spacings):
         spacings = [1 / count for count in space.counts]
     periods = [h * count for h, count in zip(spacings, space.counts, strict=True)]

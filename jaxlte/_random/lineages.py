@@ -35,14 +35,14 @@ def _stirling_tail(x: np.ndarray) -> np.ndarray:
 
 def _log_gamma_step(x: Real, step: np.ndarray) -> np.ndarray:
     """log Γ(x + step) - log Γ(x), without cancellation when x is large."""
-    own_tail, log_x = _stirling_tail(np.maximum(x, 15)), np.log(x)
-    x, own_tail, log_x, step = np.broadcast_arrays(x, own_tail, log_x, step)
+    first_tail, log_x = _stirling_tail(np.maximum(x, 15)), np.log(x)
+    x, first_tail, log_x, step = np.broadcast_arrays(x, first_tail, log_x, step)
     end, result = x + step, np.empty(step.shape, step.dtype)
     is_large = (x > 15) & (end.real > 15)
     result[~is_large] = special.loggamma(end[~is_large]) - special.gammaln(x[~is_large])
     x, step, end = x[is_large], step[is_large], end[is_large]
     leading = (end - 0.5) * special.log1p(step / x) + step * (log_x[is_large] - 1)
-    result[is_large] = leading + (_stirling_tail(end) - own_tail[is_large])
+    result[is_large] = leading + (_stirling_tail(end) - first_tail[is_large])
     return result
 
 

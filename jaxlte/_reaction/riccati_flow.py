@@ -32,7 +32,7 @@ _SERIES = [1.0, *(float(-2 * special.zeta(2 * k) / (-(math.pi**2)) ** k) for k i
 
 
 class _Map(NamedTuple):
-    """At each node, y = u - centre goes to (gain y + inflow) / (rest - bend y)."""
+    """The map of y = u - centre to (gain y + inflow) / (rest - bend y), at each node."""
 
     centre: Array
     gain: Array

@@ -54,6 +54,8 @@ class FixedFlow(ScalarFlow):
 
 
 class _Progress(NamedTuple):
+    """How far each lane has come."""
+
     u: Fields
     left: Fields  # as a share of the duration
     trial: Fields  # likewise
@@ -61,7 +63,7 @@ class _Progress(NamedTuple):
 
 
 class AdaptiveFlow(ScalarFlow):
-    """Each lane halves its own substep until f barely changes anywhere along it."""
+    """A flow in which each lane halves its substep until f barely changes anywhere along it."""
 
     def _solve(self, u: Fields) -> Fields:
         return _adaptive((self, u))

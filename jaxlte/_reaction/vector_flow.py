@@ -38,6 +38,8 @@ _MOST_FOR_A_MATRIX = 8
 
 
 class _Progress(NamedTuple):
+    """How far each lane has come."""
+
     u: Blocks
     left: Array  # as a share of the duration
     trial: Array  # likewise
@@ -174,7 +176,7 @@ class VectorFlow(Flow):
         return each(lambda a, b, c: h / 6 * (a + b + 4 * c), k1, k2, k3), k1, k2, k3
 
     def _sizes(self, u: Blocks, floors: Numeric) -> Blocks:
-        origins = np.array([anchor(own)[0] for own in self.drift.bounds], u[0].dtype)
+        origins = np.array([anchor(pair)[0] for pair in self.drift.bounds], u[0].dtype)
         least = 2.0**20 * jnp.finfo(u[0].dtype).tiny
         pairs = split_like(origins, u), split_like(floors + least, u)
         return each(lambda u, origin, floor: jnp.abs(u - origin) + floor, u, *pairs)

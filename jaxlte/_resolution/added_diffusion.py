@@ -26,12 +26,12 @@ def check_added_diffusion(posed: PosedSpecies, species: SpeciesErrors) -> None:
     if space.currents is None or known((space.currents.extremes, species)) is None:
         return
     counts, worst = list(space.counts), (0.0, 0.0, 0.0, 0)
-    for index, own in enumerate(space.currents.extremes):
-        if own is None:
+    for index, current in enumerate(space.currents.extremes):
+        if current is None:
             continue
-        _check_blocked(space, index, own.speed)
+        _check_blocked(space, index, current.speed)
         speed, diffusivity, gate = np.broadcast_arrays(
-            own.speed, space.links[index], space.currents.channels[index].gate
+            current.speed, space.links[index], space.currents.channels[index].gate
         )
         lasting, is_open = _lasting(posed, species, index), (gate > 0) & (speed > 0)
         if not (is_open.any() and np.isfinite(lasting)):

@@ -57,9 +57,11 @@ def _shapes(posed: PosedSpecies, species: SpeciesErrors) -> Iterator[_Shape]:
         yield _Shape("the drift", drift, size, slack)
     placings = space.barriers.placings
     for barriers in dict.fromkeys(space.axis_barriers):
-        own, given = barriers.placings.get("diffusivity"), barriers.diffusivity
+        placing, given = barriers.placings.get("diffusivity"), barriers.diffusivity
         # The links see all of a finer map, and every zero.
-        if not is_number(given) and not (own and (own.finer or not own.map.values.all())):
+        if not is_number(given) and not (
+            placing and (placing.finer or not placing.map.values.all())
+        ):
             largest = space.diffusivity.max()
 
             def resistance(sites: Sites) -> Numeric:

@@ -27,8 +27,8 @@ def check_links(space: GridSpace) -> None:
         if placing.finer:
             _check_passages(space, name, placing)
     for each in dict.fromkeys(space.axis_barriers):
-        if (own := each.placings.get("diffusivity")) is not None and not own.map.classes:
-            _check_blur(own)
+        if (spread := each.placings.get("diffusivity")) is not None and not spread.map.classes:
+            _check_blur(spread)
     if barriers.mask is not None and not is_map(barriers.mask):
         _check_fences(space)
 
@@ -57,8 +57,8 @@ def _check_passages(space: GridSpace, name: str, placing: Placing) -> None:
     if np.all(placing.map.values != 0):
         return
     is_open = True
-    for own in barriers.placings.values():
-        is_open &= own.nearest() > 0
+    for barrier in barriers.placings.values():
+        is_open &= barrier.nearest() > 0
     pieces = _pieces(space)[is_open]
     if len(np.unique(pieces)) < 2:
         return
@@ -81,8 +81,8 @@ def _other_ground(space: GridSpace, placing: Placing) -> Numeric:
     points = [axis.positions[:count] for axis, count in zip(placing.axes, counts, strict=True)]
     inside = space.barriers.inside_at(points)
     ground = True if inside is None else inside
-    if (own := space.barriers.placings.get("diffusivity")) is not None:
-        ground = ground & (Placing(own.map, points, own.grid).nearest() != 0)
+    if (spread := space.barriers.placings.get("diffusivity")) is not None:
+        ground = ground & (Placing(spread.map, points, spread.grid).nearest() != 0)
     return ground
 
 
@@ -144,11 +144,11 @@ def _check_mass(space: GridSpace, u0: Gridded, species: SpeciesErrors) -> None:
     if not placing.is_averaged:
         return
     # Mass counts where it can move, so not on a fence.
-    barriers, own = space.barriers, space.barriers.placings.get("diffusivity")
+    barriers, spread = space.barriers, space.barriers.placings.get("diffusivity")
 
     def is_open(shares: list[np.ndarray]) -> Numeric:
         inside = barriers.inside_at(shares)
-        moves = True if own is None else Placing(own.map, shares, own.grid).nearest() > 0
+        moves = True if spread is None else Placing(spread.map, shares, spread.grid).nearest() > 0
         return moves & (True if inside is None else inside)
 
     fine = np.nan_to_num(species.distance(placing.refined(is_open)))

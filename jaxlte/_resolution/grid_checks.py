@@ -95,7 +95,9 @@ def _check_widths(posed: PosedSpecies, species: SpeciesErrors) -> None:
     domain, space = posed.domain, posed.domain.grid_space
     # The slowest ground counts, but a thin barrier does not.
     pairs = zip(space.diffusivities, space.spacings, strict=True)
-    axes = [(np.quantile(own[own > 0], 0.15), spacing) for own, spacing in pairs if own.any()]
+    axes = [
+        (np.quantile(along[along > 0], 0.15), spacing) for along, spacing in pairs if along.any()
+    ]
     diffusivity, spacing = min(axes, key=lambda pair: pair[0] / pair[1] ** 2)
     rates = {
         "front": _front_rate(posed, species),

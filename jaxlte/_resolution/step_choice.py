@@ -101,8 +101,8 @@ def _verdict(
 
 def _search(error_model: ErrorModel, request: Request, least: Numeric, most: Numeric) -> Choice:
     xp, least = namespace(error_model, least), least.astype(float)
-    own = _errors(error_model, request, least[None], None)
-    is_kept = (_total(own)[0] <= KEPT) & (own["saved times"][0] <= 0.005)
+    at_least = _errors(error_model, request, least[None], None)
+    is_kept = (_total(at_least)[0] <= KEPT) & (at_least["saved times"][0] <= 0.005)
     if known(is_kept, False):
         return Choice(least.astype(np.int32), "diffusion")
     ladder = xp.minimum(xp.ceil(least * 2 ** np.arange(0, 24, 1 / 6)), xp.maximum(most, least))

@@ -32,8 +32,8 @@ class Answer(Estimate):
     def _stored_fields(cls, dataset: "xarray.Dataset") -> dict[str, Any]:
         from .._files.pytrees import tree_of
 
-        own = {"error": tree_of(dataset, "error"), "converged": bool(dataset.attrs["converged"])}
-        return super()._stored_fields(dataset) | own
+        added = {"error": tree_of(dataset, "error"), "converged": bool(dataset.attrs["converged"])}
+        return super()._stored_fields(dataset) | added
 
     def __repr__(self) -> str:
         lines, settings = [], self.settings

@@ -106,7 +106,7 @@ class Result(eqx.Module):
             raise ValueError(
                 "this result is a stack made by vmap; index it with jax.tree.map first."
             )
-        (variables, own), space = self._variables(), tuple(self._space)
+        (variables, added), space = self._variables(), tuple(self._space)
         axes = ("sample", *self._field_axes)[-np.ndim(self.u0) :]
         variables[self._start] = axes, np.asarray(self.u0)
         variables["cells"] = space, np.asarray(self.cells)
@@ -115,11 +115,11 @@ class Result(eqx.Module):
                 [f"{name}_{axis}" for axis in range(np.ndim(values))],
                 np.asarray(values),
             )
-        own["stats"] = json.dumps({name: int(value) for name, value in self.stats.items()})
+        added["stats"] = json.dumps({name: int(value) for name, value in self.stats.items()})
         coordinates = {
             name: np.asarray(x) for name, x in ({"t": self.ts} | self._field_axes).items()
         }
-        return xarray.Dataset(variables, coordinates, attributes(self._kind, self.settings) | own)
+        return xarray.Dataset(variables, coordinates, attributes(self._kind, self.settings) | added)
 
     @abc.abstractmethod
     def _variables(self) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -56,8 +56,8 @@ class Scan(Result):
         from .._files.pytrees import tree_of
 
         names = json.loads(dataset.attrs["settings"])["over"]
-        own = {"over": {x: dataset[_label(x)].values for x in names}, "dt": dataset["dt"].data}
-        return own | {name: tree_of(dataset, name) for name in ("mean", "stderr")}
+        added = {"over": {x: dataset[_label(x)].values for x in names}, "dt": dataset["dt"].data}
+        return added | {name: tree_of(dataset, name) for name in ("mean", "stderr")}
 
     def plot_curves(
         self,

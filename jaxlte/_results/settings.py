@@ -131,10 +131,10 @@ def _describe_problem(problem: Problem) -> SettingsRecord:
     if problem.mask is not None:
         settings["mask"] = problem.mask
     if problem.correlation is not None:
-        own = problem.correlation
-        if isinstance(own, tuple):
-            own = {"by_noise": ["white" if x is None else x for x in own]}
-        settings |= {"correlation": own, "calculus": problem.calculus}
+        correlation = problem.correlation
+        if isinstance(correlation, tuple):
+            correlation = {"by_noise": ["white" if x is None else x for x in correlation]}
+        settings |= {"correlation": correlation, "calculus": problem.calculus}
     return settings
 
 
@@ -184,7 +184,7 @@ def describe_run(
 
 
 class _NotStoredError(ValueError):
-    pass
+    """The refusal to rebuild what a file does not hold."""
 
 
 def _revived(name: str, value: Any, maps: Maps) -> Any:
@@ -216,7 +216,7 @@ def _rebuild_boundary(settings: SettingsRecord, maps: Maps) -> Any:
     if settings["boundary"] == "none":
         return None
     if settings["boundary"] == "species":
-        each = (_rebuild_boundary(own, maps) for own in settings["boundaries"])
+        each = (_rebuild_boundary(stored, maps) for stored in settings["boundaries"])
         return dict(zip(settings["species"], each, strict=True))
     if settings["boundary"] == "faces":
         return {name: _rebuild_boundary(face, maps) for name, face in settings["faces"].items()}  # type: ignore[misc]

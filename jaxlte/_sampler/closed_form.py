@@ -19,6 +19,8 @@ from .unit_sde import Proposal, Substep, UnitNoiseSDE, Values, split_step
 
 
 class _Constants(NamedTuple):
+    """The numbers that fix the SDE at one level of noise."""
+
     kappa: Numeric
     c: Numeric
     # The bridge's hazard, as a polynomial in x.

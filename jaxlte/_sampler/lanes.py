@@ -49,7 +49,7 @@ class Effort(NamedTuple):
 
 
 class Workers(NamedTuple):
-    """Chooses the `Effort` that suits a device and a number of lanes."""
+    """The rule for the `Effort` that suits a device and a number of lanes."""
 
     # The expected share of undecided lanes, from sizes alone: a new noise must compile nothing.
     undecided_share: float
@@ -96,6 +96,8 @@ class Draw(NamedTuple):
 
 
 class _Progress(NamedTuple):
+    """How far the rounds have come in each lane."""
+
     loaded: Int[Array, ""]  # undecided lanes of each group
     result: Draw
     buffer: State | None  # what a flat loop hands to its next pass
@@ -126,10 +128,10 @@ def draw(
         level = jnp.where(
             lane < nodes * paths, _take(levels, lane if levels.ndim > 1 else node), FIXED
         )
-        own = Stream(_take(stream.key, path), node)
-        time, z = probe_draws(own, increment.dtype) if probing else (None, None)
-        first = first_words(own, increment.dtype)
-        return Rounds(sde, level, _take(start, lane), own, time, first), path, z
+        lane_stream = Stream(_take(stream.key, path), node)
+        time, z = probe_draws(lane_stream, increment.dtype) if probing else (None, None)
+        first = first_words(lane_stream, increment.dtype)
+        return Rounds(sde, level, _take(start, lane), lane_stream, time, first), path, z
 
     def store(
         result: Draw, outcome: Outcome, node: Indices, path: Indices, z: Array | None

@@ -26,6 +26,8 @@ ROUND_FAULTS = BOUND_EXCEEDED, ROUND_CAP
 
 
 class _Trial(NamedTuple):
+    """A proposed path, with what its test needs."""
+
     increment: Lanes
     clock: Lanes  # the next Poisson arrival, as accumulated intensity
     time: Lanes  # of the last point on the bridge, as a share of the substep

@@ -42,7 +42,7 @@ class Group:
 
 
 class Plan:
-    """Checks every point. A warning is given once, with the first point that it concerns."""
+    """A scan's checked points. A warning is given once, with the first point that it concerns."""
 
     def __init__(
         self, points: Sequence[Point], prepare: Callable[[Point], PreparedRun], progress: bool

@@ -107,7 +107,7 @@ def scan(
 
 
 class _Maker:
-    """Prepares the run of a point, for one device."""
+    """The source of each point's run, for one device."""
 
     def __init__(
         self,
@@ -151,8 +151,8 @@ def _identity(run: PreparedRun, first: Point) -> Identity:
     free = "samples", "platform", "batch_size"
     settings = {name: x for name, x in identity.settings.items() if name not in free}
     # Two times may fall on one step of the first point, and on different steps of another.
-    own = {"ts": run.options.ts, "is_default_dt": run.options.dt is None}
-    settings |= own | {"over": sorted(first.values)}
+    added = {"ts": run.options.ts, "is_default_dt": run.options.dt is None}
+    settings |= added | {"over": sorted(first.values)}
     remarks = identity.remarks | {"first_point": first.values, "batch_size": run.job.batch_size}
     return dataclasses.replace(identity, settings=settings, remarks=remarks)
 
@@ -228,8 +228,8 @@ def _result(
     fields = result_fields(run, samples, counts.tolist())
     if any((x.ts != run.schedule.ts).any() for x in plan.points.values()):
         fields["ts"] = layout.deliver(to_working(np.array(options.ts)))
-    own = {"over": list(points.over), "is_table": points.is_table, "dt": options.dt}
-    settings = json.loads(fields["_settings"]) | own
+    added = {"over": list(points.over), "is_table": points.is_table, "dt": options.dt}
+    settings = json.loads(fields["_settings"]) | added
     fields["stats"]["steps"], fields["_settings"] = int(steps.max()), json.dumps(settings)
     return Scan(
         mean=gathered("mean"),

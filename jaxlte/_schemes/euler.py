@@ -15,13 +15,15 @@ from .system import System
 
 
 class _ExplicitParts(NamedTuple):
+    """The parts of an explicit step."""
+
     react: EulerStep
     laplacian: Generator
     dt: Float[Array, ""]
 
 
 class EulerMaruyama(BatchedScheme):
-    """Explicit in every term, and unstable once dt exceeds dx² / (2 diffusivity)."""
+    """The step that is explicit in every term. It is unstable once dt > dx² / (2 diffusivity)."""
 
     _traits: ClassVar[SchemeTraits] = SchemeTraits("explicit", is_euler=True)
 
@@ -36,12 +38,14 @@ class EulerMaruyama(BatchedScheme):
 
 
 class _Parts(NamedTuple):
+    """The parts of a step that is explicit in the reaction alone."""
+
     react: EulerStep
     diffuse: Heat
 
 
 class ExponentialEuler(BatchedScheme):
-    """Exact in the Laplacian."""
+    """Euler's step for the drift and the noise, and then the exact heat step."""
 
     _traits: ClassVar[SchemeTraits] = SchemeTraits(is_euler=True)
 
@@ -55,7 +59,7 @@ class ExponentialEuler(BatchedScheme):
 
 
 class SemiImplicitEuler(ExponentialEuler):
-    """Implicit in the Laplacian."""
+    """Euler's step for the drift and the noise, and then an implicit heat step."""
 
     _traits: ClassVar[SchemeTraits] = SchemeTraits("implicit", is_euler=True)
 

@@ -30,6 +30,8 @@ _TRAITS = {
 
 
 class _Parts(NamedTuple):
+    """The parts of a matched step."""
+
     react: Halved[Reaction]
     stencil: Stencil | TwoPasses
 

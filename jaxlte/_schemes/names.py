@@ -57,8 +57,10 @@ def scheme_name(scheme: str | Scheme) -> str:
     def form(scheme: Scheme) -> tuple[type, Any]:
         return type(scheme), getattr(scheme, "passes", None)
 
-    own = resolve_scheme(scheme)
-    return next((name for name, x in SCHEMES.items() if form(x) == form(own)), type(own).__name__)
+    resolved = resolve_scheme(scheme)
+    return next(
+        (name for name, x in SCHEMES.items() if form(x) == form(resolved)), type(resolved).__name__
+    )
 
 
 def named_schemes(schemes: str | Scheme | Sequence[str | Scheme]) -> dict[str, Scheme]:

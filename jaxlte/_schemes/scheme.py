@@ -86,7 +86,7 @@ class BatchedScheme(Scheme):
 
 
 class _Stepwise(BatchedScheme):
-    """Runs a scheme through its own `step`."""
+    """A scheme that is run through its own `step`."""
 
     scheme: Scheme
 
@@ -128,21 +128,21 @@ class Halved(eqx.Module, Generic[T]):
     """A part over a whole step, and over half of one. What they share is kept once."""
 
     whole: T
-    own: PyTree
+    unshared: PyTree  # of the half
 
     def __init__(self, whole: T, half: T) -> None:
-        def own(ours: Numeric, theirs: Numeric) -> Numeric | None:
+        def unshared(ours: Numeric, theirs: Numeric) -> Numeric | None:
             is_shared = np.size(ours) > 16 and np.array_equal(*known((ours, theirs), (0, 1)))
             return None if is_shared else ours
 
-        self.whole, self.own = whole, jax.tree.map(own, half, whole)
+        self.whole, self.unshared = whole, jax.tree.map(unshared, half, whole)
 
     @property
     def half(self) -> T:
-        return eqx.combine(self.own, self.whole)
+        return eqx.combine(self.unshared, self.whole)
 
     def chosen(self, is_half: Bool[Array, ""]) -> T:
         def choose(half: Numeric, whole: Numeric) -> Numeric:
             return whole if half is None else jnp.where(is_half, half, whole)
 
-        return jax.tree.map(choose, self.own, self.whole, is_leaf=lambda x: x is None)
+        return jax.tree.map(choose, self.unshared, self.whole, is_leaf=lambda x: x is None)

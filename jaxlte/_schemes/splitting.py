@@ -46,6 +46,8 @@ def takes_reaction_first(scheme: type[T]) -> type[T]:
 
 
 class _LieParts(NamedTuple):
+    """The parts of a Lie–Trotter step."""
+
     react: Reaction
     diffuse: Heat
 
@@ -68,6 +70,8 @@ class LTE(Splitting):
 
 
 class _StrangParts(NamedTuple):
+    """The parts of a Strang step."""
+
     react: Reaction
     diffuse: Halved[Heat]
 

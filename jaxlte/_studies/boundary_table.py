@@ -48,8 +48,8 @@ def boundary_table(
     options = CallOptions(n, t1, samples, key, dt, "lte", "all", batch_size, devices, progress)
     check_problem(problem)
     checks.require_concrete("problem", problem)
-    own = problem.model.noise if is_number(problem.model.noise) else np.nan
-    levels = checks.real_array("noises", own if noises is None else noises).ravel()
+    model_noise = problem.model.noise if is_number(problem.model.noise) else np.nan
+    levels = checks.real_array("noises", model_noise if noises is None else noises).ravel()
     if not levels.size:
         raise ValueError("noises is empty; give at least one value.")
     cases = list(itertools.product(levels, named_schemes(schemes).items()))

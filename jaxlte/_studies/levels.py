@@ -32,11 +32,11 @@ class Level(NamedTuple):
 
     def nodes_in(self, reference: "Level", problem: Problem) -> Indices:
         """The flat indices, in the reference's field, of the values that are free on both grids."""
-        own, fine = Domain(problem, self.n), Domain(problem, reference.n)
-        ratios = [b // a for a, b in zip(own.space.counts, fine.space.counts, strict=True)]
+        coarse, fine = Domain(problem, self.n), Domain(problem, reference.n)
+        ratios = [b // a for a, b in zip(coarse.space.counts, fine.space.counts, strict=True)]
         shared: Any = (..., *(slice(None, None, ratio) for ratio in ratios))
         index = np.arange(math.prod(fine.shape)).reshape(fine.shape)
-        return index[shared][own.is_free & fine.is_free[shared]]
+        return index[shared][coarse.is_free & fine.is_free[shared]]
 
     def size(self, problem: Problem) -> int:
         domain = Domain(problem, self.n)

@@ -69,7 +69,7 @@ def plan_task(
         local = next(device for device in chosen if device in jax.local_devices())
         chunk = max(chunk, preferred_batch(local, level.size(problem), 0))
     chunk *= len(chosen)
-    own = options.replace(
+    for_task = options.replace(
         n=level.n,
         is_resolved=False,
         key=jax.random.fold_in(options.key, np.uint32(zlib.crc32(name.encode()))),
@@ -80,7 +80,7 @@ def plan_task(
     collector = KeepMoments(
         statistic(lambda u: jnp.stack([_at(f, u, nodes, problem) for f in functions]), shape)
     )
-    run = prepare(problem, collector, own, min(chunk, options.samples))
+    run = prepare(problem, collector, for_task, min(chunk, options.samples))
     return Task(name, level, run, chunk)
 
 
@@ -113,10 +113,10 @@ def run_tasks(tasks: Sequence[Task], store: Store, samples: int, progress: bool)
         def advance(task: Task, path_stages: int, *_: Any) -> None:
             bar.update(path_stages * task.work_per_path // int(task.run.job.legs.end[-1]))
 
-        for task, own in zip(tasks, gaps, strict=True):
+        for task, missing in zip(tasks, gaps, strict=True):
             bar.set_description(task.name, refresh=False)
             runner = Runner(task.run, functools.partial(advance, task))
-            for span in task.chunks(own):
+            for span in task.chunks(missing):
                 store.put(task.name, span, runner.moments(*span))
     return sum(map(count_paths, gaps))
 

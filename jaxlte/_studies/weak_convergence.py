@@ -92,20 +92,20 @@ def weak_convergence(
     functions = resolve_test_functions(test_functions, problem.model)
 
     # The reference is observed only where some level needs it.
-    every = [level for own in grids.values() for level in own]
+    every = [level for of_scheme in grids.values() for level in of_scheme]
     times = np.unique(np.concatenate([level.shared_steps(fine)[1] for level in every]))
     nodes = np.unique(np.concatenate([level.nodes_in(fine, problem) for level in every]))
 
     def plan(name: str, scheme: Scheme, level: Level, points: Any) -> Task:
-        own = options.replace(scheme=scheme)
-        return plan_task(name, problem, level, points, list(functions.values()), own)
+        for_scheme = options.replace(scheme=scheme)
+        return plan_task(name, problem, level, points, list(functions.values()), for_scheme)
 
     tasks = [plan("reference", scheme=exact, level=fine, points=(times, nodes))]
     for name, method in methods.items():
         for level in grids[name]:
-            own = np.unravel_index(level.nodes_in(fine, problem), field_shape(problem, fine.n))
+            common = np.unravel_index(level.nodes_in(fine, problem), field_shape(problem, fine.n))
             ratio, ndim = 1 if fixed_n else fine.n // level.n, np.size(problem.length)
-            coarse = (*own[:-ndim], *(index // ratio for index in own[-ndim:]))
+            coarse = (*common[:-ndim], *(index // ratio for index in common[-ndim:]))
             points = (
                 level.shared_steps(fine)[0],
                 np.ravel_multi_index(coarse, field_shape(problem, level.n)),
@@ -129,17 +129,17 @@ def weak_convergence(
         for name in methods:
             errors: list[list[Any]] = [[] for _ in functions]
             for level in grids[name]:
-                own = store.total(_task_name(name, level), samples)
+                moments = store.total(_task_name(name, level), samples)
                 at = np.ix_(
                     np.searchsorted(times, level.shared_steps(fine)[1]),
                     np.arange(len(functions)),
                     np.searchsorted(nodes, level.nodes_in(fine, problem)),
                 )
                 with np.errstate(invalid="ignore"):
-                    difference = own.mean - true_mean[at]
+                    difference = moments.mean - true_mean[at]
                 # Even without noise, a mean is not known better than its rounding.
                 rounding = np.finfo(working_dtype()).eps * np.abs(true_mean[at])
-                stderr = np.hypot(np.hypot(own.stderr, true_stderr[at]), rounding)
+                stderr = np.hypot(np.hypot(moments.stderr, true_stderr[at]), rounding)
                 for index, series in enumerate(errors):
                     pair = difference[:, index], stderr[:, index]
                     series.append((sup_error(*pair), final_error(*pair)))
@@ -194,9 +194,11 @@ def _identity(
     builders, options = [task.run.builder for task in tasks], tasks[0].run.options
     found = fingerprints.of_problem([builder.domain for builder in builders])
     for index, scheme in enumerate(schemes):
-        own = [task.run.builder for task in tasks if task.run.options.scheme is scheme]
+        builders_of_scheme = [
+            task.run.builder for task in tasks if task.run.options.scheme is scheme
+        ]
         name = f"scheme {full_name(scheme)}" if index else "reference_scheme"
-        found[name] = fingerprints.of_scheme(scheme, own)
+        found[name] = fingerprints.of_scheme(scheme, builders_of_scheme)
     old = sweep_probes(builders[0], (options.t0, options.t1), functions, schemes)
     probes = {name: probe for name, probe in old.items() if "test function" not in name}
     only_probed, labels = condensed_u0(builders[0].domain.problem, builders[0].u0), {}

@@ -66,11 +66,9 @@ def coarsest(
         counts = (
             _FEWEST * np.maximum(np.round(count * lengths / lengths.max() / _FEWEST), 1)
         ).astype(int)
-        own = options.n if is_given else tuple(counts.tolist())
+        n = options.n if is_given else tuple(counts.tolist())
         try:
-            posed = pose(
-                with_cell_means(problem, own) if has_jump else problem, own, (0.0, options.t1)
-            )
+            posed = pose(with_cell_means(problem, n) if has_jump else problem, n, (0.0, options.t1))
             tried(posed.domain)
         except OutsideError:
             if is_given or counts.prod() > 2**14:

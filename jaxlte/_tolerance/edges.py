@@ -35,7 +35,7 @@ def missed_share(sums: list[Entries]) -> Entries:
 def varies(domain: Domain, analysis: Analysis) -> bool:
     problem, spreads = (
         domain.problem,
-        [x.diffusivity for own in domain.species for x in own.grid_space.axis_barriers],
+        [x.diffusivity for species in domain.species for x in species.grid_space.axis_barriers],
     )
     is_plain = is_number(problem.model.noise) and all(map(is_number, spreads))
     return bool(analysis.local) or problem.mask is not None or not is_plain
@@ -49,8 +49,8 @@ def coefficient_sums(domain: Domain, analysis: Analysis, t1: float) -> Entries:
         1.0,
         *(
             x.at_nodes
-            for own in domain.species
-            for x in dict.fromkeys(own.grid_space.axis_barriers)
+            for species in domain.species
+            for x in dict.fromkeys(species.grid_space.axis_barriers)
         ),
     ]
     for t in t1 * np.array([0.13, 0.5, 0.91]):

@@ -55,8 +55,8 @@ class _Levels(NamedTuple):
     def combined(self, *weights: np.ndarray) -> tuple[Entries, Entries]:
         """With the first weights less the others. They may differ by entry."""
         total = np.zeros(self.means.shape)
-        for sign, own in zip((1, -1), weights, strict=False):
-            total[: len(own)] += sign * own.reshape(len(own), -1)
+        for sign, weight in zip((1, -1), weights, strict=False):
+            total[: len(weight)] += sign * weight.reshape(len(weight), -1)
         # From the finest, so that large means keep the digits of their differences.
         value = (total * (self.means - self.means[0])).sum(0) + total.sum(0).round() * self.means[0]
         return value, np.hypot.reduce(total * self.stderrs, axis=0)
@@ -119,6 +119,6 @@ def _slow_ratios(levels: _Levels) -> Float[np.ndarray, "2 entries"]:
         ratio = coarse / fine
         least = (abs(coarse) - its_noise) / (abs(fine) + Z * noise)
         least = np.maximum(least, np.minimum(ratio, 1.3))
-        own = np.where((ratio > 0) & (ratio < 2.6), [ratio, least], np.inf)
-        ratios = np.where(abs(fine) > 3 * noise, own, ratios)
+        usable = np.where((ratio > 0) & (ratio < 2.6), [ratio, least], np.inf)
+        ratios = np.where(abs(fine) > 3 * noise, usable, ratios)
     return ratios

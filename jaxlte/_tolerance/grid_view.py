@@ -159,4 +159,4 @@ class GridView:
 
 
 def _fits(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    return all(size in (1, own) for size, own in zip(given[::-1], shape[::-1], strict=False))
+    return all(size in (1, wanted) for size, wanted in zip(given[::-1], shape[::-1], strict=False))

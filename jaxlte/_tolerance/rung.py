@@ -47,7 +47,7 @@ def staged(fn: Statistic, view: GridView) -> Staged:
 
 
 class Rung:
-    """Its entries are the statistic's, by leaf and then by saved time."""
+    """The run at one size. Its entries are the statistic's, by leaf and then by saved time."""
 
     def __init__(self, problem: Problem, fn: Statistic, options: CallOptions, size: Size) -> None:
         self.size, self.is_noisy = size, is_noisy(problem)
@@ -58,7 +58,7 @@ class Rung:
         saves = np.unique([np.floor(places), np.ceil(places)])
         self._shares = np.maximum(1 - abs(places[:, None] - saves), 0)
         self._is_start = places == 0
-        own = options.replace(
+        for_rung = options.replace(
             n=options.n if size.is_grid_given else size.n,
             dt=options.t1 / size.steps,
             ts=saves / size.steps * options.t1,
@@ -69,7 +69,7 @@ class Rung:
         )
         self.fn, self.view = fn, GridView(Domain(problem, size.n))
         self.function = staged(fn, self.view)
-        self.run = prepare(problem, KeepMoments(self.function), own)
+        self.run = prepare(problem, KeepMoments(self.function), for_rung)
         self.paths, self._moments = 0, None
         self.rate = 0.0  # of work, once it has been timed
 

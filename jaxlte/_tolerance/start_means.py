@@ -38,8 +38,8 @@ def _jumps(problem: Problem) -> bool:
                 SpeciesDomain(problem, 2), [round(_SEARCHED_POINTS ** (1 / ndim))] * ndim
             )
             for axis in range(ndim):
-                own = np.moveaxis(values, axis, 0)
-                near, far = (np.nan_to_num(abs(own[k:] - own[:-k])).max() for k in (1, 4))
+                along = np.moveaxis(values, axis, 0)
+                near, far = (np.nan_to_num(abs(along[k:] - along[:-k])).max() for k in (1, 4))
                 if near > 0.6 * far and near > 1e-4 * np.nanmax(abs(values)):
                     return True
     return False

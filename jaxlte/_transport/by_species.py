@@ -16,7 +16,7 @@ from .generator import Walls
 
 
 class Still(eqx.Module):
-    """Stands for any transport step of a species that does not move."""
+    """Any transport step of a species that does not move."""
 
     walls: Walls
 
@@ -25,7 +25,7 @@ class Still(eqx.Module):
 
 
 class BySpecies(eqx.Module):
-    """Applies each species' own part along the first axis. Parts of one form run as one."""
+    """A part for each species, applied along the first axis. Parts of one form run as one."""
 
     parts: tuple[Any, ...]
     rows: tuple[tuple[int, ...], ...] = eqx.field(static=True)
@@ -43,15 +43,15 @@ class BySpecies(eqx.Module):
             leaves, structure = jax.tree.flatten(distinct[id(part)])
             groups.setdefault((structure, *map(np.shape, leaves)), []).append(row)
         members = [[distinct[id(parts[row])] for row in rows] for rows in groups.values()]
-        is_stacked = tuple(any(part is not own[0] for part in own) for own in members)
+        is_stacked = tuple(any(part is not group[0] for part in group) for group in members)
         ratios = [
             np.zeros(()),
             *(x.ratio for x in distinct.values() if hasattr(x, "LARGEST_RATIO")),
         ]
         return cls(
             tuple(
-                jax.tree.map(lambda *x: namespace(x).stack(x), *own) if stacked else own[0]
-                for own, stacked in zip(members, is_stacked, strict=True)
+                jax.tree.map(lambda *x: namespace(x).stack(x), *group) if stacked else group[0]
+                for group, stacked in zip(members, is_stacked, strict=True)
             ),
             tuple(map(tuple, groups.values())),
             is_stacked,
@@ -71,6 +71,10 @@ class BySpecies(eqx.Module):
         return taken([joined(moved)], np.argsort(sum(self.rows, ())).tolist())
 
 
-def _for_one_species(own: Rounding) -> Rounding:
+def _for_one_species(rounding: Rounding) -> Rounding:
     """A count for each path has the axes of a whole field."""
-    return type(own)(own.step[0]) if own.step is not None and own.step.ndim else own
+    return (
+        type(rounding)(rounding.step[0])
+        if rounding.step is not None and rounding.step.ndim
+        else rounding
+    )

@@ -17,7 +17,7 @@ from .routes import Routes
 
 
 class Walls(eqx.Module):
-    """Puts Dirichlet values that move on their nodes. Others never leave them."""
+    """The Dirichlet values that move, which it puts on their nodes. Others never leave them."""
 
     values: tuple[Numeric | Timed, ...]
     faces: tuple[tuple[int, int], ...] = eqx.field(static=True)

@@ -44,11 +44,11 @@ def _layout(wiring: Wiring) -> tuple[_Rows, _Rows]:
 
     first, width = min(((a, b) for a in _WIDTHS for b in _WIDTHS[3:]), key=cost)
     rows, is_first = further(first, width), ranks < first
-    own, more = np.full((first, count), -1), np.full((width, rows.sum()), -1)
-    own[ranks[is_first], targets[is_first]] = order[is_first]
+    slots, more = np.full((first, count), -1), np.full((width, rows.sum()), -1)
+    slots[ranks[is_first], targets[is_first]] = order[is_first]
     row, place = np.divmod(ranks[~is_first] - first, width)
     more[place, (np.cumsum(rows) - rows)[targets[~is_first]] + row] = order[~is_first]
-    return _Rows(own, np.arange(count)), _Rows(more, np.repeat(np.arange(count), rows))
+    return _Rows(slots, np.arange(count)), _Rows(more, np.repeat(np.arange(count), rows))
 
 
 class _Gathered(eqx.Module):
@@ -57,7 +57,7 @@ class _Gathered(eqx.Module):
     sources: UInt32[Array | np.ndarray, "width rows"]  # unsigned, which needs no test of the sign
     weights: Float[Array, "width rows 1"]
 
-    def __call__(self, u: Fields, own: Fields | None) -> Fields:
+    def __call__(self, u: Fields, centre: Fields | None) -> Fields:
         """With `own` it weighs the differences from that, which keeps a level field exactly."""
         if u.shape[-1] == 1:
             # Reads of single numbers would keep the sum from being vectorised.
@@ -65,7 +65,8 @@ class _Gathered(eqx.Module):
         else:
             read = (u.at[row].get(mode="promise_in_bounds") for row in self.sources)
         terms = [
-            w * (x if own is None else x - own) for w, x in zip(self.weights, read, strict=True)
+            w * (x if centre is None else x - centre)
+            for w, x in zip(self.weights, read, strict=True)
         ]
         return sum(terms[1:], terms[0])
 
@@ -90,18 +91,18 @@ class Routes(Exchange):
             read = np.where(rows.edges < 0, rows.owners, sources[rows.edges]).astype(np.uint32)
             return _Gathered(read, weights[rows.edges][..., None])
 
-        own, more = _layout(wiring)
+        slots, more = _layout(wiring)
         owners, leaving = more.owners.astype(np.uint32), migration.leaving[:, None]
         static = migration.keeps_mass, longest_run(more.owners)
-        return cls(gathered(own), gathered(more), owners, leaving, *static)
+        return cls(gathered(slots), gathered(more), owners, leaving, *static)
 
     def __call__(self, u: Fields) -> Fields:
         u = apart(jnp.asarray(u))
         change = self.first(u, None) - self.leaving * u if self.keeps_mass else self.first(u, u)
         if not len(self.owners):
             return apart(change)
-        own = None if self.keeps_mass else u.at[self.owners].get(mode="promise_in_bounds")
-        more = apart(self.further(u, own))
+        centre = None if self.keeps_mass else u.at[self.owners].get(mode="promise_in_bounds")
+        more = apart(self.further(u, centre))
         return added_to(change, self.owners, more, self.most_further)
 
     @property

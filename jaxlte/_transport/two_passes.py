@@ -110,7 +110,7 @@ class TwoPasses(eqx.Module):
             return _Average(_weights(domain.grid_space, flux.limited(dt), dt), ends, flux.axis)
 
         self.averages = tuple(map(average, generator.fluxes))
-        is_apart = any(isinstance(own, _Passes) for own in self.averages)
+        is_apart = any(isinstance(along, _Passes) for along in self.averages)
         self.guarded = domain.bounds if is_apart else (-np.inf, np.inf)
 
     def __call__(self, u: Fields, share: Numeric = 1.0) -> Fields:

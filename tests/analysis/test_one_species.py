@@ -1,0 +1,109 @@
+"""One species is the same equation, however it is written."""
+
+import math
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxlte as lte
+from tests.support.statistics import assert_within_error
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+HALF_LINE = 0, math.inf
+MODELS = [
+    *(
+        (drift, diffusion, HALF_LINE)
+        for drift in ("u^2/(1+u^2) - 0.3u", "1 - 2u", "u (sin(3x) - u)", "5 (1 < t < 1.2) - u")
+        for diffusion in ("0.3u", "sqrt(u)", "u/(1+u)")
+    ),
+    ("20u (1-u) (u-0.3)", "u (1-u)", (0, 1)),
+    ("0.2 - 0.5u", "sqrt(u (1-u))", (0, 1)),
+    ("u - u^3", "1", (-math.inf, math.inf)),
+]
+SPACES = [
+    {"u0": "0.8 (x < 4)", "boundary": lte.Neumann(), "length": 10},
+    {"u0": 0.3, "boundary": lte.Dirichlet("0.3 + 0.1 sin(t)"), "diffusivity": 0.02},
+    {"u0": "0.5 + 0.2 cos(x)", "boundary": lte.Periodic(), "length": 6, "velocity": 0.5},
+]
+
+
+def both(drift, diffusion, bounds, **named):
+    alone = lte.CustomModel(drift, diffusion, bounds, **named)
+    return alone, lte.Coupled({"u": drift}, [{"u": diffusion}], bounds, **named)
+
+
+def plan(model, space, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        dt = lte.Stepper(lte.Problem(model, **space), n=16, **options).dt
+    return dt, [str(x.message).removeprefix("for u, ") for x in caught]
+
+
+@settings(max_examples=30)
+@given(
+    st.sampled_from(MODELS),
+    st.sampled_from(SPACES),
+    st.sampled_from(["lte", "matched2", "sem"]),
+    st.sampled_from([0.3, 2, 10]),
+)
+def test_it_has_the_same_step_and_warnings(model, space, scheme, t1):
+    alone, named = (plan(x, space, scheme=scheme, t1=t1) for x in both(*model))
+    assert alone == named
+
+
+@pytest.mark.parametrize("scheme", [lte.LTE("split"), lte.LTE("exact")], ids=["split", "exact"])
+def test_it_has_the_same_paths(key, scheme):
+    alone, named = (
+        lte.simulate(lte.Problem(x, 1.0, lte.Neumann()), n=4, samples=8, scheme=scheme, key=key).us
+        for x in both("1 - 2u", "0.3 sqrt(u)", HALF_LINE)
+    )
+    np.testing.assert_allclose(named[:, :, 0], alone, rtol=1e-4)
+
+
+def test_one_named_species_has_an_exact_draw(key):
+    model = lte.Coupled.parse("dN = (1 - 2 N) dt + sqrt(N) dW", HALF_LINE)
+    (draws,) = np.asarray(lte.sample_sde(model, {"N": np.full(20_000, 3.0)}, 0.7, key=key))
+    assert_within_error(draws.mean(), draws.std() / 20_000**0.5, 0.5 + 2.5 * math.exp(-1.4))
+
+
+@pytest.mark.parametrize("scheme", ["lte", "matched"])
+def test_a_noise_that_hides_another_form_in_a_loop_stops_the_run_that_meets_it(key, scheme):
+    def diffusion(u):
+        def boosted(_, g):
+            return g * jnp.where(abs(u - 200.5) < 0.01, 2, 1)
+
+        return jax.lax.fori_loop(0, 2, boosted, jnp.sqrt(u))
+
+    def run(u0):
+        problem = lte.Problem(lte.CustomModel("-u", diffusion, HALF_LINE), u0, lte.Periodic(), 4)
+        return lte.simulate(problem, n=4, t1=1e-6, scheme=scheme, key=key)
+
+    assert run(3.0).settings["noise_law"] == "square-root"
+    with pytest.raises(RuntimeError, match="changed its form"):
+        run(200.5)
+
+
+@pytest.mark.parametrize("which", [0, 1], ids=["CustomModel", "Coupled"])
+def test_another_number_in_a_formula_compiles_nothing(key, compilations, which):
+    def run(rate):
+        model = both(f"{rate} u (1 - u / {4 * rate}) (2 + sin({rate} t))", "0.3u", HALF_LINE)[which]
+        problem = lte.Problem(model, f"{rate} + cos(x)^2", lte.Dirichlet(f"1 + {rate} t"), 4)
+        return lte.simulate(problem, n=8, dt=0.01, key=key).us
+
+    first = run(0.5)
+    compilations.clear()
+    assert not np.allclose(run(0.6), first)
+    assert not compilations
+
+
+def test_a_plan_compiles_nothing(compilations):
+    model = lte.CustomModel("u (tanh(x) + sin(t) - u) - u (2 < t < 3)", "0.2u", HALF_LINE)
+    walls = lte.Dirichlet("1 + 0.2 sin(t)")
+    lte.Stepper(lte.Problem(model, "exp(-x^2)", walls, 9, "1 + 0.5 cos(x)"), n=37, t1=5)
+    assert not compilations
