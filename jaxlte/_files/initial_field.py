@@ -227,22 +227,24 @@ def _from_result(request: Request, lengths: Sequence[float]) -> Interpolated:
     with netcdf.open_result(path := request.path) as dataset:
         if dataset.attrs.get("kind") != "solution":
             raise ValueError(f"{path} holds no paths; give a file that `jaxlte simulate` wrote.")
-        chosen, own_species = one_species(request, dataset)
+        chosen, selected = one_species(request, dataset)
         if "species" in dataset.dims and chosen.variable != "u":
             raise ValueError(f"{path}: {request.variable!r} is not a species; name one of them.")
         with netcdf.reading(path):
-            settings, last = json.loads(dataset.attrs["settings"]), own_species["u"][:, -1]
+            settings, last = json.loads(dataset.attrs["settings"]), selected["u"][:, -1]
             axes, fields = (
                 [last[name].values.astype(float) for name in last.dims[1:]],
                 last.values.astype(float),
             )
-            own, counts = np.ravel(settings["length"]), np.broadcast_to(settings["n"], len(axes))
-    if len(own) != len(lengths) or not np.allclose(own, lengths, rtol=1e-3):
-        listed = ",".join(f"{length:g}" for length in own)
+            extents = np.ravel(settings["length"])
+            counts = np.broadcast_to(settings["n"], len(axes))
+    if len(extents) != len(lengths) or not np.allclose(extents, lengths, rtol=1e-3):
+        listed = ",".join(f"{length:g}" for length in extents)
         raise ValueError(f"{path} runs over a domain of another size; pass --length {listed}.")
     for k, axis in enumerate(axes):
         if len(axis) == counts[k]:  # periodic
-            axes[k], fields = np.append(axis, own[k]), fields.take([*range(len(axis)), 0], k + 1)
+            axes[k] = np.append(axis, extents[k])
+            fields = fields.take([*range(len(axis)), 0], k + 1)
     return Interpolated(
         tuple(axes), fields[0] if len(fields) == 1 else fields, tuple(settings["key"] or ())
     )

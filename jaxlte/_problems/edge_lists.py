@@ -46,19 +46,19 @@ def edge_list(edges: Any, sizes: Any, directed: bool) -> EdgeList:
     found = _columns(edges)
     names, ends = numbered(found.names, found.place)
     named = _named_sizes(sizes, graph)
-    own = names if graph is None else _graph_nodes(graph)
+    nodes = names if graph is None else _graph_nodes(graph)
 
     def lacks_a_size(node: int) -> str:
         rows = np.flatnonzero((ends == node).any(axis=1) & (graph is None))
         where = f" ({found.place(rows[0])})" if len(rows) else ""
         source = sizes if is_path(sizes) and graph is None else "sizes"
-        return f"the node {own[node]!r}{where} is not in {source}; give every node a size"
+        return f"the node {nodes[node]!r}{where} is not in {source}; give every node a size"
 
     if named is not None:
-        places_among(own, named.names, lacks_a_size)
+        places_among(nodes, named.names, lacks_a_size)
         order, sizes = named.names, named.values
     else:
-        order = own if graph is not None else _default_order(names, sizes)
+        order = nodes if graph is not None else _default_order(names, sizes)
     if named is None and is_path(edges):
         _warn_of_spellings(names, ends, found.place)
     if not order:

@@ -130,7 +130,7 @@ def _roles(raster: Any) -> list[str]:
 
 def _band_names(raster: Any) -> list[str]:
     colours = [r if r in ("red", "green", "blue", "alpha") else "" for r in _roles(raster)]
-    return [own or colour for own, colour in zip(raster.descriptions, colours, strict=True)]
+    return [name or colour for name, colour in zip(raster.descriptions, colours, strict=True)]
 
 
 def _bands(request: Request, raster: Any) -> tuple[list[int], Any]:
@@ -172,11 +172,11 @@ def _band_times(request: Request, raster: Any, bands: list[int]) -> Any:
     )
     for key in tags[0]:
         name = key.removeprefix("NETCDF_DIM_")
-        cells = [own.get(key, "") for own in tags]
+        cells = [entry.get(key, "") for entry in tags]
         if len(set(cells)) < len(bands):
             continue
         attrs = {a: raster.tags().get(f"{name}#{a}") for a in ("units", "calendar")}
-        if key == "GRIB_VALID_TIME" and len({own.get("GRIB_ELEMENT") for own in tags}) == 1:
+        if key == "GRIB_VALID_TIME" and len({entry.get("GRIB_ELEMENT") for entry in tags}) == 1:
             attrs["units"] = "seconds since 1970-01-01"
         if " since " in str(attrs["units"]):
             with reading(request.path):
