@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import re
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._tables.numerals import (
     MISSING,
     decimal_of,
     is_numeral,
+    number_in,
     numbers_in,
     read_numbers,
     starts_as_data,
@@ -76,7 +78,7 @@ def table_of(sheet: Sheet, *, allow_missing: bool = False) -> Table:
     else:
         names = _names(sheet, titles, len(top))
     width = _width(sheet, rows, names, allow_missing)
-    if len(names) == width - 1 > 0 and _have_row_names(sheet, rows):
+    if len(names) == width - 1 > 0 and _have_row_names(sheet, rows, names):
         names = ["", *names]
     header = names if len(names) == width > 1 else []
     frame = sheet.frame(rows, width)
@@ -99,8 +101,22 @@ def _data_rows(sheet: Sheet) -> list[int]:
         cells = sheet.cells(line)
         is_like_last = is_labelled and len(cells) == len(last) and any(map(is_numeral, cells))
         if is_like_last or starts_as_data(sheet.lines[line]):
-            return sheet.rows[k:]
+            return (_gapped_rows(sheet, k) if is_labelled else []) + sheet.rows[k:]
     raise ValueError(f"{sheet.path} holds no numbers; give rows of a value, or of x and a value.")
+
+
+def _gapped_rows(sheet: Sheet, start: int) -> list[int]:
+    """Just above row `start`, those with a label whose last values are missing."""
+    width = len(sheet.split(sheet.without_remark(sheet.rows[start], 1)))
+
+    def is_row(line: int) -> bool:
+        cells = sheet.split(sheet.without_remark(line, 1))
+        are_values = (is_numeral(x) or MISSING.fullmatch(x) for x in sheet.cells(line)[1:])
+        return len(cells) == width and all(are_values)
+
+    above = list(itertools.takewhile(is_row, reversed(sheet.rows[:start])))[::-1]
+    # A spreadsheet fills the line of a title with empty cells too.
+    return list(itertools.dropwhile(lambda line: len(sheet.cells(line)) < 2, above))
 
 
 def _names(sheet: Sheet, titles: list[int], width: int) -> list[str]:
@@ -121,16 +137,22 @@ def _width(sheet: Sheet, rows: list[int], names: list[str], allow_missing: bool)
     return min(width, len(sheet.split(sheet.lines[rows[0]])))  # so that a longer row is blamed
 
 
-def _have_row_names(sheet: Sheet, rows: list[int]) -> bool:
-    """R gives its quoted row names no heading."""
-    return all(re.match(r'"[^"]*"[^"]*$', sheet.lines[line]) for line in rows[:2])
+def _have_row_names(sheet: Sheet, rows: list[int], names: list[str]) -> bool:
+    """R gives its row names no heading. They are quoted, or count the rows."""
+    is_header = len(names) > 1 and (sheet.delimiter == "\t" or names[0] in ("V1", "X1"))
+    if is_header and all(sheet.cells(line)[:1] == [str(k)] for k, line in enumerate(rows, 1)):
+        return True
+    return all(re.match(r'"[^"]+"[^"]*$', sheet.lines[line]) for line in rows[:2])
 
 
 def _check_unnamed(table: Table, allow_missing: bool) -> None:
     """With no header to say which columns are used, each must hold numbers or labels."""
     sheet, frame = table.sheet, table.frame
-    texts = (sheet.without_remark(line, 1).strip() for line in frame.index)
-    if all(_TWO_WAYS.fullmatch(text) for text in texts):
+    texts = [sheet.without_remark(line, 1).strip() for line in frame.index]
+    # As in "1,5, 2,5", where the commas before spaces give even rows too.
+    is_spaced = sheet.delimiter == "," and 0 < texts[0].count(", ") < table.width - 1
+    is_spaced = is_spaced and len({text.count(", ") for text in texts}) == 1
+    if all(map(_TWO_WAYS.fullmatch, texts)) or (is_spaced and all(map(_has_decimal_commas, texts))):
         raise ValueError(
             f"{sheet.path} is ambiguous: the comma in line {frame.index[0]} may be a decimal comma "
             "or may separate columns. Write decimal points, or separate columns with semicolons."
@@ -142,6 +164,10 @@ def _check_unnamed(table: Table, allow_missing: bool) -> None:
         cells = (cell for cell in frame[k] if not (allow_missing and MISSING.fullmatch(cell)))
         if not all(map(_is_label, cells)):
             table.column(k, allow_missing=allow_missing)
+
+
+def _has_decimal_commas(text: str) -> bool:
+    return all(number_in(x, ",") is not None for x in text.split(", ") if re.match(r" *-?\d", x))
 
 
 def _is_label(cell: str) -> bool:

@@ -9,8 +9,8 @@ from .numerals import MISSING, NUMBER_LIKE, SPREADSHEET_ERROR, is_value, starts_
 from .sheet import Sheet
 
 # Of equals the first wins, so a comma between semicolons is a part of its cell.
-_DELIMITERS = (";", "\t", "|", ",", " ")
-_IN_TITLES = ",", " "
+_DELIMITERS = (";", "\t", "|", ",", " ", ", ")
+_IN_TITLES = ",", " ", ", "
 _TRIAL_ROWS = 200
 
 
@@ -22,7 +22,7 @@ class _Fit(NamedTuple):
     has_header: bool = False
     even_rows: int = 0
     values: int = 0
-    penalty: int = 0  # minus the other cells, and again those that start like a value
+    penalty: int = 0  # minus the cells of text, and again those that start like a value
 
 
 def read_sheet(path: Path, text: str, name_columns: int = 0) -> Sheet:
@@ -50,7 +50,7 @@ def read_sheet(path: Path, text: str, name_columns: int = 0) -> Sheet:
 
 def _is_comment(text: str, has_names: bool) -> bool:
     is_marked = text.lstrip().startswith(("#", "%"))
-    return is_marked and (has_names or not SPREADSHEET_ERROR.match(text))
+    return is_marked and (has_names or not SPREADSHEET_ERROR.match(text.lstrip()))
 
 
 def is_row(sheet: Sheet, cells: list[str], width: int) -> bool:
@@ -59,7 +59,9 @@ def is_row(sheet: Sheet, cells: list[str], width: int) -> bool:
 
 
 def _is_cut_wrongly(sheet: Sheet, cells: list[str]) -> bool:
-    """At the spaces beside another delimiter."""
+    """At the spaces or tabs beside another delimiter."""
+    if sheet.delimiter == "\t" and (pairs := list(itertools.pairwise(filter(None, cells)))):
+        return all(left.endswith(",") or right.startswith(",") for left, right in pairs)
     return sheet.delimiter == " " and any(cell != cell.rstrip(",;|").lstrip(";|") for cell in cells)
 
 
@@ -95,6 +97,10 @@ def _fit_to_numbers(sheet: Sheet, trial: list[int]) -> _Fit:
             else _Fit(has_sure_header=True)
         )
     values = sum(map(len, cut.values())) - len(others)
+    # A run of tabs may only align the columns. If it does not, the rows are equally long.
+    is_full = len({len(sheet.split(sheet.without_remark(k, 1))) for k in trial}) == 1
+    is_full = is_full and all(map(any, itertools.zip_longest(*cut.values())))
+    others = [cell for cell in others if not (MISSING.fullmatch(cell) and (cell or is_full))]
     penalty = -len(others) - sum(map(starts_as_data, others))
     return _Fit(False, is_plain, False, len(even), values, penalty)
 
@@ -111,5 +117,9 @@ def _has_header(sheet: Sheet, body: list[int], rows: list[int]) -> bool:
         return False
     titles = [sheet.headings(k) for k in above if k not in rows]
     headers = [names for names in titles if len(names) > 1 and not is_value(names[0])]
-    headers += [["", *names] for names in headers if sheet.delimiter not in _IN_TITLES]
+    if sheet.delimiter == "\t" and all("\t\t" in "\t" + sheet.lines[k] for k in body):
+        # These tabs may only indent or align, so it takes two words to head columns.
+        headers = [x for x in headers if sum(bool(y) and not is_value(y) for y in x) > 1]
+    elif sheet.delimiter not in _IN_TITLES:
+        headers += [["", *names] for names in headers]
     return any(all(_fits(sheet, k, names) for k in body) for names in headers)

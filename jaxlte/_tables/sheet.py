@@ -34,7 +34,7 @@ class Sheet:
     lines: dict[int, str]  # by their numbers, without the blank ones
     rows: list[int]  # the lines that are not comments
     has_names: bool  # its cells may name nodes, and must then be kept to the letter
-    delimiter: str  # a space stands for any run of spaces and tabs
+    delimiter: str  # a space stands for any run of spaces and tabs; ", " leaves decimal commas
 
     def place(self, line: int) -> str:
         return f"{self.path}: line {line} ({self.lines[line].strip()!r:.60})"
@@ -57,12 +57,17 @@ class Sheet:
         """The cells as they are written, with the empty ones."""
         if '"' not in text:
             return text.split(None if self.delimiter == " " else self.delimiter)
-        if self.delimiter == " ":
-            text = text.replace("\t", " ").strip()
+        plain, mark = self._for_parser(text.strip() if self.delimiter == " " else text)
         try:
-            return next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True))
+            return next(csv.reader([plain], delimiter=mark, skipinitialspace=True))
         except csv.Error:
             return [text]
+
+    def _for_parser(self, text: str) -> tuple[str, str]:
+        """csv and pandas cut at one character, and before a quote they skip only spaces."""
+        mark = "\x1f" if self.delimiter == ", " else self.delimiter
+        text = text.replace(self.delimiter, mark)
+        return text if mark == "\t" else text.replace("\t", " "), mark
 
     def without_remark(self, line: int, width: int) -> str:
         """A sign before the last of `width` cells belongs to its cell, and starts no remark."""
@@ -84,9 +89,10 @@ class Sheet:
             cells = self.split(text)
             if len(cells) != width and (len(cells) < width or any(map(str.strip, cells[width:]))):
                 raise RaggedRow(self.place(line), len(cells), width)
+        plain, mark = self._for_parser("\n".join(texts.values()) + "\n")
         frame = pd.read_csv(
-            io.StringIO("\n".join(texts.values()) + "\n"),
-            sep=r"\s+" if self.delimiter == " " else self.delimiter,
+            io.StringIO(plain),
+            sep=r"\s+" if mark == " " else mark,
             header=None,
             usecols=range(width),
             dtype=object,

@@ -47,7 +47,9 @@ def test_encodings(path, kind, encoding):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("marks", [",.", ";,", "\t,", "|.", " ,", (", ", "."), (" | ", ",")])
+@pytest.mark.parametrize(
+    "marks", [",.", ";,", "\t,", "|.", " ,", (", ", "."), (" | ", ","), (",\t", ".")]
+)
 def test_delimiters_among_titles_and_comments(path, kind, marks):
     text = f"Survey, final\n\n{text_of(kind, marks)}  # checked, twice\n% the end\n"
     path.write_text(text, "utf-8", newline="\r\n")
@@ -78,11 +80,48 @@ def test_one_accent_far_down_a_file(path, encoding):
     assert lte.Network.from_edges(path).names == ("Ayr", "Bray", "Köln")
 
 
-@pytest.mark.parametrize("text", ["0,5\n1,25", "density\n0,5\n1,25", "A 0,5\nB 1,25"])
+@pytest.mark.parametrize(
+    "text", ["0,5\n1,25", "density\n0,5\n1,25", "A 0,5\nB 1,25", "0,5, 1,5\n2,5, 3,5"]
+)
 def test_a_comma_that_reads_two_ways_is_refused(path, text):
     path.write_text(text)
     with pytest.raises(ValueError, match="may be a decimal comma"):
         lte.read_map(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        ("a, b\n1,5, 2\n3, 4,5", [[1.5, 2], [3, 4.5]]),
+        ("a\t\tb\n1.5\t\t2\n3\t\t4.5", [[1.5, 2], [3, 4.5]]),
+        ("V1 V2\n1 1.5 2\n2 3 4.5", [[1.5, 2], [3, 4.5]]),
+        ("\t1.5\t2\n\t#N/A\t4.5", [[1.5, 2], [np.nan, 4.5]]),
+        ("1,5;NA\n2,5;NA\nNA;NA", [[1.5, np.nan], [2.5, np.nan], [np.nan, np.nan]]),
+        ("1.5\t\t2\n3\t4.5\t", [[1.5, np.nan, 2], [3, 4.5, np.nan]]),
+        ("\ty\t10\t11\n\t51\t1.5\t2\n\t50\t3\t4.5", [[1.5, 2], [3, 4.5]]),
+    ],
+)
+def test_cells_stay_in_their_columns(path, text, rows):
+    path.write_text(text)
+    np.testing.assert_array_equal(np.transpose(lte.read_map(path).values)[::-1], rows)
+
+
+@pytest.mark.parametrize("text", ["1.5\t\t2\n3\t\t4.5", "1.5\t2\n\t\n3\t4.5"])
+def test_a_row_or_column_of_bare_tabs_is_left_out_with_a_warning(path, text):
+    path.write_text(text)
+    with pytest.warns(UserWarning, match="of empty cells"):
+        assert lte.read_map(path).values.shape == (2, 2)
+
+
+def test_a_labelled_row_that_ends_in_a_gap_is_no_title(path):
+    path.write_text("A,1.5,2,\nB,3,4.5,5")
+    with pytest.raises(ValueError, match="line 1"):
+        lte.read_map(path)
+
+
+def test_quotes_after_a_tab_are_no_part_of_a_name(path):
+    path.write_text('Ayr,\t"Paris, TX",\t1')
+    assert lte.Network.from_edges(path).names == ("Ayr", "Paris, TX")
 
 
 def test_a_row_with_spaces_far_down_a_file_with_tabs(path):

@@ -67,6 +67,8 @@ def _header(request: Request, sheet: Sheet, line: int, first: int) -> list[str] 
     if len(names) < 2 or not 0 < len(row) <= len(names) <= most:
         return None
     is_shifted = is_index(names[0]) and heading_numbers(names[2:]) and meaning_of(names[1])
+    if is_shifted and not row[0]:  # the table starts in the second column
+        return names if _heads_pivot(request, text, names[1:], row[1:], is_spaced) else None
     if heading_numbers(names[1:]) or is_shifted:
         return names if _heads_pivot(request, text, names, row, is_spaced) else None
     is_damaged = is_number(names[0]) or any(map(is_date, names))

@@ -78,12 +78,21 @@ def _from_matrix(request: Request, table: Table, text: str) -> xarray.DataArray:
             f"{path} is ambiguous: a whole row or its last column is empty, which may be missing "
             "data or a leftover. Write NaN in those cells, or delete them."
         )
+    lines = table.frame.index
+    is_aligned = sheet.delimiter == " " and all("\t\t" in sheet.lines[k].strip() for k in lines)
+    body = text[text.find(sheet.lines[lines[0]]) :].rstrip()
+    has_gap = re.search(r"\n *[\t,][\t, ]*\r?\n", body)
+    if request.layout != "matrix" and (has_gap or (is_aligned and not header)):
+        request.warn(
+            "has a row or a column of empty cells, which was left out. Write NaN in them if they "
+            "are missing data, or confirm it with layout='matrix'."
+        )
     is_indexed = bool(header) and is_index(header[0])
     if is_indexed and header[0] and not table.frame[0].is_unique:
         is_indexed = False
-    matrix = np.transpose(
-        [table.column(k, allow_missing=True) for k in range(is_indexed, table.width)]
-    )
+    # A column with neither a heading nor a value only keeps the others apart.
+    kept = [k for k in range(table.width) if not header or header[k] or any(table.frame[k])]
+    matrix = np.transpose([table.column(k, allow_missing=True) for k in kept if k >= is_indexed])
     if request.layout == "matrix":
         return as_seen(matrix)
     is_labelled = not header and not top[0] and _has_coordinates(request, matrix)
