@@ -1,6 +1,5 @@
 """From a model and its scope to an `Analysis`."""
 
-import contextlib
 import functools
 
 import numpy as np
@@ -11,7 +10,7 @@ from .._models.box import Box, States
 from .._models.faces import Faces
 from .._models.models import Model, equation_of
 from .._models.probe import Probe
-from .._models.stand_ins import Probes
+from .._models.stand_ins import StandIns
 from .._models.validity import examine_equation
 from .analysis import Analysis
 from .directions import Direction, directions_of, scalar_direction
@@ -24,29 +23,29 @@ _PULSE_SITES = 4096
 
 def analyse(model: Model, scope: Scope) -> Analysis:
     """Refuse a model that is invalid where this problem goes, and say what a run needs of it."""
-    probes = Probes(equation_of(model))
+    stand_ins = StandIns(equation_of(model))
     try:
-        return _analysed(probes, scope)
+        return _analysed(stand_ins, scope)
     except ValueError:
-        if not (probes.traced_numbers and probes.equation.numbers_as_built):
+        if not (stand_ins.traced_numbers and stand_ins.equation.numbers_as_built):
             raise
     # Its zeros may be what makes it valid.
-    return _analysed(Probes(probes.equation, keeps_zeros=True), scope)
+    return _analysed(StandIns(stand_ins.equation, keeps_zeros=True), scope)
 
 
 @numpy_rules()
 @np.errstate(all="ignore")
-def _analysed(probes: Probes, scope: Scope) -> Analysis:
-    equation, local = probes.equation, to_working(scope.local)
-    box, sde = Box(equation.limits), _sde(probes, scope)
+def _analysed(stand_ins: StandIns, scope: Scope) -> Analysis:
+    equation, local = stand_ins.equation, to_working(scope.local)
+    box, sde = Box(equation.limits), _sde(stand_ins, scope)
     if sde is None:
         starts = np.concatenate([_known_states(x, box) for x in scope.states])
-        trajectories = _travelled(probes.typical, box, starts, scope)
+        trajectories = _travelled(stand_ins.typical, box, starts, scope)
         ranges = np.array([trajectories.low, trajectories.high])
-        scales = _scales(probes.typical, box, starts, trajectories, scope)
+        scales = _scales(stand_ins.typical, box, starts, trajectories, scope)
     else:
         starts, trajectories = np.array(sde.start)[:, None], _spread_over(sde.reach, scope)
-        scales = np.array([sde.span])
+        scales = np.array([sde.unit])
         ranges = box.origin + box.inward * scales[None]
     directions: tuple[Direction, ...]
     if sde is not None and not equation.has_species_axis:
@@ -55,12 +54,12 @@ def _analysed(probes: Probes, scope: Scope) -> Analysis:
         is_broken = np.False_
     else:
         sampler = functools.partial(sample_sites, scope)
-        noises, faces = examine_equation(probes.typical, box, scales, sampler)
-        if probes.is_known and known(scope.states) is not None:
-            _check_finite(probes.typical, box, starts, scope, faces)
-        directions, is_broken = directions_of(probes, noises, scope, local, ranges, scales)
+        noises, faces = examine_equation(stand_ins.typical, box, scales, sampler)
+        if stand_ins.is_known and known(scope.states) is not None:
+            _check_finite(stand_ins.typical, box, starts, scope, faces)
+        directions, is_broken = directions_of(stand_ins, noises, scope, local, ranges, scales)
     return Analysis(
-        probes=probes,
+        stand_ins=stand_ins,
         box=box,
         local=local,
         start=np.array([starts.min(axis=0), starts.max(axis=0)]),
@@ -74,13 +73,16 @@ def _analysed(probes: Probes, scope: Scope) -> Analysis:
     )
 
 
-def _sde(probes: Probes, scope: Scope) -> ScalarSDE | None:
+def _sde(stand_ins: StandIns, scope: Scope) -> ScalarSDE | None:
     """A `Coupled` model may break the assumptions that closed forms need, and then has none."""
-    if not probes.equation.has_species_axis:
-        return scalar_sde(probes, scope)
-    with contextlib.suppress(ValueError):
-        return scalar_sde(probes, scope) if probes.equation.is_scalar else None
-    return None
+    if not stand_ins.equation.has_species_axis:
+        return scalar_sde(stand_ins, scope)
+    try:
+        sde = scalar_sde(stand_ins, scope) if stand_ins.equation.is_scalar else None
+    except ValueError:
+        return None
+    # So may the stand-ins of its traced numbers, and then nothing is known of its ends.
+    return sde if sde and sde.typical else None
 
 
 def _duration(scope: Scope) -> float:

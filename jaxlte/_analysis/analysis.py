@@ -13,13 +13,13 @@ from .._expression.timed import Timed
 from .._models.box import Box
 from .._models.equation import Equation
 from .._models.faces import Faces
-from .._models.stand_ins import Probes
+from .._models.stand_ins import StandIns
 from .directions import Direction
 from .rates import Rates, packing_of
 from .scalar_sde import ScalarSDE
 from .trajectories import STARTS, LipschitzBox, Paces, Trajectories, linearised, lipschitz_boxes
 
-BySpecies = Float[np.ndarray, "species"]
+PerSpecies = Float[np.ndarray, "species"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,14 +30,14 @@ class Analysis:
     `is_broken` says at run time if it does not hold for them.
     """
 
-    probes: Probes
+    stand_ins: StandIns
     box: Box
     local: list[Numeric | Timed]  # what it reads of each node, in the run's precision
     start: Float[np.ndarray, "2 species"]  # the range of u0 and of the walls
     trajectories: Trajectories
     # Of each species: its distance from its bound at the start, or later if that is 0.
     scales: Numeric
-    typical_scales: BySpecies  # the same, unless the start is traced
+    typical_scales: PerSpecies  # the same, unless the start is traced
     faces: Faces
     directions: tuple[Direction, ...]
     is_broken: Numeric
@@ -45,11 +45,11 @@ class Analysis:
 
     @property
     def equation(self) -> Equation:
-        return self.probes.equation
+        return self.stand_ins.equation
 
     @property
     def is_known(self) -> bool:
-        return self.probes.is_known
+        return self.stand_ins.is_known
 
     @property
     def packing(self) -> Packing:
@@ -66,15 +66,15 @@ class Analysis:
         return ", ".join(kind or "none" for kind in kinds) or "none"
 
     @property
-    def reach(self) -> tuple[BySpecies, BySpecies]:
+    def reach(self) -> tuple[PerSpecies, PerSpecies]:
         """The values between which the drift keeps the field."""
         return self.trajectories.low, self.trajectories.high
 
     @property
-    def span(self) -> BySpecies:
+    def unit(self) -> PerSpecies:
         """The unit of each species."""
         if self.sde is not None:
-            return np.array([self.sde.span])
+            return np.array([self.sde.unit])
         farthest = self.box.distance(np.array(self.reach)).max(axis=0)
         return np.where((self.box.ends < 2) & (farthest > 0), farthest, self.box.extent)
 
@@ -83,7 +83,7 @@ class Analysis:
     def slopes(self) -> Float[np.ndarray, "states species species"]:
         """The drift's Jacobian along the trajectories, with the typical numbers."""
         states, sites = self.trajectories[:2]
-        return linearised(self.probes.typical, self.box, states, sites, self.typical_scales)[1]
+        return linearised(self.stand_ins.typical, self.box, states, sites, self.typical_scales)[1]
 
     @functools.cached_property
     def pace(self) -> float:
@@ -100,7 +100,7 @@ class Analysis:
         if degree > 3 or not self.is_known or self.equation.reads_site(0):
             return []
         boxes = lipschitz_boxes(
-            self.probes.typical, self.box, self.trajectories, self.typical_scales
+            self.stand_ins.typical, self.box, self.trajectories, self.typical_scales
         )
         if degree <= 1:
             return [LipschitzBox(self.box.lower, self.box.upper, boxes[0].steepness)]
@@ -108,19 +108,19 @@ class Analysis:
 
     @functools.cached_property
     @np.errstate(all="ignore")
-    def negligible(self) -> BySpecies:
+    def negligible(self) -> PerSpecies:
         """A rate that can only be the limit 0 of a 0 / 0."""
         inside = self.box.states(np.random.default_rng(0), STARTS, self.typical_scales, (-0.5, 0))
         sites = [np.resize(x, STARTS) for x in self.trajectories.sites]
-        return 1e-8 * np.nan_to_num(abs(self.probes.typical(inside, sites)[:, 0]), posinf=0).mean(
-            axis=0
-        )
+        return 1e-8 * np.nan_to_num(
+            abs(self.stand_ins.typical(inside, sites)[:, 0]), posinf=0
+        ).mean(axis=0)
 
     @functools.cached_property
     @np.errstate(all="ignore")
-    def noisiness(self) -> BySpecies:
+    def noisiness(self) -> PerSpecies:
         """The variance that each gains in unit time, over its size squared."""
         states, sites = self.trajectories[:2]
-        variances = np.nan_to_num(self.probes.typical(states, sites)[:, 1:], posinf=0) ** 2
+        variances = np.nan_to_num(self.stand_ins.typical(states, sites)[:, 1:], posinf=0) ** 2
         sizes = self.box.distance(states).mean(axis=0) + self.typical_scales
         return variances.sum(axis=1).mean(axis=0) / sizes**2

@@ -27,7 +27,7 @@ from .._models.noise_forms import (
 )
 from .._models.noise_kinds import NoiseKind
 from .._models.probe import Probe
-from .._models.stand_ins import Probes
+from .._models.stand_ins import StandIns
 from .._models.validity import along_species, naming_noise, unclassical_leads
 from .rates import Rates
 from .scalar_sde import ScalarSDE, scalar_sde
@@ -75,7 +75,7 @@ def scalar_direction(sde: ScalarSDE, equation: Equation) -> Direction:
     """That of a noise whose law holds all of its strength."""
     kind = None if sde.noise_kind is NoiseKind.TABULATED else sde.noise_kind
     origin, inward = anchor(sde.bounds)
-    reference = np.array([origin + inward * sde.span / 2])
+    reference = np.array([origin + inward * sde.unit / 2])
     unit = shape_of(kind, reference, sde.bounds) if kind else np.ones(1)
     # Its samples have seen all that its graph shows, but not the inside of a loop or a callback.
     is_doubtful = (
@@ -96,7 +96,7 @@ def scalar_direction(sde: ScalarSDE, equation: Equation) -> Direction:
 
 
 def directions_of(
-    probes: Probes,
+    stand_ins: StandIns,
     noises: Sequence[NoiseSamples],
     scope: Scope,
     local: list[Numeric | Timed],
@@ -104,7 +104,7 @@ def directions_of(
     scales: np.ndarray,
 ) -> tuple[tuple[Direction, ...], Numeric]:
     """Also whether traced numbers break any of the forms. `ranges` are rows of far states."""
-    equation, typical, probe = probes.equation, probes.typical, probes.actual
+    equation, typical, probe = stand_ins.equation, stand_ins.typical, stand_ins.actual
     box, directions, is_broken = Box(equation.limits), [], np.False_
     for index, found in enumerate(noises, 1):
         form, field, site = found.form, equation.fields[index], [x[0] for x in found.sites]
@@ -120,16 +120,16 @@ def directions_of(
         is_moved = np.isin(np.arange(len(size)), moved)
         second = np.where(is_moved, box.origin + box.inward * size / 4, reference)
         at_reference = values(reference)
-        if moved and not probes.is_known:
+        if moved and not stand_ins.is_known:
             is_broken = is_broken | has_lost_form(found, box, values)
-            _refuse_fragile(probes, index, form, scales, functools.partial(sample_sites, scope))
+            _refuse_fragile(stand_ins, index, form, scales, functools.partial(sample_sites, scope))
 
         groups = _classical_groups(form, box, reference)
         for rows in unclassical_leads(typical, index, found, box):
             with naming_noise(typical, index, rows[0]):
                 alone = along_species(typical, index, rows[0], found, box.bounds[rows[0]], equation)
                 nowhere = Scope([ranges[:, rows]], scope.span, [], np.ones(1, bool))
-                sde = scalar_sde(Probes(alone), nowhere)
+                sde = scalar_sde(StandIns(alone), nowhere)
             points = reference[rows] if sde.is_known else jnp.asarray(reference[rows], float)
             assert sde.section is not None
             groups.append(LawGroup(tuple(rows), sde, sde.section(points).g))
@@ -212,17 +212,17 @@ def _classical_groups(form: NoiseForm, box: Box, reference: np.ndarray) -> list[
 
 
 def _refuse_fragile(
-    probes: Probes, index: int, form: NoiseForm, scales: np.ndarray, sampler: SiteSampler
+    stand_ins: StandIns, index: int, form: NoiseForm, scales: np.ndarray, sampler: SiteSampler
 ) -> None:
     """A noise such as u^p has an exact law for some p only, and so no derivative by p."""
-    equation, numbers = probes.equation, probes.traced_numbers
+    equation, numbers = stand_ins.equation, stand_ins.traced_numbers
 
     def holds(changed: Sequence[int], keeps_zeros: bool) -> bool:
         def change(k: int, x: Any) -> Any:
             return x * (1.07 + 0.01 * k) + 0.01 * (x == 0) if k in changed else x
 
         try:
-            probe = Probes(equation, keeps_zeros).varied(change)
+            probe = StandIns(equation, keeps_zeros).varied(change)
             return classify(probe, index, Box(equation.limits), scales, sampler).form == form
         except ValueError:
             return False

@@ -47,7 +47,7 @@ def pose(problem: Problem, n: Intervals | None, span: tuple[float, float] | None
     noises = analysis.equation.noise_names, analysis.directions, correlations_of(problem)
     for name, direction, correlation in zip(*noises, strict=True):
         for group in direction.groups * (correlation is not None):
-            check_correlatable(group.kind, name if domain.names else "")
+            check_correlatable(group.kind, name if domain.species_names else "")
     _warn_of_sums_over_nodes(problem.model, analysis, domain.space.shape)
     return PosedProblem(domain, u0, span, analysis)
 
@@ -117,7 +117,7 @@ def local_inputs(
     used = equation_of(model).used
     if unknown := used - {"t", *coordinates}:
         raise ValueError(
-            f"drift uses {min(unknown)}, but the domain has no such axis; "
+            f"the model uses {min(unknown)}, but the domain has no such axis; "
             + ("give length one number for each axis." if coordinates else "a network has none.")
         )
     place = [

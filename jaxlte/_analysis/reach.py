@@ -19,7 +19,7 @@ _WIDELY = np.append(0, np.geomspace(1e-120, 1, 127))
 _CLOSELY = np.sort([*np.geomspace(1e-12, 1, 63), *np.linspace(0, 1, 65)])
 
 
-def whereabouts(
+def start_and_reach(
     probe: Probe | None, bounds: Bounds, scope: Scope
 ) -> tuple[tuple[float, float], tuple[float, float], float]:
     """Where the field starts, how far the drift takes it, and its typical size."""

@@ -28,9 +28,9 @@ from .._models.assumptions import ZERO, End, Findings, examine
 from .._models.equation import AtSite, Equation, QuadraticForm
 from .._models.noise_kinds import NoiseKind, classical_kind
 from .._models.section import Section, coefficient
-from .._models.stand_ins import Probes
+from .._models.stand_ins import StandIns
 from .ends import TAIL, at_own_scale, shared_ends
-from .reach import whereabouts
+from .reach import start_and_reach
 from .scope import Scope, sample_sites
 
 
@@ -49,7 +49,7 @@ class ScalarSDE:
     start: tuple[float, float]  # the range of u0 and of the walls
     reach: tuple[float, float]  # the values between which the drift keeps the field
     # The unit of u on an infinite interval: where g bends, or else how far the field goes.
-    span: float
+    unit: float
     noise_kind: NoiseKind
     noise_scale: Numeric  # g over the standard shape of its kind
     ends: tuple[End, ...]  # a push of NaN is not known, or not the same everywhere
@@ -74,13 +74,13 @@ class ScalarSDE:
 
 
 @numpy_rules()
-def scalar_sde(probes: Probes, scope: Scope) -> ScalarSDE:
+def scalar_sde(stand_ins: StandIns, scope: Scope) -> ScalarSDE:
     """Of an equation that `is_scalar`. It is refused if it is invalid where this problem goes."""
-    equation, is_known = probes.equation, probes.is_known
+    equation, is_known = stand_ins.equation, stand_ins.is_known
     if equation.form is not None:
         return _built_in(equation, equation.form)
-    (bounds,), section, typical = equation.limits, probes.section, probes.typical_sections
-    start, reach, size = whereabouts(probes.typical if is_known else None, bounds, scope)
+    (bounds,), section, typical = equation.limits, stand_ins.section, stand_ins.typical_sections
+    start, reach, size = start_and_reach(stand_ins.typical if is_known else None, bounds, scope)
     # In few steps, so that a sweep over u0 shares one examination.
     scale = 1e6 ** round(math.log10(size) / 6) if not is_finite(bounds) else extent(bounds)
     findings: list[Findings] = []
@@ -90,16 +90,16 @@ def scalar_sde(probes: Probes, scope: Scope) -> ScalarSDE:
         # Traced numbers that are tied to the bounds cannot be stood in for.
         with contextlib.suppress(ValueError):
             findings = [examine(each, scale) for each in typical]
-    kind = _noise_kind(probes, findings, scale)
+    kind = _noise_kind(stand_ins, findings, scale)
     bend = _bend(findings[0], size) if findings and kind is NoiseKind.TABULATED else None
-    span = extent(bounds) if is_finite(bounds) else 2.0 ** round(math.log2(bend or size))
+    unit = extent(bounds) if is_finite(bounds) else 2.0 ** round(math.log2(bend or size))
     ends = findings[0].ends if is_known else shared_ends(bounds, findings)
     if findings and (section.inputs or not is_known):
         tail = TAIL * _typical_drift(typical[0], start, scope)
         ends = tuple(end._replace(forgiven=tail) for end in ends)
     forgiven = max((end.forgiven for end in ends), default=0.0)
     origin, inward = anchor(bounds)
-    u = origin + inward * span * np.array([0.5, 0.25, 0.75])
+    u = origin + inward * unit * np.array([0.5, 0.25, 0.75])
     u = np.append(u, [end.bound for end in ends])
     values = section(u if is_known else jnp.asarray(to_working(u)))
     zeros = (values.f, ZERO * values.f_terms + forgiven), (values.g, ZERO * values.g_terms)
@@ -113,18 +113,18 @@ def scalar_sde(probes: Probes, scope: Scope) -> ScalarSDE:
     has_form = kind is NoiseKind.QUADRATIC and is_cubic
     return ScalarSDE(
         bounds=bounds,
-        drift=Pointwise(_drift(equation, ends, span), to_working(scope.local)),
+        drift=Pointwise(_drift(equation, ends, unit), to_working(scope.local)),
         diffusion=Pointwise(equation.staged(coefficient, working_dtype(), 1), []),
         is_known=is_known,
         start=start,
         reach=reach,
-        span=span,
+        unit=unit,
         noise_kind=kind,
         noise_scale=noise_scale[0],
         ends=ends,
         steepness=_steepness(findings[0], reach) if is_known and is_finite(bounds) else math.inf,
         is_driftless=bool(findings) and not any(found.values.f.any() for found in findings),
-        form=_form(values.f, values.g, span / 2, vanishes[0] & vanishes[1]) if has_form else None,
+        form=_form(values.f, values.g, unit / 2, vanishes[0] & vanishes[1]) if has_form else None,
         obstacle=next(filter(None, (found.obstacle for found in findings)), ""),
         vanishes=(vanishes[0], vanishes[1]),
         witnesses=(0.0, 0.0) if is_known else (values.f[0], values.g[0]),
@@ -143,7 +143,7 @@ def _built_in(equation: Equation, form: QuadraticForm) -> ScalarSDE:
         is_known=known(gamma) is not None,
         start=bounds,
         reach=bounds,
-        span=extent(bounds),
+        unit=extent(bounds),
         noise_kind=NoiseKind.QUADRATIC,
         noise_scale=form.scale,
         ends=tuple(End(*end, 0.0, False) for end in finite_ends(bounds)),
@@ -166,11 +166,13 @@ def _generic_kind(typical: list[Section], scale: float) -> NoiseKind | None:
     return classical_kind(typical[0].g, typical[0].bounds, scale) if typical else None
 
 
-def _noise_kind(probes: Probes, findings: list[Findings], scale: float) -> NoiseKind:
-    is_quadratic = is_finite(probes.section.bounds) and polynomial_degree(probes.section.g) <= 2
-    found = findings[0].kind if probes.is_known else probes.classical_kind
-    if not (found or probes.is_known or is_quadratic):
-        found = _generic_kind(probes.typical_sections, scale)
+def _noise_kind(stand_ins: StandIns, findings: list[Findings], scale: float) -> NoiseKind:
+    is_quadratic = (
+        is_finite(stand_ins.section.bounds) and polynomial_degree(stand_ins.section.g) <= 2
+    )
+    found = findings[0].kind if stand_ins.is_known else stand_ins.classical_kind
+    if not (found or stand_ins.is_known or is_quadratic):
+        found = _generic_kind(stand_ins.typical_sections, scale)
     return found or (NoiseKind.QUADRATIC if is_quadratic else NoiseKind.TABULATED)
 
 
@@ -225,10 +227,10 @@ def _form(f: Numeric, g: Numeric, half: float, is_valid: Numeric) -> QuadraticFo
     return QuadraticForm((f[1] + f[2]) / (2 * unit), (f[2] - f[1]) / unit, scale)
 
 
-def _drift(equation: Equation, ends: tuple[End, ...], span: float) -> Staged:
+def _drift(equation: Equation, ends: tuple[End, ...], unit: float) -> Staged:
     # Each bound on which f is NaN, a point just inside it, and whether its limit there is 0.
     singular = tuple(
-        (bound, bound + inward * 2.0**-20 * max(span, abs(bound)), bool(push == 0))
+        (bound, bound + inward * 2.0**-20 * max(unit, abs(bound)), bool(push == 0))
         for bound, inward, push, is_singular, _ in ends
         if is_singular
     )

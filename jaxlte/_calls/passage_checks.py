@@ -104,7 +104,7 @@ def check_sees_past_mask(run: PreparedRun, condition: Staged) -> None:
         return
     shares = np.array([1e-9, 1e-3, 0.5, 1, 1e3, 1e9]).reshape(-1, *[1] * len(domain.shape))
     sizes, ends = (
-        domain.along_species(analysis.span) * shares,
+        domain.along_species(analysis.unit) * shares,
         np.nan_to_num(domain.limits, posinf=0, neginf=0),
     )
     levels = [*ends, *map(domain.along_species, analysis.reach), *sizes, *-sizes]

@@ -66,11 +66,11 @@ def sweep_probes(
     schemes: Sequence[Scheme],
 ) -> SettingsRecord:
     domain, problem = builder.domain, builder.domain.problem
-    model, is_joint = problem.model, bool(domain.names)
+    model, is_coupled = problem.model, bool(domain.species_names)
     u = jnp.asarray(
         np.squeeze(
             [sample_points(species.bounds, 103)[1:-1] for species in domain.species],
-            () if is_joint else 0,
+            () if is_coupled else 0,
         )
     )
     values = {
@@ -80,7 +80,7 @@ def sweep_probes(
     given = [model.noise, problem.diffusivity, *(face.value for face in domain.space.faces)]
     is_plain = all(map(is_number, given)) and problem.mask is None and problem.correlation is None
     is_plain &= not isinstance(problem.diffusivity, ByAxis)
-    if is_joint or equation_of(model).site_size or not is_plain or domain.space.ndim > 1:
+    if is_coupled or equation_of(model).site_size or not is_plain or domain.space.ndim > 1:
         return _probes(values | {"u0": builder.u0} | _varying_samples(builder, span), True)
     # What the folders of the first release hold.
     return _probes(
@@ -108,7 +108,7 @@ def _varying_samples(builder: PartBuilder, span: tuple[float, float]) -> dict[st
     """Values of all that may be a Python function, whose text is not stored."""
     node, domain = builder.equation.scalar, builder.domain
     times = np.linspace(*span, 12)[[1, 4, 11]].astype(working_dtype())
-    if domain.names:
+    if domain.species_names:
         return _samples_of_species(builder, times)
     assert node is not None
     (species,) = domain.species
@@ -133,6 +133,7 @@ def _varying_samples(builder: PartBuilder, span: tuple[float, float]) -> dict[st
 
 
 def _samples_of_species(builder: PartBuilder, times: Numeric) -> dict[str, Numeric]:
+    """Stored folders of a `Coupled` model hold other samples than those of any other."""
     analysis, domain = builder.equation.analysis, builder.domain
     u: Any = np.array([sample_points(species.bounds, 11)[1:-1] for species in domain.species])
     u = np.array([np.roll(row, k) for k, row in enumerate(u)])

@@ -70,7 +70,7 @@ def _responses(run: PreparedRun) -> Responses:
     assert isinstance(run.job.collector, KeepMoments)
     analysis, domain = run.builder.equation.analysis, run.builder.domain
     random, shape = np.random.default_rng(0), (4, *domain.shape)
-    low, high, span = map(domain.along_species, (*analysis.reach, analysis.span))
+    low, high, span = map(domain.along_species, (*analysis.reach, analysis.unit))
     low, high = (
         np.clip(x, *np.clip(domain.limits, -1e30, 1e30)) for x in (low - span / 4, high + span / 4)
     )

@@ -16,7 +16,7 @@ from .._ensemble.schedule import Legs
 from .._expression.timed import at_time
 from .._random.tally import Tally
 from .cross_fit import CrossFit
-from .kicks import Kick, Node
+from .kicks import Kick, NodeTerms
 from .noiseless import At
 
 
@@ -24,7 +24,7 @@ class Controlled(KeepMoments):
     """A collector of the moments of the statistic, together with those of some controls."""
 
     tapped: PyTree | None  # the scheme's parts, if its reaction can report its kick
-    node: Node | None  # or else
+    node: NodeTerms | None  # or else
 
     @abc.abstractmethod
     def kicked(self, job: BatchJob, memory: PyTree, stage: At, kick: Kick) -> PyTree:

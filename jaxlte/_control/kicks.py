@@ -47,7 +47,7 @@ class Slopes(NamedTuple):
     variance_bend: Fields
 
 
-class Node(eqx.Module):
+class NodeTerms(eqx.Module):
     """The equation at the nodes, over one reaction."""
 
     half_flow: Flow
@@ -58,10 +58,10 @@ class Node(eqx.Module):
     margin: Numeric
 
     @classmethod
-    def of(cls, equation: NodeEquation, share: float) -> "Node":
+    def of(cls, equation: NodeEquation, share: float) -> "NodeTerms":
         analysis, flow = equation.analysis, equation.flow(share / 2, is_mean=True)
         g, noises = analysis.sde.diffusion if analysis.sde else None, equation.wiener_noises(share)
-        return to_working(cls(flow, noises, analysis.packing, g, 1e-3 * analysis.span[0]))
+        return to_working(cls(flow, noises, analysis.packing, g, 1e-3 * analysis.unit[0]))
 
     def gaussian_kick(self, keys: Keys, u: Fields) -> Kick:
         """Euler's, from the normals that every scheme draws first."""

@@ -26,7 +26,7 @@ from .._reaction.reaction import Reaction, is_reaction
 from .._schemes.scheme import Halved
 from .._transport.flux import Exchange
 from .._transport.propagator import Propagator
-from .kicks import Node
+from .kicks import NodeTerms
 
 # A stage's number, and the leg in which it lies if the job does not hold the legs.
 At = tuple[Index, Legs | None]
@@ -46,10 +46,10 @@ def with_reactions(parts: PyTree, change: Callable[[Any, float], Any]) -> PyTree
 class _Gap(Reaction):
     """A stand-in for the reaction, which reports what arrives and passes on what it is given."""
 
-    node: Node
+    node: NodeTerms
     given: Fields | None = None
 
-    def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, tuple[Fields, Node]]:  # type: ignore[override]
+    def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, tuple[Fields, NodeTerms]]:  # type: ignore[override]
         return u if self.given is None else self.given, (u, self.node)
 
 
@@ -71,7 +71,7 @@ class Noiseless(eqx.Module):
     """
 
     parts: PyTree
-    node: Node | None  # for such a scheme
+    node: NodeTerms | None  # for such a scheme
 
     @classmethod
     def of(cls, job: BatchJob, equation: NodeEquation) -> "Noiseless":
@@ -80,15 +80,17 @@ class Noiseless(eqx.Module):
             parts, Propagator, lambda propagator: Partial(Propagator.apply, propagator)
         )
         if job.scheme.reacts_once:
-            return cls(with_reactions(parts, lambda _, share: _Gap(Node.of(equation, share))), None)
+            return cls(
+                with_reactions(parts, lambda _, share: _Gap(NodeTerms.of(equation, share))), None
+            )
         parts = replaced(parts, EulerStep, lambda _: Partial(_unmoved))
-        return cls(replaced(parts, Reaction, lambda _: _Idle()), Node.of(equation, 1))
+        return cls(replaced(parts, Reaction, lambda _: _Idle()), NodeTerms.of(equation, 1))
 
     def _advance(self, job: BatchJob, parts: PyTree, stage: At, state: Fields) -> Any:
         keys = job.path_keys(jnp.arange(state.shape[-1]))
         return dataclasses.replace(job, parts=parts).advance(keys, stage[0], state, stage[1])
 
-    def arriving(self, job: BatchJob, stage: At, state: Fields) -> tuple[Fields, Node]:
+    def arriving(self, job: BatchJob, stage: At, state: Fields) -> tuple[Fields, NodeTerms]:
         if self.node is not None:
             return state, at_time(self.node, job.time(stage[0], 0.5))
         return self._advance(job, self.parts, stage, state)[1]
@@ -97,7 +99,7 @@ class Noiseless(eqx.Module):
         parts = replaced(self.parts, _Gap, lambda gap: _Gap(gap.node, reacted))
         return self._advance(job, parts, stage, reacted)[0]
 
-    def step(self, job: BatchJob, stage: At, state: Fields) -> tuple[Fields, Fields, Node]:
+    def step(self, job: BatchJob, stage: At, state: Fields) -> tuple[Fields, Fields, NodeTerms]:
         """The next state, the field that the noise would have met, and the equation there."""
         arrived, node = self.arriving(job, stage, state)
         middle = node.halfway(arrived)

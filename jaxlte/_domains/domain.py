@@ -44,21 +44,21 @@ class Domain:
     ) -> None:
         """`span` is the first and the last time of the run, if that is known."""
         check_problem(problem)
-        self.problem, self.names = problem, species_of(problem.model)
+        self.problem, self.species_names = problem, species_of(problem.model)
         self._problems = species_problems(problem)
-        self._shared = SpeciesDomain(_unwalled(problem) if self.names else problem, n, span)
+        self._shared = SpeciesDomain(_unwalled(problem) if self.species_names else problem, n, span)
         self.space, self.sites = self._shared.space, self._shared.sites
-        self._kin = [self._shared]
-        if self.names:
-            _check_size(len(self.names), self.space.size)
+        self._transported = [self._shared]
+        if self.species_names:
+            _check_size(len(self.species_names), self.space.size)
             # Species that are transported alike share a domain, so that it is worked out once.
-            self._kin, made = [], dict[Any, SpeciesDomain]()
-            for name, each in zip(self.names, self._problems, strict=True):
+            self._transported, made = [], dict[Any, SpeciesDomain]()
+            for name, each in zip(self.species_names, self._problems, strict=True):
                 transport = each.boundary, each.diffusivity, each.velocity
                 if (key := (each.model.bounds, *map(_identity, transport))) not in made:
                     with naming(name):
                         made[key] = SpeciesDomain(each, n, span)
-                self._kin.append(made[key])
+                self._transported.append(made[key])
             self.for_each(lambda species: (species.space.hops, species.space.is_free))
 
     @property
@@ -72,42 +72,44 @@ class Domain:
     @property
     def shape(self) -> tuple[int, ...]:
         """That of one field."""
-        return (len(self.names), *self.space.shape) if self.names else self.space.shape
+        return (
+            (len(self.species_names), *self.space.shape) if self.species_names else self.space.shape
+        )
 
     @functools.cached_property
     def species(self) -> Sequence[SpeciesDomain]:
         """Each with its own u0."""
         problems, u0 = self._problems, self.problem.u0
-        if self.names and callable(u0) and not isinstance(u0, Formula):
+        if self.species_names and callable(u0) and not isinstance(u0, Formula):
             # One function may give every species its own field.
             whole = _with_problem(self._shared, changed(self._shared.problem, u0=u0))
             values = whole.given_start(self.sites)
             if np.ndim(values) > self.space.ndim or np.shape(values) == self.shape[:1]:
-                starts = split_start(values, self.names, self.space.ndim)
+                starts = split_start(values, self.species_names, self.space.ndim)
                 problems = species_problems(changed(self.problem, u0=starts))
-        return list(map(_with_problem, self._kin, problems))
+        return list(map(_with_problem, self._transported, problems))
 
     def for_each(self, function: Callable[[SpeciesDomain], T]) -> list[T]:
         """For each species, but called once for those that are transported alike."""
         made: dict[SpeciesDomain, T] = {}
-        for name, species in zip(self.names or [None], self._kin, strict=True):
+        for name, species in zip(self.species_names or [None], self._transported, strict=True):
             if species not in made:
                 with naming(name):
                     made[species] = function(species)
-        return [made[species] for species in self._kin]
+        return [made[species] for species in self._transported]
 
     def along_species(self, values: Numeric) -> Numeric:
         """One number for each species, shaped to broadcast over a field."""
-        return values.reshape((-1, *[1] * self.space.ndim) if self.names else ())
+        return values.reshape((-1, *[1] * self.space.ndim) if self.species_names else ())
 
     def with_species_first(self, fields: Numeric) -> Numeric:
         """Of one field, or of one for each path."""
-        if not self.names:
+        if not self.species_names:
             return fields[None]
         return namespace(fields).moveaxis(fields, -1 - self.space.ndim, 0)
 
     def _stacked(self, fields: list[Numeric]) -> Numeric:
-        if not self.names:
+        if not self.species_names:
             return fields[0]
         xp = namespace(fields)
         return xp.stack(xp.broadcast_arrays(*fields), -1 - self.space.ndim)
@@ -115,17 +117,17 @@ class Domain:
     @property
     def limits(self) -> tuple[Numeric, Numeric]:
         """The lower and the upper bounds, which broadcast over a field."""
-        lower, upper = np.transpose([species.bounds for species in self._kin])
+        lower, upper = np.transpose([species.bounds for species in self._transported])
         return self.along_species(lower), self.along_species(upper)
 
     @functools.cached_property
     def is_free(self) -> Numeric:
-        return self._stacked([species.space.is_free for species in self._kin])
+        return self._stacked([species.space.is_free for species in self._transported])
 
     @property
     def is_free_for_any(self) -> Numeric:
         """At each node."""
-        return self.is_free.any(axis=0) if self.names else self.is_free
+        return self.is_free.any(axis=0) if self.species_names else self.is_free
 
     @functools.cached_property
     def diffusivities(self) -> Numeric:
@@ -170,7 +172,7 @@ class Domain:
         """The checked values, of a field's shape or with one such field for each path."""
         fields = [
             naming(name)(species.initial_field)(t0)
-            for name, species in zip(self.names or [None], self.species, strict=True)
+            for name, species in zip(self.species_names or [None], self.species, strict=True)
         ]
         counts = {len(field) for field in fields if field.ndim > self.space.ndim}
         if len(counts) > 1:
@@ -179,21 +181,23 @@ class Domain:
 
     def check_pool(self, pool: Pool, u0: Numeric, walls: list[list[Numeric]]) -> None:
         """Refuse what would let the sum of a pool, and so one of its species, pass their bound."""
-        equation, first = equation_of(self.problem.model), self._kin[pool[0]]
+        equation, first = equation_of(self.problem.model), self._transported[pool[0]]
         check_pool_sum(equation, pool, "u0", u0, -1 - self.space.ndim, self.inside)
 
         def transport(species: SpeciesDomain) -> list[Any]:
             rates = [face.rate for face in species.faces]
             return [[face.kind for face in species.faces], *rates, *species.space.links]
 
-        for other in dict.fromkeys(self._kin[k] for k in pool):
+        for other in dict.fromkeys(self._transported[k] for k in pool):
             pairs = known(list(zip(transport(other), transport(first), strict=True)), [])
             velocities = known((other.problem.velocity, first.problem.velocity), (None, None))
             if not (all(np.array_equal(*pair) for pair in pairs) and eqx.tree_equal(*velocities)):
                 _refuse_pool(equation, pool, "their diffusivities, velocities or boundaries differ")
         for values in zip(*(walls[k] for k in pool), strict=True):
             # Values in time have a first axis of the same times.
-            stacked = np.zeros((*np.broadcast_shapes(*map(np.shape, values)), len(self._kin)))
+            stacked = np.zeros(
+                (*np.broadcast_shapes(*map(np.shape, values)), len(self._transported))
+            )
             stacked[..., list(pool)] = np.stack(np.broadcast_arrays(*values), -1)
             check_pool_sum(equation, pool, "their boundary values", stacked, -1)
 

@@ -20,7 +20,8 @@ class _Program:
 
     def __init__(self, jaxpr: Jaxpr, output: PyTree, as_written: Jaxpr) -> None:
         self.jaxpr, self.expr = jaxpr, lower(jaxpr)
-        # With its numbers in place, and products in the user's precision. Checkpoints name it.
+        # With its numbers in place, and products in the user's precision. Checkpoints name it, so
+        # they must not take a program from a `jit`, which may give an equal one with other numbers.
         self.as_written = as_written
         self.output = jax.tree.structure(output)
         self._identity = self.output, object() if is_in_shard_map() else _identity(jaxpr, self.expr)

@@ -25,7 +25,7 @@ from .models import Values, Written, checked_noise, named_params
 from .params import checked_parameter, slotted, with_node_values
 from .probe import Probe
 from .species import Names, by_name, checked_names, for_each, naming
-from .stand_ins import Probes
+from .stand_ins import StandIns
 from .validity import examine_equation
 from .vector_fields import VectorField
 
@@ -95,10 +95,10 @@ class Coupled(Written):
         )
         self._as_built = _AsBuilt()
         self._as_built = _AsBuilt(tuple(map(known, self._equation().numbers)))
-        probes, box = Probes(self._equation()), Box(self.limits)
+        stand_ins, box = StandIns(self._equation()), Box(self.limits)
         # One that reads the place or the time is examined where and when it runs.
-        if not probes.equation.site_size and probes.is_known:
-            examine_equation(probes.typical, box, box.extent, lambda _: [])
+        if not stand_ins.equation.site_size and stand_ins.is_known:
+            examine_equation(stand_ins.typical, box, box.extent, lambda _: [])
 
     def _equation(self) -> Equation:
         params, built = slotted(self.params), self._as_built.leaves

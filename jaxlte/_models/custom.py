@@ -19,7 +19,7 @@ from .field_checks import checked_in_u
 from .models import Values, Written, checked_noise, maps_of, named_params
 from .noise_kinds import NoiseKind
 from .params import checked_parameter, rows_for_nodes, slotted, with_node_values, without_maps
-from .stand_ins import Probes
+from .stand_ins import StandIns
 from .vector_fields import VectorField
 
 
@@ -65,7 +65,7 @@ class CustomModel(Written):
                 "in space or time into noise."
             )
         self._classical = None
-        self._classical = Probes(self._equation()).classical_kind
+        self._classical = StandIns(self._equation()).classical_kind
 
     def _equation(self) -> Equation:
         fields, params = (self.f, self.g), slotted(self.params)

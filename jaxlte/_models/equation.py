@@ -12,7 +12,15 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core.bounds import Bounds
-from .._core.tracing import Numeric, enable_x64, is_in_shard_map, namespace, numpy_rules, shaped
+from .._core.tracing import (
+    Numeric,
+    enable_x64,
+    is_in_shard_map,
+    known,
+    namespace,
+    numpy_rules,
+    shaped,
+)
 from .._expression.staging import Staged, stage
 from .noise_kinds import NoiseKind
 from .params import is_slot
@@ -129,13 +137,14 @@ class Equation:
 
 def _cast(number: Any, dtype: np.dtype) -> Any:
     if not eqx.is_array_like(number) or jnp.issubdtype(
-        jnp.result_type(number), jax.dtypes.prng_key
+        getattr(number, "dtype", float), jax.dtypes.prng_key
     ):
         return number
     array = namespace(number).asarray(number)
-    if jnp.issubdtype(array.dtype, jnp.floating):
-        return array.astype(dtype)
-    return array.astype(np.int32) if jnp.issubdtype(array.dtype, jnp.signedinteger) else array
+    is_whole = jnp.issubdtype(array.dtype, jnp.signedinteger)
+    if is_whole and (abs(known(array, np.zeros(()))) < 2**31).all():
+        return array.astype(np.int32)
+    return array.astype(dtype) if is_whole or jnp.issubdtype(array.dtype, jnp.floating) else array
 
 
 def _staged(

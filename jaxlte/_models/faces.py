@@ -1,4 +1,4 @@
-"""What the drift of several species does on the faces of their box."""
+"""What a drift does on the faces of its species' box."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn

@@ -20,7 +20,7 @@ _WIDE = np.dtype(float)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Probes:
+class StandIns:
     """An equation with its own numbers, and with concrete ones that are like them.
 
     Traced numbers take the values that the model was built with, if it has those. A 0 would hide

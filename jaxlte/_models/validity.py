@@ -26,7 +26,7 @@ from .noise_forms import (
 )
 from .probe import Probe
 from .species import listed
-from .stand_ins import Probes
+from .stand_ins import StandIns
 from .vector_fields import Place, VectorField, by_key
 
 _MOST_FREED = 8
@@ -75,7 +75,7 @@ def _examined(probe: Probe, box: Box, scales: Numeric, sampler: SiteSampler) -> 
         for row, *_ in unclassical_leads(probe, index, found, box):
             with naming_noise(probe, index, row):
                 # A function that closes over a traced number is examined as it runs.
-                along = Probes(along_species(probe, index, row, found, box.bounds[row]))
+                along = StandIns(along_species(probe, index, row, found, box.bounds[row]))
                 if along.is_known:
                     examine(along.section, extent(box.bounds[row]))
     forms = [found.form for found in noises]

@@ -29,7 +29,7 @@ class NodeSDE:
     field: GaussianField = dataclasses.field(default_factory=White)
     is_stratonovich: bool = False
     noise: Numeric | Timed = 0.0  # at the nodes, for the correction between the two calculi
-    sde: ScalarSDE = None  # type: ignore[assignment]  # put in by whoever builds from it
+    sde: ScalarSDE = None  # type: ignore[assignment]  # the f and g that it is used for
     _corrected: dict[float, Pointwise] = dataclasses.field(default_factory=dict, init=False)
 
     @property

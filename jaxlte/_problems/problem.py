@@ -33,7 +33,7 @@ from .._models.custom import CustomModel
 from .._models.models import Model, check_model, equation_of, named_params, species_of
 from .._models.noise_kinds import NoiseKind
 from .._models.species import Names, by_name, for_each, is_for_each, listed, naming
-from .._models.stand_ins import Probes
+from .._models.stand_ins import StandIns
 from .boundaries import Boundary, Condition, Dirichlet, Face, checked_boundary, faces_of
 from .correlation import Correlation, checked_correlation
 from .movement import (
@@ -138,7 +138,7 @@ class Problem(eqx.Module):
         self.correlation = _checked_correlations(correlation, model)
         self.calculus = _checked_calculus(calculus, correlations_of(self))
         if correlation is not None and isinstance(model, CustomModel):
-            check_correlatable(Probes(equation_of(model)).classical_kind)
+            check_correlatable(StandIns(equation_of(model)).classical_kind)
         if velocity is not None:
             _check_carried(self)
 

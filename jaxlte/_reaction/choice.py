@@ -63,7 +63,7 @@ def _split(equation: NodeEquation, share: float, is_driftless: bool = False) -> 
 def _exact(equation: NodeEquation, share: float, is_demanded: bool) -> Reaction | str:
     """The exact reaction, or the reason why there is none."""
     if (node := equation.scalar) is None:
-        return "that needs one species and one noise, though each noise is drawn exactly"
+        return "only an equation that a CustomModel can state has one, though each noise is exact"
     sde, law = node.sde, LAWS[node.sde.noise_kind]
     if not node.is_white:
         return "its noise is correlated"
@@ -78,7 +78,7 @@ def _exact(equation: NodeEquation, share: float, is_demanded: bool) -> Reaction 
         is_judged = sde.is_known or not is_demanded
         if is_judged and (obstacle := sde.obstacle or (not sde.form and roughness(sde))):
             return obstacle
-        return _on_field(build_exact(node, share), equation)
+        return build_exact(node, share)
     flow = build_flow(node, share)
     if not isinstance(flow, AffineFlow):
         return f"with {sde.noise_kind} noise on these bounds, that needs an affine drift"
@@ -88,7 +88,7 @@ def _exact(equation: NodeEquation, share: float, is_demanded: bool) -> Reaction 
 
 
 class _OnField(Reaction):
-    """An exact reaction of one variable, on a field that has an axis of species or is watched."""
+    """A closed-form reaction, with the axis of species taken off and its noise watched."""
 
     reaction: Reaction
     noise: DirectedNoise

@@ -45,3 +45,8 @@ class Flow(eqx.Module):
     def ends_in_a_branch(self) -> bool:
         """Whether its result comes from a branch or a loop, and so is stored already."""
         return False
+
+    @property
+    def tries_one_substep(self) -> bool:
+        """Whether it can first take the whole time at once, and say if that was enough."""
+        return False

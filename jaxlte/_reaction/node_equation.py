@@ -43,7 +43,7 @@ class NodeEquation:
     """The equations of all species at every node, over one step, with no transport."""
 
     analysis: Analysis
-    noises: Sequence[NodeSDE]  # the strength and the field of each; a law puts in its own `sde`
+    noises: Sequence[NodeSDE]  # the strength and the Gaussian field of each
     step: Numeric
     mode: Mode
     is_free: Numeric | None = None  # for each species and node; None if all are

@@ -34,8 +34,7 @@ class SplitReaction(Reaction):
 
     def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         flow, noises = self.half_flow, self.noises
-        tries_one = isinstance(flow, VectorFlow) and flow.tries_one_substep
-        tests_twice = noises.noises and tries_one and flow.ends_in_a_branch
+        tests_twice = noises.noises and flow.tries_one_substep and flow.ends_in_a_branch
         tests_once = tests_twice and not branch_pays(noises.platform, u.size)
         u, tally = (_tested_at_the_end if tests_once else _tested_in_each_half)(self, keys, u)
         return u, tally if self.is_bounded else tally.noting_blow_up(u)

@@ -58,7 +58,7 @@ class VectorFlow(Flow):
     scales: Numeric
     forgiven: Numeric | None  # outward rates that are rounding, on the lower and the upper bounds
     one_substep_box: tuple[Numeric, Numeric] | None  # between these, one substep is known to do
-    is_always_calm: bool = eqx.field(static=True)  # as they are the bounds
+    needs_no_test: bool = eqx.field(static=True)  # as that box is the bounds
     is_single: bool = eqx.field(static=True)  # one substep is likely to do
 
     @classmethod
@@ -95,7 +95,7 @@ class VectorFlow(Flow):
         """
         if is_linearised or not self.tries_one_substep:
             return self._until_done(u, is_linearised).u
-        if self.is_always_calm:
+        if self.needs_no_test:
             return self._plain_substep(u)
         is_enough, substep = self.one_substep(u)
         return lax.cond(~anywhere(~is_enough), substep, lambda: self._until_done(u, False).u)
@@ -122,7 +122,7 @@ class VectorFlow(Flow):
 
     @property
     def ends_in_a_branch(self) -> bool:
-        return not self.is_always_calm
+        return not self.needs_no_test
 
     @property
     def tries_one_substep(self) -> bool:
@@ -131,22 +131,22 @@ class VectorFlow(Flow):
     def one_substep(self, u: Blocks) -> tuple[Array, Callable[[], Blocks]]:
         """Whether a single substep does in every lane, and what gives its result."""
         if self.one_substep_box is not None:
-            return self._is_calm(u), lambda: self._plain_substep(u)
+            return self._is_in_box(u), lambda: self._plain_substep(u)
         new, excess, _ = self._attempt(u, self.duration, 0)
         is_enough = (apart(stored(excess)) <= 1).all() & (self.longest >= 1)
         return is_enough, lambda: each(apart, new)
 
-    def _is_calm(self, u: Blocks) -> Array:
+    def _is_in_box(self, u: Blocks) -> Array:
         """A bound needs no test, as u is never beyond one."""
         assert self.one_substep_box is not None
-        is_calm = jnp.array(True)
+        is_inside = jnp.array(True)
         for inward, limits, ends in zip(
             (1, -1), self.one_substep_box, self.drift.ends(u), strict=True
         ):
             for x, limit, end in zip(u, split_like(limits, u), ends, strict=True):
                 if np.isinf(end).any():
-                    is_calm &= (inward * x >= inward * limit).all()
-        return is_calm
+                    is_inside &= (inward * x >= inward * limit).all()
+        return is_inside
 
     def _plain_substep(self, u: Blocks) -> Blocks:
         increment = self._stages(u, self.duration)[0]

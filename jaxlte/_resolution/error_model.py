@@ -140,8 +140,8 @@ def joined_errors(
 def _coupling(analysis: Analysis, hops: Numeric, duration: float, only_known: bool) -> Coupling:
     slopes, (states, sites) = analysis.slopes, analysis.trajectories[:2]
     if not analysis.is_known:
-        probe = analysis.probes.actual.detached()
-        traced = linearised(probe, analysis.box, states, sites, 0 * analysis.span)[1]
+        probe = analysis.stand_ins.actual.detached()
+        traced = linearised(probe, analysis.box, states, sites, 0 * analysis.unit)[1]
         slopes = 0 * slopes if only_known else traced
     xp, paces = namespace(slopes, hops), Paces.of(slopes)
     speeds, acts = hops.sum(axis=1), (analysis.slopes != 0).any(axis=0)

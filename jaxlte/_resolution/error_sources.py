@@ -22,7 +22,7 @@ from .estimates import SpeciesErrors
 from .forcing import Forcing, reading_times
 from .knots import Bends, knots_of
 from .sampled_drift import SampledDrift
-from .species_view import PosedSpecies, SpeciesView, posed_species, telling_species
+from .species_view import PosedSpecies, SpeciesView, judged_species, posed_species
 from .survey import Patches, SpaceSurvey, Start, Table, start_of, survey_space
 
 _TIMED_NODES = 256
@@ -32,7 +32,7 @@ def error_model_of(posed: PosedProblem, *, only_known: bool = False) -> ErrorMod
     """With `only_known`, each traced number takes its mildest value, and so shortens no step."""
     hops = detached(posed.domain.for_each(lambda species: species.space.hops))
     hops = namespace(hops).asarray(hops)
-    rows = telling_species(posed.analysis, hops)
+    rows = judged_species(posed.analysis, hops)
     parts = [_of_species(posed_species(posed, row), only_known) for row in rows]
     return joined_errors(posed.analysis, parts, rows, hops, only_known)
 
@@ -118,7 +118,7 @@ def error_model_without_space(
         return _species_errors(drift, start, space, span, read, [], False)
 
     hops = np.zeros((len(x0), 1))
-    rows = telling_species(analysis, hops)
+    rows = judged_species(analysis, hops)
     return joined_errors(analysis, list(map(of_species, rows)), rows, hops, False)
 
 

@@ -33,7 +33,9 @@ def check_grid(posed: PosedProblem, error_model: ErrorModel) -> None:
             found.setdefault(message, []).append(row)
     for message, rows in found.items():
         warn(
-            f"for {listed([domain.names[k] for k in rows])}, {message}" if domain.names else message
+            f"for {listed([domain.species_names[k] for k in rows])}, {message}"
+            if domain.species_names
+            else message
         )
     if len(domain.species) > 1 and not (found or is_given) and known(error_model) is not None:
         _check_waves(posed, error_model)
@@ -75,7 +77,7 @@ def _stays(posed: PosedProblem) -> np.ndarray:
     """For how long the drift leaves the field near each state of its trajectories."""
     analysis = posed.analysis
     states, sites = analysis.trajectories[:2]
-    paces = abs(analysis.probes.actual(states, sites)[:, 0]) / (
+    paces = abs(analysis.stand_ins.actual(states, sites)[:, 0]) / (
         analysis.box.distance(states) + 1e-300
     )
     return 1 / (np.nan_to_num(paces).max(axis=1) + 1e-300)

@@ -13,8 +13,8 @@ def check_precision(analysis: Analysis, error_model: ErrorModel) -> None:
     is_exempt = working_dtype() == np.float64 or analysis.equation.form is not None
     if is_exempt or not analysis.is_known or known(error_model) is None:
         return
-    probes, (u, sites) = analysis.probes, analysis.trajectories[:2]
-    if any("random_bits" in node.op for node in probes.working.function.expr.nodes):
+    stand_ins, (u, sites) = analysis.stand_ins, analysis.trajectories[:2]
+    if any("random_bits" in node.op for node in stand_ins.working.function.expr.nodes):
         return  # float64 draws other numbers
     if len(analysis.box.bounds) == 1:
         # The noise and the walls widen its range.
@@ -22,7 +22,9 @@ def check_precision(analysis: Analysis, error_model: ErrorModel) -> None:
         u, sites = part.visited.u[1:-1, None, None], part.table.sites
     u, sites = to_working((u, sites))
     shape = -1, len(analysis.equation.fields), u.shape[-1]
-    true, rounded = (probe(u, sites).reshape(shape) for probe in (probes.actual, probes.working))
+    true, rounded = (
+        probe(u, sites).reshape(shape) for probe in (stand_ins.actual, stand_ins.working)
+    )
     errors = np.where(np.isfinite(true), np.nan_to_num(abs(rounded - true), nan=np.inf), 0)
     # An error builds up for this time. A steady noise's strength was found in float64.
     time = 1 / (error_model.pull + 1 / error_model.duration)

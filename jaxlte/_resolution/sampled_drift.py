@@ -61,7 +61,7 @@ class SampledDrift:
         self.with_neighbours = at(rows)
         times = np.full(1, span[0])
         if any(map(is_timed, local)):
-            function = detached(analysis.probes.working.function)
+            function = detached(analysis.stand_ins.working.function)
             # With NaN for u and the place, only what depends on the time alone can switch.
             blank = np.full((), np.nan, working_dtype())
             shared = function.constants[: len(function.constants) - len(local)]
@@ -92,7 +92,7 @@ class SampledDrift:
 
     def _keep_extremes(self, times: Numeric, count: int, first: int) -> None:
         origin, inward = anchor(self.view.bounds)
-        u = origin + inward * self.view.span * np.array([0.02, 0.6])
+        u = origin + inward * self.view.unit * np.array([0.02, 0.6])
         nodes = np.arange(count)
         if len(times) > 1:
             nodes = np.append(nodes[:first], nodes[first :: -(-count // _THINNED_NODES)])
@@ -175,7 +175,7 @@ class SampledDrift:
         """A pulse or a season pushes at its fastest for only a part of the run."""
         origin, inward = anchor(self.view.bounds)
         xp = namespace(start)
-        u = xp.where(start.mean == origin, origin + inward * self.view.span / 100, start.mean)
+        u = xp.where(start.mean == origin, origin + inward * self.view.unit / 100, start.mean)
         course = self.course(u[None])
         if course is None:
             return np.full(2, self.duration)

@@ -32,8 +32,8 @@ class SpeciesView(NamedTuple):
         return self.analysis.box.bounds[self.row]
 
     @property
-    def span(self) -> float:
-        return float(self.analysis.span[self.row])
+    def unit(self) -> float:
+        return float(self.analysis.unit[self.row])
 
     @property
     def start(self) -> tuple[float, float]:
@@ -55,7 +55,7 @@ class SpeciesView(NamedTuple):
         others = self.analysis.trajectories.states.mean(axis=0) if others is None else others
         is_ours = np.arange(others.shape[-1]) == self.row
         states = namespace(u).where(is_ours, namespace(u).asarray(u)[..., None], others)
-        values = self.analysis.probes.actual.detached()(states, sites)[..., self.row]
+        values = self.analysis.stand_ins.actual.detached()(states, sites)[..., self.row]
         xp, noises = namespace(values, self.weights), abs(values[..., 1:]) * self.weights**0.5
         # Squares could leave the range of float32.
         size = noises.max(axis=-1, initial=0)
@@ -89,7 +89,7 @@ def posed_species(posed: PosedProblem, row: int) -> PosedSpecies:
     return PosedSpecies(domain.species[row], u0, posed.span, view, correlation, posed)
 
 
-def telling_species(analysis: Analysis, hops: Numeric) -> tuple[int, ...]:
+def judged_species(analysis: Analysis, hops: Numeric) -> tuple[int, ...]:
     """All of a few. Of many, those that react, scatter and move fastest, and the slowest."""
     count, most = len(hops), _MOST_SPECIES[analysis.is_known and known(hops) is not None]
     if count <= most:

@@ -85,8 +85,8 @@ def table_points(view: SpeciesView, dtype: np.dtype) -> np.ndarray:
     """Dense near the start, near the bounds, and as far as the drift goes."""
     bounds, (low, high) = view.bounds, view.start
     origin, limit = anchor(bounds)[0], float(np.finfo(dtype).max) ** 0.3
-    size = max(abs(low - origin), abs(high - origin)) or view.span
-    farthest = bounds[1] - bounds[0] if is_finite(bounds) else 1e12 * max(size, view.span)
+    size = max(abs(low - origin), abs(high - origin)) or view.unit
+    farthest = bounds[1] - bounds[0] if is_finite(bounds) else 1e12 * max(size, view.unit)
     away = np.geomspace(1e-7 * size, min(farthest, max(limit, size)), 128)
     scales = {size, max(abs(u - origin) for u in view.reach)}
     away = np.sort([*away, *(min(s * k, away[-1]) for s in scales for k in _CLOSELY)])

@@ -83,7 +83,7 @@ class _Model(NamedTuple):
 def tabulate(sde: ScalarSDE, *, has_drift: bool) -> Tables:
     """In float64 on the host for concrete parameters, else in the trace's own precision."""
     assert sde.section is not None
-    model = _Model(sde.section, sde.span, has_drift)
+    model = _Model(sde.section, sde.unit, has_drift)
     if sde.is_known:
         return _on_host(model, working_dtype())
     tables = detached(_build(model, jax.numpy))
@@ -95,7 +95,7 @@ def roughness(sde: ScalarSDE) -> str:
     """Why f and g cannot be tabulated together, if so. Traced numbers are given typical values."""
     try:
         if sde.typical is not None:
-            _on_host(_Model(sde.typical, sde.span, True), working_dtype())
+            _on_host(_Model(sde.typical, sde.unit, True), working_dtype())
     except NotSmoothError as error:
         return str(error).rstrip(".")
     return ""

@@ -92,7 +92,7 @@ def inspect_drift(domain: SpeciesDomain, node: NodeSDE, span: tuple[float, float
     origin, inward = anchor(domain.bounds)
     farthest = max(sde.start, key=lambda u: abs(u - origin))
     is_inside = domain.bounds[0] < farthest < domain.bounds[1]
-    typical = to_working(farthest if is_inside else origin + inward * sde.span / 2)
+    typical = to_working(farthest if is_inside else origin + inward * sde.unit / 2)
     t = first_failure(_points_out, (flow, typical), domain.space.size)
     if t is not None:
         held = at_time(to_working(flow), np.asarray(t, working_dtype()))

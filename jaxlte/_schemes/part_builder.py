@@ -152,11 +152,11 @@ class PartBuilder:
         """A wall may exchange with its own node even if nothing moves between nodes."""
         is_fed = any(face.kind == "robin" or face.inflow is not None for face in species.faces)
         is_still = all(surely(hop == 0) for hop in species.space.hops) and not is_fed
-        return Still(Walls(species)) if is_still and self.domain.names else None
+        return Still(Walls(species)) if is_still and self.domain.species_names else None
 
     def _joined(self, parts: list[Any]) -> Any:
         """One part for a whole field, from one for each species."""
-        return BySpecies.of(parts) if self.domain.names else parts[0]
+        return BySpecies.of(parts) if self.domain.species_names else parts[0]
 
 
 def _node_sde(domain: Domain, dt: Numeric, mode: Mode, correlation: Correlation | None) -> NodeSDE:

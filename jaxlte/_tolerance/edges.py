@@ -56,7 +56,7 @@ def coefficient_sums(domain: Domain, analysis: Analysis, t1: float) -> Entries:
     for t in t1 * np.array([0.13, 0.5, 0.91]):
         fields.append(domain.sites.evaluate("noise", model.noise, t) ** 2)
         if local:
-            values = analysis.probes.actual(u.ravel(), held_at(local, t))[..., 0, :, :]
+            values = analysis.stand_ins.actual(u.ravel(), held_at(local, t))[..., 0, :, :]
             fields += [*np.moveaxis(abs(values).sum(axis=-1), -1, 0)]
     return np.array([np.nansum(domain.space.cells * abs(field)) for field in fields])
 
@@ -72,4 +72,4 @@ _called = eqx.filter_jit(lambda function, u: function(u))
 
 
 def _typical(domain: Domain, analysis: Analysis) -> np.ndarray:
-    return domain.along_species(analysis.box.origin + 0.37 * analysis.box.inward * analysis.span)
+    return domain.along_species(analysis.box.origin + 0.37 * analysis.box.inward * analysis.unit)

@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,3 +108,36 @@ def test_a_plan_compiles_nothing(compilations):
     walls = lte.Dirichlet("1 + 0.2 sin(t)")
     lte.Stepper(lte.Problem(model, "exp(-x^2)", walls, 9, "1 + 0.5 cos(x)"), n=37, t1=5)
     assert not compilations
+
+
+@pytest.mark.parametrize("diffusion", ["u^p", "-p u"])
+def test_a_named_species_keeps_the_limit_of_its_drift_under_traced_numbers(key, diffusion):
+    model = lte.Coupled({"u": "-r u log(u)"}, [{"u": diffusion}], HALF_LINE, {"r": 1, "p": 0.5})
+    draws = jax.jit(lambda x: lte.sample_sde(x, [[0, 0.5]], 0.02, dt=0.01, key=key))(model)
+    assert draws[0, 0] == 0 and draws[0, 1] > 0
+
+
+@pytest.mark.slow
+def test_it_has_the_same_gradient_through_the_exact_reaction(key):
+    def slope(which):
+        def mean(rate):
+            model = both("r u (1-u)", "u (1-u) (1+u)", (0, 1), params={"r": rate})[which]
+            problem = lte.Problem(model, 0.3, lte.Neumann())
+            options = {"n": 4, "t1": 0.25, "samples": 64, "scheme": "lte-exact", "key": key}
+            return lte.expectation(problem, jnp.mean, **options).mean[0]
+
+        return jax.grad(mean)(1.0)
+
+    assert slope(1) == pytest.approx(slope(0), rel=1e-3)
+
+
+def test_a_whole_number_in_a_module_may_pass_32_bits(key):
+    class Logistic(eqx.Module):
+        capacity: int
+
+        def __call__(self, u):
+            return u * (1 - u / jnp.asarray(self.capacity * 1.0))
+
+    model = lte.CustomModel(Logistic(8_000_000_000), "u", HALF_LINE, noise=0)
+    end = lte.sample_sde(model, 4e9, 1.0, dt=0.1, key=key)
+    assert end == pytest.approx(8e9 / (1 + math.exp(-1)), rel=1e-4)
