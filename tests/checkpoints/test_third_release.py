@@ -35,9 +35,11 @@ def test_a_finished_folder_gives_the_stored_result(call, tmp_path, monkeypatch):
     result = call(checkpoint=copied(call, tmp_path))
     assert result.stats == stored.stats
     found, kept = result.to_xarray(), stored.to_xarray()
-    # The start is worked out anew, and another JAX may round it differently.
-    assert found.drop_vars("u0", errors="ignore").equals(kept.drop_vars("u0", errors="ignore"))
-    np.testing.assert_allclose(found.get("u0", 0), kept.get("u0", 0), rtol=3e-7)
+    # The start is worked out anew, and another version may round it differently.
+    starts = [name for name in ("u0", "first_u0") if name in kept]
+    assert found.drop_vars(starts).equals(kept.drop_vars(starts))
+    for name in starts:
+        np.testing.assert_allclose(found[name], kept[name], rtol=3e-7)
 
 
 def test_a_stopped_run_goes_on_from_where_it_was(tmp_path, monkeypatch):

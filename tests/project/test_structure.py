@@ -54,7 +54,7 @@ def test_every_class_says_what_it_is_for():
 def test_few_places_ask_whether_a_number_is_traced():
     asking = {p.stem for p, n in nodes(ast.Name) if n.id == "is_traced" and room(p) != "_core"}
     # Those that settle it, and those with a second algorithm for traced numbers.
-    settling = {"run", "scan", "staging", "stand_ins", "tally"}
+    settling = {"run", "scan", "staging", "on_numpy", "stand_ins", "tally"}
     assert asking == settling | {"kernels", "series", "correlation", "covariance", "embedding"}
 
 

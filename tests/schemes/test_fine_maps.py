@@ -180,7 +180,7 @@ def test_a_mean_leaves_out_what_is_missing_or_outside():
     ramp = domain((7, 3), u0=lte.Gridded(x)).initial_field()
     np.testing.assert_allclose(ramp[1:-1, 0], np.arange(1, 7) * 20 / 7)
     with pytest.raises(ValueError, match="-1 between the nodes"):
-        _ = domain((20, 4), diffusivity=fence(103, -1)).diffusivity
+        _ = domain((20, 4), diffusivity=fence(103, -1)).space.diffusivity
 
 
 @pytest.mark.parametrize("n", [3, 12, 50])
