@@ -175,8 +175,8 @@ class DirectedNoise(WienerNoise):
             return draw(number, law if factor is None else law.times(factor), keys, u)
 
         if len(u) == 1:
-            new, extra = one(keys, u[0], None if factor is None else factor[0])
-            new = new[None]
+            factor = None if factor is None else factor[0]
+            new, extra = one(keys, u[0], factor)
         elif self.is_white and self.form.style == "own":
             new, extra = one(
                 keys,
@@ -192,7 +192,7 @@ class DirectedNoise(WienerNoise):
             extra = None
         # A law would take a strength of NaN for none.
         new = new if self.is_steady else jnp.where(jnp.isnan(factor), jnp.nan, new)  # type: ignore[arg-type]
-        return apart(stored(new)), extra
+        return apart(stored(new)).reshape(u.shape), extra
 
     def _amounts(self, u: Blocks) -> tuple[Any, Any, list[Fields]]:
         """For both of a transfer's pair: the bound, the change for a unit, and the units held."""

@@ -75,4 +75,4 @@ def _keys_of_each(keys: Keys, noises: Sequence[WienerNoise]) -> list[Keys]:
 
 def total_tally(tree: Any, keys: Keys) -> Tally:
     tallies = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Tally))
-    return functools.reduce(Tally.plus, tallies, Tally.zero(keys.shape))
+    return functools.reduce(Tally.plus, tallies or [Tally.zero(keys.shape)])

@@ -45,9 +45,14 @@ class SplitReaction(Reaction):
         """The step with `noise` between the two halves, and what else that gives."""
         blocks = self.half_flow(self.packing.blocks(u))
         # With no branch between them, the flow and the noise would be one long, slow kernel.
-        blocks, extra = noise(blocks if self.half_flow.ends_in_a_branch else each(stored, blocks))
+        blocks, extra = noise(blocks if self.half_flow.ends_in_a_branch else each(_cut, blocks))
         blocks = self.half_flow.again()(blocks) if self.noises.noises else blocks
         return self.packing.field(blocks), extra
+
+
+def _cut(block: Fields) -> Fields:
+    """In the shape in which a law reads it, or XLA would see one reader and cut nothing."""
+    return stored(block[0])[None] if len(block) == 1 else stored(block)
 
 
 def _tested_in_each_half(reaction: SplitReaction, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
