@@ -17,6 +17,7 @@ from .._core.compiler import compiled
 from .._core.mode import Mode
 from .._core.tracing import (
     Numeric,
+    is_in_shard_map,
     known,
     namespace,
     numpy_rules,
@@ -196,7 +197,12 @@ class Stepper:
             plan = plan._replace(is_natural=True)
         schedule = Schedule(steps, dt, steps[None], np.zeros(1))
         options = self._options.replace(samples=samples, key=_NO_KEY)
-        run = bind(self._posed, plan, schedule, KeepValues(None), options, mode)
+        posed = self._posed
+        if is_in_shard_map():
+            # A program that was staged outside does not know the mesh.
+            again = pose(posed.domain.problem, options.n, posed.span)
+            posed = posed._replace(analysis=again.analysis)
+        run = bind(posed, plan, schedule, KeepValues(None), options, mode)
         if name and not run.is_traced:
             self._runs = dict([*self._runs.items(), (name, run)][-4:])
         return run

@@ -39,6 +39,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{"eq": np.equal, "ne": np.not_equal, "erf": special.erf, "erfc": special.erfc},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "logistic": special.expit},
     **dict.fromkeys(["copy", "stop_gradient", "convert_element_type"], lambda x: x),
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "select_n": _selected,

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Array, PyTree
 
-from .._core.tracing import is_in_shard_map, is_traced
+from .._core.tracing import detached, is_in_shard_map, is_traced, varying_like
 from .expr import Expr, Node
 from .lowering import inner_jaxprs, lower, opened, programs_in
 
@@ -23,13 +23,17 @@ class _Program:
         # With its numbers in place, and products in the user's precision. Checkpoints name it, so
         # they must not take a program from a `jit`, which may give an equal one with other numbers.
         self.as_written = as_written
+        self.slots = len(jaxpr.constvars) - len(as_written.constvars)
         self.output = jax.tree.structure(output)
-        self._identity = self.output, object() if is_in_shard_map() else _identity(jaxpr, self.expr)
+        graph = object() if is_in_shard_map() else _identity(jaxpr, self.expr)
+        self._identity = self.output, self.slots, graph
         self._hash = hash(self._identity)
 
     def run(self, *inputs: Array) -> list[Array]:
-        split = len(self.jaxpr.constvars)
-        return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:])
+        # Some operations have no derivative by a number, as betainc has none by its orders.
+        slots, split = self.slots, len(self.jaxpr.constvars)
+        constants = [*varying_like(detached(inputs[:slots]), inputs), *inputs[slots:split]]
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs[split:])
 
     def __hash__(self) -> int:
         return self._hash
@@ -94,8 +98,7 @@ class Staged(eqx.Module):
     @property
     def as_written(self) -> tuple[Jaxpr, list[Array]]:
         """Its program with the numbers in place, and the constants that this one takes."""
-        jaxpr = self.program.as_written
-        return jaxpr, self.constants[len(self.program.jaxpr.constvars) - len(jaxpr.constvars) :]
+        return self.program.as_written, self.constants[self.program.slots :]
 
     @property
     def identity(self) -> Hashable:
@@ -141,8 +144,9 @@ def _with_slots(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
 
     Zeros and exponents stay, as they decide which terms and which operations there are.
     """
-    if jaxpr.effects:
-        return jaxpr, []  # they name its inputs by position
+    # Effects name the inputs by position. In a `shard_map` only a literal suits any operand.
+    if jaxpr.effects or is_in_shard_map():
+        return jaxpr, []
     slots: dict[Var, np.ndarray] = {}
 
     def slotted(var: Any, is_exponent: bool = False) -> Any:

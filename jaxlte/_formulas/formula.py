@@ -224,7 +224,8 @@ class _Parser:
             known = f"the names here are {', '.join([*sorted(self.names)[:40], 'pi', 'e'])}"
             if self.next.text == "(":
                 self.refuse(
-                    token, f"unknown function {name!r}; use {', '.join(FUNCTIONS)}; {known}"
+                    token,
+                    f"unknown function {name!r}; {known}, and the functions {', '.join(FUNCTIONS)}",
                 )
             hint = suggestion(name, self.names)
             self.refuse(token, f"unknown name {token.text!r}; {known}{hint}")

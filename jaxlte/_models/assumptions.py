@@ -195,8 +195,8 @@ def check_diffusion_vanishes(g: Approach, bound: float, precision: float, size: 
         raise ValueError(
             f"diffusion does not vanish at the bound u = {bound:g}, where it is {g.value:.3g}. "
             "Such noise, like additive noise, pushes paths out of the interval. "
-            "Multiply it by the distance from each finite bound, or move the bounds to its zeros "
-            "or to infinity."
+            "Move the bounds to its zeros or to infinity, or let it vanish at each finite bound, "
+            "as (u - a)*(b - u) and its square root do."
         )
 
 
@@ -284,7 +284,8 @@ def _check_diffusion_order(g: Approach, bound: float) -> None:
             f"diffusion vanishes too slowly at the bound u = {bound:g}, like the distance to the "
             f"power {round(g.order, 2) + 0:.2g}. Such noise has an exact law only if it is a "
             "constant times sqrt(u - a) on a half-line, or sqrt((u - a)*(b - u)) (Wright-Fisher). "
-            "Use one of those, or a diffusion that vanishes at least linearly."
+            "Use one of those, or a diffusion that vanishes at least linearly. In a Coupled model, "
+            "sqrt(b u) dW1 + sqrt(c) u dW2 has the law of sqrt(b u + c u^2) dW."
         )
 
 

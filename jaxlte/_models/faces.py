@@ -184,6 +184,7 @@ def _refuse_outward(
     raise ThroughBoundError(
         f"the drift of {names[k]} points outward through its bound {bound:g}{term}: it is "
         f"{value:.3g} there{' for ' * bool(values)}{', '.join(values)}. It must be zero there or "
-        f"point inward. Let that term vanish on the bound, or drop that bound of {names[k]}.",
+        f"point inward. Let that term vanish on the bound, as h u / (0.01 + u) does at 0; or drop "
+        f"that bound of {names[k]}, if its noises allow that.",
         k,
     )

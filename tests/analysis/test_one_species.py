@@ -104,6 +104,8 @@ def test_another_number_in_a_formula_compiles_nothing(key, compilations, which):
 
 
 def test_a_plan_compiles_nothing(compilations):
+    lte.Stepper(lte.Problem(lte.SIS(), 0.5), n=4)  # the first makes a key
+    compilations.clear()
     model = lte.CustomModel("u (tanh(x) + sin(t) - u) - u (2 < t < 3)", "0.2u", HALF_LINE)
     walls = lte.Dirichlet("1 + 0.2 sin(t)")
     lte.Stepper(lte.Problem(model, "exp(-x^2)", walls, 9, "1 + 0.5 cos(x)"), n=37, t1=5)
@@ -141,3 +143,34 @@ def test_a_whole_number_in_a_module_may_pass_32_bits(key):
     model = lte.CustomModel(Logistic(8_000_000_000), "u", HALF_LINE, noise=0)
     end = lte.sample_sde(model, 4e9, 1.0, dt=0.1, key=key)
     assert end == pytest.approx(8e9 / (1 + math.exp(-1)), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_made_inside", [True, False])
+def test_written_numbers_work_in_a_shard_map(key, is_made_inside):
+    def stepper(rate):
+        model = lte.CustomModel("r - 2u^3", "u", HALF_LINE, noise=0.1, params={"r": rate})
+        return lte.Stepper(lte.Problem(model, 1.0, lte.Neumann()), n=4, t1=0.5, dt=0.05)
+
+    outside = stepper(1.0)
+
+    def end(ones):
+        used = stepper(ones[0]) if is_made_inside else outside
+        return used.advance(used.init(2) * ones[0], 0, 0.5, key).mean()[None]
+
+    mesh = jax.make_mesh((1,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    split = jax.sharding.PartitionSpec("i")
+    mapped = jax.jit(jax.shard_map(end, mesh=mesh, in_specs=split, out_specs=split))
+    np.testing.assert_allclose(mapped(jnp.ones(1)), end(jnp.ones(1)), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_written_number_needs_no_derivative(key):
+    def end(rate):
+        def drift(u, params):
+            return params * jax.scipy.special.betainc(2.0, 3.0, u / (1 + u)) - u
+
+        model = lte.CustomModel(drift, "u", HALF_LINE, noise=0, params=rate)
+        return lte.sample_sde(model, 0.5, 0.5, dt=0.05, key=key)
+
+    assert float(jax.grad(end)(1.0)) == pytest.approx(float(end(1.01) - end(0.99)) / 0.02, rel=0.01)
