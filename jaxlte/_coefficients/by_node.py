@@ -20,7 +20,7 @@ NodeNames = tuple[str, ...] | tuple[int, ...]
 class ByNode(Gridded):
     """A bare array or dict in a model, which only the problem's network can give a meaning."""
 
-    names: tuple[Any, ...] | None = eqx.field(static=True, repr=False, default=None)
+    names: Sequence[Any] | None = eqx.field(static=True, repr=False, default=None)
 
     def __init__(self, name: str, given: Any) -> None:
         names, values = _apart(given)
@@ -47,7 +47,7 @@ def _is_series(value: Any) -> bool:
     return hasattr(value, "index") and hasattr(value, "to_numpy") and np.ndim(value) == 1
 
 
-def _apart(given: Any) -> tuple[tuple[Any, ...] | None, Any]:
+def _apart(given: Any) -> tuple[Sequence[Any] | None, Any]:
     """The names, if there are any, and the values."""
     if isinstance(given, Mapping):
         return tuple(given), list(given.values())
@@ -56,10 +56,28 @@ def _apart(given: Any) -> tuple[tuple[Any, ...] | None, Any]:
             given["node"].values.tolist()
         ) if "node" in given.coords else None, given.values
     if _is_series(given):
-        # A table's row numbers are no names.
-        is_plain = type(given.index).__name__ == "RangeIndex"
-        return None if is_plain else tuple(given.index), given.to_numpy()
+        return labels_of(given.index), given
     return None, given
+
+
+def labels_of(index: Any) -> Sequence[Any]:
+    """A range stays one, since pandas makes it both of row numbers and of evenly spaced ids."""
+    is_range = type(index).__name__ == "RangeIndex"
+    return range(index.start, index.stop, index.step) if is_range else tuple(index)
+
+
+def _only_counts(what: str, keys: range, names: NodeNames) -> bool:
+    """Whether they are a table's row numbers, and so no names."""
+    texts, numbers = list(map(str, names)), list(map(str, keys))
+    if keys != range(len(keys)):
+        return not any(map(str.isdecimal, texts))
+    if texts != numbers and set(texts) == set(numbers):
+        raise ValueError(
+            f"{what} is labelled 0, 1 and so on, which may count its entries or name the nodes, "
+            "and the network has those in another order. Make the labels text to match them by "
+            "name, as .rename(str) does, or pass .to_numpy() to go by position."
+        )
+    return True
 
 
 def places_among(
@@ -86,7 +104,7 @@ def positions_of(wanted: Sequence[Any], names: Sequence[Any], what: str) -> np.n
 def in_node_order(what: str, given: Any, names: NodeNames) -> Numeric:
     keys, values = (given.names, given.values) if isinstance(given, ByNode) else _apart(given)
     values = checks.real_array(what, values)
-    if keys is None:
+    if keys is None or (isinstance(keys, range) and _only_counts(what, keys, names)):
         if values.shape != (len(names),):
             raise ValueError(
                 f"{what} has {values.size} values, but the network has {len(names)} nodes."

@@ -12,16 +12,31 @@ from .tracing import Numeric, is_traced, namespace, working_dtype
 
 
 def real_array(name: str, value: Any) -> Numeric:
-    """`value` as a float64 NumPy array, or as a float JAX array if it is traced."""
+    """`value` as a float64 NumPy array, or as a float JAX array if it is traced.
+
+    What is masked, or is missing in pandas, becomes NaN.
+    """
     if is_traced(value):
         return jnp.asarray(value, working_dtype())
     try:
-        array = np.asarray(value)
+        array = np.asarray(_with_nans(value))
     except ValueError:
         raise ValueError(f"{name} is ragged; pass a rectangular array of numbers.") from None
     if array.dtype.kind not in "fiub":
         raise ValueError(f"{name} must hold real numbers, got {value!r:.80}.")
     return array.astype(np.float64)
+
+
+def _with_nans(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [x if isinstance(x, int | float) else _with_nans(x) for x in value]
+    if hasattr(value, "iloc"):
+        dtypes = value.dtypes if value.ndim == 2 else [value.dtype]
+        if all(dtype.kind in "fiub" for dtype in dtypes):
+            return value.astype(float)
+    array = np.asanyarray(value)  # a netCDF4 variable gives a masked one
+    is_masked = np.ma.isMaskedArray(array) and array.dtype.kind in "fiub"
+    return np.ma.filled(array.astype(float), np.nan) if is_masked else array
 
 
 def number(name: str, value: Any, *, minimum: float = -np.inf, strict: bool = False) -> Numeric:
