@@ -126,9 +126,9 @@ class Folder:
         with claim:
             self._record(self._checked(self._identity))
             self.checkpoints.mkdir(exist_ok=True)
-            for folder in (self.path, self.checkpoints):
-                for leftover in folder.glob(PARTIAL_FILES):
-                    leftover.unlink(missing_ok=True)
+            # Only here: beside the settings, another run may be writing its result.
+            for leftover in self.checkpoints.glob(PARTIAL_FILES):
+                leftover.unlink(missing_ok=True)
             yield
 
     def write(self, name: str, **arrays: Any) -> None:
@@ -136,7 +136,7 @@ class Folder:
             with replacing(self.checkpoints / name) as temporary, temporary.open("wb") as file:
                 np.savez(file, format_version=_ARCHIVE_VERSION, **arrays)
         except (OSError, ValueError) as error:
-            cause = getattr(error, "strerror", None) or error
+            cause = getattr(error.__cause__ or error, "strerror", None) or error
             raise OSError(
                 f"cannot write a checkpoint in {self.path}: {cause}. "
                 "Earlier ones are intact; make room, and run the same call again."

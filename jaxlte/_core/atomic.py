@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import contextlib
+import errno
 import gc
 import os
 import tempfile
@@ -21,6 +22,7 @@ _RANDOM = f"{_HEX * 12}4{_HEX * 3}[89ab]{_HEX * 15}"
 PARTIAL_FILES = f".{_RANDOM}.*partial"
 # Seconds between attempts on a file in use. A virus scanner or an indexer soon lets go.
 PAUSES = (0.0, 0.05, 0.2, 0.75)
+_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 _IN_USE = (
     "it is in use or protected, and Windows cannot replace a file that is open. Close it in other "
     "programs and delete (del) any result that reads from it, or choose another path."
@@ -79,6 +81,15 @@ def replacing(path: PathLike, suffix: str = "", is_costly: bool = False) -> Iter
                 is_stranded = not _succeeds(lambda: temporary.rename(beside))
                 message += f", and the new result is in {temporary if is_stranded else beside}"
             raise PermissionError(message + ".")
+    except OSError as error:
+        if error.errno not in _DISK_FAULTS:
+            raise
+        failure = OSError(
+            f"cannot write {path}: {os.strerror(error.errno)}. Nothing was changed there; make "
+            "room, or choose another disk."
+        )
+        failure.errno = error.errno
+        raise failure from error
     finally:
         if not is_stranded:
             _discard(temporary)
@@ -106,7 +117,7 @@ def _writer(target: Path) -> str:
 
 def _remove_abandoned(target: Path) -> None:
     """What a killed process on this machine left of the same file, which may be large."""
-    if target.suffix == ".nc":
+    if target.suffix != ".npz":  # checkpoints are many, and their folder is cleared as a whole
         for leftover in target.parent.glob(f".{_RANDOM}.{_writer(target)}-*.partial"):
             pid = leftover.stem.rpartition("-")[2]
             if pid.isdecimal() and not psutil.pid_exists(int(pid)):

@@ -1,12 +1,11 @@
-"""HDF5 without its own lock, which fails on file systems that lack `flock`.
+"""HDF5 through Python files.
 
-Files are read through a Python file, on which it takes no lock. Switching the lock off would not
-serve there: a file that the user holds open cannot be opened again with another setting. Files that
-are being written have a temporary name, so no one else holds them.
+On those it takes no lock, which would fail on file systems that lack `flock`. Switching the lock
+off would not serve: a file that the user holds open cannot be opened again with another setting.
 """
 
 import contextlib
-import os
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,6 @@ import h5py
 import xarray
 from xarray.backends import H5NetCDFStore
 
-from .._core.lock import has_locks
 from .._core.packages import needed
 
 
@@ -41,22 +39,40 @@ def open_dataset(path: Path, **options: Any) -> xarray.Dataset:
     return dataset
 
 
-def writable(path: Path, mode: str) -> Any:
-    try:
-        return require_h5netcdf().File(path, mode, locking=False)
-    except OSError as error:
-        if "unable to lock" in str(error) and "HDF5_USE_FILE_LOCKING" in os.environ:
-            raise OSError(
-                f"cannot write in {path.parent}: HDF5_USE_FILE_LOCKING asks for a lock, which "
-                "this file system does not give; unset it."
-            ) from error
-        raise
+class _Output(io.FileIO):
+    """Keeps a failure to itself: HDF5 cannot close a file after one, and may then crash."""
+
+    failure: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except BaseException as error:  # Ctrl-C too
+            self.failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+@contextlib.contextmanager
+def writable(path: Path, mode: str) -> Iterator[Any]:
+    """`mode` is "w" or "r+". A failed write is raised once the file is closed."""
+    with _Output(path, "w+" if mode == "w" else mode) as raw:
+        try:
+            with require_h5netcdf().File(raw, mode) as file:
+                yield file
+        finally:
+            if raw.failure is not None:
+                raise raw.failure
 
 
 def write_dataset(dataset: xarray.Dataset, path: Path) -> None:
-    if has_locks(path.parent):
-        dataset.to_netcdf(path, engine="h5netcdf")
-        return
-    # `to_netcdf` has no switch for the lock.
     with writable(path, "w") as file:
         dataset.dump_to_store(H5NetCDFStore(file))

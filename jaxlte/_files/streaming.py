@@ -53,7 +53,7 @@ def streaming(outline: xarray.Dataset, names: list[str], path: PathLike) -> Iter
                 "GiB is free; save fewer times (ts) or samples, or choose another disk."
             )
         hdf5.write_dataset(outline.drop_vars(names).drop_attrs(), temporary)
-        with hdf5.writable(temporary, "a") as file:
+        with hdf5.writable(temporary, "r+") as file:
             for name in names:
                 for dimension, size in outline[name].sizes.items():
                     if dimension not in file.dimensions:
@@ -64,7 +64,7 @@ def streaming(outline: xarray.Dataset, names: list[str], path: PathLike) -> Iter
             places = [(file[name].id.get_offset(), _strides(file[name])) for name in names]
         with temporary.open("r+b") as raw:
             yield (stream := Stream(raw, places))
-        with hdf5.writable(temporary, "a") as file:
+        with hdf5.writable(temporary, "r+") as file:
             file.attrs.update(stream.attributes)
 
 
