@@ -52,7 +52,7 @@ def write(dataset: xarray.Dataset, path: PathLike) -> None:
         hdf5.write_dataset(dataset, temporary)
 
 
-def open_any(path: PathLike) -> xarray.Dataset:
+def open_any(path: PathLike, **options: Any) -> xarray.Dataset:
     """Any NetCDF 3 or 4 file. The values of the latter are not yet read."""
     file = Path(path).expanduser()
     if not file.is_file():
@@ -64,7 +64,7 @@ def open_any(path: PathLike) -> xarray.Dataset:
         raise ValueError(f"{path} is empty, so it is damaged or was never written.")
     if start not in SIGNATURES:
         raise ValueError(f"{path} is not a NetCDF file, so it is not a result that jaxlte saved.")
-    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    options |= {"decode_times": False, "decode_timedelta": False}
     if start == SIGNATURES[0]:
         with reading(path):
             return hdf5.open_dataset(file, **options)

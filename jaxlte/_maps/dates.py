@@ -18,6 +18,12 @@ _GREGORIAN = "proleptic_gregorian"
 _CALENDARS = {"360": "360_day", "365": "365_day", "366": "366_day", "none": _GREGORIAN}
 _UNIT = "(second|minute|hour|day|week|month|year)s?"
 _PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H"}
+_START = re.compile(
+    r"([-+]?\d{1,7})(?:-(\d\d?)(?:-(\d\d?)"
+    r"(?:(?:[ T_]+|[-:])(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)? *([AP]M)?)?)?)?"
+    r" *(?:Z|UTC?|GMT)? *(?:([-+])(\d\d?):?(\d\d)?| 0+(?::00)?)?",
+    re.I,
+)
 
 
 def as_times(
@@ -109,14 +115,25 @@ def _converted(
     return values * (_length(stated) / _length(unit)), None
 
 
+def _in_full(start: str) -> str:
+    """In the one form that cftime reads to its end. It drops the rest of any other unseen."""
+    found = _START.fullmatch(start)
+    if found is None or (found[7] and int(found[4]) > 12):
+        raise ValueError(f"{start!r} is not written as in 2020-01-31 18:00:00 +01:00")
+    year, month, day, hour, minute, second, half, sign, hours, minutes = found.groups("")
+    if half:
+        hour = str(int(hour) % 12 + 12 * (half.upper() == "PM"))
+    clock = f"{hour:0>2}:{minute:0>2}:{second.rstrip('.'):0>2}"
+    return f"{year}-{month or 1}-{day or 1} {clock}{sign or '+'}{hours:0>2}:{minutes:0>2}"
+
+
 def _origin(text: str, calendar: str) -> Any:
     cftime = needed("cftime", "reading dates")
-    whole = text + "-01" * (2 - text.count("-")) if re.fullmatch(r"\d+(-\d+)?", text) else text
     try:
-        return cftime.num2date(0, f"days since {whole}", calendar)
+        return cftime.num2date(0, f"days since {_in_full(text)}", calendar)
     except (ValueError, TypeError):
         raise ValueError(
-            f"{text!r} is not a date of the {calendar} calendar; write it as in 2020-01-31."
+            f"{text!r} is not a date of the {calendar} calendar; write it as in 2020-01-31 18:00."
         ) from None
 
 
@@ -158,7 +175,7 @@ def _dates(values: np.ndarray, attrs: Mapping[Any, Any]) -> list[Any]:
             return [_months_after(origin, months * v) for v in values.tolist()]
         if unit.removesuffix("s") == "week":
             unit, values = "days", 7.0 * values
-        return list(cftime.num2date(values, f"{unit} since {start}", calendar))
+        return list(cftime.num2date(values, f"{unit} since {_in_full(start)}", calendar))
     except (ValueError, TypeError, OverflowError) as error:
         reason = str(error).splitlines()[0].split(". ")[0].rstrip(".")
         raise ValueError(

@@ -62,7 +62,14 @@ def _read_as(cells: pd.Index, form: str) -> pd.DatetimeIndex:
     # Python is giving up its default year.
     if "%d" in form and "%y" not in form.lower():
         cells, form = "1900 " + cells, f"%Y {form}"
-    return pd.to_datetime(cells, format=form, utc=True, errors="coerce")
+    dates = pd.to_datetime(cells, format=form, utc=True, errors="coerce")
+    # The century that "mixed" assumes moves with today's date. That of %y stays.
+    is_late = _lacks_century(cells, form) & (dates.year > 2068)
+    return dates.where(~is_late, dates - pd.DateOffset(years=100)) if is_late.any() else dates
+
+
+def _lacks_century(cells: pd.Index, form: str) -> np.ndarray | bool:
+    return ~cells.str.contains(r"[12]\d{3}", na=True) if form == "mixed" else "%y" in form
 
 
 def dates_of(request: Request, column: pd.Series) -> np.ndarray:
@@ -87,7 +94,7 @@ def dates_of(request: Request, column: pd.Series) -> np.ndarray:
                 f"more than one date. Pass date_format={form!r} or {other!r}."
             )
     # Years of two digits wrap from 2068 to 1969.
-    if "%y" in form and dates.min().year < 2000 and dates.max().year >= 2050:
+    if dates.min().year < 2000 and (_lacks_century(cells, form) & (dates.year >= 2050)).any():
         raise ValueError(
             f"{request.path} is ambiguous: the century of {cells[dates.argmax()]!r} is not known. "
             "Write the years with four digits."
@@ -100,7 +107,7 @@ def _date_formats(cell: str) -> list[str]:
         return [f"%b{label[2]}%{code}" for code in ("Y" if len(label[3]) == 4 else "yd")]
     parts = re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)( \d+:\d+)?(:\d+)?( [AP]M)?", cell)
     if parts is None:
-        return ["mixed" if re.search("[A-Za-z]{3}", cell) else "ISO8601"]
+        return ["mixed" if re.search(r"[A-Za-z]{3}|^\d{4}.*[AP]M", cell) else "ISO8601"]
     mark, year, clock, seconds, half = parts.groups("")
     time = (clock and f" %{'I' if half else 'H'}:%M") + (seconds and ":%S") + (half and " %p")
     rest = mark + ("%Y" if len(year) == 4 else "%y") + time

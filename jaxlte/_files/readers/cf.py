@@ -1,5 +1,6 @@
 """One variable of a NetCDF file, with its coordinates, by the CF conventions."""
 
+import contextlib
 import dataclasses
 import re
 import warnings
@@ -27,17 +28,39 @@ _POINTERS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_
 
 def open_dataset(request: Request, start: bytes) -> xarray.Dataset:
     """Its values are not yet read, unless it is a classic file within the limit."""
-    path, size = request.path, request.path.stat().st_size
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xarray.SerializationWarning)  # of several fill values
-        if start[:4] == b"CDF\x05" or (start[:3] == b"CDF" and size > MAX_ARRAY_BYTES):
-            dataset = _open_by_library(path)
-            if _least_size(path, 8 if start[3] == 5 else 4) > size:  # the library would read zeros
-                dataset.close()
-                raise ValueError(f"{path} is damaged: it is shorter than its header says.")
-            return dataset
-        group = (request.variable or "").rpartition("/")[0]
-        return _open_by_library(path, group) if group else netcdf.open_any(path)
+        # NumPy hides this notice of compiled modules too, unless its filter was replaced.
+        warnings.filterwarnings("ignore", "numpy.ndarray size changed")
+        with contextlib.ExitStack() as stack:
+            stored = stack.enter_context(_open_stored(request, start))
+            with netcdf.reading(request.path):
+                for variable in stored.variables.values():
+                    if variable.dtype.kind in "iu":
+                        _mask_before_unpacking(variable.attrs, variable.dtype)
+                dataset = xarray.decode_cf(stored, decode_times=False, decode_timedelta=False)
+            stack.pop_all()
+    return dataset
+
+
+def _open_stored(request: Request, start: bytes) -> xarray.Dataset:
+    path, size = request.path, request.path.stat().st_size
+    if start[:4] == b"CDF\x05" or (start[:3] == b"CDF" and size > MAX_ARRAY_BYTES):
+        if _least_size(path, 8 if start[3] == 5 else 4) > size:  # the library would read zeros
+            raise ValueError(f"{path} is damaged: it is shorter than its header says.")
+        return _open_by_library(path)
+    group = (request.variable or "").rpartition("/")[0]
+    return _open_by_library(path, group) if group else netcdf.open_any(path, decode_cf=False)
+
+
+def _mask_before_unpacking(attrs: dict[Any, Any], stored: np.dtype) -> None:
+    """As netCDF4 does. Once unpacked, a marker may round to the same number as a value."""
+    packing = attrs.keys() & {"scale_factor", "add_offset"}
+    if packing and stored.itemsize > 1 and "_Unsigned" not in attrs:
+        fills = needed("netCDF4", "reading packed values").default_fillvals
+        attrs.setdefault("_FillValue", stored.type(fills[stored.str[1:]]))
+    if stored.itemsize > 2:  # xarray compares in the type of these, and float32 is too short
+        attrs.update({key: np.float64(attrs[key]) for key in packing})
 
 
 def _require_netcdf4() -> Any:
@@ -63,17 +86,9 @@ def _least_size(path: Path, word: int) -> int:
 
 
 def _open_by_library(path: Path, group: str | None = None) -> xarray.Dataset:
-    with warnings.catch_warnings(), netcdf.reading(path):
-        # NumPy hides this notice of compiled modules too, unless its filter was replaced.
-        warnings.filterwarnings("ignore", "numpy.ndarray size changed")
-        _require_netcdf4()
-        return xarray.open_dataset(
-            path.resolve(),
-            engine="netcdf4",
-            group=group,
-            decode_times=False,
-            decode_timedelta=False,
-        )
+    _require_netcdf4()
+    with netcdf.reading(path):
+        return xarray.open_dataset(path.resolve(), engine="netcdf4", group=group, decode_cf=False)
 
 
 def one_species(request: Request, dataset: xarray.Dataset) -> tuple[Request, xarray.Dataset]:

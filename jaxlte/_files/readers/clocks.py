@@ -14,6 +14,7 @@ _PARTS = ("year", "month", "week", "doy", "day", "hour", "minute", "second")
 _SYNONYMS = {"yday": "doy", "day of year": "doy", "dayofyear": "doy"}
 # The seconds in each part of a day, and the most that the part can be.
 _OF_DAY = {"hour": (3600, 24), "minute": (60, 60), "second": (1, 60)}
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d)?( [AP]M)?")
 
 
 def _part(name: str) -> str:
@@ -27,7 +28,7 @@ def clock_of(names: list[str], columns: list[pd.Series], named: list[int]) -> li
     of_day = [parts[part] for part in _OF_DAY if part in parts] if "hour" in parts else []
     dated = [k for k in (*named, *range(len(names))) if holds_dates(columns[k])]
     if dated:
-        hours = [k for k in named if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", str(columns[k].iloc[0]))]
+        hours = [k for k in named if _TIME_OF_DAY.fullmatch(str(columns[k].iloc[0]))]
         is_daily = ":" not in str(columns[dated[0]].iloc[0]).removesuffix("00:00:00")
         return [dated[0], *(hours[:1] or (of_day if is_daily and len(names) > 2 else []))]
     if {"year", "month"} <= parts.keys() and ("day" in parts or "doy" not in parts):

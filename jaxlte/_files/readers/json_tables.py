@@ -21,8 +21,10 @@ from .point_lists import is_index, named_for
 from .request import Request
 from .text_maps import from_frame
 
-# pandas writes dates as milliseconds since 1970. No plain time is likely to be this large.
+# pandas writes dates as ticks since 1970. No plain time is likely to be this large.
 _EPOCH_FLOOR = 1e10
+# The file does not name its tick, so its size must: this many milliseconds reach the year 2600.
+_EPOCH_CEILING = 2e13
 
 
 def parsed_json(
@@ -105,7 +107,7 @@ def from_json_frame(request: Request, frame: pd.DataFrame) -> xarray.DataArray:
     for k in named_for("t", names) + [0] * (names[:1] == [""]):
         ticks = pd.to_numeric(frame.iloc[:, k], errors="coerce")
         if not ticks.hasnans and ticks.abs().max() > _EPOCH_FLOOR:
-            frame.isetitem(k, pd.to_datetime(ticks, unit="ms"))
+            frame.isetitem(k, _epoch_dates(request, ticks))
     found = from_frame(request, frame)
     is_unnamed = names[0] == "" == frame.columns[0] and heading_numbers(names[1:])
     is_plane = found is not None and "y" in found.coords
@@ -115,6 +117,19 @@ def from_json_frame(request: Request, frame: pd.DataFrame) -> xarray.DataArray:
             "it with axes='y=1', or pass axes='x=1'."
         )
     return from_arrays(request, arrays_of(frame)) if found is None else found
+
+
+def _epoch_dates(request: Request, ticks: pd.Series) -> pd.Series:
+    size = ticks.abs().max() / _EPOCH_CEILING
+    unit = "ms" if size < 1 else "us" if size < 1000 else "ns"
+    dates = pd.to_datetime(ticks, unit=unit)
+    # Durations start at 0, and near 1970 the sizes of the units overlap.
+    if ticks.min() == 0 or dates.dt.year.between(1968, 1971).all():
+        request.warn(
+            f"does not name the unit of its times, which were taken for {unit} since 1970. Save "
+            "dates with date_format='iso', and durations as plain numbers."
+        )
+    return dates
 
 
 def _inner_axis(request: Request) -> str:

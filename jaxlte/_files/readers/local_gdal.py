@@ -40,6 +40,7 @@ def offline() -> Iterator[None]:
 
     with warnings.catch_warnings(), rasterio.Env(AAIGRID_DATATYPE="Float64", **_OFFLINE):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)  # we apply both
         yield
 
 

@@ -103,7 +103,8 @@ def pixel_centres(request: Request, raster: Any) -> tuple[tuple[str, str], dict[
     """The axes of the rows and of the columns, and the coordinates along them."""
     t, (rows, columns) = raster.transform, (np.arange(n) + 0.5 for n in raster.shape)
     height, width = raster.shape
-    if t.is_identity or request.layout == "matrix":
+    # GDAL also gives the identity where there is no transform.
+    if (t.is_identity and (raster.gcps[0] or not raster.crs)) or request.layout == "matrix":
         if raster.gcps[0] and request.layout is None:
             request.warn(
                 "is placed by control points, which were passed over. Warp it, as with gdalwarp, "
@@ -211,15 +212,14 @@ def _values(raster: Any, bands: list[int]) -> np.ndarray:
     for band, raw, layer, nodata in zip(
         bands, stored, values, (raster.nodatavals[b - 1] for b in bands), strict=True
     ):
-        if nodata is not None and not np.isnan(nodata):
-            if abs(nodata) > 1e38:  # writers round the largest float in their own ways
-                is_missing = raw <= -3.4e38 if nodata < 0 else raw >= 3.4e38
-                is_missing |= raw == np.float64(nodata)
-            else:
-                is_missing = raw == (nodata if raw.dtype.kind == "f" else np.float64(nodata))
-            np.copyto(layer, np.nan, where=is_missing)
-        if {flag.name for flag in flags[band - 1]} <= {"per_dataset"}:
+        if [flag.name for flag in flags[band - 1]] != ["all_valid"]:
             np.copyto(layer, np.nan, where=raster.read_masks(band) == 0)
+        # GDAL heeds only the first of a stored mask, a no-data value and an alpha band.
+        if nodata is not None:
+            marker = nodata if raw.dtype.kind == "f" and abs(nodata) < 1e38 else np.float64(nodata)
+            np.copyto(layer, np.nan, where=raw == marker)
+            if abs(nodata) > 1e38:  # writers round the largest float in their own ways
+                np.copyto(layer, np.nan, where=raw <= -3.4e38 if nodata < 0 else raw >= 3.4e38)
         if is_scaled:
             layer *= scales[band - 1]
             layer += offsets[band - 1]
