@@ -57,7 +57,9 @@ def of_data(value: Any) -> str:
     def plain(leaf: Any) -> Any:
         if isinstance(leaf, Gridded):
             options = leaf.moments, leaf.placement == "nodes", leaf.classes, leaf.threshold
-            return "map", leaf.values, leaf.positions, *(options if any(options) else ())
+            # An option adds nothing where it is not used, so that stored digests stay valid.
+            later = ["hold"] * leaf.hold
+            return "map", leaf.values, leaf.positions, *(options if any(options) else ()), *later
         return leaf.text if isinstance(leaf, Formula) else leaf
 
     leaves = jax.tree.leaves_with_path(value, is_leaf=lambda x: isinstance(x, Gridded | Formula))

@@ -242,7 +242,7 @@ def _model(
     params = _parameters(param, ndim, nodes) | ({} if gamma is None else {"gamma": gamma})
     strength = {}
     if noise is not None and nodes is not None:
-        strength["noise"] = by_node("--noise", [noise], nodes, "noise")
+        strength["noise"] = _at_nodes("--noise", [noise], nodes, "noise")
     elif noise is not None:
         strength["noise"] = varying("--noise", noise, ndim)
     if equations is not None:
@@ -306,7 +306,7 @@ def _parameters(texts: Sequence[str], ndim: int, nodes: NodeNames | None) -> dic
         given.setdefault(name, []).append(value)
     for name, entries in given.items():
         if nodes is not None and all(entries):
-            params[name] = by_node(f"--param {name}", entries, nodes, name)
+            params[name] = _at_nodes(f"--param {name}", entries, nodes, name)
         else:
             params[name] = varying("--param", entries[-1], ndim) if entries[-1] else ""
         if isinstance(value := params[name], str):
@@ -315,6 +315,13 @@ def _parameters(texts: Sequence[str], ndim: int, nodes: NodeNames | None) -> dic
                 f"--param is {text!r}; write a name and a number or a file, as in k=0.5."
             )
     return params
+
+
+def _at_nodes(option: str, texts: Sequence[str], nodes: NodeNames, column: str) -> Any:
+    """Values by node; or a map in time, which is in NetCDF or has arguments of `read_map`."""
+    if len(texts) == 1 and re.search(r":\w+=|\.nc(:|$)", texts[0]):
+        return varying(option, texts[0], None)
+    return by_node(option, texts, nodes, column)
 
 
 def _correlations(texts: Sequence[str], model: Model) -> Any:

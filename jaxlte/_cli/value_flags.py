@@ -8,8 +8,6 @@ from typing import Any
 
 import click
 
-from .._results.load import read_map
-
 
 def existing_file(option: str, text: str) -> Path | None:
     if os.path.exists(os.path.expanduser(text)):
@@ -29,11 +27,14 @@ def map_file(option: str, text: str) -> tuple[Path, dict[str, Any]] | None:
     if not (path := existing_file(option, stem if is_named else name)):
         return None
     named: dict[str, Any] = dict(pair.split("=", 1) for pair in pairs)
-    known = list(inspect.signature(read_map).parameters)[1:]
+    from .._files.maps import read_map
+
+    ours = ("path", "ndim", "is_initial")
+    known = [name for name in inspect.signature(read_map).parameters if name not in ours]
     if unknown := named.keys() - known:
         raise ValueError(f"{option}: a map takes {', '.join(known)}, but not {min(unknown)}.")
-    if "classes" in named:
-        named["classes"] = click.BOOL.convert(named["classes"], None, None)
+    for flag in named.keys() & {"classes", "hold"}:
+        named[flag] = click.BOOL.convert(named[flag], None, None)
     return path, ({"variable": variable} if is_named else {}) | named
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Int
@@ -11,40 +10,37 @@ from jaxtyping import Int
 from .._core import checks
 from .._core.tracing import Numeric
 from .._formulas.formula import suggestion
-from .._maps.gridded import Gridded, is_map
+from .._maps.gridded import Gridded, changed, is_map, maps_in
+from .._maps.labels import is_pandas, labels_of, row_times
 
 T = TypeVar("T")
 NodeNames = tuple[str, ...] | tuple[int, ...]
 
 
 class ByNode(Gridded):
-    """A bare array or dict in a model, which only the problem's network can give a meaning."""
-
-    names: Sequence[Any] | None = eqx.field(static=True, repr=False, default=None)
+    """A bare array, dict or table in a model, which only a network can give a meaning."""
 
     def __init__(self, name: str, given: Any) -> None:
         names, values = _apart(given)
-        super().__init__(checks.real_array(name, values))
-        self.names = names
+        array = checks.real_array(name, values)
+        super().__init__(array if array.ndim == 1 else given)
+        if array.ndim == 1 and names is not None:
+            self.labels = (names,)
 
 
 def is_by_node(value: Any) -> bool:
-    """Whether it is a row of numbers, with or without names."""
+    """Whether it is a row of numbers, with or without names, or a table of such rows."""
     if isinstance(value, Mapping):
         return bool(value) and all(np.ndim(x) == 0 and not is_map(x) for x in value.values())
     if (dims := getattr(value, "dims", None)) is not None:
         return dims == ("node",)
     return (
         isinstance(value, list | tuple | np.ndarray | jax.Array) and np.ndim(value) == 1
-    ) or _is_series(value)
+    ) or is_pandas(value)
 
 
 def has_names(value: Any) -> bool:
     return is_by_node(value) and _apart(value)[0] is not None
-
-
-def _is_series(value: Any) -> bool:
-    return hasattr(value, "index") and hasattr(value, "to_numpy") and np.ndim(value) == 1
 
 
 def _apart(given: Any) -> tuple[Sequence[Any] | None, Any]:
@@ -55,15 +51,11 @@ def _apart(given: Any) -> tuple[Sequence[Any] | None, Any]:
         return tuple(
             given["node"].values.tolist()
         ) if "node" in given.coords else None, given.values
-    if _is_series(given):
-        return labels_of(given.index), given
+    if is_pandas(given):
+        return labels_of(given.axes[-1]), given
+    if is_map(given):
+        return given.labels[-1] if given.labels else None, given.values
     return None, given
-
-
-def labels_of(index: Any) -> Sequence[Any]:
-    """A range stays one, since pandas makes it both of row numbers and of evenly spaced ids."""
-    is_range = type(index).__name__ == "RangeIndex"
-    return range(index.start, index.stop, index.step) if is_range else tuple(index)
 
 
 def _only_counts(what: str, keys: range, names: NodeNames) -> bool:
@@ -75,7 +67,7 @@ def _only_counts(what: str, keys: range, names: NodeNames) -> bool:
         raise ValueError(
             f"{what} is labelled 0, 1 and so on, which may count its entries or name the nodes, "
             "and the network has those in another order. Make the labels text to match them by "
-            "name, as .rename(str) does, or pass .to_numpy() to go by position."
+            "name, as .rename(str) does for a Series, or pass .to_numpy() to go by position."
         )
     return True
 
@@ -102,12 +94,15 @@ def positions_of(wanted: Sequence[Any], names: Sequence[Any], what: str) -> np.n
 
 
 def in_node_order(what: str, given: Any, names: NodeNames) -> Numeric:
-    keys, values = (given.names, given.values) if isinstance(given, ByNode) else _apart(given)
+    keys, values = _apart(given)
     values = checks.real_array(what, values)
+    # A map may have a row for each time, and a start one for each path.
+    if values.ndim > 1 and (keys is None or not (is_map(given) or what == "u0")):
+        raise ValueError(f"{what} has shape {values.shape}; give one value for each node.")
     if keys is None or (isinstance(keys, range) and _only_counts(what, keys, names)):
-        if values.shape != (len(names),):
+        if values.shape[-1:] != (len(names),):
             raise ValueError(
-                f"{what} has {values.size} values, but the network has {len(names)} nodes."
+                f"{what} has {values.shape[-1]} values, but the network has {len(names)} nodes."
             )
         return values
     places = positions_of(keys, names, what)
@@ -115,22 +110,31 @@ def in_node_order(what: str, given: Any, names: NodeNames) -> Numeric:
     for node in np.flatnonzero(counts != 1)[:1]:
         fault = "gives two values for" if counts[node] else "leaves out"
         raise ValueError(f"{what} {fault} the node {names[node]!r}; give one value for every node.")
-    return values[np.argsort(places)]
+    return values[..., np.argsort(places)]
 
 
 def on_nodes(tree: T, names: NodeNames | None) -> T:
-    """With a plain map for each `ByNode`. Without a network those are refused."""
+    """With its labelled maps in the order of the nodes. A `ByNode` needs a network."""
 
     def placed(path: Any, leaf: Any) -> Any:
-        if not isinstance(leaf, ByNode):
+        if not _awaits_nodes(leaf):
             return leaf
         what = jax.tree_util.keystr(path).lstrip(".")
-        if names is None:
+        if names is None and isinstance(leaf, ByNode):
             raise ValueError(
                 f"{what} has shape {leaf.values.shape}, which only a network can take. Give single "
                 "numbers or Gridded maps, or use jax.vmap to run several values."
             )
-        return Gridded(in_node_order(what, leaf, names))
+        if names is None:
+            return changed(leaf, labels=())
+        values = in_node_order(what, leaf, names)
+        times = leaf.times if leaf.ndim == 1 else row_times(what, leaf.labels[0])
+        ordered = Gridded(values, times, classes=leaf.classes, hold=leaf.hold)
+        return changed(ordered, time_units=leaf.time_units)
 
-    has_any = any(isinstance(x, ByNode) for x in jax.tree.leaves(tree, is_leaf=is_map))
+    has_any = any(map(_awaits_nodes, maps_in(tree)))
     return jax.tree.map_with_path(placed, tree, is_leaf=is_map) if has_any else tree
+
+
+def _awaits_nodes(leaf: Any) -> bool:
+    return isinstance(leaf, ByNode) or (is_map(leaf) and bool(leaf.labels))

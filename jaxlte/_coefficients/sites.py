@@ -121,7 +121,7 @@ class Sites:
             placing = self.placing(name, during(name, gridded, self.span))
             values = placing.interpolated() if self.cells is None else self.cells.means(placing)
             if placing.map.moments is not None:
-                values = Timetable(placing.map.times, values, gridded.classes)
+                values = Timetable(placing.map.times, values, gridded.classes, gridded.hold)
             made[id(gridded)] = gridded, values
         return made[id(gridded)][1]
 
@@ -184,7 +184,9 @@ class NetworkSites(Sites):
                 "nodes; give one value for each."
             )
         values = data.values[..., self.shares[0]] if data.ndim else data.values[..., None]
-        return values if data.moments is None else Timetable(data.times, values, data.classes)
+        if data.moments is None:
+            return values
+        return Timetable(data.times, values, data.classes, data.hold)
 
 
 def folded(name: str, value: Varying, params: Params) -> Varying:

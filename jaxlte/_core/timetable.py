@@ -1,4 +1,4 @@
-"""Values that are given at some times, and are linear between them."""
+"""Values that are given at some times, and are linear or constant between them."""
 
 import equinox as eqx
 import jax
@@ -18,6 +18,8 @@ class Timetable(eqx.Module):
     times: Numeric
     values: Numeric  # with a first axis of the times
     is_stepped: bool = eqx.field(static=True, default=False)  # it takes the nearest value
+    # Each value lasts until the next time.
+    hold: bool = eqx.field(static=True, default=False, metadata={"is_later": True})
 
     def __call__(self, t: Numeric) -> Numeric:
         """At one time, or with a first axis for several. On the host, if nothing is traced."""
@@ -33,6 +35,8 @@ class Timetable(eqx.Module):
 
     def _between(self, xp: Numeric, index: Numeric, t: Numeric) -> Numeric:
         times, values = xp.asarray(self.times), xp.asarray(self.values)
+        if self.hold:
+            return values[index + (t >= times[index + 1])]
         # In float32 two close times may round to one.
         gap = xp.maximum(times[index + 1] - times[index], 1e-30)
         share = xp.clip((t - times[index]) / gap, 0, 1)

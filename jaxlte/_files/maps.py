@@ -12,10 +12,14 @@ import xarray
 
 from .._core.text import decoded_text, read_text
 from .._maps.gridded import Gridded, Placement
-from .._maps.orientation import CLASSES, has_units
+from .._maps.orientation import CLASSES, FROM_FILE, has_units
+from .._tables.delimiters import read_sheet
 from . import arrays
 from .readers import cf, local_gdal
+from .readers.cells import numbers_of
+from .readers.clocks import dates_from
 from .readers.json_tables import from_json_frame, parsed_json
+from .readers.labelled_tables import labelled_frame
 from .readers.named_arrays import from_arrays
 from .readers.rasters import NotARaster, from_raster
 from .readers.request import Request, parsed_axes
@@ -44,12 +48,33 @@ def read_map(
     layout: str | None = None,
     missing: float | str | None = None,
     date_format: str | None = None,
+    hold: bool = False,
     is_initial: bool = False,
 ) -> Gridded:
     """`ndim`, if known, settles whether two columns are a profile or a narrow matrix."""
     name = None if variable is None else str(variable)
+    is_by_node = layout == "nodes"
+    layout = None if is_by_node else layout
     request = Request(path, name, ndim, classes, parsed_axes(axes), layout, date_format, is_initial)
-    return map_of(request, read_source(request), placement, time_units, missing)
+    source = read_source(request)
+    source = _by_node(request, source) if is_by_node and isinstance(source, str) else source
+    return map_of(request, source, placement, time_units, missing, hold)
+
+
+def _by_node(request: Request, text: str) -> xarray.DataArray:
+    """A column of times, and then one for each node, whose heading stays text."""
+    frame = labelled_frame(request, read_sheet(request.path, text))
+    if frame is None:
+        raise ValueError(
+            f"{request.path} is no table by node; give it a first column called t or date, and "
+            "then a column for each node."
+        )
+    names, columns = zip(*frame.items(), strict=True)
+    dates = dates_from(request, {names[0]: columns[0]})
+    times = numbers_of(request, [columns[0]])[0] if dates is None else dates
+    values = np.transpose(numbers_of(request, list(columns[1:])))
+    clock = "t", times, {"long_name": names[0]}
+    return xarray.DataArray(values, {"t": clock, "node": list(names[1:])}, ("t", "node"))
 
 
 def read_source(request: Request) -> Source:
@@ -98,13 +123,15 @@ def map_of(
     placement: Placement | None = None,
     time_units: str | None = None,
     missing: float | str | None = None,
+    hold: bool = False,
 ) -> Gridded:
     path, ndim = request.path, request.ndim
     array = _labelled(request, source)
     array = array if missing is None else _without(array, missing)
+    array.attrs[FROM_FILE] = True
     try:
         gridded = Gridded(
-            array, placement=placement, classes=request.classes, time_units=time_units
+            array, placement=placement, classes=request.classes, time_units=time_units, hold=hold
         )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -12,13 +12,15 @@ _UNWRITTEN |= {"i8": -9223372036854775806, "u8": 18446744073709551614}
 _UNWRITTEN_FLOAT = 9.969209968386869e36
 
 
-def decoded(array: Any) -> Any:
+def decoded(array: Any, may_be_derived: bool = False) -> Any:
     """The values of an `xarray.DataArray`, unpacked, with NaN where they are missing."""
+    # What still lies in its file cannot have been changed.
+    may_be_derived = may_be_derived and getattr(array.variable, "_in_memory", True)
     values, attrs, encoding = array.values, array.attrs, array.encoding
     if values.dtype.kind not in "fiu":
         return values
     # Arithmetic keeps attributes but drops the encoding, and then they describe other numbers.
-    if "dtype" not in encoding:
+    if "dtype" not in encoding or (may_be_derived and _is_unstorable(values, encoding)):
         is_filler = np.isin(values, attrs["_FillValue"]) if "_FillValue" in attrs else np.False_
         return np.where(is_filler, np.nan, values) if is_filler.any() else values
     if {"_FillValue", "missing_value", "scale_factor", "add_offset"} & attrs.keys():
@@ -40,20 +42,40 @@ def decoded(array: Any) -> Any:
         values = values + 256.0 * scale * is_negative
     is_missing = np.zeros(values.shape, bool)
     # xarray compares a marker in its own type, which may not be that of the values.
-    for marker in _numbers(encoding.get("missing_value")):
+    for marker in numbers_in(encoding.get("missing_value")):
+        if marker < 0 and str(encoding.get("_Unsigned")).lower() == "true":
+            marker = float(marker) + 256**stored.itemsize
         with np.errstate(over="ignore"):
             is_missing |= packed == (stored.type(marker) if stored.kind == "f" else marker)
     if stored.kind == "f":
         is_missing |= (packed > 0.9999 * _UNWRITTEN_FLOAT) & (packed < 1.0001 * _UNWRITTEN_FLOAT)
     elif encoding.get("_FillValue") is None and stored.str[1:] in _UNWRITTEN:
-        is_missing |= packed == _UNWRITTEN[stored.str[1:]]
+        # Unpacking in float32 loses the last digits of a wide integer.
+        is_rounded = values.dtype == np.float32 and stored.itemsize > 2
+        is_missing |= np.isclose(packed, _UNWRITTEN[stored.str[1:]], 1e-6 * is_rounded, 0)
     if low.size or high.size:
         is_known = ~is_missing & ~np.isnan(values)
-        is_missing |= _out_of_range(values, packed, is_known, (low, high), stored, scale)
+        is_beyond = _out_of_range(values, packed, is_known, (low, high), stored, scale)
+        # `copy(data=...)` and `*=` keep the encoding too.
+        if may_be_derived and is_beyond.any():
+            warnings.warn(
+                f"{is_beyond.sum():,} of the map's values lie outside its valid range, and were "
+                "taken as missing. If you changed the values, delete valid_range, valid_min and "
+                "valid_max from its attrs; if not, read the file with read_map.",
+                stacklevel=4,
+            )
+        is_missing |= is_beyond
     return np.where(is_missing, np.nan, values) if is_missing.any() else values
 
 
-def _numbers(attribute: Any) -> np.ndarray:
+def _is_unstorable(values: np.ndarray, encoding: Any) -> bool:
+    """Whether it has fractions, where its file has plain integers."""
+    is_packed = {"scale_factor", "add_offset"} & encoding.keys()
+    is_whole = np.dtype(encoding["dtype"]).kind in "iu" and not is_packed
+    return is_whole and bool((values > np.floor(values)).any())
+
+
+def numbers_in(attribute: Any) -> np.ndarray:
     """Some writers give them as text."""
     if isinstance(attribute, str | bytes):
         words = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", str(attribute))
@@ -64,9 +86,9 @@ def _numbers(attribute: Any) -> np.ndarray:
 
 def _limits(attrs: Any, encoding: Any, stored: np.dtype) -> list[np.ndarray]:
     """The least and the greatest valid value, each in an array that is empty if it is not given."""
-    limits = list(_numbers(attrs.get("valid_range"))[:, None])
+    limits = list(numbers_in(attrs.get("valid_range"))[:, None])
     if len(limits) != 2:
-        limits = [_numbers(attrs.get(key))[:1] for key in ("valid_min", "valid_max")]
+        limits = [numbers_in(attrs.get(key))[:1] for key in ("valid_min", "valid_max")]
     if str(encoding.get("_Unsigned")).lower() == "true":
         return [v.astype(f"u{stored.itemsize}") if v.dtype.kind == "i" else v for v in limits]
     with np.errstate(over="ignore"):

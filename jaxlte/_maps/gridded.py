@@ -11,7 +11,8 @@ from jaxtyping import ArrayLike
 
 from .._core import checks
 from .._core.tracing import Numeric, known
-from .orientation import Oriented, is_labelled, oriented
+from .labels import Labels, is_pandas
+from .orientation import Oriented, from_pandas, is_labelled, oriented
 from .speed_units import Units
 
 T = TypeVar("T")
@@ -32,7 +33,8 @@ class Gridded(eqx.Module):
 
     It is interpolated linearly where it is coarser than the nodes, and averaged over each node's
     cell where it is finer. NaN marks missing data. An `xarray.DataArray` is ordered and spaced by
-    its coordinates.
+    its coordinates. A pandas table's index of dates gives the times, and on a network its columns
+    are matched to the nodes by name.
 
     Args:
         times: increasing times, one for each entry of a further, first axis of `values`. The map
@@ -43,7 +45,8 @@ class Gridded(eqx.Module):
             half their spacing, and else "points".
         classes: whether the values are labels, as in land cover. Each place and time then takes
             the nearest value, and none are blended.
-        time_units: how the dates of a `DataArray` become times, as "years since 2020-01-01".
+        time_units: how dates become times, as "years since 2020-01-01".
+        hold: whether each value holds until the next time, and the last one from then on.
     """
 
     values: Numeric
@@ -61,6 +64,11 @@ class Gridded(eqx.Module):
     units: Units | None = eqx.field(
         static=True, repr=False, default=None, metadata={"is_later": True}
     )
+    hold: bool = eqx.field(static=True, default=False, metadata={"is_later": True})
+    # Of each axis of space, until a problem puts it in the order of a network's nodes.
+    labels: tuple[Labels, ...] = eqx.field(
+        static=True, repr=False, default=(), metadata={"is_later": True}
+    )
 
     def __init__(
         self,
@@ -70,19 +78,28 @@ class Gridded(eqx.Module):
         placement: Placement | None = None,
         classes: bool | None = None,
         time_units: str | None = None,
+        hold: bool = False,
     ) -> None:
         if placement not in (None, *get_args(Placement)):
             raise ValueError(f"placement must be 'points', 'cells' or 'nodes', got {placement!r}.")
-        if classes not in (None, True, False):
-            raise ValueError(f"classes must be True or False, got {classes!r}.")
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(np.ma.asarray(values, float), np.nan)
-        is_plain = not is_labelled(values)
-        if is_plain and time_units is not None:
-            raise ValueError("time_units is for the dates of a DataArray; give times as numbers.")
-        source = Oriented(values, (), times) if is_plain else oriented(values, time_units, times)  # type: ignore[arg-type]
+        for name, flag in (("classes", classes), ("hold", hold)):
+            if flag not in (None, True, False):
+                raise ValueError(f"{name} must be True or False, got {flag!r}.")
+        if is_pandas(values):
+            source = from_pandas(values, time_units, times, hold or time_units is not None)
+        elif is_labelled(values):
+            source = oriented(values, time_units, times)
+        elif time_units is None:
+            source = Oriented(values, (), times)  # type: ignore[arg-type]
+        else:
+            raise ValueError(
+                "time_units is for the dates of a DataArray or a table; give times as numbers."
+            )
         self.values = array = checks.real_array("Gridded values", source.values)
         self.moments = _checked_times(source.times, array.shape)
+        if hold and self.moments is None:
+            raise ValueError("hold is for a map in time; pass times, or leave hold out.")
+        self.hold, self.labels = bool(hold), source.labels
         shape = array.shape[self.moments is not None :]
         if not (self.moments is None) <= len(shape) <= 3 or array.size == 0:
             raise ValueError(
@@ -122,7 +139,7 @@ class Gridded(eqx.Module):
         is_known = ~np.isnan(self.values)
         is_known = is_known if self.moments is None else is_known.all(axis=0)
         plain = {"moments": None, "time_units": None, "threshold": None, "classes": False}
-        return changed(self, values=is_known.astype(float), **plain)
+        return changed(self, values=is_known.astype(float), hold=False, **plain)
 
     def nearest(self, shares: list[np.ndarray]) -> Numeric:
         """The nearest values to the points with these shares of each axis."""
@@ -164,9 +181,15 @@ def times_in(tree: Any, span: tuple[float, float]) -> np.ndarray:
 
 
 def shared_span(tree: Any) -> tuple[float, float] | None:
-    """The first and last time that all its maps cover, or None if none has times."""
-    times = [x.moments for x in maps_in(tree) if x.moments]
-    return (max(x[0] for x in times), min(x[-1] for x in times)) if times else None
+    """The first and last time that all its maps cover, or None if none has times.
+
+    A map that holds has no end, and if all hold, the last of their times stands for one.
+    """
+    maps = [(x.moments, x.hold) for x in maps_in(tree) if x.moments]
+    if not maps:
+        return None
+    ends = [times[-1] for times, hold in maps if not hold]
+    return max(x[0] for x, _ in maps), min(ends, default=max(x[-1] for x, _ in maps))
 
 
 def with_axes(gridded: Gridded, indices: Sequence[int]) -> Gridded:
@@ -184,13 +207,13 @@ def during(name: str, gridded: Gridded, span: tuple[float, float] | None) -> Gri
         return gridded
     # Times often come in float32.
     slack = 2.0**-22 * max(map(abs, span))
-    if span[0] < times[0] - slack or span[1] > times[-1] + slack:
+    if span[0] < times[0] - slack or (span[1] > times[-1] + slack and not gridded.hold):
         units = f" ({gridded.time_units})" if gridded.time_units else ""
         remedy = "End sooner, or extend the map's times."
         if span[0] < times[0]:
             remedy = (
                 "Runs start at t = 0, so shift the map's times: name the start in time_units, or "
-                "write Gridded(map.values, map.times - start)."
+                "subtract it from the times that you give Gridded."
             )
         raise ValueError(
             f"{name} has times from {times[0]:g} to {times[-1]:g}{units}, but the run goes from "

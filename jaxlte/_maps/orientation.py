@@ -10,14 +10,15 @@ from .._core import checks
 from .._core.tracing import Numeric
 from .axis_names import Meaning, labelled_meaning
 from .dates import as_times
-from .fill_values import decoded
+from .fill_values import decoded, numbers_in
 from .geography import Ruler, joined, lines_of_mesh
 from .grid import COORDINATES
+from .labels import Labels, is_dated, labels_of, names_along, row_labels, row_times
 from .speed_units import Units, units_of
 
 # The attributes in which a reader passes on what labels cannot say.
-AXES, PIXELS, CLASSES, THRESHOLD = (
-    f"jaxlte_{name}" for name in ("axes", "pixels", "classes", "threshold")
+AXES, PIXELS, CLASSES, THRESHOLD, FROM_FILE = (
+    f"jaxlte_{name}" for name in ("axes", "pixels", "classes", "threshold", "from_file")
 )
 
 
@@ -33,6 +34,7 @@ class Oriented(NamedTuple):
     x_scale: float = 1.0  # the length of a unit of x in units of y: the cosine of the latitude
     threshold: float | None = None  # a mask is true at or above it; if None, where it is not 0
     units: Units | None = None  # if it is a speed
+    labels: tuple[Labels, ...] = ()  # for each axis of space, if they may name a network's nodes
 
 
 def is_labelled(value: object) -> bool:
@@ -40,11 +42,28 @@ def is_labelled(value: object) -> bool:
     return hasattr(value, "dims") and hasattr(value, "coords")
 
 
+def from_pandas(table: Any, time_units: str | None, times: Any, is_timed: bool) -> Oriented:
+    """A Series or a DataFrame. Unless it `is_timed`, only an index of dates is taken for times."""
+    values, index = checks.real_array("Gridded values", table), table.index
+    columns = tuple(map(labels_of, table.axes[1:]))
+    if times is None and not (is_timed or is_dated(index)):
+        return Oriented(values, (), labels=(row_labels(table), *columns))
+    if times is None:
+        row_times("the map", row_labels(table))
+        times = index.to_timestamp() if index.inferred_type == "period" else index
+    if np.shape(times) != values.shape[:1]:
+        raise ValueError(f"times has shape {np.shape(times)}, but there are {len(values)} rows.")
+    times, made = as_times(np.asarray(times), {"long_name": index.name}, time_units)
+    order = _order(times, "times")
+    return Oriented(values[order], (), times[order], made, labels=columns)
+
+
 def oriented(array: Any, time_units: str | None = None, times: Any = None) -> Oriented:
     """`times`, which may be dates, take the place of the array's own."""
-    attrs, values = array.attrs, decoded(array)
+    is_stored = "dtype" in array.encoding
+    attrs, values = array.attrs, decoded(array, may_be_derived=FROM_FILE not in array.attrs)
     keeps_one_time = times is not None and np.size(times) == 1
-    single = [d for d in array.dims[keeps_one_time:] if array.sizes[d] == 1]
+    single = [d for d in array.dims[keeps_one_time:] if array.sizes[d] == 1 and d != "node"]
     values = values.squeeze(tuple(map(array.get_axis_num, single)))
     array = array.squeeze(single, drop=True)
     rulers = _rulers(array, times is not None)
@@ -61,22 +80,26 @@ def oriented(array: Any, time_units: str | None = None, times: Any = None) -> Or
         rulers["x"] = rulers["x"]._replace(points=longitudes)
     axes = [axis for axis in ("t", *COORDINATES) if axis in rulers]
     values = values.transpose([array.get_axis_num(rulers[axis].dimension) for axis in axes])
+    is_line = axes[-1:] == ["x"] and not rulers["x"].is_degrees
     points: dict[str, np.ndarray | None] = {}
     for k, axis in enumerate(axes):
         points[axis] = coordinates = rulers[axis].points
         if coordinates is not None:
             order = _order(coordinates, "times" if axis == "t" else "coordinates")
             points[axis], values = coordinates[order], values[(slice(None),) * k + (order,)]
+            array = array.isel({rulers[axis].dimension: order}) if is_line else array
+    names = names_along(array, rulers["x"].dimension) if is_line else None
     return Oriented(
         values,
         tuple(points[axis] for axis in axes if axis != "t"),
         points.get("t"),
         made,
         bool(attrs.get(PIXELS)),
-        says_classes(attrs),
+        says_classes(attrs) and _fits_flags(values, attrs, is_stored),
         _x_scale(rulers),
         attrs.get(THRESHOLD),
         _units(array, rulers.get("x")),
+        () if names is None else (names,),
     )
 
 
@@ -93,6 +116,15 @@ def says_classes(attrs: dict[Any, Any]) -> bool:
     # Some products use flags only for a few special values of a measured quantity.
     has_flags = bool({"flag_values", "flag_masks", "flag_meanings"} & attrs.keys())
     return has_flags and not has_units(attrs)
+
+
+def _fits_flags(values: np.ndarray, attrs: dict[Any, Any], is_stored: bool) -> bool:
+    """An array that was derived from another keeps its flags, though they describe other values."""
+    if CLASSES in attrs or FROM_FILE in attrs or values.dtype.kind not in "fiu":
+        return True
+    levels, flags = np.unique(values[~np.isnan(values)]), numbers_in(attrs.get("flag_values"))
+    is_whole = not (levels % 1).any()
+    return bool(np.isin(levels, flags).all()) or (is_whole and (is_stored or not flags.size))
 
 
 def has_units(attrs: dict[Any, Any]) -> bool:
@@ -132,7 +164,7 @@ def _ruler(array: Any, dimension: Hashable, stated: str | None) -> tuple[str | N
         name, found = next(((n, m) for n, m in others.items() if m.axis == axis), (name, found))
     if axis == "t" or name is None:
         return axis, Ruler(dimension)
-    if axis is None and array.ndim > 1 and array.coords[name].dtype.kind not in "fiu":
+    if axis is None and (name == "node" or array.coords[name].dtype.kind not in "fiu"):
         return None, Ruler(dimension)
     return axis, Ruler(dimension, _points(array, name), bool(found and found.is_degrees))
 
@@ -155,12 +187,17 @@ def _rulers(array: Any, is_timed: bool) -> dict[str, Ruler]:
             found |= {ruler.dimension: (axis, ruler) for axis, ruler in lines.items()}
     times = [d for d, (axis, _) in found.items() if axis == "t"]
     if is_timed and not times:
-        times = [d for d, (axis, _) in found.items() if axis is None][:1]
+        times = [d for d, (axis, _) in found.items() if axis is None and d != "node"][:1]
     elif array.ndim == 1 and not (is_timed or stated or array.coords):
         times = []
     space = [pair for d, pair in found.items() if d not in times]
     rulers = {"x": space[0][1]} if len(space) == 1 else {a: ruler for a, ruler in space if a}
     is_line_in_doubt = len(space) == 1 and bool(times) and space[0][0] is None and not is_timed
+    if is_line_in_doubt:  # unless it is one of nodes
+        line = rulers["x"]
+        is_line_in_doubt = line.dimension != "node" and not (
+            line.points is None and names_along(array, line.dimension)
+        )
     if (
         len(times) > 1
         or is_line_in_doubt
@@ -169,9 +206,9 @@ def _rulers(array: Any, is_timed: bool) -> dict[str, Ruler]:
     ):
         example = ",".join(f"{a}={d}" for a, d in zip("xyt", array.dims[::-1], strict=False))
         raise ValueError(
-            f"the map has the dimensions {array.dims}, and it is not clear which is x, y, z or "
-            "the time; select one field and name its dimensions so, or tell read_map, as in "
-            f"axes={example!r}."
+            f"the map has the dimensions {array.dims}, and it is not clear which is x, y, z, "
+            "the node or the time; select one field and name its dimensions so, or tell "
+            f"read_map, as in axes={example!r}."
         )
     return rulers | ({"t": Ruler(times[0])} if times else {})
 

@@ -10,15 +10,16 @@ from .._maps.gridded import Gridded, during, is_in_time, maps_in
 from .scheme_traits import SchemeTraits
 
 _MOST_KNOTS, _SAMPLED_POINTS = 2**11, 64
+_INSTANT = 2.0**-22  # of the run: the shortest time that float32 surely tells apart
 
 
 def knots_of(tree: Any, span: tuple[float, float]) -> np.ndarray:
     """For all its maps in time, with the ends of `span`. It is empty if there are none."""
-    found = [_telling(during("a map", x, span)) for x in filter(is_in_time, maps_in(tree))]
+    found = [_telling(during("a map", x, span), span) for x in filter(is_in_time, maps_in(tree))]
     return np.unique(np.clip(np.concatenate([span, *found]), *span)) if found else np.zeros(0)
 
 
-def _telling(gridded: Gridded) -> np.ndarray:
+def _telling(gridded: Gridded, span: tuple[float, float]) -> np.ndarray:
     """Of a very long table: the sharpest bends with their neighbours, and a stretch of the rest."""
     times = np.array(gridded.moments)
     kept = np.arange(len(times))
@@ -27,9 +28,11 @@ def _telling(gridded: Gridded) -> np.ndarray:
         values = np.nan_to_num(values[:, :: -(-values.shape[1] // _SAMPLED_POINTS)])
         sharpest = np.argsort(abs(np.diff(values, 2, axis=0)).max(axis=1))[-_MOST_KNOTS // 6 :]
         kept = np.union1d(sharpest[:, None] + np.arange(3), kept[:: len(kept) * 2 // _MOST_KNOTS])
+    # A jump is a steep ramp to one side, since a step that is centred there sees no mean.
+    if gridded.hold:
+        return (times[kept] + _INSTANT * max(map(abs, span)) * np.array([[-1], [5]])).ravel()
     if not gridded.classes:
         return times[kept]
-    # A jump halfway, as a steep ramp to one side: a step that is centred there sees no mean.
     kept = kept[kept < len(times) - 1]
     gaps = times[kept + 1] - times[kept]
     return (times[kept] + gaps * np.array([[0.4999], [0.502]])).ravel()
@@ -42,7 +45,9 @@ def with_knots(events: Events, knots: np.ndarray) -> Events:
     xp = namespace(events)
     times = xp.sort(xp.concatenate([events.times, knots.astype(events.times.dtype)]))
     gaps = xp.clip(xp.searchsorted(events.times, times[:-1], "right") - 1, 0, len(events.times) - 2)
-    return events._replace(times=times, is_event=events.is_event[gaps])
+    jumps = knots[:-1][np.diff(knots) < 7 * _INSTANT * abs(knots).max()].astype(times.dtype)
+    is_jump = xp.isin(times[:-1], jumps) & (xp.diff(times) > 0)
+    return events._replace(times=times, is_event=events.is_event[gaps] | is_jump)
 
 
 class Bends(NamedTuple):

@@ -54,7 +54,7 @@ def _plain(tree: Any, maps: Maps) -> Any:
         record = {"gridded": name, "digest": digest, "positions": tree.positions}
         if not tree.is_sampled:
             record |= {key: getattr(tree, field) for key, field in _MAP_FIELDS.items()}
-        return _plain(record, maps)
+        return _plain(record | ({"hold": True} if tree.hold else {}), maps)
     if isinstance(tree, ByAxis):
         return {"by_axis": _plain(tree.values, maps)}
     if isinstance(tree, Network):
@@ -203,7 +203,7 @@ def _revived(name: str, value: Any, maps: Maps) -> Any:
 def _revived_map(record: SettingsRecord, maps: Maps) -> Gridded:
     fields = {field: record.get(key) for key, field in _MAP_FIELDS.items() if key != "times"}
     return changed(
-        Gridded(maps[record["gridded"]], record.get("times")),
+        Gridded(maps[record["gridded"]], record.get("times"), hold=record.get("hold", False)),
         positions=tuple(shares and tuple(shares) for shares in record["positions"]),
         is_sampled="times" not in record,
         # Its shape was judged when it first ran.
