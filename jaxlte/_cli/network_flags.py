@@ -12,6 +12,7 @@ from .._coefficients.by_node import NodeNames, positions_of
 from .._models.species import Names, for_each, listed, naming
 from .._problems.headings import Role
 from .._problems.network import Network
+from .._problems.node_files import IsMatrix
 from .._problems.node_tables import read_by_node
 from .flags import stacked
 from .value_flags import existing_file
@@ -20,10 +21,11 @@ network_options = stacked(
     click.option(
         "--network",
         metavar="FILE",
-        help="A CSV file of from,to,rate, in place of a box. --u0, --diffusivity and --param then "
-        "also take NODE=NUMBER, repeatably, and they and --noise a CSV file of names and values.",
+        help="A table of from,to,rate or a matrix, in place of a box. --u0, --diffusivity and "
+        "--param then also take NODE=NUMBER, repeatably, and they and --noise a table of names and "
+        "values.",
     ),
-    click.option("--sizes", help="Of its nodes: a number, or a CSV file of name,size."),
+    click.option("--sizes", help="Of its nodes: a number, or FILE[:NAMES,SIZES], a table."),
     click.option("--undirected", is_flag=True, help="Each of its edges goes both ways."),
 )
 
@@ -34,7 +36,13 @@ def network_from(file: str | None, sizes: str | None, undirected: bool) -> Netwo
             raise ValueError("--sizes and --undirected describe --network; add it, or drop them.")
         return None
     number = _number("1" if sizes is None else sizes)
-    return Network.from_edges(file, sizes if number is None else number, not undirected)
+    given = sizes if number is None else number
+    try:
+        return Network.from_edges(file, given, not undirected)
+    except IsMatrix:
+        if undirected:
+            raise ValueError(f"{file} is a matrix, with both ways; drop --undirected.") from None
+    return Network(file, given)
 
 
 def refuse_grid_options(**given: Any) -> None:
@@ -113,10 +121,10 @@ def _layered(
 
 
 def _column_of_file(option: str, text: str, column: str) -> tuple[Path, Role] | None:
-    """FILE, or FILE:COLUMN."""
-    stem, _, name = text.rpartition(":")
+    """FILE, FILE:COLUMN or FILE:NAMES,COLUMN."""
+    stem = text.rpartition(":")[0]
     if stem and os.path.exists(os.path.expanduser(stem)):
-        return Path(stem).expanduser(), Role(name, is_required=True)
+        return Path(text), Role(column)
     is_typed = "=" in text and not os.path.exists(text)
     if is_typed or _number(text) is not None or not (path := existing_file(option, stem or text)):
         return None

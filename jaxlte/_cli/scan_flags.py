@@ -6,11 +6,12 @@ import click
 import numpy as np
 from jaxtyping import Float
 
+from .._scans.points import MOST_POINTS
+
 Over = dict[str, Float[np.ndarray, "_"]]
 
 _FORMS = "NAME=V,V,... or NAME=FIRST:LAST:COUNT, to which :log gives equal ratios"
 _NO_PARAMS = {"noise", "u0", "diffusivity", "velocity", "correlation_length", "smoothness"}
-_MOST_VALUES = 10**6
 
 over_option = click.option(
     "--over", multiple=True, required=True, metavar="NAME=VALUES", help=f"{_FORMS}; repeatable."
@@ -35,7 +36,7 @@ def _values(text: str) -> Float[np.ndarray, "_"]:
         return np.array(text.split(","), float)
     first, last, count = text.removesuffix(":log").split(":")
     is_log, ends = text.endswith(":log"), (float(first), float(last))
-    if not 2 <= int(count) <= _MOST_VALUES or (is_log and ends[0] * ends[1] <= 0):
+    if not 2 <= int(count) <= MOST_POINTS or (is_log and ends[0] * ends[1] <= 0):
         raise ValueError(text)
     return (np.geomspace if is_log else np.linspace)(*ends, int(count))
 

@@ -8,21 +8,25 @@ from typing import Any
 import numpy as np
 
 from .._core import checks
+from .._core.memory import fits_in_memory
 from .._formulas.formula import suggestion
 from .._maps.grid import COORDINATES
 
 Names = tuple[str, ...]
 
 _TAKEN = (*COORDINATES, "t")
+# The analysis of an equation holds arrays of species by species, for each of many states.
+_BYTES_FOR_A_PAIR = 1500.0
 
 
 def checked_names(species: int | Sequence[str]) -> Names:
     """A count gives u0, u1 and so on, as a function indexes them."""
     if isinstance(species, int | numbers.Number):
-        return tuple(f"u{k}" for k in range(checks.count("species", species)))
+        return tuple(f"u{k}" for k in range(_fitting(checks.count("species", species))))
     if isinstance(species, str) or not all(isinstance(name, str) for name in species):
         raise ValueError(f"species must be a count or a list of names, got {species!r:.80}.")
     names = tuple(map(str, species))
+    _fitting(len(names))
     if not names:
         raise ValueError("there are no species; give at least one.")
     for index, name in enumerate(names):
@@ -33,6 +37,12 @@ def checked_names(species: int | Sequence[str]) -> Names:
         if name in names[:index]:
             raise ValueError(f"the species {name} is named twice; keep one.")
     return names
+
+
+def _fitting(count: int) -> int:
+    remedy = "use fewer, or make places and classes the nodes of a Network"
+    fits_in_memory(f"a model of {count:,} species", _BYTES_FOR_A_PAIR * count**2, remedy)
+    return count
 
 
 def listed(names: Sequence[str]) -> str:

@@ -3,16 +3,17 @@
 import operator
 import unicodedata
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from .._coefficients.by_node import places_among
+from .._coefficients.by_node import labels_of, places_among
+from .._core import checks
 from .._core.tracing import Numeric, known
 from .headings import EDGE, SIZE
-from .node_files import Columns, is_path
+from .node_files import Columns, heads_matrix, is_path
 from .node_tables import (
     Named,
     as_numbers,
@@ -45,14 +46,18 @@ def edge_list(edges: Any, sizes: Any, directed: bool) -> EdgeList:
     graph = edges if _is_graph(edges) else None
     found = _columns(edges)
     names, ends = numbered(found.names, found.place)
-    named = _named_sizes(sizes, graph)
     nodes = names if graph is None else _graph_nodes(graph)
+    named = _named_sizes(sizes, nodes, graph)
 
     def lacks_a_size(node: int) -> str:
         rows = np.flatnonzero((ends == node).any(axis=1) & (graph is None))
         where = f" ({found.place(rows[0])})" if len(rows) else ""
         source = sizes if is_path(sizes) and graph is None else "sizes"
-        return f"the node {nodes[node]!r}{where} is not in {source}; give every node a size"
+        fault = f"the node {nodes[node]!r}{where} is not in {source}; give every node a size"
+        if source != "sizes":
+            return f"{fault}, or name the columns of names and sizes, as in FILE:code,population"
+        has_zero = isinstance(nodes[node], str) and nodes[node].startswith("0")
+        return fault + ", and keep leading zeros with dtype=str in pandas" * has_zero
 
     if named is not None:
         places_among(nodes, named.names, lacks_a_size)
@@ -64,7 +69,7 @@ def edge_list(edges: Any, sizes: Any, directed: bool) -> EdgeList:
     if not order:
         raise ValueError(f"edges is empty; give {_FORMS}, or name the nodes in sizes.")
     ends = places_among(names, order, str)[ends]
-    if found.has_others:
+    if found.others:
         _warn_of_repeats(ends, order, found.place)
     is_directed = bool(directed) and (graph is None or graph.is_directed())
     if not is_directed:
@@ -98,8 +103,11 @@ def _columns(edges: Any) -> Columns:
 
 
 def _is_labelled_matrix(table: Any) -> bool:
-    rows = getattr(table, "index", None)
-    return rows is not None and not _counts_rows(rows) and set(rows[:99]) == set(table.columns)
+    """The names of its rows are its index, or its first column."""
+    if (rows := getattr(table, "index", None)) is None or not table.size:
+        return False
+    is_indexed = not _counts_rows(rows) and set(map(str, rows[:99])) == set(map(str, table.columns))
+    return is_indexed or heads_matrix(table.columns, table.iloc[:99, 0])
 
 
 def _place(row: int) -> str:
@@ -131,7 +139,7 @@ def _array(edges: Any) -> Columns:
             "the ends of edges cannot be traced; give triples in which only the rate is, as "
             "zip(sources, targets, rates)."
         )
-    rows = np.asarray(edges)
+    rows = checks.real_array("edges", edges) if np.ma.is_masked(edges) else np.asarray(edges)
     ends = rows[:, :2]
     if ends.dtype.kind == "f":
         for row in np.flatnonzero(~((ends == np.round(ends)) & (abs(ends) < 2**53)).all(1))[:1]:
@@ -140,11 +148,18 @@ def _array(edges: Any) -> Columns:
                 "numbers of nodes; give rows of (from, to, rate), or a matrix to Network(rates)."
             )
         ends = ends.astype(np.int64)
+    if len(rows) == 3 and (rows.diagonal() == 0).all():
+        warnings.warn(
+            "edges is square with a diagonal of 0, and was read as three edges. Confirm it with a "
+            "list of triples, or pass a matrix to Network(rates).",
+            stacklevel=5,
+        )
     return Columns(list(ends.T), as_numbers(rows[:, 2], "rate", _place), _place)
 
 
 def _graph_edges(graph: Any) -> Columns:
-    rows = list(graph.edges(data=True))
+    default = _defaults(graph, "edge")
+    rows = [(source, target, default | data) for source, target, data in graph.edges(data=True)]
     key = next((key for key in ("rate", "weight") if any(key in row[2] for row in rows)), None)
     if rows and key is None:
         raise ValueError(
@@ -159,11 +174,16 @@ def _graph_edges(graph: Any) -> Columns:
     return Columns(ends, as_numbers([row[2].get(key) for row in rows], str(key), place), place)
 
 
+def _defaults(graph: Any, kind: str) -> dict[str, Any]:
+    """NetworkX keeps those of a GraphML file apart from the edges and nodes."""
+    return dict(getattr(graph, "graph", {}).get(f"{kind}_default", {}))
+
+
 def _graph_nodes(graph: Any) -> list[Any]:
     return each_once(Named(list(graph.nodes), None, lambda k: f"the graph's node {k}")).names
 
 
-def _named_sizes(sizes: Any, graph: Any) -> Named | None:
+def _named_sizes(sizes: Any, nodes: Sequence[Any], graph: Any) -> Named | None:
     """None if they are one number, or are in the order of the nodes."""
 
     def by_name(names: Any, values: Any, where: str = "sizes") -> Named:
@@ -174,13 +194,15 @@ def _named_sizes(sizes: Any, graph: Any) -> Named | None:
 
         return each_once(Named(keys, as_numbers(values, "size", place), place))
 
-    attribute = dict(graph.nodes(data=sizes)) if graph and isinstance(sizes, str) else {}
+    attribute = {}
+    if graph and isinstance(sizes, str):
+        attribute = dict(graph.nodes(data=sizes, default=_defaults(graph, "node").get(sizes)))
     if any(value is not None for value in attribute.values()):
         named = by_name(attribute, attribute.values(), "graph.nodes")
     elif attribute and "." not in sizes and "/" not in sizes:
         raise ValueError(f"sizes is {sizes!r}, but no node of the graph has that attribute.")
     elif is_path(sizes) or hasattr(sizes, "columns"):
-        named = named_values(sizes, SIZE, "sizes")
+        named = named_values(sizes, SIZE, "sizes", nodes)
     elif isinstance(sizes, Mapping):
         named = by_name(sizes, sizes.values())
     elif hasattr(sizes, "to_numpy") and hasattr(sizes, "index") and not _counts_rows(sizes.index):
@@ -198,7 +220,7 @@ def _named_sizes(sizes: Any, graph: Any) -> Named | None:
 
 
 def _counts_rows(index: Any) -> bool:
-    return type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+    return labels_of(index) == range(len(index))
 
 
 def _default_order(names: list[Any], sizes: Any) -> list[Any]:

@@ -39,6 +39,7 @@ EDGE = (
     Role("rate", ("rates", "weight")),
 )
 NODE = Role("node", ("name", "town city place site patch island region", "id label"))
+CODE = Role("code", ("id key fips geoid iso nuts zip postcode name",))
 SIZE = Role("size", ("sizes", "population pop area volume"))
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,15 @@ import numpy as np
 from jaxtyping import Int
 from scipy import sparse
 
-from .._coefficients.by_node import NodeNames, in_node_order, is_by_node, positions_of
+from .._coefficients.by_node import NodeNames, in_node_order, is_by_node, labels_of
 from .._core import checks
 from .._core.ordered_sums import added_to, longest_run
 from .._core.tracing import Numeric, known, namespace
 from .._maps.gridded import changed
 from .edge_lists import edge_list
-from .headings import EDGE
+from .headings import EDGE, SIZE
+from .node_files import heads_matrix, is_path
+from .node_tables import matrix_in, named_values
 
 Nodes = Int[np.ndarray, "edges"]
 
@@ -47,10 +50,11 @@ class Network(eqx.Module):
     """Places between which individuals move, such as towns, islands or patches.
 
     Args:
-        rates: a square matrix, dense or SciPy sparse. `rates[i, j]` is the rate at which each
-            individual moves from node i to node j. The diagonal has no effect.
-        sizes: one for all nodes, or one for each, in order or by name. u is the amount for each
-            unit of size, and white noise enters a node as 1 / √size.
+        rates: a square matrix: dense, SciPy sparse, a table, or a CSV or Excel file. `rates[i, j]`
+            is the rate at which each individual moves from node i to node j. The diagonal has no
+            effect.
+        sizes: one for all nodes, or one for each: in order, by name, or in a table or file. u is
+            the amount for each unit of size, and white noise enters a node as 1 / √size.
         names: of the nodes. By default they are numbered from 0.
     """
 
@@ -61,6 +65,10 @@ class Network(eqx.Module):
     def __init__(self, rates: Any, sizes: Any = 1.0, names: Sequence[Any] | None = None) -> None:
         if hasattr(rates, "is_directed"):
             raise ValueError("rates is a graph; pass it to Network.from_edges.")
+        if is_path(rates):
+            rates = matrix_in(rates)
+        if np.ma.is_masked(rates):
+            rates = _without_masked(rates)
         if getattr(rates, "dims", None) is not None and rates.ndim == 2:
             rates = rates.to_pandas()
         if hasattr(rates, "columns"):
@@ -93,7 +101,8 @@ class Network(eqx.Module):
 
         Args:
             edges: a table's columns are found by names such as from, to and rate, or else are
-                these three in order. A graph's edges need the attribute `rate` or `weight`.
+                these three in order. A path may name them, as in "trips.csv:home,work,share", and
+                so may that of sizes. A graph's edges need the attribute `rate` or `weight`.
             sizes: a number, an array, a dict, a Series, a table or CSV file of (name, size), or an
                 attribute of a graph's nodes. Sizes by name set the order of the nodes, and may add
                 some that have no edge. Else a graph keeps its order, numbered nodes are sorted,
@@ -134,24 +143,48 @@ class Network(eqx.Module):
         return Wiring(self.names, *at), self.rates[at]
 
 
-def _from_table(table: Any, names: Sequence[Any] | None) -> tuple[np.ndarray, Any]:
+def _without_masked(rates: np.ma.MaskedArray) -> np.ndarray:
+    """As in SciPy's graphs, a masked entry is no edge. But it may stand for a rate unknown."""
+    if any(len(set(at)) > 1 for at in np.argwhere(rates.mask & (rates.data != 0))):
+        warnings.warn(
+            "rates has masked entries, which were taken as no edge. Confirm it with "
+            "rates.filled(0), or fill in their rates.",
+            stacklevel=1,
+        )
+    return rates.filled(0)
+
+
+def _from_table(table: Any, names: Sequence[Any] | None) -> tuple[Any, Any]:
     """The matrix, and the names. The rows are where edges start, unless the axes are named so."""
+    import pandas as pd
+
+    if table.shape[1] == len(table) + 1 and heads_matrix(table.columns, table.iloc[:, 0]):
+        table = table.set_index(table.columns[0])
     titles = [str(table.columns.name), str(table.index.name)]
     if EDGE[0].columns_in(titles) == [0] or EDGE[1].columns_in(titles) == [1]:
         table = table.T
-    if type(table.columns).__name__ == "RangeIndex":
-        return table.to_numpy(), names
-    columns = _checked_names(table.columns, len(table.columns))
-    rows = columns if type(table.index).__name__ == "RangeIndex" else tuple(table.index)
-    if len(rows) != len(table) or set(map(str, rows)) != set(map(str, columns)):
+    rows, columns, counted = labels_of(table.index), labels_of(table.columns), range(len(table))
+    if rows == columns == counted:
+        return table, names
+    are_names = not (isinstance(rows, range) or isinstance(columns, range))
+    if len(rows) != len(columns) or (are_names and set(map(str, rows)) != set(map(str, columns))):
         raise ValueError(
             "rates must have a row and a column for every node, and no others; fill it up with "
             "zeros, or pass a list of edges to Network.from_edges."
         )
-    order = columns if names is None else _checked_names(names, len(columns))
-    return table.to_numpy()[
-        np.ix_(*(positions_of(order, x, "names") for x in (rows, columns)))
-    ], order
+
+    def places(what: str, axis: Any, nodes: NodeNames) -> np.ndarray:
+        return np.asarray(in_node_order(what, pd.Series(counted, axis), nodes), int)
+
+    # An axis that only counts follows the other.
+    by_rows = isinstance(columns, range) and rows != counted
+    leading = table.index if by_rows else table.columns
+    labels = _checked_names(leading, len(leading))
+    order = labels if names is None else _checked_names(names, len(labels))
+    at = places("rates", leading, order)
+    axes = {"the index of rates": table.index, "the header of rates": table.columns}
+    picks = (places(what, axis, labels)[at] for what, axis in axes.items())
+    return checks.real_array("rates", table)[np.ix_(*picks)], order
 
 
 def network_of(wiring: Wiring, rates: Numeric, sizes: Any) -> Network:
@@ -210,6 +243,9 @@ def _check_rates(
 
 
 def _checked_sizes(given: Any, names: NodeNames) -> Numeric:
+    if is_path(given) or hasattr(given, "columns"):
+        named = named_values(given, SIZE, "sizes", names)
+        given = dict(zip(named.names, named.values, strict=True))
     if not is_by_node(given):
         given = checks.number("sizes", given, minimum=0, strict=True)
         return given * np.ones(len(names), given.dtype)

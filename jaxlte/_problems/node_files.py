@@ -3,11 +3,12 @@
 Any cell may be a name, even `NA` or `001`, so rows are told from titles by their number alone.
 """
 
+import itertools
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,7 +17,11 @@ from .._core.text import CODE_PAGE, MAX_TEXT_BYTES, decoded_text, encoding_of
 from .._tables.delimiters import is_row, read_sheet
 from .._tables.numerals import MISSING, NUMBER_LIKE, numbers_in, ungrouped, unread_rows
 from .._tables.sheet import RaggedRow, Sheet
-from .headings import NODE, Role, chosen_columns, spelled
+from .._tables.workbooks import is_workbook, workbook_text
+from .headings import EDGE, NODE, Role, chosen_columns, spelled
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_TITLES = 30
 # The letters of other code pages come out in the Western one as signs, or in long runs.
@@ -29,7 +34,11 @@ class Columns(NamedTuple):
     names: list[Any]
     values: Any
     place: Callable[[int], str]  # where a row was given, for a message
-    has_others: bool = False  # the table has further columns
+    others: Mapping[str, Any] = {}  # the further columns, by their headings
+
+
+class IsMatrix(ValueError):
+    """A matrix where a list of edges was expected."""
 
 
 def is_path(value: Any) -> bool:
@@ -37,11 +46,20 @@ def is_path(value: Any) -> bool:
 
 
 def read_columns(file: Any, roles: Sequence[Role]) -> Columns:
-    """The last of `roles` is the number. A missing one is NaN."""
-    path = Path(file).expanduser()
-    sheet = read_sheet(path, _text_of(path), name_columns=len(roles) - 1)
-    if not sheet.rows:
-        raise ValueError(f"{path} has no rows; write lines of {spelled(roles)}.")
+    """The last of `roles` is the number. A missing one is NaN. FILE:A,B names the last columns."""
+    stem, _, named = os.fspath(file).rpartition(":")
+    if os.path.exists(os.path.expanduser(stem)) and not os.path.exists(os.path.expanduser(file)):
+        stated = [Role(name.strip(), is_required=True) for name in named.split(",")]
+        if len(stated) > len(roles):
+            raise ValueError(f"{file} names too many columns; name those of {spelled(roles)}.")
+        file, roles = stem, (*roles[: -len(stated)], *stated)
+    sheet = _sheet_of(file, len(roles) - 1, f"lines of {spelled(roles)}")
+    path = sheet.path
+    if roles is EDGE and _is_matrix(sheet):
+        raise IsMatrix(
+            f"{path} looks like a matrix; pass it to Network(rates). If it is a list of edges, "
+            f"give it the header {spelled(roles)}."
+        )
     header, rows = _header_and_rows(sheet, roles)
     if not rows:
         raise ValueError(f"{path} has a header, but no rows under it.")
@@ -61,12 +79,92 @@ def read_columns(file: Any, roles: Sequence[Role]) -> Columns:
         return f"{path}, line {lines[row]}"
 
     values = _numbers(cells, sheet.delimiter, roles[-1].name, place)
-    return Columns(names, values, place, width > len(roles))
+    others = {name: frame[k] for k, name in enumerate(header) if k not in chosen}
+    return Columns(names, values, place, others)
+
+
+def heads_matrix(header: Sequence[Any], firsts: Sequence[Any]) -> bool:
+    """Whether, after a corner that is no number, it repeats the names that start the rows."""
+    corner, *names = map(str, header)
+    return not NUMBER_LIKE.fullmatch(corner) and len(set(names) & set(map(str, firsts))) > 1
+
+
+def _matrix_rows(sheet: Sheet) -> list[int]:
+    """Those under any titles."""
+    return list(itertools.dropwhile(lambda k: len(sheet.cells(k)) < 2, sheet.rows)) or sheet.rows
+
+
+def _is_matrix(sheet: Sheet) -> bool:
+    top, *below = head = [sheet.cells(line) or [""] for line in _matrix_rows(sheet)[:_MOST_TITLES]]
+    if not all(NUMBER_LIKE.fullmatch(x) or MISSING.fullmatch(x) for r in below for x in r[1:]):
+        return False
+    corner = [""] * (len(top) < len(head[-1]))  # R writes none
+    if heads_matrix(corner + top, [row[0] for row in below]):
+        return True
+    body = below if len(below) == len(top) else head
+    is_square = all(len(row) == len(body) and all(map(NUMBER_LIKE.fullmatch, row)) for row in body)
+    if not is_square or _names_roles(top, EDGE):
+        return False
+    # Three edges between numbered nodes are square too.
+    values = numbers_in([x.replace(",", ".") for row in body for x in row], ".")
+    square = values.reshape(len(body), -1)
+    return len(body) != 3 or not square.diagonal().any() or bool((square[:, :2] % 1 > 0).any())
+
+
+def read_matrix(file: Any) -> tuple[list[list[str]], Float[np.ndarray, "rows columns"]]:
+    """The corner and the names of the columns, those of the rows, and the rates. Names may lack."""
+    sheet = _sheet_of(file, 2, "a square matrix")
+    rows = _matrix_rows(sheet)
+    top, width = sheet.cells(rows[0]), len(sheet.split(sheet.without_remark(rows[-1], 1)))
+    has_header = len(rows) > len(top) or not all(map(NUMBER_LIKE.fullmatch, top))
+    rows = rows[has_header:]
+    header, count = ["", *top][-len(rows) - 1 :], len(rows)  # R writes no corner
+    firsts = [(sheet.cells(line) or [""])[0] for line in rows]
+    has_index = has_header and width > count >= len(top) - 1 and heads_matrix(header, firsts)
+    if not has_index and (len(top) != count or _names_roles(top, EDGE)):
+        raise ValueError(
+            f"{sheet.path} is not a square matrix with a row and a column for every node; fill it "
+            "up with zeros, or pass a list of edges to Network.from_edges."
+        )
+    frame = sheet.frame(rows, count + has_index)
+    labels = [header] * has_header + [firsts] * has_index
+    return labels, _all_numbers(sheet, frame.iloc[:, -count:], "rate")
+
+
+def read_table(file: Any) -> "pd.DataFrame":
+    """Columns of numbers, under their names."""
+    import pandas as pd
+
+    sheet = _sheet_of(file, 0, "a header of names, and rows of numbers")
+    header = sheet.cells(sheet.rows[0])
+    if len(sheet.rows) < 2 or not header or any(map(NUMBER_LIKE.fullmatch, header)):
+        raise ValueError(f"{sheet.path} must have a header of names, and under it rows of numbers.")
+    start = int(not header[0])  # pandas and R write the numbers of the rows too
+    frame = sheet.frame(sheet.rows[1:], len(header)).iloc[:, start:]
+    return pd.DataFrame(_all_numbers(sheet, frame, "value"), columns=header[start:])
+
+
+def _all_numbers(sheet: Sheet, frame: "pd.DataFrame", what: str) -> np.ndarray:
+    def place(cell: int) -> str:
+        return f"{sheet.path}, line {frame.index[cell // frame.shape[1]]}"
+
+    cells = frame.to_numpy().ravel().tolist()
+    return _numbers(cells, sheet.delimiter, what, place).reshape(frame.shape)
+
+
+def _sheet_of(file: Any, name_columns: int, wanted: str) -> Sheet:
+    path = Path(file).expanduser()
+    sheet = read_sheet(path, _text_of(path), name_columns)
+    if not sheet.rows:
+        raise ValueError(f"{path} has no rows; write {wanted}.")
+    return sheet
 
 
 def _text_of(path: Path) -> str:
     if not path.exists() or path.is_dir():
         raise ValueError(f"there is no file {str(path)!r:.200}.")
+    if is_workbook(path):
+        return workbook_text(path)
     with path.open("rb") as file:  # it may be a pipe, which has no size
         raw = file.read(MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:

@@ -11,8 +11,8 @@ from jaxtyping import Int
 from .._coefficients.by_node import places_among
 from .._core import checks
 from .._core.tracing import Numeric, known
-from .headings import NODE, Role, chosen_columns
-from .node_files import Columns, is_path, read_columns
+from .headings import CODE, NODE, Role, chosen_columns
+from .node_files import Columns, is_path, read_columns, read_matrix
 
 # As an integer is written, or a float that holds one. 007 is a name of its own.
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,14})(\.0+)?|\d\.\d{6,}e\+(0\d|1[0-4])", re.ASCII)
@@ -41,7 +41,22 @@ def columns_of(table: Any, roles: Sequence[Role], what: str) -> Columns:
     def place(row: int) -> str:
         return f"row {row} of {what}, counted from 0"
 
-    return Columns(names, as_numbers(values, roles[-1].name, place), place, len(keys) > len(roles))
+    others = {str(key): table[key] for k, key in enumerate(keys) if k not in chosen}
+    return Columns(names, as_numbers(values, roles[-1].name, place), place, others)
+
+
+def matrix_in(file: Any) -> Any:
+    """As a DataFrame if the file names the nodes."""
+    import pandas as pd
+
+    labels, rates = read_matrix(file)
+    if not labels:
+        return rates
+    (corner, *columns), *rows = labels
+    names = [list(x) for x in _with_whole_numbers([columns, *rows])]
+    # A corner such as "to/from" names the rows first.
+    index = pd.Index(names[-1], name=re.split(r"[/\\]", corner)[0])
+    return pd.DataFrame(rates, index, names[0])
 
 
 def _plain(column: Any) -> Any:
@@ -125,9 +140,14 @@ def _hashable(name: Any, place: Callable[[int], str], row: int) -> Any:
     return name.item() if hasattr(name, "item") else name
 
 
-def named_values(table: Any, role: Role, what: str) -> Named:
+def named_values(table: Any, role: Role, what: str, nodes: Sequence[Any] = ()) -> Named:
     """The column `role` of a table with one row for each node."""
-    found = columns_of(table, (NODE, role), what)
+    found, wanted = columns_of(table, (NODE, role), what), set(map(str, nodes))
+    if wanted.isdisjoint(map(str, found.names[0])):
+        # The nodes may go by their codes. Any other column could match numbered ones by chance.
+        codes = [list(x) for name, x in found.others.items() if CODE.columns_in([name])]
+        if len(codes := [x for x in codes if wanted.intersection(map(str, x))]) == 1:
+            found = found._replace(names=_with_whole_numbers([list(map(str, codes[0]))]))
     last = len(found.values) - 1
     if last > 0 and str(found.names[0][last]).lower() in ("total", "sum", "grand total"):
         raise ValueError(f"{found.place(last)} seems to be a total, and no node; remove it.")
@@ -147,7 +167,7 @@ def each_once(given: Named) -> Named:
 
 def read_by_node(file: Any, role: Role, names: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     """The places among `names` of the nodes that a file lists, and their finite values."""
-    found = named_values(file, role, str(file))
+    found = named_values(file, role, str(file), names)
     for row in np.flatnonzero(~np.isfinite(found.values))[:1]:
         raise ValueError(
             f"{found.place(row)}: the {role.name} of {found.names[row]!r} is missing; fill it in."

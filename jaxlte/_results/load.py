@@ -21,8 +21,16 @@ def load(path: PathLike, *, lazy: bool = False) -> Result | Convergence:
 
     Paths are mapped from the file, and read only when used, if they pass 64 MiB or if `lazy`.
     """
-    from .._files import netcdf, streaming
+    from .._files import netcdf, rows, streaming
 
+    # Earlier releases wrote NetCDF under any name.
+    if rows.is_csv(path) and (file := Path(path).expanduser()).is_file():
+        with file.open("rb") as stream:
+            if stream.read(4) not in netcdf.SIGNATURES:
+                raise ValueError(
+                    f"{path} is not a NetCDF file, and a table lacks a result's settings. Read it "
+                    "with pandas.read_csv, or save the result under a name that ends in .nc."
+                )
     with netcdf.open_result(path) as dataset, netcdf.reading(path):
         kind = dataset.attrs["kind"]
         if kind == "convergence":

@@ -164,10 +164,21 @@ class Result(eqx.Module):
         return variables, {"structure": structure}
 
     def save(self, path: PathLike) -> None:
-        """Write a NetCDF file, atomically. `jaxlte.load` reads it back."""
-        from .._files.netcdf import write
+        """Write a NetCDF file, atomically. `jaxlte.load` reads it back.
 
-        write(self.to_xarray(), path)
+        A name that ends in .csv gives a tidy table for other programs, which `load` cannot read.
+        """
+        from .._files.netcdf import write
+        from .._files.rows import is_csv, write_tidy
+
+        if is_csv(path):
+            write_tidy(self._table(), path)
+        else:
+            write(self.to_xarray(), path)
+
+    def _table(self) -> "xarray.Dataset":
+        """The values, without the start, the cells and the maps."""
+        return self.to_xarray().drop_vars([self._start, "cells", *self._maps])
 
 
 class PathResult(Result):

@@ -51,6 +51,9 @@ class Scan(Result):
     def to_xarray(self) -> "xarray.Dataset":
         return super().to_xarray().set_coords(list(map(_label, self.over)))
 
+    def _table(self) -> "xarray.Dataset":
+        return super()._table().set_coords("dt")
+
     @classmethod
     def _stored_fields(cls, dataset: "xarray.Dataset") -> dict[str, Any]:
         from .._files.pytrees import tree_of

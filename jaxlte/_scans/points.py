@@ -2,13 +2,17 @@
 
 import hashlib
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._core import checks
+from .._problems.node_files import is_path, read_table
+
+MOST_POINTS = 10**6
 
 
 class Point(NamedTuple):
@@ -44,14 +48,24 @@ class Points(NamedTuple):
 
 
 def checked_points(over: Any) -> Points:
-    columns = _columns(over)
+    columns = _columns(read_table(over) if is_path(over) else over)
     if not columns:
         raise ValueError(
-            "over must be a dict from names to their values, as in {'r': [1, 2]}, or a table or "
-            f"list of dicts with one row for each point; got {over!r:.80}."
+            "over must be a dict from names to their values, as in {'r': [1, 2]}, or a table, its "
+            f"file or a list of dicts with one row for each point; got {over!r:.80}."
+        )
+    is_table = not isinstance(over, Mapping)
+    # Counted before any value is made, since a range costs nothing until then.
+    sizes = [
+        len(x) for x in columns.values() if isinstance(x, Sized) and getattr(x, "shape", None) != ()
+    ]
+    if (count := math.prod(sizes[:1] if is_table else sizes)) > MOST_POINTS:
+        raise ValueError(
+            f"over has {count:,} points, and a scan takes at most {MOST_POINTS:,}; give fewer "
+            "values, or a table of points drawn at random."
         )
     values = {str(name): _checked_values(name, x) for name, x in columns.items()}
-    return Points(values, not isinstance(over, Mapping))
+    return Points(values, is_table)
 
 
 def _columns(over: Any) -> Mapping[Any, Any]:

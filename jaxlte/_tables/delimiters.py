@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from .numerals import MISSING, NUMBER_LIKE, SPREADSHEET_ERROR, is_value, starts_as_data
 from .sheet import Sheet
+from .workbooks import DELIMITER, is_workbook
 
 # Of equals the first wins, so a comma between semicolons is a part of its cell.
 _DELIMITERS = (";", "\t", "|", ",", " ", ", ")
@@ -33,6 +34,8 @@ def read_sheet(path: Path, text: str, name_columns: int = 0) -> Sheet:
     texts = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     lines = {k: line for k, line in enumerate(texts, 1) if line.strip(blank)}
     rows = [k for k, line in lines.items() if not _is_comment(line, has_names)]
+    if is_workbook(path):
+        return Sheet(path, lines, rows, has_names, DELIMITER)
     if rows and (stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[rows[0]])):
         del lines[rows[0]]
         return Sheet(path, lines, rows[1:], has_names, stated[1])
