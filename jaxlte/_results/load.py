@@ -54,6 +54,7 @@ def read_map(
     layout: str | None = None,
     missing: float | str | None = None,
     date_format: str | None = None,
+    hold: bool = False,
 ) -> Gridded:
     """A map from NetCDF, a raster, a picture, a text table, `.npy`, `.npz`, `.mat` or JSON.
 
@@ -72,6 +73,7 @@ def read_map(
             or a list on an "uneven" one.
         missing: a number that marks missing data, if the file does not say.
         date_format: the form of dates written as text, as "%d/%m/%Y".
+        hold: whether each value holds until the next time, as for `Gridded`.
     """
     from .._files.maps import read_map
 
@@ -85,4 +87,5 @@ def read_map(
         layout=layout,
         missing=missing,
         date_format=date_format,
+        hold=hold,
     )
