@@ -19,6 +19,7 @@ from .._ensemble.eager import Runner
 from .._ensemble.progress import Progress
 from .._ensemble.run import PreparedRun
 from .._ensemble.shared_journal import journal_in
+from .._files.rows import is_csv
 from .._gradients.traced import run_traced
 from .._results.load import load
 from .._results.runs import PathResult, Result, path_result, path_variables, with_source_of
@@ -96,7 +97,7 @@ def collect_paths(
         lambda like: jax.ShapeDtypeStruct((*leading, *like.shape), like.dtype),
         collector.shapes(run.builder.domain.shape),
     )
-    if out is not None:
+    if out is not None and not is_csv(out):
         streamed = partial(_streamed, kind, run, shapes, out)
         return carry_out(run, checkpoint, out, Runner, streamed)[0]
     leaves = jax.tree.leaves(shapes)
@@ -108,7 +109,7 @@ def collect_paths(
         "use expectation or observe, which store no fields",
     )
     values, counts = carry_out(run, checkpoint, out, Runner, partial(_assembled, run, shapes))
-    return path_result(kind, values, **result_fields(run, samples, counts))
+    return saved(path_result(kind, values, **result_fields(run, samples, counts)), out)
 
 
 def _assembled(run: PreparedRun, shapes: PyTree, runner: Runner, progress: Progress) -> PyTree:

@@ -14,6 +14,7 @@ from .._core.text import decoded_text, read_text
 from .._maps.gridded import Gridded, Placement
 from .._maps.orientation import CLASSES, FROM_FILE, has_units
 from .._tables.delimiters import read_sheet
+from .._tables.workbooks import is_workbook, workbook_text
 from . import arrays
 from .readers import cf, local_gdal
 from .readers.cells import numbers_of
@@ -98,6 +99,8 @@ def read_source(request: Request) -> Source:
         return cf.open_dataset(request, start)
     if start.startswith(_TIFF):
         return from_raster(request)
+    if is_workbook(path):
+        return workbook_text(path)
     if suffix == ".npz" or (start.startswith(b"PK") and zipfile.is_zipfile(path)):
         return arrays.from_npz(path)
     opening = decoded_text(start)

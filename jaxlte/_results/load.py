@@ -70,7 +70,7 @@ def read_map(
             is days since the first date.
         axes: which column or dimension is which, by name or by number from 1: "x=lon,y=lat,t=3".
         layout: what a table is: a "matrix", a "pivot" table, a "list" of points on an even grid,
-            or a list on an "uneven" one.
+            a list on an "uneven" one, or a table with a column for each of a network's "nodes".
         missing: a number that marks missing data, if the file does not say.
         date_format: the form of dates written as text, as "%d/%m/%Y".
         hold: whether each value holds until the next time, as for `Gridded`.

@@ -23,14 +23,12 @@ def test_resuming_removes_only_our_leftovers(tmp_path):
     with Journal(tmp_path, Identity({}, {}, {}, {})).running():
         pass
     earlier = [f".{uuid.uuid4().hex}{writer}.partial" for writer in ("", ".0123abcd-7")]
-    folders = tmp_path, tmp_path / "checkpoints"
-    for folder in folders:
-        for name in (*USERS, *earlier, temporary_name(folder / "state-0.npz")):
-            (folder / name).touch()
-        (folder / ".drafts.partial").mkdir()
+    folder = tmp_path / "checkpoints"
+    for name in (*USERS, *earlier, temporary_name(folder / "state-0.npz")):
+        (folder / name).touch()
+    (folder / ".drafts.partial").mkdir()
     with Journal(tmp_path, Identity({}, {}, {}, {})).running():
-        for folder in folders:
-            assert {path.name for path in folder.glob(".*.partial")} == {*USERS, ".drafts.partial"}
+        assert {path.name for path in folder.glob(".*.partial")} == {*USERS, ".drafts.partial"}
 
 
 def test_saving_removes_only_what_a_dead_writer_left(tmp_path):

@@ -204,3 +204,25 @@ def test_limits_are_refused_at_once():
     for over in dict.fromkeys(["r", "u0", "noise"], np.ones(1000)), {"r": range(10**9)}:
         with pytest.raises(ValueError, match="1,000,000,000 points"):
             lte.scan(problem, jnp.mean, over, **RUN)
+
+
+def test_workbooks_of_maps_and_profiles():
+    matrix = workbook(pd.DataFrame(M), header=False, index=False, startrow=1, startcol=1)
+    np.testing.assert_allclose(lte.read_map(matrix).values, M[::-1].T)
+    points = pd.DataFrame({"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "depth": [1.5, 2.5, 3.5, 4.5]})
+    found = lte.read_map(workbook(points, index=False))
+    np.testing.assert_allclose(found.values, [[1.5, 3.5], [2.5, 4.5]])
+    rain = pd.DataFrame({"date": pd.date_range("2020-01-01", periods=3, freq="2D"), "rain": M[0]})
+    found = lte.read_map(workbook(rain, index=False), time_units="days")
+    np.testing.assert_allclose(found.times, [0, 2, 4])
+    workbook(pd.DataFrame({"x": [0, 1], "u": [2, 6]}), index=False)
+    model = "--drift 0 --diffusion u --noise 0 --bounds 0,inf --boundary neumann --n 4 --samples 1"
+    assert run(f"simulate {model} --u0 w.xlsx --out a.nc --quiet".split()) == 0
+    assert lte.load("a.nc").u0[2] == pytest.approx(4)
+
+
+def test_out_writes_a_table_and_replaces_it():
+    model = "--drift 1 --diffusion u --noise 0 --bounds 0,inf --boundary periodic --u0 1 --n 4"
+    for _ in range(2):
+        assert run(f"simulate {model} --t1 1 --samples 1 --out a.csv --quiet".split()) == 0
+    np.testing.assert_allclose(pd.read_csv("a.csv").u, [2] * 4, rtol=1e-5)

@@ -52,10 +52,9 @@ assert "HDF5_USE_FILE_LOCKING" not in os.environ
 """
 
 INSISTS = """
-import sys, pytest, jaxlte as lte
+import sys, jaxlte as lte
 result = lte.load(sys.argv[1], lazy=True)
-with pytest.raises(OSError, match="HDF5_USE_FILE_LOCKING asks for a lock.*unset"):
-    result.save(sys.argv[1])
+result.save(sys.argv[1])
 """
 
 

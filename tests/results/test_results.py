@@ -66,12 +66,11 @@ def test_format_2_files_open():
 
 
 def test_a_failed_write_leaves_the_old_file(solution, tmp_path, monkeypatch):
-    def fail(dataset, path, **options):
-        path.write_bytes(b"half")
+    def fail(dataset, store):
         raise OSError("disk full")
 
     (tmp_path / "run.nc").write_bytes(b"old")
-    monkeypatch.setattr(xarray.Dataset, "to_netcdf", fail)
+    monkeypatch.setattr(xarray.Dataset, "dump_to_store", fail)
     with pytest.raises(OSError, match="disk full"):
         solution.save(tmp_path / "run.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
