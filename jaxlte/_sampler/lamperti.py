@@ -110,7 +110,7 @@ def _on_host(model: _Model, precision: np.dtype) -> Tables:
 def _build(model: _Model, xp: Any) -> Tables:
     logit_axis = _trusted_axis(model, xp)
     logits, dlogit = logit_axis.nodes()
-    u, du_ds, values = _evaluate(model, logits)
+    u, du_ds, values = _evaluate(model, xp.asarray(logits))
     dy_ds = du_ds / values.g
     within, widths = piecewise.integrals(dy_ds * dlogit)
     # Summing outwards from the peak of g keeps the huge outer cells from swamping the rest.
@@ -124,7 +124,7 @@ def _build(model: _Model, xp: Any) -> Tables:
     axis = Axis(-xp.log1p(-ends[0] / scale), xp.log1p(ends[1] / scale))
     z, _ = axis.nodes()
     inverse = logit_axis.at(*_solve(edges, within, widths, xp.sign(z) * scale * xp.expm1(abs(z))))
-    inverse_u, _, at = _evaluate(model, inverse)
+    inverse_u, _, at = _evaluate(model, xp.asarray(inverse))
     ratio = at.f / at.g
     profiles = Profiles(ratio, at.dg, at.df - ratio * at.dg, at.g * at.ddg)
 
@@ -178,7 +178,7 @@ def _trusted_axis(model: _Model, xp: Any) -> Axis:
     is_bound = np.isfinite(model.bounds)
     first, last = np.where(is_bound, np.inf, 40) * [-1, 1]
     logits = xp.concatenate([xp.array([first]), xp.linspace(-40, 40, 8001), xp.array([last])])
-    u, _, values = _evaluate(model, logits)
+    u, _, values = _evaluate(model, xp.asarray(logits))
     f, g = abs(xp.nan_to_num(values.f)), abs(xp.nan_to_num(values.g))
     eps, tiny, size = xp.finfo(u.dtype).eps, xp.finfo(u.dtype).tiny, _size(model, logits, g)
     residue = xp.maximum(f / (f.max() + tiny), g / size)[np.array([0, -1])] * is_bound
