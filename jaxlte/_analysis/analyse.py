@@ -14,6 +14,7 @@ from .._models.stand_ins import StandIns
 from .._models.validity import examine_equation
 from .analysis import Analysis
 from .directions import Direction, directions_of, scalar_direction
+from .instants import refuse_instants
 from .scalar_sde import ScalarSDE, scalar_sde
 from .scope import Scope, sample_sites
 from .trajectories import STARTS, Trajectories, after_pulses, starting_states, travel
@@ -38,6 +39,7 @@ def analyse(model: Model, scope: Scope) -> Analysis:
 def _analysed(stand_ins: StandIns, scope: Scope) -> Analysis:
     equation, local = stand_ins.equation, to_working(scope.local)
     box, sde = Box(equation.limits), _sde(stand_ins, scope)
+    refuse_instants(stand_ins, scope)
     if sde is None:
         starts = np.concatenate([_known_states(x, box) for x in scope.states])
         trajectories = _travelled(stand_ins.typical, box, starts, scope)
@@ -63,6 +65,7 @@ def _analysed(stand_ins: StandIns, scope: Scope) -> Analysis:
         box=box,
         local=local,
         start=np.array([starts.min(axis=0), starts.max(axis=0)]),
+        duration=_duration(scope),
         trajectories=trajectories,
         scales=scales if sde else _of_traced_start(scales, box, detached(scope.states[0])),
         typical_scales=scales,

@@ -34,6 +34,7 @@ class Analysis:
     box: Box
     local: list[Numeric | Timed]  # what it reads of each node, in the run's precision
     start: Float[np.ndarray, "2 species"]  # the range of u0 and of the walls
+    duration: float
     trajectories: Trajectories
     # Of each species: its distance from its bound at the start, or later if that is 0.
     scales: Numeric
@@ -86,10 +87,18 @@ class Analysis:
         return linearised(self.stand_ins.typical, self.box, states, sites, self.typical_scales)[1]
 
     @functools.cached_property
+    def _paces(self) -> Paces:
+        return Paces.of(self.slopes)
+
+    @property
     def pace(self) -> float:
         """The usual rate at which departures grow or turn."""
-        paces = Paces.of(self.slopes)
-        return float(np.quantile(np.maximum(paces.growth, paces.turning), 0.9))
+        return float(np.quantile(np.maximum(self._paces.growth, self._paces.turning), 0.9))
+
+    @property
+    def turns(self) -> float:
+        """The radians through which a cycle of the species goes in the run."""
+        return float(np.quantile(self._paces.turning, 0.9)) * self.duration
 
     @functools.cached_property
     @np.errstate(all="ignore")

@@ -17,7 +17,7 @@ from .._expression.timed import Timed
 from .._maps.gridded import is_map, times_in
 from .._models.field_checks import reads_other_nodes
 from .._models.models import Model, Written, equation_of
-from .._problems.problem import Intervals, Problem, check_correlatable, correlations_of
+from .._problems.problem import Intervals, Problem, check_correlatable, correlations_of, is_lattice
 from .analyse import analyse
 from .analysis import Analysis
 from .scope import Scope
@@ -33,11 +33,16 @@ class PosedProblem(NamedTuple):
 
 
 @numpy_rules()
-def pose(problem: Problem, n: Intervals | None, span: tuple[float, float] | None) -> PosedProblem:
+def pose(
+    problem: Problem,
+    n: Intervals | None,
+    span: tuple[float, float] | None,
+    averages_start: bool = True,
+) -> PosedProblem:
     """Without a `span` it is checked at t = 0, and keeps all the times of its maps."""
     domain, span = Domain(problem, n, span), span or (0.0, 0.0)
     domain.space.check_maps(problem)
-    u0 = domain.initial_field(span[0])
+    u0 = domain.initial_field(span[0], averages_start and not is_lattice(problem))
     walls = domain.for_each(lambda species: _wall_values(species, problem, span))
     local = local_inputs(problem.model, domain.sites.coordinates, domain.data)
     states = _states(domain, u0, walls, span)

@@ -1,5 +1,7 @@
 """A drift or a noise, applied over whole fields."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ from jaxtyping import Array
 
 from .._core.blocks import Blocks, Packing, lane_by_lane
 from .._core.tracing import Numeric, working_dtype
+from .._expression.enclosure import enclosures
 from .._expression.staging import Staged
 from .._expression.timed import Timed, now
 from .._models.equation import AtSite, Equation
@@ -41,12 +44,25 @@ class Rates(eqx.Module):
         return cls(function, local if equation.reads_site(index) else [])
 
     def __call__(self, u: Blocks) -> Blocks:
-        count, rank = len(self.local), u[0].ndim
+        return self._in_lanes(lambda function, *u: function(u[-1]), u, len(u) - 1)
+
+    def widths(self, first: Blocks, second: Blocks) -> Blocks:
+        """The most by which each can differ in the box between two states, if `can_enclose` it."""
+
+        def in_lane(function: Staged, *ends: Array) -> Blocks:
+            limits = enclosures(function, ends[: len(first)], ends[len(first) :])
+            return [jnp.abs(high - low) for low, high in limits]
+
+        return self._in_lanes(in_lane, [*first, *second], len(first) - 1)
+
+    def _in_lanes(self, in_lane: Callable[..., Blocks], blocks: Blocks, others: int) -> Blocks:
+        """`in_lane` gets the function at the lane's site, and the lane's entries of `blocks`."""
+        count, rank = len(self.local), blocks[0].ndim
         local = [now(x) for x in self.local]
         local = [x.reshape(*[1] * (rank - x.ndim), *x.shape) for x in local]
 
-        def in_lane(*values: Array) -> Blocks:
+        def at_site(*values: Array) -> Blocks:
             site = (x[0] for x in values[:count])
-            return self.function.at_site(*site, *values[count:-1])(values[-1])
+            return in_lane(self.function.at_site(*site, *values[count:][:others]), *values[count:])
 
-        return lane_by_lane(in_lane, jax.tree.map(jnp.asarray, [*local, *u]))
+        return lane_by_lane(at_site, jax.tree.map(jnp.asarray, [*local, *blocks]))

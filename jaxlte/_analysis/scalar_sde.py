@@ -123,7 +123,8 @@ def scalar_sde(stand_ins: StandIns, scope: Scope) -> ScalarSDE:
         noise_scale=noise_scale[0],
         ends=ends,
         steepness=_steepness(findings[0], reach) if is_known and is_finite(bounds) else math.inf,
-        is_driftless=bool(findings) and not any(found.values.f.any() for found in findings),
+        is_driftless=bool(findings)
+        and not (section.inputs or any(x.values.f.any() for x in findings)),
         form=_form(values.f, values.g, unit / 2, vanishes[0] & vanishes[1]) if has_form else None,
         obstacle=next(filter(None, (found.obstacle for found in findings)), ""),
         vanishes=(vanishes[0], vanishes[1]),

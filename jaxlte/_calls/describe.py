@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checkpoints import fingerprints
 from .._checkpoints.digests import is_jaxltes
-from .._checkpoints.identity import Identity, map_remarks
+from .._checkpoints.identity import AVERAGES_START, Identity, map_remarks
 from .._checkpoints.sampled_values import condensed_u0, run_probes
 from .._core.tracing import Numeric, known
 from .._ensemble.collectors import Applying, FirstPassage, KeepValues
@@ -20,7 +20,7 @@ from .._schemes.names import scheme_name
 
 def _described(run: PreparedRun, samples: int) -> tuple[SettingsRecord, Maps]:
     options, domain = run.options, run.builder.domain
-    return describe_run(
+    settings, maps = describe_run(
         domain.problem,
         options.key,
         n=domain.space.n,
@@ -34,6 +34,7 @@ def _described(run: PreparedRun, samples: int) -> tuple[SettingsRecord, Maps]:
         reaction=run.reaction,
         noise_law=str(run.builder.equation.analysis.noise_kind),
     )
+    return settings | {AVERAGES_START: options.averages_start}, maps
 
 
 def problem_fingerprints(run: PreparedRun) -> fingerprints.Fingerprints:
@@ -79,7 +80,8 @@ def identity_of(run: PreparedRun) -> Identity:
     job, builder, options = run.job, run.builder, run.options
     settings, collector = _described(run, options.samples)[0], job.collector
     del settings["version"], settings["is_default_dt"]
-    remarks = {"dt_reason": settings.pop("dt_reason")} | map_remarks(builder.domain.problem)
+    remarks = {name: settings.pop(name) for name in ("dt_reason", AVERAGES_START)}
+    remarks |= map_remarks(builder.domain.problem)
     settings |= {
         "batch_size": job.batch_size,
         "devices": run.layout.width,

@@ -112,7 +112,8 @@ def _stored_options(solution: Solution, action: str) -> CallOptions:
     steps = np.round((np.asarray(solution.ts, float) - t0) / settings["dt"])
     ts = np.clip(t0 + steps * settings["dt"], t0, t1)
     n, samples, dt = None if solution.nodes else settings["n"], settings["samples"], settings["dt"]
-    return CallOptions(n, t1, samples, key, dt, scheme, ts, t0=t0, dt_reason=reason)
+    options = CallOptions(n, t1, samples, key, dt, scheme, ts, t0=t0, dt_reason=reason)
+    return options.replace(averages_start=settings.get("averages_start", False))
 
 
 def _stored_scheme(settings: SettingsRecord) -> Scheme:

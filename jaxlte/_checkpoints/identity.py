@@ -17,7 +17,7 @@ from .sampled_values import PREFIX, probes_agree
 FORMAT_VERSION = 2
 # What may alter a fingerprint of each kind, though the user has changed nothing.
 _RESTS_ON = {"program": ("JAX",), "values": ("JAX", "NumPy"), "code": ("JAX", "Python")}
-_AVERAGES_MAPS = "averages_maps"
+_AVERAGES_MAPS, AVERAGES_START = "averages_maps", "averages_start"
 
 
 def map_remarks(problem: Problem) -> SettingsRecord:

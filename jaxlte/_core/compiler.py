@@ -72,11 +72,17 @@ def compiled(
     return _compiled(function, platform, splits_kernels, hurried_level())
 
 
+def compiled_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a short run on the CPU, which would wait longer for the compiler than for its steps."""
+    return _compiled(function, "cpu", False, 1)
+
+
 @functools.cache
 def _compiled(
-    function: Callable[..., Any], platform: str, splits_kernels: bool, _: int | None
+    function: Callable[..., Any], platform: str, splits_kernels: bool, level: int | None
 ) -> Callable[..., Any]:
-    return eqx.filter_jit(function, compiler_options=compiler_options(platform, splits_kernels))  # type: ignore[call-overload]
+    options = _cpu_options(splits_kernels, level) if platform == "cpu" else {}
+    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
 
 @functools.cache

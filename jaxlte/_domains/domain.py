@@ -32,6 +32,7 @@ from .._problems.problem import (
 from .grid_space import GridSpace
 from .space import WORKING_ARRAYS
 from .species_domain import SpeciesDomain
+from .start_means import cell_means
 
 T = TypeVar("T")
 
@@ -168,10 +169,19 @@ class Domain:
         return dataclasses.replace(placed, values=values)
 
     @numpy_rules()
-    def initial_field(self, t0: float = 0.0) -> Numeric:
-        """The checked values, of a field's shape or with one such field for each path."""
+    def initial_field(self, t0: float = 0.0, averages: bool = False) -> Numeric:
+        """The checked values, of a field's shape or with one such field for each path.
+
+        With `averages`, a u0 that jumps gives each cell its mean.
+        """
+
+        def field(species: SpeciesDomain) -> Numeric:
+            if averages and (means := cell_means(species)) is not None:
+                species = _with_problem(species, changed(species.problem, u0=means))
+            return species.initial_field(t0)
+
         fields = [
-            naming(name)(species.initial_field)(t0)
+            naming(name)(field)(species)
             for name, species in zip(self.species_names or [None], self.species, strict=True)
         ]
         counts = {len(field) for field in fields if field.ndim > self.space.ndim}

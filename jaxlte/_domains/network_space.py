@@ -12,6 +12,10 @@ from .._problems.problem import Problem
 from .migration import Migration
 from .space import Space
 
+# The whole matrix of a step takes too long to build for more nodes.
+MOST_DENSE_NODES = 1024
+_MOST_EASY_STEPS = 2**12
+
 
 class NetworkSpace(Space):
     """A network's nodes along one axis. All are free, and its edges give the rates."""
@@ -57,7 +61,12 @@ class NetworkSpace(Space):
         """A few fast nodes need not shorten it."""
         if known(leaving := self.migration.leaving) is None or not leaving.any():
             return self.natural_step
-        return 2 / np.quantile(leaving[leaving > 0], 0.5, method="lower")
+        usual, (first, last) = (
+            2 / np.quantile(leaving[leaving > 0], 0.5, method="lower"),
+            self.sites.span or (0, 0),
+        )
+        # A whole matrix takes any step at one cost, and each further step only adds rounding.
+        return max(usual, (last - first) / _MOST_EASY_STEPS * (self.size <= MOST_DENSE_NODES))
 
     def check_maps(self, problem: Problem) -> None:
         """Its maps have a value for each node, which leaves no doubt."""

@@ -17,7 +17,7 @@ from .._models.coupled import Coupled
 from .._models.models import Nagumo, Written, equation_of, named_params, species_of
 from .._problems.correlation import Matern
 from .._problems.movement import ByAxis
-from .._problems.problem import Problem, species_problems
+from .._problems.problem import Problem, is_lattice, species_problems
 from .domain import Domain
 
 Values = dict[str, PyTree]
@@ -76,9 +76,9 @@ def read(domain: Domain, names: str | Sequence[str]) -> Values:
         if isinstance(given, Gridded):
             return given.values
         if part == "u0" and callable(given):
-            return (
-                domain.species[species.index(whose)] if species and whose else domain
-            ).initial_field()
+            fields = domain.initial_field(averages=not is_lattice(problem))
+            is_one = species and whose
+            return domain.with_species_first(fields)[species.index(whose)] if is_one else fields  # type: ignore[union-attr]
         if not is_number(given):
             raise ValueError(
                 f"{name} is a formula or function, which has no number of its own. Give it as a "

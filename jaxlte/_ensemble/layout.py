@@ -216,3 +216,11 @@ def _gathered(tree: PyTree) -> PyTree:
         for part, sent, x, leaf in zip(parts, words, wide, leaves, strict=True)
     )
     return jax.tree.unflatten(structure, restored)
+
+
+def local_cpus() -> list[Any]:
+    """There are none if JAX was told to use an accelerator alone."""
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError:
+        return []

@@ -31,6 +31,8 @@ class CallOptions(eqx.Module):
     dt_reason: str | None = eqx.field(static=True)  # if the user did not choose `dt`
     # False for a study, which keeps the scheme's own step and is meant to be coarse.
     is_resolved: bool = eqx.field(static=True)
+    fineness: float = eqx.field(static=True)  # divides the substeps of the drift's flow
+    averages_start: bool = eqx.field(static=True)  # over the cells, if it jumps
 
     def __init__(
         self,
@@ -47,8 +49,11 @@ class CallOptions(eqx.Module):
         t0: float = 0.0,
         dt_reason: str | None = None,
         is_resolved: bool = True,
+        fineness: float = 1.0,
+        averages_start: bool = True,
     ) -> None:
         self.dt_reason, self.is_resolved = dt_reason, is_resolved
+        self.fineness, self.averages_start = fineness, averages_start
         self.n = None if n is None else checked_intervals(n)
         self.scheme = resolve_scheme(scheme)
         self.samples = checks.count("samples", samples)

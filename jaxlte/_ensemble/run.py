@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from .._analysis.posed import PosedProblem, pose
 from .._checkpoints.folder import stored_settings
-from .._checkpoints.identity import as_it_began
+from .._checkpoints.identity import AVERAGES_START, as_it_began
 from .._core import bits
 from .._core.atomic import PathLike
 from .._core.mode import Mode
@@ -75,7 +75,9 @@ def prepare(
     devices = resolve_devices(options.devices)
     stored = settings_in(checkpoint, devices) if stored is None else stored
     problem = as_it_began(problem, stored)
-    posed = pose(problem, options.n, (options.t0, options.t1))
+    if stored:
+        options = options.replace(averages_start=stored.get(AVERAGES_START, False))
+    posed = pose(problem, options.n, (options.t0, options.t1), options.averages_start)
     plan = plan_steps(posed, options, stored)
     schedule = plan_schedule(options.t0, options.t1, plan.steps, options.ts)
     mode = Mode.of(
@@ -99,7 +101,9 @@ def bind(
     devices, stored = resolve_devices(options.devices), stored or {}
     domain, scheme = posed.domain, _with_array_leaves(batched(options.scheme))
     space, shape, duration = domain.space, domain.shape, options.t1 - options.t0
-    builder = PartBuilder(posed, schedule.dt, is_natural=plan.is_natural, mode=mode)
+    builder = PartBuilder(
+        posed, schedule.dt, is_natural=plan.is_natural, mode=mode, fineness=options.fineness
+    )
     if builder.u0.ndim > len(shape) and len(builder.u0) != options.samples:
         raise ValueError(
             f"u0 holds {len(builder.u0)} initial fields, but samples is {options.samples}; "

@@ -2,18 +2,23 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._analysis.posed import PosedProblem
-from .._core.tracing import Numeric, known
+from .._core.tracing import Numeric, is_in_shard_map, is_traced, known
+from .._resolution.error_model import ErrorModel
 from .._resolution.error_sources import error_model_of
 from .._resolution.grid_checks import check_grid
-from .._resolution.precision import check_precision
+from .._resolution.precision import check_kept_mass, check_precision
 from .._resolution.step_choice import Request, check_steps, choose_steps
+from .._resolution.warning import warn
 from .._results.settings import SettingsRecord
 from .._schemes.scheme import BatchedScheme, default_ratio, traits_of
+from .layout import local_cpus
 from .options import CallOptions
 from .schedule import step_count
+from .trial import Trial, tried
 
 
 class StepPlan(NamedTuple):
@@ -54,10 +59,31 @@ def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord
             steps, reason = choose_steps(basis, request, natural)
         if not options.t0:  # a continued run has no choice of grid
             check_grid(posed, error_model)
-        check_precision(posed.analysis, error_model)
+        trial = _trial(posed, options, error_model, steps) if is_open else Trial()
+        if trial.factor > 1:
+            steps, reason = np.int32(steps * trial.factor), "trial"
+        check_precision(posed.analysis, error_model, trial.negligible)
         is_unresolved = check_steps(error_model, request, steps, is_ours=is_open)
+        check_kept_mass(posed, steps)
     is_natural = options.dt is None if known(natural) is None else bool(steps == natural)
     return StepPlan(steps, reason, is_natural, is_unresolved)
+
+
+def _trial(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: Numeric) -> Trial:
+    is_known = posed.analysis.is_known and not is_traced(errors, posed.u0, steps, options.scheme)
+    if not is_known or is_in_shard_map() or not (cpus := local_cpus()):
+        return Trial()
+    with jax.core.eval_context(), jax.default_device(cpus[0]):
+        trial = tried(posed, options, errors, int(steps))
+    if trial.error:
+        dt = errors.duration / int(steps) / trial.factor
+        warn(
+            f"the default dt = {dt:.4g} may be too long: without its noise, the result still "
+            f"changes by {trial.error:.0%} somewhere when the step is shortened. Pass "
+            f"dt={dt / 8:.3g}, and halve that until the result settles. That of a chaotic model "
+            "never will."
+        )
+    return trial
 
 
 def _stored_steps(stored: SettingsRecord, options: CallOptions, natural: Numeric) -> Numeric:

@@ -5,6 +5,7 @@ Unlike samples they miss nothing, however narrow, and they need none of its numb
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -38,13 +39,22 @@ class _Range(NamedTuple):
 
 def enclosure(function: Staged, first: Array, second: Array) -> tuple[Array, Array]:
     """The limits, in either order. Exact if the argument appears once, and else wider."""
-    return _ends(function.expr.fold([*function.constants, _Range(first, second)], _applied)[0])
+    return enclosures(function, [first], [second])[0]
 
 
-def can_enclose(function: Staged) -> bool:
-    """Whether every operation on the argument has a rule here. Tables and loops have none."""
+def enclosures(
+    function: Staged, firsts: Sequence[Array], seconds: Sequence[Array]
+) -> list[tuple[Array, Array]]:
+    """Those of each result, over the box between two values of each of its last inputs."""
+    fixed = function.constants[: len(function.constants) + 1 - len(firsts)]
+    return list(map(_ends, function.expr.fold([*fixed, *map(_Range, firsts, seconds)], _applied)))
+
+
+def can_enclose(function: Staged, variables: int = 1) -> bool:
+    """Whether every operation on its last inputs has a rule here. Tables and loops have none."""
+    like = [shaped(function.program.jaxpr.invars[-1].aval.shape)] * variables  # type: ignore[attr-defined]
     try:
-        jax.eval_shape(enclosure, function, shaped(), shaped())
+        jax.eval_shape(enclosures, function, like, like)
     except NotImplementedError:
         return False
     return True

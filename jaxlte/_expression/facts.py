@@ -25,18 +25,21 @@ class _Polynomial(NamedTuple):
     value: Any = None  # of a number that is written in the function
 
 
-def polynomial_degree(function: Staged, variables: int = 1) -> float:
-    """An upper bound on the degree in its last inputs, for all others; inf if there is none."""
+def polynomial_degree(function: Staged, variables: int = 1, *, may_divide: bool = False) -> float:
+    """An upper bound on the degree in its last inputs, for all others; inf if there is none.
+
+    With `may_divide`, a division by a linear term counts as a product with it.
+    """
     degrees = [0.0] * (len(function.constants) + 1 - variables) + [1.0] * variables
     results = function.expr.fold(
         list(map(_Polynomial, degrees)),
-        lambda node, operands: _Polynomial(_degree(node, operands)),
+        lambda node, operands: _Polynomial(_degree(node, operands, may_divide)),
         lambda _, value: _Polynomial(0.0, None if np.ndim(value) else value),
     )
     return max(result.degree for result in results)
 
 
-def _degree(node: Node, operands: Sequence[_Polynomial]) -> float:
+def _degree(node: Node, operands: Sequence[_Polynomial], may_divide: bool) -> float:
     degrees = [operand.degree for operand in operands]
     if not any(degrees):
         return 0.0
@@ -49,8 +52,8 @@ def _degree(node: Node, operands: Sequence[_Polynomial]) -> float:
             return degrees[0]
         case "mul" | "dot_general":
             return sum(degrees)
-        case "div" if degrees[1] == 0:
-            return degrees[0]
+        case "div" if degrees[1] <= may_divide:
+            return sum(degrees)
         case "square":
             return 2 * degrees[0]
         case "integer_pow" if node.options["y"] > 0:

@@ -281,6 +281,10 @@ class Formula(eqx.Module):
         """The text without the shorthands that it defines."""
         return self.text.rpartition(";")[2].strip()
 
+    @property
+    def operations(self) -> frozenset[str]:
+        return frozenset(node.op for node in _parse(self.text, self.used).nodes)
+
     def of(self, names: Mapping[str, Any]) -> Array:
         return jnp.asarray(_parse(self.text, self.used).fold(names)[0], float)
 

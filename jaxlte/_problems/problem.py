@@ -224,7 +224,7 @@ class _OnNetwork(NamedTuple):
             return Gridded(in_node_order("diffusivity", given, self.nodes))
         if isinstance(given, ByAxis):
             raise ValueError("ByAxis has no meaning on a network, which has no axes.")
-        return checked_diffusivity(given, 1, self.params, must_move=False)
+        return checked_diffusivity(on_nodes(given, self.nodes), 1, self.params, must_move=False)
 
     def velocity(self, given: None) -> None:
         return None
@@ -242,7 +242,9 @@ class _OnNetwork(NamedTuple):
             with jax.ensure_compile_time_eval():
                 u0 = u0.of({})
         elif is_map(u0) or is_by_node(u0):
-            u0 = in_node_order("u0", u0.values if is_map(u0) else u0, self.nodes)
+            u0 = in_node_order(
+                "u0", on_nodes(u0, self.nodes).values if is_map(u0) else u0, self.nodes
+            )
         return _checked_start(u0, 1, bounds)
 
 
@@ -401,6 +403,10 @@ def is_noisy(problem: Problem) -> bool:
     return is_on and bool(correlations_of(problem))
 
 
+def has_white_noise(problem: Problem) -> bool:
+    return is_noisy(problem) and any(x is None for x in correlations_of(problem))
+
+
 def is_lattice(problem: Problem) -> bool:
     """Whether the grid is a part of the model, because the field has no limit on finer ones.
 
@@ -409,7 +415,7 @@ def is_lattice(problem: Problem) -> bool:
     if problem.network is not None:
         return True
     white = [k for k, correlation in enumerate(correlations_of(problem)) if correlation is None]
-    if not (white and is_noisy(problem)):
+    if not has_white_noise(problem):
         return False
     if np.size(problem.length) > 1:
         return True

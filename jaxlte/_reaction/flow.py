@@ -37,6 +37,10 @@ class Flow(eqx.Module):
         """For a caller that needs no reverse derivative."""
         return self(u)
 
+    def refined(self, factor: float) -> Self:
+        """The same program, with substeps that are so much shorter where it sizes them itself."""
+        return self
+
     def again(self) -> Self:
         """With roundings of its own, or a slow drift would move two ulps at a time."""
         return dataclasses.replace(self, rounding=self.rounding.again(-1))

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from .._core.tracing import known
 from .._expression.facts import polynomial_degree
 from .._expression.timed import Timed
@@ -14,7 +16,9 @@ from .stepped_flow import CHANGE, AdaptiveFlow, FixedFlow
 _MOST_FIXED_SUBSTEPS = 2**6
 
 
-def build_flow(node: NodeSDE, share: float, *, is_mean: bool = False) -> ScalarFlow:
+def build_flow(
+    node: NodeSDE, share: float, fineness: float = 1, *, is_mean: bool = False
+) -> ScalarFlow:
     """The flow over `share` of the step. Its form does not depend on `share`.
 
     It goes with the noise's step, unless `is_mean` asks for Itô's drift, which moves the mean.
@@ -30,10 +34,10 @@ def build_flow(node: NodeSDE, share: float, *, is_mean: bool = False) -> ScalarF
     stiffness = steepness * float(known(node.step, math.inf)) / 2
     if degree == 2:
         return RiccatiFlow(*shared, largest_z(stiffness), node.mode.platform == "cpu")
-    needed = stiffness / CHANGE
+    needed = fineness * stiffness / CHANGE
     if needed <= _MOST_FIXED_SUBSTEPS:
         return FixedFlow(*shared, 2 ** math.ceil(math.log2(max(needed, 1))))
-    return AdaptiveFlow(*shared)
+    return AdaptiveFlow(*shared, np.array(CHANGE / fineness))
 
 
 def _steepness_of_correction(node: NodeSDE) -> float:

@@ -48,6 +48,7 @@ class NodeEquation:
     mode: Mode
     is_free: Numeric | None = None  # for each species and node; None if all are
     is_held_alike: bool = True  # so that the noises' amplitudes know which nodes are free
+    fineness: float = 1.0  # divides the substeps of the flow
 
     @functools.cached_property
     def scalar(self) -> NodeSDE | None:
@@ -58,8 +59,8 @@ class NodeEquation:
     def flow(self, share: float, *, is_mean: bool = False) -> Flow:
         """Over `share` of the step. It goes with the exact noises, or else moves the mean."""
         if self.scalar is not None:
-            return build_flow(self.scalar, share, is_mean=is_mean)
-        return VectorFlow.of(self.analysis, self._drift(is_mean), self.step, share)
+            return build_flow(self.scalar, share, self.fineness, is_mean=is_mean)
+        return VectorFlow.of(self.analysis, self._drift(is_mean), self.step, share, self.fineness)
 
     def _drift(self, is_mean: bool) -> VectorDrift:
         weights = [x.correction(is_mean) for x in self.noises]

@@ -1,7 +1,8 @@
 """The flow of a drift that has no closed form, by Runge–Kutta substeps."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -65,6 +66,11 @@ class _Progress(NamedTuple):
 class AdaptiveFlow(ScalarFlow):
     """A flow in which each lane halves its substep until f barely changes anywhere along it."""
 
+    change: Numeric  # as `CHANGE`
+
+    def refined(self, factor: float) -> Self:
+        return dataclasses.replace(self, change=self.change / factor)
+
     def _solve(self, u: Fields) -> Fields:
         return _adaptive((self, u))
 
@@ -74,7 +80,7 @@ class AdaptiveFlow(ScalarFlow):
         """The substep's increment, whether it is short enough, and its first two slopes."""
         increment, k1, k2, k3 = _stages(self.drift, u, h)
         travel = h * k1
-        allowed = CHANGE * jnp.abs(travel) + _few_ulps(u)
+        allowed = self.change * jnp.abs(travel) + _few_ulps(u)
 
         def exceeds(k: Fields, margin: float = 1) -> Array:
             return h * jnp.abs(k - k1) > margin * allowed

@@ -66,6 +66,14 @@ class VectorDrift(eqx.Module):
             f = each(lambda f, is_free: jnp.where(is_free, f, 0), f, split_like(self.is_free, u))
         return f
 
+    def widths(self, first: Blocks, second: Blocks) -> Blocks:
+        widths = self.rates.widths(first, second)
+        if self.is_free is None:
+            return widths
+        return each(
+            lambda x, is_free: jnp.where(is_free, x, 0), widths, split_like(self.is_free, first)
+        )
+
     def _plain(self, u: Blocks) -> Blocks:
         f = self.rates(u)
         for weight, noise in self.corrections:

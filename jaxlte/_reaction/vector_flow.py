@@ -23,6 +23,8 @@ from .._core.hints import apart, stored
 from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, known, tangent, varying_like
 from .._core.trees import replaced
+from .._expression.enclosure import can_enclose
+from .._expression.facts import polynomial_degree
 from .._expression.timed import Timed
 from .flow import Flow, Picker
 from .stepped_flow import CHANGE, MOST_ATTEMPTS
@@ -31,6 +33,10 @@ from .vector_drift import VectorDrift
 _MOST_EVEN_SUBSTEPS = 64
 # A substep that is below these shares of the flow and of the species may pass a jump of f.
 _JUMP_TIME, _JUMP_CHANGE = 2.0**-12, 2.0**-16
+# Nothing shorter than this share of the flow is looked for.
+_LEAST_SHARE = 2.0**-20
+# Up to so many radians of a cycle, `CHANGE` keeps its phase.
+_FREE_TURNS = 50
 # The substeps that a backward sweep holds at once.
 _TAPE = 8
 # Up to so many species, a small change is carried by a matrix for each node.
@@ -51,6 +57,7 @@ class VectorFlow(Flow):
 
     drift: VectorDrift
     duration: Numeric
+    change: Numeric  # the most by which f may change over a substep, relatively
     longest: Numeric  # substep, as a share of the duration
     # Changes count relative to a species' distance from its bound, plus this. It is 0 for one that
     # nothing feeds, whose smallest values lead fronts and recover from crashes.
@@ -60,22 +67,32 @@ class VectorFlow(Flow):
     one_substep_box: tuple[Numeric, Numeric] | None  # between these, one substep is known to do
     needs_no_test: bool = eqx.field(static=True)  # as that box is the bounds
     is_single: bool = eqx.field(static=True)  # one substep is likely to do
+    # The same as `floors`, for the error of each species. None if f can have no narrow feature.
+    fine_floors: Numeric | None
+    encloses: bool = eqx.field(static=True)  # f over each substep, to find such a feature
 
     @classmethod
     def of(
-        cls, analysis: Analysis, drift: VectorDrift, step: Numeric, share: float
+        cls, analysis: Analysis, drift: VectorDrift, step: Numeric, share: float, fineness: float
     ) -> "VectorFlow":
         """Its form depends on the `step`, but not on the `share` of it that is taken."""
         faces, box = analysis.faces, analysis.box
-        needed = analysis.pace * float(known(step, 0)) / CHANGE
+        # The error of a cycle's phase grows with the square of its turns.
+        change = CHANGE / fineness / max(analysis.turns / _FREE_TURNS, 1) ** (2 / 3)
+        needed = analysis.pace * float(known(step, 0)) / change
         count = min(max(math.ceil(share * needed), 1), _MOST_EVEN_SUBSTEPS)
         is_fed = ~np.where(box.inward > 0, *faces.vanishes) | (box.origin != 0)
         longest = float(known(step, math.inf)) / 2
-        boxes = (x[:2] for x in analysis.lipschitz_boxes if x.steepness * longest <= CHANGE)
+        boxes = (x[:2] for x in analysis.lipschitz_boxes if x.steepness * longest <= change)
         one_substep_box = None if drift.corrections else next(boxes, None)
+        function, blocks = drift.rates.function, len(box.bounds) if drift.is_apart else 1
+        is_smooth = polynomial_degree(function, blocks, may_divide=True) <= 4
+        # A species that the trajectories never moved has no known scale.
+        has_scale = box.distance(np.array(analysis.reach)).any(axis=0)
         return cls(
             drift,
             share * step,
+            np.array(change),
             np.array((1 + 1e-6) / count),
             0.1 * analysis.scales * is_fed,
             analysis.scales,
@@ -83,7 +100,12 @@ class VectorFlow(Flow):
             one_substep_box,
             one_substep_box is not None and np.array_equal(one_substep_box, (box.lower, box.upper)),
             needed <= 2,
+            None if is_smooth else 1e-4 * analysis.scales * is_fed * has_scale,
+            not is_smooth and can_enclose(function, blocks),
         )
+
+    def refined(self, factor: float) -> Self:
+        return dataclasses.replace(self, change=self.change / factor, longest=self.longest / factor)
 
     def __call__(self, u: Blocks) -> Blocks:
         return _flowed((self, u))
@@ -184,7 +206,7 @@ class VectorFlow(Flow):
     def _attempt(self, u: Blocks, h: Numeric, number: Numeric) -> tuple[Blocks, Array, Blocks]:
         """The new fields, how many times too long the substep was, and the first slopes.
 
-        It is short enough if f changes by at most `CHANGE` of itself, and u stays inside.
+        It is short enough if f changes by at most `change` of itself, and u stays inside.
         """
         increment, k1, k2, k3 = self._stages(u, h)
         info = jnp.finfo(u[0].dtype)
@@ -197,14 +219,31 @@ class VectorFlow(Flow):
         travel = largest(each(lambda a, weight: jnp.abs(h * a) * weight, k1, weights))
         change = largest(each(swing, u, k1, k2, k3, weights))
         allowed = jnp.maximum(
-            CHANGE * jnp.minimum(travel, 1),
+            self.change * jnp.minimum(travel, 1),
             jnp.where(h <= _JUMP_TIME * self.duration, _JUMP_CHANGE, info.tiny),
         )
         new, beyond = self._inside(each(self.rounding.again(number).add, u, increment), h)
         excess = change / allowed
+        if self.fine_floors is not None:
+            excess = jnp.maximum(excess, self._roughness(u, new, h, (k1, k2, k3)))
         for sides in beyond:
             excess = jnp.where(largest(sides) > 0, jnp.maximum(excess, 2), excess)
         return new, lax.stop_gradient(excess), k1
+
+    def _roughness(self, u: Blocks, new: Blocks, h: Numeric, slopes: tuple[Blocks, ...]) -> Array:
+        """How many times too long a substep is for a switch or a peak of f.
+
+        Each species is judged by its own size, or one that runs like a clock would hide the rest.
+        """
+        sizes = each(jnp.maximum, *(self._sizes(x, self.fine_floors) for x in (u, new)))
+        errors = each(lambda a, b, c: jnp.abs(2 * c - a - b) / (3 * self.change), *slopes)
+        if self.encloses:
+            # What the stages have not seen.
+            widths = self.drift.widths(u, new)
+            unseen = each(lambda width, a, b, _: width - 2 * jnp.abs(b - a), widths, *slopes)
+            errors = each(jnp.fmax, errors, unseen)
+        shares = largest(each(lambda error, size: h * error / size, errors, sizes))
+        return jnp.where(h > _LEAST_SHARE * self.duration, jnp.sqrt(shares) / self.change, 0)
 
     def _faces(self, u: Blocks, h: Numeric) -> list[tuple[int, Blocks, Blocks]]:
         """For each side that has a bound: the way in, the bounds, and what rounding may pass."""

@@ -10,6 +10,7 @@ from .._coefficients.sites import Sites
 from .._coefficients.varying import Varying, is_number
 from .._core.tracing import Numeric, known
 from .._domains.species_domain import SpeciesDomain
+from .._domains.start_means import jumps
 from .._maps.gridded import Gridded, is_map, maps_in
 from .._models.models import maps_of
 from .estimates import SpeciesErrors
@@ -21,7 +22,7 @@ _FINE_POINTS = 2**13
 
 
 def check_features(posed: PosedSpecies, species: SpeciesErrors, is_lattice: bool) -> None:
-    for shape in _shapes(posed, species):
+    for shape in _shapes(posed, species, is_lattice):
         _check_between_nodes(posed.domain, shape, is_lattice)
 
 
@@ -34,13 +35,14 @@ class _Shape(NamedTuple):
     slack: float  # the share of a feature that the nodes may miss
 
 
-def _shapes(posed: PosedSpecies, species: SpeciesErrors) -> Iterator[_Shape]:
+def _shapes(posed: PosedSpecies, species: SpeciesErrors, is_lattice: bool) -> Iterator[_Shape]:
     domain, visited = posed.domain, species.visited
     space, problem, model = domain.grid_space, domain.problem, domain.problem.model
     # On a small grid every feature is only a few cells wide.
     slack = 0.1 if min(space.counts) > 16 else 0.3
     is_given = isinstance(problem.u0, Gridded) or callable(problem.u0)
     is_given = is_given and not _is_averaged(domain, problem.u0)
+    is_given = is_given and (is_lattice or not jumps(domain))
     if is_given and known((problem.u0, posed.u0)) is not None:
         # A front soon forgets the size of its seed.
         is_seed = known(visited) is None or species.has_front

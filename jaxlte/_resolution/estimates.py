@@ -331,7 +331,10 @@ def _noise(species: SpeciesErrors, traits: SchemeTraits, dt: Numeric) -> Numeric
     # Where the step cannot bias the mean, or the mean may be 0, the mean square stands for it.
     is_affine = curvature.mean() * species.size <= 1e-2 * pull
     is_second = is_affine | (not finite_ends(species.bounds))
-    return xp.maximum(in_mean, xp.where(is_second, 1, 0.1) * in_square)
+    # A large mean hides the variance from the mean square. It may be ten times as far off, and
+    # what a step loses to diffusion alone is the grid's error.
+    in_variance = 0.1 * saved / (1e-4 / share + variance) * xp.minimum(3 * species.pull * dt, 1)
+    return xp.maximum(xp.maximum(in_mean, in_variance), xp.where(is_second, 1, 0.1) * in_square)
 
 
 def _early_noise(species: SpeciesErrors, dt: Numeric) -> Numeric:

@@ -48,11 +48,13 @@ class PartBuilder:
     """
 
     @numpy_rules()
-    def __init__(self, posed: PosedProblem, dt: Numeric, *, is_natural: bool, mode: Mode) -> None:
+    def __init__(
+        self, posed: PosedProblem, dt: Numeric, *, is_natural: bool, mode: Mode, fineness: float = 1
+    ) -> None:
         """`is_natural` says that `dt` is at most dx² / diffusivity, even if it is traced."""
         domain, self.u0, span, analysis = posed
         self.domain, self.dt, self.is_natural = domain, dt, is_natural
-        correlations = correlations_of(domain.problem)
+        correlations = self._correlations()
         distinct = {id(x): x for x in correlations or [None]}
         nodes = {key: _node_sde(domain, dt, mode, x) for key, x in distinct.items()}
         first = next(iter(nodes.values()))
@@ -64,10 +66,17 @@ class PartBuilder:
             mode,
             None if surely(is_free) else is_free[..., None],
             len(set(domain.for_each(lambda x: tuple(face.kind for face in x.faces)))) == 1,
+            fineness,
         )
-        domain.for_each(lambda species: inspect_ranges(species, first, span))
+        self._inspect(first, span)
+
+    def _correlations(self) -> tuple[Correlation | None, ...]:
+        return correlations_of(self.domain.problem)
+
+    def _inspect(self, node: NodeSDE, span: tuple[float, float]) -> None:
+        self.domain.for_each(lambda species: inspect_ranges(species, node, span))
         if self.equation.scalar is not None:
-            inspect_drift(domain.species[0], self.equation.scalar, span)
+            inspect_drift(self.domain.species[0], self.equation.scalar, span)
 
     @property
     @numpy_rules()

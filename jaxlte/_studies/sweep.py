@@ -72,6 +72,7 @@ def plan_task(
     for_task = options.replace(
         n=level.n,
         is_resolved=False,
+        averages_start=False,
         key=jax.random.fold_in(options.key, np.uint32(zlib.crc32(name.encode()))),
         dt=options.t1 / level.steps,
         ts=options.t1 * steps / level.steps,

@@ -19,9 +19,8 @@ from .._resolution.precision import check_precision
 from .._resolution.step_choice import Request, choose_steps
 from .._resolution.warning import withheld
 from .._schemes.scheme import default_ratio, traits_of
-from .start_means import with_cell_means
 
-_FEWEST = 4
+_FEWEST, _MOST_FINENESS = 4, 256.0
 
 
 class Size(NamedTuple):
@@ -31,12 +30,14 @@ class Size(NamedTuple):
     steps: int
     is_grid_given: bool
     species: int = 1
+    fineness: float = 1.0  # of the substeps of the drift, whose error would else be the same on all
 
     def finer(self, levels: int = 1) -> "Size":
         """Half of dx at the same ratio, or else half of dt."""
+        finer = self._replace(fineness=min(self.fineness * 2**levels, _MOST_FINENESS))
         if self.is_grid_given:
-            return self._replace(steps=self.steps * 2**levels)
-        return self._replace(n=tuple(k * 2**levels for k in self.n), steps=self.steps * 4**levels)
+            return finer._replace(steps=self.steps * 2**levels)
+        return finer._replace(n=tuple(k * 2**levels for k in self.n), steps=self.steps * 4**levels)
 
     @property
     def values(self) -> int:
@@ -52,7 +53,6 @@ def coarsest(
     problem: Problem,
     options: CallOptions,
     is_given: bool,
-    has_jump: bool,
     tried: Callable[[Domain], object],
     most_work: float,
 ) -> tuple[Size, bool]:
@@ -68,7 +68,7 @@ def coarsest(
         ).astype(int)
         n = options.n if is_given else tuple(counts.tolist())
         try:
-            posed = pose(with_cell_means(problem, n) if has_jump else problem, n, (0.0, options.t1))
+            posed = pose(problem, n, (0.0, options.t1), options.averages_start)
             tried(posed.domain)
         except OutsideError:
             if is_given or counts.prod() > 2**14:

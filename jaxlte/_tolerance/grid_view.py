@@ -1,6 +1,8 @@
 """The grid as a statistic sees it, so that it can mean the same on every grid."""
 
+import contextlib
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,6 +32,8 @@ class GridView:
         self.nodes = domain.space.names
         self.field_shape = domain.shape
         self.is_placed = False  # whether `fn` has asked where the nodes are
+        self.shares_read: set[float] = set()  # of the upper node, for each point that `at` has read
+        self._threshold: Array | None = None
         self.cells = to_working(np.broadcast_to(domain.space.cells, domain.space.shape))
 
     @property
@@ -99,7 +103,8 @@ class GridView:
     ) -> Float[Array, "..."]:
         """At points whose coordinates broadcast together, linear between the nodes of the inside.
 
-        Apply a function first, as in `at(u**2, x)`: interpolating u would smooth its noise away.
+        Where `solve` refines a line under white noise, it interpolates `fn` itself in the place.
+        Elsewhere apply a function first, as in `at(u**2, x)`, or the noise is smoothed away.
         """
         if self.nodes is not None:
             return self._at_named(values, x)
@@ -124,7 +129,20 @@ class GridView:
         nearest = np.take_along_axis(index, shares.argmax(axis=-1, keepdims=True), -1)
         field = self._at_nodes(values)
         read = field.reshape(*field.shape[:-ndim], -1)[..., np.where(shares > 0, index, nearest)]
-        return (read * to_working(shares / total)).sum(axis=-1)
+        self.shares_read.update((shares / total)[..., -1].round(9).ravel().tolist())
+        weights = to_working(shares / total)
+        if self._threshold is not None:
+            return jnp.where(self._threshold < weights[..., 1], read[..., 1], read[..., 0])
+        return (read * weights).sum(axis=-1)
+
+    @contextlib.contextmanager
+    def picking(self, threshold: Array) -> Iterator[None]:
+        """On a line, `at` then takes the upper node if its share is above this, else the lower."""
+        self._threshold = threshold
+        try:
+            yield
+        finally:
+            self._threshold = None
 
     def _at_named(self, values: ArrayLike, name: Any) -> Float[Array, "..."]:
         assert self.nodes is not None

@@ -7,12 +7,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from .._control.control_choice import Responses, responses, with_control
 from .._control.noiseless import noiseless_values
 from .._core.moments import map_moments
+from .._core.tracing import to_working
 from .._domains.domain import Domain
 from .._ensemble.collectors import KeepMoments, statistic
 from .._ensemble.eager import Runner, Watcher
@@ -20,7 +22,7 @@ from .._ensemble.layout import preferred_batch, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
 from .._expression.staging import Staged
-from .._problems.problem import Problem, is_noisy
+from .._problems.problem import Problem, has_white_noise, is_noisy
 from .coarsest import Size
 from .error_bound import Entries
 from .grid_view import GridView
@@ -30,6 +32,7 @@ Statistic = Callable[[Any, GridView], PyTree]
 FEWEST_PATHS, MOST_PATHS = 64, 2**30
 # On a CPU, the work of a batch that is small enough for a first look, and still efficient.
 _BATCH_WORK = 2**19
+_MOST_PICKS = 129
 
 
 def fewest_paths(size: Size) -> int:
@@ -37,13 +40,33 @@ def fewest_paths(size: Size) -> int:
     return FEWEST_PATHS * (4 if size.work <= _BATCH_WORK else 1)
 
 
-def staged(fn: Statistic, view: GridView) -> Staged:
+def staged(fn: Statistic, view: GridView, *, is_rough: bool = False) -> Staged:
+    """White noise makes a field so rough that the mean of two nodes is not like a value of it.
+
+    Then `grid.at` reads one node or the other, and it is the statistic that is interpolated.
+    """
+
     def of_field(u: Any) -> PyTree:
         # So that points written with jax.numpy are known.
         with jax.ensure_compile_time_eval():
             return fn(u, view)
 
-    return statistic(of_field, view.field_shape)
+    plain = statistic(of_field, view.field_shape)
+    shares = np.unique([0, *view.shares_read, 1])
+    if not is_rough or len(shares) == 2:
+        return plain
+    shares = shares if len(shares) <= _MOST_PICKS else np.linspace(0, 1, _MOST_PICKS)
+
+    def interpolated(u: Any) -> PyTree:
+        def picked(threshold: Any) -> PyTree:
+            with view.picking(threshold):
+                return jax.tree.map(lambda x: jnp.asarray(x).astype(u.dtype), of_field(u))
+
+        each = jax.vmap(picked)(to_working((shares[1:] + shares[:-1]) / 2))
+        weights = to_working(np.diff(shares))
+        return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), each)
+
+    return statistic(interpolated, view.field_shape)
 
 
 class Rung:
@@ -66,9 +89,12 @@ class Rung:
             batch_size=self._batch_size(options),
             key=jax.random.fold_in(options.key, size.steps % 2**32),
             is_resolved=False,
+            fineness=size.fineness,
         )
         self.fn, self.view = fn, GridView(Domain(problem, size.n))
-        self.function = staged(fn, self.view)
+        self.function = staged(
+            fn, self.view, is_rough=not size.is_grid_given and has_white_noise(problem)
+        )
         self.run = prepare(problem, KeepMoments(self.function), for_rung)
         self.paths, self._moments = 0, None
         self.rate = 0.0  # of work, once it has been timed

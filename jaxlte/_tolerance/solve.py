@@ -35,7 +35,6 @@ from .error_bound import Bound, Entries
 from .grid_view import GridView
 from .ladder import Ladder
 from .rung import FEWEST_PATHS, Rung, Statistic, staged
-from .start_means import start_jumps, with_cell_means
 
 
 @numpy_rules()
@@ -81,16 +80,15 @@ def solve(
     check_out(out)
     chosen = resolve_devices(options.devices)
     clock = Clock(Layout(chosen, len(chosen) > 1), checks.positive("max_seconds", max_seconds))
-    has_jump = not is_given and start_jumps(problem)
     # Room for the first paths of three levels.
     growth = 2 ** (np.size(problem.length) + 2)
     room = clock.budget / (growth**2 * (FEWEST_PATHS if is_noisy(problem) else 2))
     size, is_seen = coarsest(
-        problem, options, is_given, has_jump, lambda domain: staged(fn, GridView(domain)), room
+        problem, options, is_given, lambda domain: staged(fn, GridView(domain)), room
     )
 
     def build(size: Size) -> Rung:
-        return Rung(with_cell_means(problem, size.n) if has_jump else problem, fn, options, size)
+        return Rung(problem, fn, options, size)
 
     form = "{percentage:3.0f}%|{bar}| {desc}{postfix} [{elapsed}<{remaining}]"
     with progress_bar(1.0, progress, bar_format=form) as bar:

@@ -7,7 +7,7 @@ from .._coefficients.varying import coordinates_used, is_number, maps_read
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, known, surely
 from .._domains.grid_space import GridSpace
-from .._domains.network_space import NetworkSpace
+from .._domains.network_space import MOST_DENSE_NODES, NetworkSpace
 from .._domains.species_domain import SpeciesDomain
 from .forms import Dense
 from .generator import Generator, Walls
@@ -32,8 +32,8 @@ class AxisByAxis(eqx.Module):
 Heat = AxisByAxis | Series | Dense | DenseDensity
 
 # A product with a whole matrix costs about as much as the series at this many nodes for each of its
-# terms, and takes too long to build beyond the second number.
-_NODES_FOR_A_TERM, _MOST_DENSE_NODES = 32, 1024
+# terms.
+_NODES_FOR_A_TERM = 32
 
 
 def build_heat(
@@ -69,7 +69,7 @@ def _is_small(space: NetworkSpace, dt: Numeric) -> bool:
     if known((space.migration.weights, dt)) is None:
         return False
     terms = 8 + 2 * float(space.hops[0]) * float(dt)
-    return space.size <= min(_NODES_FOR_A_TERM * terms, _MOST_DENSE_NODES)
+    return space.size <= min(_NODES_FOR_A_TERM * terms, MOST_DENSE_NODES)
 
 
 def _axes_commute(space: GridSpace) -> bool:

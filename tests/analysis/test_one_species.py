@@ -103,13 +103,13 @@ def test_another_number_in_a_formula_compiles_nothing(key, compilations, which):
     assert not compilations
 
 
-def test_a_plan_compiles_nothing(compilations):
+def test_a_plan_compiles_only_its_trial(compilations):
     lte.Stepper(lte.Problem(lte.SIS(), 0.5), n=4)  # the first makes a key
     compilations.clear()
     model = lte.CustomModel("u (tanh(x) + sin(t) - u) - u (2 < t < 3)", "0.2u", HALF_LINE)
     walls = lte.Dirichlet("1 + 0.2 sin(t)")
     lte.Stepper(lte.Problem(model, "exp(-x^2)", walls, 9, "1 + 0.5 cos(x)"), n=37, t1=5)
-    assert not compilations
+    assert len(compilations) == 1
 
 
 @pytest.mark.parametrize("diffusion", ["u^p", "-p u"])
@@ -128,7 +128,7 @@ def test_it_has_the_same_gradient_through_the_exact_reaction(key):
             options = {"n": 4, "t1": 0.25, "samples": 64, "scheme": "lte-exact", "key": key}
             return lte.expectation(problem, jnp.mean, **options).mean[0]
 
-        return jax.grad(mean)(1.0)
+        return float(jax.grad(mean)(1.0))
 
     assert slope(1) == pytest.approx(slope(0), rel=1e-3)
 

@@ -28,7 +28,7 @@ def prepare(problem, key, **options):
     ("problem", "t1", "cause", "mass"),
     [
         (lte.Problem(lte.Nagumo(0.25, 0), "x < 100", lte.Neumann(), 500), 200, "a front", 170),
-        (posed("0", "abs(x - 50.4) < 0.3", 100), 1, "u0 has a feature", 0.6),
+        (posed("0", "exp(-((x - 50.4) / 0.3)^2)", 100), 1, "u0 has a feature", 0.532),
         (posed("abs(x - 50.4) < 0.3", 0, 100), 1, "the drift has a feature", 0.6),
         (posed("-u", 0, 300, boundary=lte.Dirichlet(1)), 9, "a layer", 2),
     ],
@@ -122,7 +122,7 @@ def test_a_front_on_slow_ground(key):
     ("problem", "cause"),
     [
         (posed("(0.4(abs(x - 50) < 1.7) - 0.2)u - u^2/1000", 10, 100), "the drift has"),
-        (posed("-0.01u", "1000(abs(x - 50) < 2)", 100), "u0 has"),
+        (posed("-0.01u", "1000 exp(-((x - 50) / 0.7)^2)", 100), "u0 has"),
         (posed("0", "x < 50", 100, mask="abs(x - 51) > 0.5"), "the mask has"),
         (posed("0", "x < 50", 100, diffusivity="10 - 9.99(abs(x - 21) < 0.25)"), "diffusivity"),
         (posed("0", 0, 0.1, boundary=lte.Dirichlet(100), diffusivity=1e-9), "a layer"),

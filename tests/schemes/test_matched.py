@@ -89,7 +89,7 @@ def test_a_coarse_grid_matches_a_fine_one_where_strang_does_not(noise, key):
 def test_the_law_at_n_3(key):
     u0, options = [0.2, 0.9, 0.3, 0.6], {"n": 3, "t1": 1 / 8, "samples": 10**6, "key": key}
     problem = lte.Problem(lte.Nagumo(0.25, 2.0), u0, lte.Dirichlet(0.2, 0.6))
-    estimate = lte.expectation(problem, cases.observable, scheme="matched", **options)
+    estimate = lte.expectation(problem, cases.observable, scheme="matched", dt=1 / 24, **options)
     coefficients = cases.coefficients({"model": "Nagumo", "gamma": 0.25})
     truth = kolmogorov.split_value(*coefficients, 2.0, u0, 1 / 24, 3)
     assert_within_error(estimate.mean, estimate.stderr, truth)

@@ -1,0 +1,68 @@
+"""A u0 that jumps, as its mean over each cell.
+
+At the nodes alone its mass would be off by a share of dx that changes erratically with the grid.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._coefficients.sites import Sites
+from .._core.tracing import Numeric, known, namespace
+from .._formulas.formula import Formula
+from .._maps.gridded import Gridded
+from .species_domain import SpeciesDomain
+
+_SEARCHED_POINTS, _MOST_POINTS = 2**14, 2**22
+# Points along each axis of a cell, by the dimension.
+_IN_A_CELL = (1024, 32, 8)
+_JUMPS = {"indicator", "where", "heaviside", "sign", "floor", "ceil"}
+
+
+def cell_means(species: SpeciesDomain) -> Gridded | None:
+    """None unless its u0 is a function of the place alone, and jumps."""
+    space = species.space
+    if not jumps(species):
+        return None
+    each = min(_IN_A_CELL[space.ndim - 1], int((_MOST_POINTS / space.size) ** (1 / space.ndim)))
+    values = _sampled(species, [count * max(each // 2 * 2, 2) for count in space.counts])
+    xp = namespace(values)
+    return Gridded(xp.where(xp.isfinite(values), values, np.nan), placement="cells")
+
+
+def _at(species: SpeciesDomain, sites: Sites) -> Numeric:
+    values = species.given_start(sites)
+    return namespace(values).broadcast_to(values, tuple(map(len, sites.shares)))
+
+
+def _sampled(species: SpeciesDomain, counts: Sequence[int]) -> Numeric:
+    return _at(species, species.sites.at([(np.arange(k) + 0.5) / k for k in counts]))
+
+
+def jumps(species: SpeciesDomain) -> bool:
+    """A smooth one changes a quarter as much between neighbours as over four points."""
+    u0, ndim = species.problem.u0, species.space.ndim
+    if not callable(u0) or (isinstance(u0, Formula) and not u0.operations & _JUMPS):
+        return False
+    try:
+        values = _sampled(species, [round(_SEARCHED_POINTS ** (1 / ndim))] * ndim)
+        if known(values) is None:
+            return isinstance(u0, Formula)
+        if not (isinstance(u0, Formula) or _reads_the_place_alone(species)):
+            return False
+    except (ValueError, IndexError):
+        return False  # it was written for the grid's own shape
+    for axis in range(ndim):
+        along = np.moveaxis(values, axis, 0)
+        near, far = (np.nan_to_num(abs(along[k:] - along[:-k])).max() for k in (1, 4))
+        if near > 0.6 * far and near > 1e-4 * np.nanmax(abs(values)):
+            return True
+    return False
+
+
+def _reads_the_place_alone(species: SpeciesDomain) -> bool:
+    """A function may also count the nodes, or divide by a sum over them."""
+    sites = species.sites
+    whole, doubled = (sites.at([np.tile(x, k) for x in sites.shares]) for k in (1, 2))
+    expected = np.tile(_at(species, whole), [2] * len(sites.shares))
+    return np.allclose(_at(species, doubled), expected, 1e-4, 0, equal_nan=True)

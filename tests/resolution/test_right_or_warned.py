@@ -1,0 +1,180 @@
+"""With the options left out, every node and species is right, or the call says that it is not."""
+
+import math
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, linalg
+
+import jaxlte as lte
+from tests.support import random_problems
+from tests.support.statistics import assert_within_error
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+
+HALF, LINE = (0, np.inf), (-np.inf, np.inf)
+STILL = lte.Network(np.zeros((1, 1)))
+PATCH = "0.25 (abs(x - 10) < 1)"
+
+
+def unmoving(equations, u0):
+    return lte.Problem(lte.Coupled.parse(equations, HALF), u0, network=STILL)
+
+
+def run(problem, samples=1, **options):
+    return lte.simulate(problem, samples=samples, key=jax.random.key(0), **options)
+
+
+def cycle():
+    def rate(_, logs):
+        return 1 - np.exp(logs[1]), np.exp(logs[0]) - 1
+
+    path = integrate.solve_ivp(rate, (0, 300), np.log([8, 1]), "DOP853", rtol=1e-10, atol=1e-12)
+    return unmoving("dA/dt = A - A B; dB/dt = A B - B", [8, 1]), 300, np.exp(path.y[1, -1])
+
+
+def switch():
+    equations = "dG/dt = 15; dN/dt = -0.05 N (G>500)(G<900)"
+    return unmoving(equations, [0, 100]), 365, 100 * math.exp(-0.05 * 400 / 15)
+
+
+def peak():
+    return unmoving("dA/dt = 1; dB/dt = exp(-((A-52)/0.5)^2)", 0), 365, math.sqrt(math.pi) / 2
+
+
+def test_random_problems_are_right_and_few_are_warned_of():
+    outcomes = [random_problems.error_of(random_problems.case(seed)) for seed in range(20)]
+    unwarned = [error for error, _, warnings in outcomes if not warnings]
+    assert len(unwarned) >= 18
+    assert max(unwarned) < 0.05
+
+
+def test_the_random_problems_see_a_step_that_is_too_long():
+    case = random_problems.case(2)
+    assert random_problems.error_of(case, dt=case.t1 / 14)[0] > 0.05
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_solve_covers_a_random_problem(seed):
+    _, is_covered = random_problems.solved(random_problems.case(seed, is_on_network=True))
+    assert is_covered
+
+
+@pytest.mark.parametrize("case", [cycle, switch, peak])
+def test_the_flow_follows_cycles_switches_and_peaks(case):
+    problem, t1, truth = case()
+    assert run(problem, t1=t1).us[0, -1, 1, 0] == pytest.approx(truth, rel=0.03)
+
+
+@pytest.mark.parametrize("case", [cycle, peak])
+def test_solve_refines_the_flow_too(case):
+    problem, t1, truth = case()
+    answer = lte.solve(problem, lambda u, _: u[1, 0], t1=t1, tolerance=0.05, key=jax.random.key(0))
+    assert answer.converged
+    # Over forty cycles, float32 rounding shifts the phase, which no level sees.
+    assert abs(answer.mean[0] - truth) <= answer.error[0] + 1e-3 * truth
+
+
+def test_a_sink_beside_a_source_is_right():
+    rates, growth = np.array([[0, 1], [1, 0.0]]), np.array([1.5, -30])
+    model = lte.CustomModel("r u", "u", HALF, noise=0, params={"r": growth})
+    solution = run(lte.Problem(model, np.array([1, 0.0]), network=lte.Network(rates)), t1=5)
+    truth = linalg.expm(5 * (rates - np.eye(2) + np.diag(growth)))[:, 0]
+    np.testing.assert_allclose(solution.us[0, -1], truth, rtol=0.03)
+    assert solution.settings["dt_reason"] == "trial"
+
+
+def test_a_chaotic_model_is_warned_of():
+    lorenz = "dX/dt = 10 (Y - X); dY/dt = X (28 - Z) - Y; dZ/dt = X Y - 8 Z / 3"
+    problem = lte.Problem(lte.Coupled.parse(lorenz, LINE), [1, 1, 1], network=STILL)
+    with pytest.warns(lte.ResolutionWarning, match="chaotic"):
+        run(problem, t1=60)
+
+
+def test_a_large_mean_does_not_hide_a_wrong_spread():
+    """The truth is that of the grid's equation, made linear about the capacity."""
+    model, dx = lte.CustomModel("u (1 - u / 200)", "sqrt(u)", HALF), 100 / 64
+    solution = run(lte.Problem(model, 200.0, lte.Periodic(), 100), 100, t1=20)
+    pulls = 1 + 4 / dx**2 * np.sin(np.pi * np.arange(64) / 64) ** 2
+    assert np.std(solution.us) == pytest.approx(np.mean(100 / dx / pulls) ** 0.5, rel=0.15)
+
+
+def test_a_stiff_network_keeps_its_total():
+    network = lte.Network(np.array([[0, 1e4, 0], [1e4, 0, 1e-4], [0, 0, 0]]))
+    problem = lte.Problem(
+        lte.CustomModel("0", "u", HALF, 0), np.array([1, 0, 0.0]), network=network
+    )
+    left = math.exp(-0.5)
+    np.testing.assert_allclose(run(problem, t1=1e4).us[0, -1], [left / 2, left / 2, 1 - left], 0.01)
+
+
+def test_a_total_that_float32_cannot_keep_is_warned_of():
+    network = lte.Network(np.array([[0, 1e4], [1e4, 0]]))
+    problem = lte.Problem(lte.CustomModel("0", "u", HALF, 0), np.array([1, 0.0]), network=network)
+    with pytest.warns(lte.ResolutionWarning, match="lose or gain"):
+        run(problem, t1=1e3, dt=1e-3)
+
+
+def test_a_point_between_nodes_keeps_the_variance_of_white_noise():
+    problem = lte.Problem(lte.CustomModel("0", "1", LINE), 0, lte.Dirichlet(0))
+    waves = np.pi * np.arange(1, 10**6)
+    spectrum = -np.expm1(-0.2 * waves**2) / waves**2 * np.sin(0.26 * waves)
+
+    def moments(u, grid):
+        return grid.at(u, 0.26) * grid.at(u, np.array([0.26, 0.41]))
+
+    answer = lte.solve(problem, moments, t1=0.1, tolerance=0.003, key=jax.random.key(0))
+    truths = [spectrum @ np.sin(x * waves) for x in (0.26, 0.41)]
+    assert np.all(abs(answer.mean[0] - np.array(truths)) <= answer.error[0])
+
+
+@pytest.mark.parametrize("n", [70, 80])
+def test_a_patch_has_its_mass_on_any_grid(n):
+    problem = lte.Problem(lte.CustomModel("0", "u", HALF, 0), PATCH, lte.Neumann(), 20)
+    solution = run(problem, n=n)
+    assert (solution.us[0, -1] * solution.cells).sum() == pytest.approx(0.5, rel=1e-3)
+    np.testing.assert_array_equal(lte.repeat(solution).us, solution.us)
+
+
+def test_a_patch_of_mutants_dies_out_as_often_as_theory_says():
+    """The chance is exp(-2 s mass), by duality with branching and coalescing walks."""
+    model = lte.CustomModel("u (1 - u)", "sqrt(u (1 - u))", (0, 1))
+    solution = run(lte.Problem(model, PATCH, lte.Neumann(), 20), 6000, n=80, t1=12)
+    is_extinct = np.asarray(solution.us[:, -1]).max(axis=1) == 0
+    assert_within_error(is_extinct.mean(), is_extinct.std() / len(is_extinct) ** 0.5, math.exp(-1))
+
+
+def test_a_term_at_one_instant_is_refused_and_the_advised_pulse_acts():
+    def decayed(drift):
+        return run(lte.Problem(lte.CustomModel(drift, "u", HALF, 0), 1, network=STILL), t1=20).us
+
+    with pytest.raises(ValueError, match=r"instant t = 10.*\(10 < t < 10.2\)"):
+        decayed("-0.9 u (t == 10)")
+    assert decayed("-5 u (10 < t < 10.2)").item() == pytest.approx(math.exp(-1), rel=0.03)
+    assert decayed("-u (floor(t) == 3)").item() == pytest.approx(math.exp(-1), rel=0.03)
+    assert decayed("-u where(t == 0, 1, sin(t) / t)").item() == pytest.approx(0.2126, rel=0.03)
+
+
+def test_a_drift_that_is_only_switches_is_not_taken_for_none():
+    model = lte.CustomModel("-u (t > 0.5)", "sqrt(u)", HALF)
+    with pytest.raises(ValueError, match="no exact reaction"):
+        run(lte.Problem(model, 1, lte.Neumann()), scheme="lte-exact")
+    solution = run(lte.Problem(model, 1, lte.Neumann()), 2000, n=8, t1=1)
+    masses = np.asarray(solution.us[:, -1]) @ np.asarray(solution.cells)
+    assert_within_error(masses.mean(), masses.std() / len(masses) ** 0.5, math.exp(-0.5))
+
+
+def test_a_map_by_node_starts_the_nodes_that_it_names():
+    names = ["a", "b"]
+    network = lte.Network(pd.DataFrame(np.zeros((2, 2)), names, names))
+    u0 = lte.Gridded(pd.Series({"b": 2.0, "a": 1.0}))
+    solution = run(lte.Problem(lte.CustomModel("0", "u", HALF, 0), u0, network=network), t1=1)
+    np.testing.assert_allclose(solution.us[0, -1], [1, 2], 1e-5)
+
+
+def test_a_masked_drift_that_is_0_over_0_gives_no_stray_warning():
+    model = lte.CustomModel("u^2 (1 - u) / u", "sqrt(u)", HALF)
+    solution = run(lte.Problem(model, 0.5, lte.Neumann(), mask="x < 0.5"), 2, n=16, t1=0.01)
+    assert np.isfinite(solution.us[..., :8]).all()
