@@ -28,12 +28,15 @@ def main(problems: int, solves: int, first: int) -> None:
             print(f"{case.name}: {error:.1%} off with {steps} steps", *messages, flush=True)
         elif seed % _SEARCHED == 0:
             ratios.append(steps / random_problems.fewest_steps(case, steps))
+            print(f"{case.name}: {steps} steps, {ratios[-1]:.1f} times the fewest", flush=True)
         _forget_programs(seed)
     if problems:
         silent = [int(np.sum(np.array(errors) > limit)) for limit in (0.03, 0.05)]
         print(f"Of {problems} problems, {warned} warned")
         print(f"With no warning, {silent[0]} were over 3% off, and {silent[1]} over 5%")
-        print(f"Steps over the fewest: median {np.median(ratios):.1f}, worst {max(ratios):.0f}")
+    if ratios:
+        median, worst = np.median(ratios), max(ratios)
+        print(f"Steps over the fewest, for {len(ratios)}: median {median:.1f}, worst {worst:.0f}")
     for seed in range(first, first + solves):
         case = random_problems.case(seed, is_on_network=True)
         answers.append(random_problems.solved(case))

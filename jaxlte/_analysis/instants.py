@@ -23,6 +23,10 @@ def refuse_instants(stand_ins: StandIns, scope: Scope) -> None:
         return
     sites, slot = sample_sites(scope), sorted(equation.used).index("t")
     states = box.states(np.random.default_rng(0), len(sites[0]), box.extent, (-3, 3))
+    # The term may also need a value that only this problem has.
+    if (start := known(scope.states[0])) is not None:
+        start = np.reshape(start, (-1, len(box.bounds)))
+        states[::2] = start[np.linspace(0, len(start) - 1, len(states[::2])).astype(int)]
 
     def at(times: np.ndarray, site: list[np.ndarray]) -> list[np.ndarray]:
         return [times if k == slot else np.broadcast_to(x, times.shape) for k, x in enumerate(site)]

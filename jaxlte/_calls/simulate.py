@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._checkpoints.identity import AVERAGES_START
 from .._core import bits, checks
 from .._core.atomic import PathLike
 from .._core.tracing import enable_x64
@@ -58,6 +59,7 @@ def simulate(
         progress: show a progress bar. There is none inside `jit`, `vmap` or `grad`.
         checkpoint: a folder in which the run saves itself. The same call resumes from it.
         out: a NetCDF file that takes the saved times as they are made. The result reads from it.
+            A `.csv` is written as a table, at the end.
             An existing file is replaced.
 
     Returns:
@@ -113,7 +115,7 @@ def _stored_options(solution: Solution, action: str) -> CallOptions:
     ts = np.clip(t0 + steps * settings["dt"], t0, t1)
     n, samples, dt = None if solution.nodes else settings["n"], settings["samples"], settings["dt"]
     options = CallOptions(n, t1, samples, key, dt, scheme, ts, t0=t0, dt_reason=reason)
-    return options.replace(averages_start=settings.get("averages_start", False))
+    return options.replace(averages_start=settings.get(AVERAGES_START, False))
 
 
 def _stored_scheme(settings: SettingsRecord) -> Scheme:

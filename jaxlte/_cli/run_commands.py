@@ -44,7 +44,7 @@ _PICTURE_TIMES, _MOVIE_TIMES = 257, 61
 
 _ts_option = click.option("--ts", metavar="all|T,T,...", help="The times to save.  [default: t1]")
 _file_options = stacked(
-    click.option("--out", metavar="FILE", help="The NetCDF file to write."),
+    click.option("--out", metavar="FILE", help="The NetCDF or .csv file to write."),
     click.option(
         "--checkpoint", metavar="DIR", help="Save the run here; the same command resumes."
     ),

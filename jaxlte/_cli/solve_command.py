@@ -19,7 +19,7 @@ from .statistics import field_formulas, statistic_options
 @click.option("--ts", type=Listed(click.FLOAT), metavar="T,T,...", help="[default: t1]")
 @click.option("--n", type=Counts(), help="A grid to take as given.  [default: refine it]")
 @click.option("--max-seconds", default=900.0, help="Give up a tolerance that would take longer.")
-@click.option("--out", metavar="FILE", help="The NetCDF file to write.")
+@click.option("--out", metavar="FILE", help="The NetCDF or .csv file to write.")
 @shared_options
 def solve_command(
     statistic: tuple[str, ...],

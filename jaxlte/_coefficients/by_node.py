@@ -11,7 +11,7 @@ from .._core import checks
 from .._core.tracing import Numeric
 from .._formulas.formula import suggestion
 from .._maps.gridded import Gridded, changed, is_map, maps_in
-from .._maps.labels import is_pandas, labels_of, row_times
+from .._maps.labels import is_pandas, labels_of, names_along, row_times
 
 T = TypeVar("T")
 NodeNames = tuple[str, ...] | tuple[int, ...]
@@ -48,9 +48,7 @@ def _apart(given: Any) -> tuple[Sequence[Any] | None, Any]:
     if isinstance(given, Mapping):
         return tuple(given), list(given.values())
     if getattr(given, "dims", None) is not None:
-        return tuple(
-            given["node"].values.tolist()
-        ) if "node" in given.coords else None, given.values
+        return names_along(given, given.dims[-1]), given.values
     if is_pandas(given):
         return labels_of(given.axes[-1]), given
     if is_map(given):

@@ -70,8 +70,8 @@ class Sites:
             value, place = values[tuple(bad[0])], self.place(bad[0]) + when
             if np.isnan(value):
                 raise ValueError(
-                    f"{name} is missing (NaN) at {place}; fill it in, as np.nan_to_num does, or "
-                    "mask that place."
+                    f"{name} is missing (NaN) at {place}; fill it in, as with np.nan_to_num or a "
+                    "table's ffill(), or in a box mask that place."
                 )
             raise ValueError(f"{name} is {value:.6g} at {place}; {rule or 'it must be finite'}.")
 

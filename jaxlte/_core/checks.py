@@ -23,7 +23,10 @@ def real_array(name: str, value: Any) -> Numeric:
     except ValueError:
         raise ValueError(f"{name} is ragged; pass a rectangular array of numbers.") from None
     if array.dtype.kind not in "fiub":
-        raise ValueError(f"{name} must hold real numbers, got {value!r:.80}.")
+        hint = " Put a table's labels in its index, and call astype(float)." * hasattr(
+            value, "iloc"
+        )
+        raise ValueError(f"{name} must hold real numbers, got {value!r:.80}.{hint}")
     return array.astype(np.float64)
 
 

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._coefficients.sites import Sites
 from .._core.tracing import Numeric, known, namespace
 from .._formulas.formula import Formula
 from .._maps.gridded import Gridded
@@ -15,7 +14,7 @@ from .species_domain import SpeciesDomain
 
 _SEARCHED_POINTS, _MOST_POINTS = 2**14, 2**22
 # Points along each axis of a cell, by the dimension.
-_IN_A_CELL = (1024, 32, 8)
+_IN_A_CELL = (1024, 128, 32)
 _JUMPS = {"indicator", "where", "heaviside", "sign", "floor", "ceil"}
 
 
@@ -25,18 +24,18 @@ def cell_means(species: SpeciesDomain) -> Gridded | None:
     if not jumps(species):
         return None
     each = min(_IN_A_CELL[space.ndim - 1], int((_MOST_POINTS / space.size) ** (1 / space.ndim)))
-    values = _sampled(species, [count * max(each // 2 * 2, 2) for count in space.counts])
+    values = _at(species, _middles([count * max(each // 2 * 2, 2) for count in space.counts]))
     xp = namespace(values)
     return Gridded(xp.where(xp.isfinite(values), values, np.nan), placement="cells")
 
 
-def _at(species: SpeciesDomain, sites: Sites) -> Numeric:
-    values = species.given_start(sites)
-    return namespace(values).broadcast_to(values, tuple(map(len, sites.shares)))
+def _at(species: SpeciesDomain, shares: list[np.ndarray]) -> Numeric:
+    values = species.given_start(species.sites.at(shares))
+    return namespace(values).broadcast_to(values, tuple(map(len, shares)))
 
 
-def _sampled(species: SpeciesDomain, counts: Sequence[int]) -> Numeric:
-    return _at(species, species.sites.at([(np.arange(k) + 0.5) / k for k in counts]))
+def _middles(counts: Sequence[int]) -> list[np.ndarray]:
+    return [(np.arange(k) + 0.5) / k for k in counts]
 
 
 def jumps(species: SpeciesDomain) -> bool:
@@ -44,13 +43,14 @@ def jumps(species: SpeciesDomain) -> bool:
     u0, ndim = species.problem.u0, species.space.ndim
     if not callable(u0) or (isinstance(u0, Formula) and not u0.operations & _JUMPS):
         return False
+    searched = _middles([round(_SEARCHED_POINTS ** (1 / ndim))] * ndim)
     try:
-        values = _sampled(species, [round(_SEARCHED_POINTS ** (1 / ndim))] * ndim)
+        values = _at(species, searched)
         if known(values) is None:
             return isinstance(u0, Formula)
-        if not (isinstance(u0, Formula) or _reads_the_place_alone(species)):
+        if not (isinstance(u0, Formula) or _reads_the_place_alone(species, searched)):
             return False
-    except (ValueError, IndexError):
+    except (ValueError, IndexError, TypeError):
         return False  # it was written for the grid's own shape
     for axis in range(ndim):
         along = np.moveaxis(values, axis, 0)
@@ -60,9 +60,12 @@ def jumps(species: SpeciesDomain) -> bool:
     return False
 
 
-def _reads_the_place_alone(species: SpeciesDomain) -> bool:
-    """A function may also count the nodes, or divide by a sum over them."""
-    sites = species.sites
-    whole, doubled = (sites.at([np.tile(x, k) for x in sites.shares]) for k in (1, 2))
-    expected = np.tile(_at(species, whole), [2] * len(sites.shares))
-    return np.allclose(_at(species, doubled), expected, 1e-4, 0, equal_nan=True)
+def _reads_the_place_alone(species: SpeciesDomain, searched: list[np.ndarray]) -> bool:
+    """A function may also pick a node, measure their spacing, or divide by a sum over them."""
+    nodes = list(species.sites.shares)
+    mixed = _at(species, [np.append(a, b) for a, b in zip(nodes, searched, strict=True)])
+    first, second = [slice(len(x)) for x in nodes], [slice(len(x), None) for x in nodes]
+    return all(
+        np.allclose(mixed[tuple(part)], _at(species, shares), 1e-4, 0, equal_nan=True)
+        for part, shares in ((first, nodes), (second, searched))
+    )

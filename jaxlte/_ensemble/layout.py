@@ -193,10 +193,7 @@ class Layout:
                 # Not bound to the device, so that it still combines with arrays from another.
                 with jax.default_device(self.local_device):
                     return jax.device_put(values)
-            try:
-                return jax.device_put(values, jax.local_devices(backend="cpu")[0])
-            except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-                return values
+            return jax.device_put(values, cpus[0]) if (cpus := local_cpus()) else values
 
         return jax.tree.map(put, results)
 

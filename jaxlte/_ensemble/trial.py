@@ -35,7 +35,9 @@ NEGLIGIBLE = 3e-3
 _AIM = 0.02
 # Values times steps that all trials may take, and the values that cost as much as a step itself.
 _MOST_WORK, _VALUES_FOR_A_STEP = 6e7, 200
-_TIMES, _FEWEST_IN_REFERENCE = 8, 64
+_FEWEST_IN_REFERENCE = 64
+# The fewest and the most saved times that are judged, and the values that they should hold.
+_TIMES, _MOST_KEPT = (8, 128), 2**17
 # Under strong noise a curved drift has paths far from the noiseless one, which then says less.
 _MOST_FACTOR_IN_NOISE = 4
 
@@ -130,8 +132,9 @@ class _Runs:
         self.builder = NoiselessBuilder(posed, duration / steps, is_natural=False, mode=Mode("cpu"))
         times = np.array(options.ts if isinstance(options.ts, tuple) else [options.t1])
         saves = np.unique(np.round((times - options.t0) / duration * steps).clip(1, steps))
-        self.saves = saves[np.linspace(0, len(saves) - 1, _TIMES).round().astype(int)]
-        self.start = posed.u0.reshape(-1, *posed.domain.shape)[:1]
+        count = np.clip(_MOST_KEPT // math.prod(posed.domain.shape), *_TIMES)
+        self.saves = saves[np.linspace(0, len(saves) - 1, count).round().astype(int)]
+        self.start = posed.u0.reshape(-1, *posed.domain.shape).mean(axis=0, keepdims=True)
 
     @np.errstate(all="ignore")
     def error(self, factor: int, negligible: float) -> tuple[float, Float[np.ndarray, " species"]]:

@@ -58,11 +58,11 @@ def read_map(
     layout = None if is_by_node else layout
     request = Request(path, name, ndim, classes, parsed_axes(axes), layout, date_format, is_initial)
     source = read_source(request)
-    source = _by_node(request, source) if is_by_node and isinstance(source, str) else source
+    source = _node_columns(request, source) if is_by_node and isinstance(source, str) else source
     return map_of(request, source, placement, time_units, missing, hold)
 
 
-def _by_node(request: Request, text: str) -> xarray.DataArray:
+def _node_columns(request: Request, text: str) -> xarray.DataArray:
     """A column of times, and then one for each node, whose heading stays text."""
     frame = labelled_frame(request, read_sheet(request.path, text))
     if frame is None:

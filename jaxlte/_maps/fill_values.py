@@ -42,7 +42,7 @@ def decoded(array: Any, may_be_derived: bool = False) -> Any:
         values = values + 256.0 * scale * is_negative
     is_missing = np.zeros(values.shape, bool)
     # xarray compares a marker in its own type, which may not be that of the values.
-    for marker in numbers_in(encoding.get("missing_value")):
+    for marker in attribute_numbers(encoding.get("missing_value")):
         if marker < 0 and str(encoding.get("_Unsigned")).lower() == "true":
             marker = float(marker) + 256**stored.itemsize
         with np.errstate(over="ignore"):
@@ -75,7 +75,7 @@ def _is_unstorable(values: np.ndarray, encoding: Any) -> bool:
     return is_whole and bool((values > np.floor(values)).any())
 
 
-def numbers_in(attribute: Any) -> np.ndarray:
+def attribute_numbers(attribute: Any) -> np.ndarray:
     """Some writers give them as text."""
     if isinstance(attribute, str | bytes):
         words = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", str(attribute))
@@ -86,9 +86,9 @@ def numbers_in(attribute: Any) -> np.ndarray:
 
 def _limits(attrs: Any, encoding: Any, stored: np.dtype) -> list[np.ndarray]:
     """The least and the greatest valid value, each in an array that is empty if it is not given."""
-    limits = list(numbers_in(attrs.get("valid_range"))[:, None])
+    limits = list(attribute_numbers(attrs.get("valid_range"))[:, None])
     if len(limits) != 2:
-        limits = [numbers_in(attrs.get(key))[:1] for key in ("valid_min", "valid_max")]
+        limits = [attribute_numbers(attrs.get(key))[:1] for key in ("valid_min", "valid_max")]
     if str(encoding.get("_Unsigned")).lower() == "true":
         return [v.astype(f"u{stored.itemsize}") if v.dtype.kind == "i" else v for v in limits]
     with np.errstate(over="ignore"):

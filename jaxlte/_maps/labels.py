@@ -34,7 +34,9 @@ def row_times(what: str, rows: Labels) -> np.ndarray:
     return np.array(rows)
 
 
-def is_dated(index: Any) -> bool:
+def holds_times(index: Any) -> bool:
+    if str(index.name).lower() in ("t", "time", "date"):
+        return True
     return index.inferred_type.startswith(("date", "timedelta", "period")) or any(
         re.match(r"\d{4}-[01]\d(-|$)", str(label)) for label in index[:1]
     )
@@ -44,11 +46,12 @@ def names_along(array: Any, dimension: Any) -> Labels | None:
     """The text or the whole numbers along a dimension of a DataArray, which may name nodes."""
     along = {k: x.values for k, x in array.coords.items() if x.dims == (dimension,)}
     texts = [x for x in along.values() if x.dtype.kind in "OSUT"]
-    points = along.get(dimension, texts[0] if texts else None)
+    points = along.get(dimension)
+    # 0, 1 and so on may only count.
+    is_count = dimension != "node" and np.array_equal(points, np.arange(array.sizes[dimension]))
+    points = texts[0] if texts and (points is None or is_count) else points
     if points is None or (points.dtype.kind == "f" and (points % 1).any()):
         return None
     if points.dtype.kind not in "fiu":
         return tuple(x.decode() if isinstance(x, bytes) else x for x in points.tolist())
-    # 0, 1 and so on may only count.
-    is_count = np.array_equal(points, np.arange(len(points))) and dimension != "node"
     return range(len(points)) if is_count else tuple(map(int, points))

@@ -10,10 +10,10 @@ from .._core import checks
 from .._core.tracing import Numeric
 from .axis_names import Meaning, labelled_meaning
 from .dates import as_times
-from .fill_values import decoded, numbers_in
+from .fill_values import attribute_numbers, decoded
 from .geography import Ruler, joined, lines_of_mesh
 from .grid import COORDINATES
-from .labels import Labels, is_dated, labels_of, names_along, row_labels, row_times
+from .labels import Labels, holds_times, labels_of, names_along, row_labels, row_times
 from .speed_units import Units, units_of
 
 # The attributes in which a reader passes on what labels cannot say.
@@ -43,10 +43,10 @@ def is_labelled(value: object) -> bool:
 
 
 def from_pandas(table: Any, time_units: str | None, times: Any, is_timed: bool) -> Oriented:
-    """A Series or a DataFrame. Unless it `is_timed`, only an index of dates is taken for times."""
+    """A Series or a DataFrame. Unless it `is_timed`, its index must show that it holds times."""
     values, index = checks.real_array("Gridded values", table), table.index
     columns = tuple(map(labels_of, table.axes[1:]))
-    if times is None and not (is_timed or is_dated(index)):
+    if times is None and not (is_timed or holds_times(index)):
         return Oriented(values, (), labels=(row_labels(table), *columns))
     if times is None:
         row_times("the map", row_labels(table))
@@ -122,7 +122,10 @@ def _fits_flags(values: np.ndarray, attrs: dict[Any, Any], is_stored: bool) -> b
     """An array that was derived from another keeps its flags, though they describe other values."""
     if CLASSES in attrs or FROM_FILE in attrs or values.dtype.kind not in "fiu":
         return True
-    levels, flags = np.unique(values[~np.isnan(values)]), numbers_in(attrs.get("flag_values"))
+    levels, flags = (
+        np.unique(values[~np.isnan(values)]),
+        attribute_numbers(attrs.get("flag_values")),
+    )
     is_whole = not (levels % 1).any()
     return bool(np.isin(levels, flags).all()) or (is_whole and (is_stored or not flags.size))
 
@@ -136,8 +139,8 @@ def _meaning(array: Any, name: Hashable) -> Meaning | None:
     if name not in array.coords:
         return labelled_meaning(name, {})
     coordinate = array.coords[name]
-    is_dated = coordinate.dtype.kind == "O" and hasattr(coordinate.values.flat[0], "year")
-    if coordinate.dtype.kind in "Mm" or is_dated:
+    holds_times = coordinate.dtype.kind == "O" and hasattr(coordinate.values.flat[0], "year")
+    if coordinate.dtype.kind in "Mm" or holds_times:
         return Meaning("t", 0)
     return labelled_meaning(name, coordinate.attrs)
 
@@ -150,6 +153,8 @@ def _ruler(array: Any, dimension: Hashable, stated: str | None) -> tuple[str | N
     """From the dimension's own coordinate or, if that only counts, from another along it."""
     found = _meaning(array, dimension)
     name = dimension if dimension in array.coords else None
+    if not (stated or found) and name and array.coords[name].dtype.kind in "OSUT":
+        return None, Ruler(dimension)  # it names nodes, wherever they lie
     others = {
         other: meaning
         for other, coordinate in array.coords.items()
@@ -245,7 +250,7 @@ def _times(
     ]
     if along:
         # Dates say more than a counter or a forecast's lead beside them.
-        best = max(along, key=lambda c: (_is_dated(c), c.name == dimension))
+        best = max(along, key=lambda c: (_holds_times(c), c.name == dimension))
         return as_times(best.values, {"long_name": best.name} | best.attrs, time_units)
     if "t" not in array.attrs.get(AXES, {}):
         warnings.warn(
@@ -256,7 +261,7 @@ def _times(
     return as_times(np.arange(count), {}, time_units)
 
 
-def _is_dated(coordinate: Any) -> bool:
+def _holds_times(coordinate: Any) -> bool:
     units = str(coordinate.attrs.get("units")).lower()
     return coordinate.dtype.kind in "MOSU" or " since " in units
 

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from .._coefficients.by_node import labels_of, places_among
+from .._coefficients.by_node import places_among
 from .._core import checks
 from .._core.tracing import Numeric, known
+from .._maps.labels import labels_of
 from .headings import EDGE, SIZE
 from .node_files import Columns, heads_matrix, is_path
 from .node_tables import (
@@ -106,7 +107,9 @@ def _is_labelled_matrix(table: Any) -> bool:
     """The names of its rows are its index, or its first column."""
     if (rows := getattr(table, "index", None)) is None or not table.size:
         return False
-    is_indexed = not _counts_rows(rows) and set(map(str, rows[:99])) == set(map(str, table.columns))
+    is_indexed = set(map(str, rows[:99])) == set(map(str, table.columns)) and (
+        not _counts_rows(rows) or (table.to_numpy().diagonal() == 0).all()
+    )
     return is_indexed or heads_matrix(table.columns, table.iloc[:99, 0])
 
 

@@ -48,6 +48,12 @@ def _words(heading: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).lower())
 
 
+def end_named(title: object) -> str | None:
+    """What its first such word means: a corner such as "from_to" names the rows first."""
+    words = _words(str(title))
+    return next((end.name for word in words for end in EDGE[:2] if end.columns_in([word])), None)
+
+
 def spelled(roles: Sequence[Role]) -> str:
     return ",".join(role.name for role in roles)
 

@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Int
 from scipy import sparse
 
-from .._coefficients.by_node import NodeNames, in_node_order, is_by_node, labels_of
+from .._coefficients.by_node import NodeNames, in_node_order, is_by_node
 from .._core import checks
 from .._core.ordered_sums import added_to, longest_run
 from .._core.tracing import Numeric, known, namespace
 from .._maps.gridded import changed
+from .._maps.labels import labels_of
 from .edge_lists import edge_list
-from .headings import EDGE, SIZE
+from .headings import SIZE, end_named
 from .node_files import heads_matrix, is_path
 from .node_tables import matrix_in, named_values
 
@@ -160,17 +161,19 @@ def _from_table(table: Any, names: Sequence[Any] | None) -> tuple[Any, Any]:
 
     if table.shape[1] == len(table) + 1 and heads_matrix(table.columns, table.iloc[:, 0]):
         table = table.set_index(table.columns[0])
-    titles = [str(table.columns.name), str(table.index.name)]
-    if EDGE[0].columns_in(titles) == [0] or EDGE[1].columns_in(titles) == [1]:
+    if end_named(table.columns.name) == "from" or end_named(table.index.name) == "to":
         table = table.T
     rows, columns, counted = labels_of(table.index), labels_of(table.columns), range(len(table))
     if rows == columns == counted:
         return table, names
     are_names = not (isinstance(rows, range) or isinstance(columns, range))
-    if len(rows) != len(columns) or (are_names and set(map(str, rows)) != set(map(str, columns))):
+    unmatched = sorted(set(map(str, rows)) ^ set(map(str, columns))) if are_names else []
+    if len(rows) != len(columns) or unmatched:
+        which = f", but {unmatched[0]!r} has only one" if unmatched else ", and no others"
         raise ValueError(
-            "rates must have a row and a column for every node, and no others; fill it up with "
-            "zeros, or pass a list of edges to Network.from_edges."
+            f"rates must have a row and a column for every node{which}. Fill it up with zeros, or "
+            "pass a list of edges to Network.from_edges. If pandas changed the names, pass the "
+            "file's path."
         )
 
     def places(what: str, axis: Any, nodes: NodeNames) -> np.ndarray:

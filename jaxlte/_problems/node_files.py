@@ -86,7 +86,8 @@ def read_columns(file: Any, roles: Sequence[Role]) -> Columns:
 def heads_matrix(header: Sequence[Any], firsts: Sequence[Any]) -> bool:
     """Whether, after a corner that is no number, it repeats the names that start the rows."""
     corner, *names = map(str, header)
-    return not NUMBER_LIKE.fullmatch(corner) and len(set(names) & set(map(str, firsts))) > 1
+    shared = {x.lstrip("0") for x in names} & {str(x).lstrip("0") for x in firsts}
+    return not NUMBER_LIKE.fullmatch(corner) and len(shared) > 1
 
 
 def _matrix_rows(sheet: Sheet) -> list[int]:

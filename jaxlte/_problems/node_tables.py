@@ -54,8 +54,7 @@ def matrix_in(file: Any) -> Any:
         return rates
     (corner, *columns), *rows = labels
     names = [list(x) for x in _with_whole_numbers([columns, *rows])]
-    # A corner such as "to/from" names the rows first.
-    index = pd.Index(names[-1], name=re.split(r"[/\\]", corner)[0])
+    index = pd.Index(names[-1], name=corner)
     return pd.DataFrame(rates, index, names[0])
 
 

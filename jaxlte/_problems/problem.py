@@ -241,7 +241,7 @@ class _OnNetwork(NamedTuple):
                 return u0
             with jax.ensure_compile_time_eval():
                 u0 = u0.of({})
-        elif is_map(u0) or is_by_node(u0):
+        elif is_map(u0) or is_by_node(u0) or (is_labelled(u0) and u0.ndim):
             u0 = in_node_order(
                 "u0", on_nodes(u0, self.nodes).values if is_map(u0) else u0, self.nodes
             )

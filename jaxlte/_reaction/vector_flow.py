@@ -284,7 +284,8 @@ class VectorFlow(Flow):
             trial = jnp.minimum(trial, lax.stop_gradient(2 * CHANGE / (rate * self.duration)))
         # A share that `left` can lose exactly, or many tiny substeps would add up to another time.
         exact = left - stored(left - trial)
-        trial = stored(jnp.where(exact > 0, exact, trial))
+        # Rounded far up, a share that was too long would be tried for ever.
+        trial = stored(jnp.where((exact > 0) & (exact < 1.25 * trial), exact, trial))
         new, excess, k1 = self._attempt(u, trial * self.duration, attempts)
         excess = apart(stored(excess))
         is_accepted = (excess <= 1) & (left > 0)

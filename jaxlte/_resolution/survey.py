@@ -59,7 +59,8 @@ def patches_of(rates: Numeric, hops: Numeric, nodes: int) -> Patches:
     contrast = xp.maximum(squares.max(), 1e-37)
     shares = squares / contrast
     usual = (shares**2).sum() / xp.maximum(shares.sum(), 1)
-    better = (here >= (xp.nanmax(here) + xp.nanmin(here)) / 2).mean() + 2 / nodes
+    middle = (xp.nanmax(here, initial=-np.inf) + xp.nanmin(here, initial=np.inf)) / 2
+    better = (here >= middle).mean() + 2 / nodes
     crossings = (hops * shares.mean(axis=1)).sum() / xp.maximum(usual, 1e-37) / better
     return Patches((usual * contrast) ** 0.5, crossings)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import jaxlte as lte
 from jaxlte._cli.main import run
@@ -226,3 +227,54 @@ def test_out_writes_a_table_and_replaces_it():
     for _ in range(2):
         assert run(f"simulate {model} --t1 1 --samples 1 --out a.csv --quiet".split()) == 0
     np.testing.assert_allclose(pd.read_csv("a.csv").u, [2] * 4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("corner", ["from_to", "From-To", "origin > destination", "from\\to"])
+def test_the_first_word_of_a_corner_names_the_rows(corner, tmp_path):
+    (path := tmp_path / "rates.csv").write_text(f"{corner},a,b\na,0,0.25\nb,0.5,0\n")
+    for given in path, pd.read_csv(path, index_col=0):
+        assert rates_of(lte.Network(given)) == {("a", "b"): 0.25, ("b", "a"): 0.5}
+
+
+def test_a_matrix_that_pandas_holds_is_no_list_of_edges(tmp_path):
+    (path := tmp_path / "rates.csv").write_text("id,01,02\n01,0,0.2\n02,0.1,0\n")
+    for table in pd.read_csv(path), pd.DataFrame([[0, 5, 2], [1, 0, 3], [4, 7, 0]]):
+        with pytest.raises(ValueError, match=r"Network\(rates\)"):
+            lte.Network.from_edges(table)
+
+
+CAB, VALUES = ["c", "a", "b"], [3.0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "u0",
+    [
+        lte.Gridded(pd.Series(VALUES, CAB)),
+        xr.DataArray(VALUES, {"town": CAB}, "town"),
+        xr.DataArray(VALUES, {"name": ("node", CAB)}, "node"),
+        xr.DataArray(VALUES, {"town": range(3), "name": ("town", CAB)}, "town"),
+        xr.DataArray([VALUES], {"node": CAB}, ("sample", "node")),
+    ],
+)
+def test_a_labelled_start_goes_by_its_names(u0):
+    network = lte.Network(np.zeros((3, 3)), names=["a", "b", "c"])
+    problem = lte.Problem(lte.CustomModel("0", "u", (0, np.inf)), u0, network=network)
+    assert np.ravel(problem.u0).tolist() == [1, 2, 3]
+
+
+def test_named_nodes_are_not_sorted_by_their_longitudes():
+    coordinates = {
+        "time": [0, 1],
+        "node": CAB,
+        "lon": ("node", [5, 9, 7], {"units": "degrees_east"}),
+    }
+    rates = lte.Gridded(xr.DataArray([VALUES] * 2, coordinates, ("time", "node")))
+    assert rates.labels == (tuple(CAB),) and rates.values[0].tolist() == VALUES
+
+
+def test_an_index_that_is_called_time_holds_times():
+    assert lte.Gridded(pd.Series(VALUES, pd.Index([0, 9, 10], name="time"))).times.tolist() == [
+        0,
+        9,
+        10,
+    ]

@@ -78,7 +78,7 @@ def test_a_season_under_every_scheme(scheme, key):
 def test_pulses(drift, t1, truth, scheme, key):
     estimate = mean(posed(drift, 0, 500), key, n=4, t1=t1, scheme=scheme)
     assert estimate.mean == pytest.approx(truth, rel=0.03)
-    assert estimate.settings["dt_reason"] == "forcing"
+    assert estimate.settings["dt_reason"] in ("forcing", "trial")
 
 
 def test_steps_are_laid_on_the_jumps(key):

@@ -4,7 +4,6 @@ import math
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import integrate, linalg
 
@@ -40,6 +39,10 @@ def switch():
     return unmoving(equations, [0, 100]), 365, 100 * math.exp(-0.05 * 400 / 15)
 
 
+def short_switch():
+    return unmoving("dA/dt = 1; dB/dt = -B (A>52)(A<52.5)", [0, 1]), 365, math.exp(-0.5)
+
+
 def peak():
     return unmoving("dA/dt = 1; dB/dt = exp(-((A-52)/0.5)^2)", 0), 365, math.sqrt(math.pi) / 2
 
@@ -58,11 +61,10 @@ def test_the_random_problems_see_a_step_that_is_too_long():
 
 @pytest.mark.parametrize("seed", range(2))
 def test_solve_covers_a_random_problem(seed):
-    _, is_covered = random_problems.solved(random_problems.case(seed, is_on_network=True))
-    assert is_covered
+    assert all(random_problems.solved(random_problems.case(seed, is_on_network=True)))
 
 
-@pytest.mark.parametrize("case", [cycle, switch, peak])
+@pytest.mark.parametrize("case", [cycle, switch, short_switch, peak])
 def test_the_flow_follows_cycles_switches_and_peaks(case):
     problem, t1, truth = case()
     assert run(problem, t1=t1).us[0, -1, 1, 0] == pytest.approx(truth, rel=0.03)
@@ -77,12 +79,13 @@ def test_solve_refines_the_flow_too(case):
     assert abs(answer.mean[0] - truth) <= answer.error[0] + 1e-3 * truth
 
 
-def test_a_sink_beside_a_source_is_right():
+@pytest.mark.parametrize("u0", [[1, 0.0], [[0, 0], [1, 0.0]]])
+def test_a_sink_beside_a_source_is_right(u0):
     rates, growth = np.array([[0, 1], [1, 0.0]]), np.array([1.5, -30])
     model = lte.CustomModel("r u", "u", HALF, noise=0, params={"r": growth})
-    solution = run(lte.Problem(model, np.array([1, 0.0]), network=lte.Network(rates)), t1=5)
+    solution = run(lte.Problem(model, np.array(u0), network=lte.Network(rates)), 2, t1=5)
     truth = linalg.expm(5 * (rates - np.eye(2) + np.diag(growth)))[:, 0]
-    np.testing.assert_allclose(solution.us[0, -1], truth, rtol=0.03)
+    np.testing.assert_allclose(solution.us[1, -1], truth, rtol=0.03)
     assert solution.settings["dt_reason"] == "trial"
 
 
@@ -127,6 +130,7 @@ def test_a_point_between_nodes_keeps_the_variance_of_white_noise():
 
     answer = lte.solve(problem, moments, t1=0.1, tolerance=0.003, key=jax.random.key(0))
     truths = [spectrum @ np.sin(x * waves) for x in (0.26, 0.41)]
+    assert answer.converged
     assert np.all(abs(answer.mean[0] - np.array(truths)) <= answer.error[0])
 
 
@@ -136,6 +140,20 @@ def test_a_patch_has_its_mass_on_any_grid(n):
     solution = run(problem, n=n)
     assert (solution.us[0, -1] * solution.cells).sum() == pytest.approx(0.5, rel=1e-3)
     np.testing.assert_array_equal(lte.repeat(solution).us, solution.us)
+
+
+@pytest.mark.parametrize(
+    "u0",
+    [
+        lambda x: x == x[3],
+        lambda x: abs(x - 0.3) == abs(x - 0.3).min(),
+        lambda x: abs(x - 0.3) < (x[1] - x[0]) / 2,
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxlte.ResolutionWarning")
+def test_a_start_that_picks_a_node_is_not_averaged(u0):
+    problem = lte.Problem(lte.CustomModel("0", "u", HALF, 0), u0, lte.Neumann())
+    np.testing.assert_array_equal(lte.discretize(problem, n=10).u0, np.eye(11)[3])
 
 
 def test_a_patch_of_mutants_dies_out_as_often_as_theory_says():
@@ -152,6 +170,8 @@ def test_a_term_at_one_instant_is_refused_and_the_advised_pulse_acts():
 
     with pytest.raises(ValueError, match=r"instant t = 10.*\(10 < t < 10.2\)"):
         decayed("-0.9 u (t == 10)")
+    with pytest.raises(ValueError, match="instant"):
+        decayed("-u (t == 10) (abs(u - 1) < 1e-3)")
     assert decayed("-5 u (10 < t < 10.2)").item() == pytest.approx(math.exp(-1), rel=0.03)
     assert decayed("-u (floor(t) == 3)").item() == pytest.approx(math.exp(-1), rel=0.03)
     assert decayed("-u where(t == 0, 1, sin(t) / t)").item() == pytest.approx(0.2126, rel=0.03)
@@ -166,15 +186,7 @@ def test_a_drift_that_is_only_switches_is_not_taken_for_none():
     assert_within_error(masses.mean(), masses.std() / len(masses) ** 0.5, math.exp(-0.5))
 
 
-def test_a_map_by_node_starts_the_nodes_that_it_names():
-    names = ["a", "b"]
-    network = lte.Network(pd.DataFrame(np.zeros((2, 2)), names, names))
-    u0 = lte.Gridded(pd.Series({"b": 2.0, "a": 1.0}))
-    solution = run(lte.Problem(lte.CustomModel("0", "u", HALF, 0), u0, network=network), t1=1)
-    np.testing.assert_allclose(solution.us[0, -1], [1, 2], 1e-5)
-
-
 def test_a_masked_drift_that_is_0_over_0_gives_no_stray_warning():
-    model = lte.CustomModel("u^2 (1 - u) / u", "sqrt(u)", HALF)
-    solution = run(lte.Problem(model, 0.5, lte.Neumann(), mask="x < 0.5"), 2, n=16, t1=0.01)
+    model = lte.Coupled.parse("dS/dt = -(1 + x) S log(S)", HALF)
+    solution = run(lte.Problem(model, "x < 0.2", lte.Neumann(), mask="x < 0.5"), 2, n=16, t1=0.01)
     assert np.isfinite(solution.us[..., :8]).all()

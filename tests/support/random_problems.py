@@ -202,7 +202,11 @@ def error_of(case, **options):
         if truth is not None:
             misses = abs(values.mean(axis=0) - truth) - 3 * values.std(axis=0) / samples**0.5
             errors += list(misses[is_judged] / truth[is_judged] / power)
-    return max(errors), int(solution.stats["steps"]), [str(x.message) for x in caught]
+    return (
+        np.nan_to_num(errors, nan=np.inf).max(),
+        int(solution.stats["steps"]),
+        [str(x.message) for x in caught],
+    )
 
 
 def fewest_steps(case, steps):
