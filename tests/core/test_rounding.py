@@ -129,7 +129,8 @@ def test_zero_stays_zero_and_no_noise_needs_no_key():
     model = lte.CustomModel("0.001u(2 - u)", "sqrt(u)", HALF_LINE, 0)
     problem = lte.Problem(model, "x < 0.1", lte.Neumann())
     first, second = (
-        final(problem, 128, 0.001, jax.random.key(seed), 3, scheme="matched") for seed in (1, 2)
+        final(problem, 128, 0.001, jax.random.key(seed), 3, scheme="matched", dt=0.001 / 44)
+        for seed in (1, 2)
     )
     assert (first == second[0]).all()
     assert (first[:, :40] > 0).all()

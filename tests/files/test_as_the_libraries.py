@@ -3,13 +3,14 @@
 import datetime
 import warnings
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 import xarray
 
 import jaxlte as lte
+
+netCDF4 = pytest.importorskip("netCDF4")
 
 DAYS = "days since 1970-01-01"
 

@@ -35,7 +35,7 @@ def estimate(diffusion, key, wrt=tuple(START), samples=400_000):
     model = lte.CustomModel("9u(1-u) - k u", diffusion, (0, 1), 1.5, {"k": 2.0, "s": 0.8})
     problem = lte.Problem(model, [0.2, 0.9, 0.3, 0.6], lte.Dirichlet(0.2, 0.6))
     options = {"n": 3, "t1": 1 / 8, "samples": samples, "scheme": "matched", "key": key}
-    return lte.gradient(problem, cases.observable, wrt=wrt, **options)
+    return lte.gradient(problem, cases.observable, wrt=wrt, dt=1 / 24, **options)
 
 
 @pytest.mark.parametrize("diffusion", DIFFUSIONS)

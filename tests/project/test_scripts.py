@@ -38,6 +38,6 @@ def test_the_benchmarks_peers_solve_the_same_problem(peer, scheme, key):
     build = runpy.run_path(str(ROOT / "scripts" / "benchmarks" / "peers.py"))[peer]
     squares = np.asarray(build(*[problem] * (peer == "plain_scan"), 4, paths, 1)()) ** 2
     options = {"n": 4, "t1": 1 / 16, "samples": paths, "key": key, "scheme": scheme}
-    ours = np.asarray(lte.simulate(problem, **options).us[:, 0, 1:-1]) ** 2
+    ours = np.asarray(lte.simulate(problem, dt=1 / 16, **options).us[:, 0, 1:-1]) ** 2
     stderr = np.sqrt((squares.var(axis=0) + ours.var(axis=0)) / paths)
     assert_within_error(squares.mean(axis=0), stderr, ours.mean(axis=0))
