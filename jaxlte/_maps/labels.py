@@ -46,7 +46,7 @@ def names_along(array: Any, dimension: Any) -> Labels | None:
     """The text or the whole numbers along a dimension of a DataArray, which may name nodes."""
     along = {k: x.values for k, x in array.coords.items() if x.dims == (dimension,)}
     texts = [x for x in along.values() if x.dtype.kind in "OSUT"]
-    points = along.get(dimension)
+    points: Any = along.get(dimension)
     # 0, 1 and so on may only count.
     is_count = dimension != "node" and np.array_equal(points, np.arange(array.sizes[dimension]))
     points = texts[0] if texts and (points is None or is_count) else points
