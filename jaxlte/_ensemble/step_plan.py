@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._analysis.posed import PosedProblem
-from .._core.tracing import Numeric, is_in_shard_map, is_traced, known
+from .._core.tracing import Numeric, is_in_shard_map, known
 from .._resolution.error_model import ErrorModel
 from .._resolution.error_sources import error_model_of
 from .._resolution.grid_checks import check_grid
@@ -70,7 +70,8 @@ def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord
 
 
 def _trial(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: Numeric) -> Trial:
-    is_known = posed.analysis.is_known and not is_traced(errors, posed.u0, steps, options.scheme)
+    numbers = errors, posed.u0, steps, options.scheme
+    is_known = posed.analysis.is_known and known(numbers) is not None
     if not is_known or is_in_shard_map() or not (cpus := local_cpus()):
         return Trial()
     with jax.core.eval_context(), jax.default_device(cpus[0]):
