@@ -14,6 +14,7 @@ from .._calls.long_runs import carry_out
 from .._calls.simulate import observe, simulate
 from .._ensemble.collectors import KeepValues
 from .._ensemble.eager import Runner
+from .._ensemble.layout import local_cpus
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
 from .._models.custom import CustomModel
@@ -96,10 +97,9 @@ def products() -> Finding:
 
 def same_as_cpu() -> Finding:
     """Rounding differs, and can turn a rare decision of a sampler, so a few values may differ."""
-    try:
-        cpu = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        raise NotApplicable("JAX_PLATFORMS leaves the CPU out") from None
+    if not (cpus := local_cpus()):
+        raise NotApplicable("JAX_PLATFORMS leaves the CPU out")
+    cpu = cpus[0]
     if default_device() == cpu:
         raise NotApplicable("the device is the CPU")
     shares = {}
