@@ -18,7 +18,7 @@ _SEARCHED = 10
 @click.option("--solves", default=200)
 @click.option("--first", default=0, help="The first seed.")
 def main(problems: int, solves: int, first: int) -> None:
-    errors, warned, ratios, answers = [], 0, [], []
+    errors, warned, ratios, shortened, answers = [], 0, [], [], []
     for seed in range(first, first + problems):
         case = random_problems.case(seed)
         error, steps, messages = random_problems.error_of(case)
@@ -28,15 +28,17 @@ def main(problems: int, solves: int, first: int) -> None:
             print(f"{case.name}: {error:.1%} off with {steps} steps", *messages, flush=True)
         elif seed % _SEARCHED == 0:
             ratios.append(steps / random_problems.fewest_steps(case, steps))
+            shortened += ratios[-1:] * random_problems.is_shortened(case)
             print(f"{case.name}: {steps} steps, {ratios[-1]:.1f} times the fewest", flush=True)
         _forget_programs(seed)
     if problems:
         silent = [int(np.sum(np.array(errors) > limit)) for limit in (0.03, 0.05)]
         print(f"Of {problems} problems, {warned} warned")
         print(f"With no warning, {silent[0]} were over 3% off, and {silent[1]} over 5%")
-    if ratios:
-        median, worst = np.median(ratios), max(ratios)
-        print(f"Steps over the fewest, for {len(ratios)}: median {median:.1f}, worst {worst:.0f}")
+    for which, found in ("in all", ratios), ("with a shortened step", shortened):
+        if found:
+            spread = f"median {np.median(found):.1f}, worst {max(found):.0f}"
+            print(f"Steps over the fewest, for {len(found)} {which}: {spread}")
     for seed in range(first, first + solves):
         case = random_problems.case(seed, is_on_network=True)
         answers.append(random_problems.solved(case))

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.blocks import Packing
-from .._core.tracing import Numeric
-from .._expression.facts import polynomial_degree
+from .._core.tracing import Numeric, to_working
+from .._expression.facts import may_jump, polynomial_degree
+from .._expression.pointwise import Pointwise
 from .._expression.timed import Timed
 from .._models.box import Box
 from .._models.equation import Equation
@@ -59,6 +60,20 @@ class Analysis:
     @functools.cached_property
     def drift(self) -> Rates:
         return Rates.of(self.equation, 0, self.local)
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether the drift may jump from place to place."""
+        blocks = len(self.box.bounds) if self.packing.is_apart else 1
+        first, used = -blocks - len(self.drift.local), sorted(self.equation.used)
+        places = [first + k for k, name in enumerate(used) if name != "t"]
+        return bool(self.drift.local) and may_jump(self.drift.function, places)
+
+    def reading(self, local: list[Numeric | Timed]) -> "Analysis":
+        """The same, with a drift that reads other values at the nodes."""
+        local, sde = to_working(local), self.sde
+        sde = sde and dataclasses.replace(sde, drift=Pointwise(sde.drift.function, local))
+        return dataclasses.replace(self, local=local, sde=sde)
 
     @property
     def noise_kind(self) -> str:

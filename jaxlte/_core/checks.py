@@ -1,6 +1,7 @@
 """Argument checks. Each error names the argument, the value and the remedy."""
 
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -18,6 +19,12 @@ def real_array(name: str, value: Any) -> Numeric:
     """
     if is_traced(value):
         return jnp.asarray(value, working_dtype())
+    if isinstance(value, list | tuple) and any(map(_has_labels, value)):
+        warnings.warn(
+            f"{name} is a list of Series, which is read by position and not by their labels. Make "
+            "it a DataFrame, or a dict if they are species; or confirm it with .to_numpy().",
+            stacklevel=1,
+        )
     try:
         array = np.asarray(_with_nans(value))
     except ValueError:
@@ -28,6 +35,10 @@ def real_array(name: str, value: Any) -> Numeric:
         )
         raise ValueError(f"{name} must hold real numbers, got {value!r:.80}.{hint}")
     return array.astype(np.float64)
+
+
+def _has_labels(row: Any) -> bool:
+    return hasattr(row, "iloc") and list(row.index) != list(range(len(row)))
 
 
 def _with_nans(value: Any) -> Any:

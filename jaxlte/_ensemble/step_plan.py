@@ -1,6 +1,6 @@
 """The step of a run: the user's, a stored run's, or the longest that resolves the problem."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,13 +12,13 @@ from .._resolution.error_sources import error_model_of
 from .._resolution.grid_checks import check_grid
 from .._resolution.precision import check_kept_mass, check_precision
 from .._resolution.step_choice import Request, check_steps, choose_steps
-from .._resolution.warning import warn
+from .._resolution.warning import warn, withheld
 from .._results.settings import SettingsRecord
 from .._schemes.scheme import BatchedScheme, default_ratio, traits_of
 from .layout import local_cpus
 from .options import CallOptions
 from .schedule import step_count
-from .trial import Trial, tried
+from .trial import Trial, check_edges, tried
 
 
 class StepPlan(NamedTuple):
@@ -57,11 +57,20 @@ def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord
             is_partly_known = known(natural) is not None and known(error_model) is None
             basis = error_model_of(posed, only_known=True) if is_partly_known else error_model
             steps, reason = choose_steps(basis, request, natural)
-        if not options.t0:  # a continued run has no choice of grid
-            check_grid(posed, error_model)
-        trial = _trial(posed, options, error_model, steps) if is_open else Trial()
-        if trial.factor > 1:
-            steps, reason = np.int32(steps * trial.factor), "trial"
+        with withheld() as complaints:
+            if not options.t0:  # a continued run has no choice of grid
+                check_grid(posed, error_model)
+        for complaint in complaints:
+            warn(complaint)
+        trial = Trial()
+        if cpu := _cpu_for_trials(posed, options, error_model, steps):
+            with jax.core.eval_context(), jax.default_device(cpu):
+                trial = tried(posed, options, error_model, int(steps)) if is_open else trial
+                if trial.factor > 1:
+                    steps, reason = np.int32(steps * trial.factor), "trial"
+                if not (options.t0 or complaints):
+                    check_edges(posed, options, error_model, int(steps))
+            _warn_if_unsettled(trial, duration / int(steps))
         check_precision(posed.analysis, error_model, trial.negligible)
         is_unresolved = check_steps(error_model, request, steps, is_ours=is_open)
         check_kept_mass(posed, steps)
@@ -69,22 +78,22 @@ def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord
     return StepPlan(steps, reason, is_natural, is_unresolved)
 
 
-def _trial(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: Numeric) -> Trial:
+def _cpu_for_trials(
+    posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: Numeric
+) -> Any:
     numbers = errors, posed.u0, steps, options.scheme
     is_known = posed.analysis.is_known and known(numbers) is not None
-    if not is_known or is_in_shard_map() or not (cpus := local_cpus()):
-        return Trial()
-    with jax.core.eval_context(), jax.default_device(cpus[0]):
-        trial = tried(posed, options, errors, int(steps))
+    return next(iter(local_cpus()), None) if is_known and not is_in_shard_map() else None
+
+
+def _warn_if_unsettled(trial: Trial, dt: float) -> None:
     if trial.error:
-        dt = errors.duration / int(steps) / trial.factor
         warn(
             f"the default dt = {dt:.4g} may be too long: without its noise, the result still "
             f"changes by {trial.error:.0%} somewhere when the step is shortened. Pass "
             f"dt={dt / 8:.3g}, and halve that until the result settles. That of a chaotic model "
             "never will."
         )
-    return trial
 
 
 def _stored_steps(stored: SettingsRecord, options: CallOptions, natural: Numeric) -> Numeric:

@@ -1,43 +1,31 @@
-"""The error of a step, measured by running the problem without its noise at two steps.
+"""The errors of a step and of a drift's edges, measured by running the problem without its noise.
 
 Estimates see only the causes that they know. This judges every node and species, and the drift's
 own substeps too, wherever one path costs little.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from .._analysis.posed import PosedProblem
-from .._checkpoints.digests import is_jaxltes
-from .._core.compiler import compiled_quickly
-from .._core.mode import Mode
-from .._core.tracing import Numeric, to_working
+from .._core.tracing import Numeric
 from .._expression.facts import polynomial_degree
+from .._problems.problem import is_lattice
 from .._resolution.error_model import ErrorModel
-from .._resolution.step_choice import KEPT
-from .._schemes.names import without_reaction
-from .._schemes.noiseless_builder import NoiselessBuilder
-from .._schemes.scheme import batched, traits_of
-from .._schemes.splitting import LTE
-from .collectors import KeepValues
-from .loop import BatchJob, run_batch
+from .._resolution.step_choice import KEPT, WARNED_OURS
+from .._resolution.warning import grid_advice, warn
+from .._schemes.scheme import traits_of
+from .noiseless_runs import FEWEST_IN_REFERENCE, NoiselessRuns
 from .options import CallOptions
-from .schedule import Schedule
-
-Fields = Float[np.ndarray, "times species nodes"]
 
 # A value below this share of its species' largest is judged as if it were that large.
 NEGLIGIBLE = 3e-3
 _AIM = 0.02
 # Values times steps that all trials may take, and the values that cost as much as a step itself.
 _MOST_WORK, _VALUES_FOR_A_STEP = 6e7, 200
-_FEWEST_IN_REFERENCE = 64
-# The fewest and the most saved times that are judged, and the values that they should hold.
-_TIMES, _MOST_KEPT = (8, 128), 2**17
 # Under strong noise a curved drift has paths far from the noiseless one, which then says less.
 _MOST_FACTOR_IN_NOISE = 4
 
@@ -52,16 +40,10 @@ class Trial(NamedTuple):
 
 def tried(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: int) -> Trial:
     """Whole multiples keep the steps on the jumps and saved times that they were laid along."""
-    stiffness = _fastest_rate(posed, errors) * errors.duration / 2
-    size = math.prod(posed.domain.shape) + _VALUES_FOR_A_STEP
-
-    def work(factor: int) -> float:
-        is_explicit = posed.analysis.sde is None
-        return size * max(5 * factor * steps, _FEWEST_IN_REFERENCE, 3 * stiffness * is_explicit)
-
+    work = functools.partial(_work, posed, errors, steps)
     if work(1) > _MOST_WORK or _is_plainly_enough(posed, options, errors, steps):
         return Trial()
-    runs, blur = _Runs(posed, options, steps), _blur(posed, errors)
+    runs, blur = NoiselessRuns(posed, options, steps), _blur(posed, errors)
     order = 1 if traits_of(options.scheme).halved is None else 1.5
     factor, room, measured = 1, _MOST_WORK, []
     while True:
@@ -80,6 +62,31 @@ def tried(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: 
                 return found._replace(factor=needed)
             return found._replace(error=error)
         factor = needed
+
+
+def check_edges(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: int) -> None:
+    """The nodes move each edge of a habitat by up to dx, and growth compounds that."""
+    space = posed.domain.space
+    if not posed.analysis.has_edges or is_lattice(posed.domain.problem):
+        return
+    if _work(posed, errors, steps, 1) > _MOST_WORK:
+        return
+    error = NoiselessRuns(posed, options, steps).error_of_edges(max(_blur(posed, errors), 0.01))
+    if error > WARNED_OURS:
+        spacing = max(posed.domain.grid_space.spacings)
+        warn(
+            f"the drift jumps in space, and the nodes, {spacing:.3g} apart, misplace its edges so "
+            f"that the total is about {error:.0%} off. Pass "
+            f"{grid_advice(space, spacing * _AIM / min(error, 0.3))}, or give the ground as a "
+            "Gridded map, which is averaged over the cells."
+        )
+
+
+def _work(posed: PosedProblem, errors: ErrorModel, steps: int, factor: int) -> float:
+    """Of five runs, in values times steps or substeps."""
+    substeps = 1.5 * _fastest_rate(posed, errors) * errors.duration * (posed.analysis.sde is None)
+    size = math.prod(posed.domain.shape) + _VALUES_FOR_A_STEP
+    return size * max(5 * factor * steps, FEWEST_IN_REFERENCE, substeps)
 
 
 def _fastest_rate(posed: PosedProblem, errors: ErrorModel) -> float:
@@ -119,66 +126,3 @@ def _blur(posed: PosedProblem, errors: ErrorModel) -> float:
         for part in errors.parts
     )
     return float(min(max(spreads), 1))
-
-
-class _Runs:
-    """One noiseless path, with any multiple of some number of steps."""
-
-    def __init__(self, posed: PosedProblem, options: CallOptions, steps: int) -> None:
-        self.posed, self.steps, self.t0 = posed, steps, options.t0
-        duration = options.t1 - options.t0
-        # A user's own scheme is taken to err as LTE does.
-        self.scheme = batched(options.scheme if is_jaxltes(options.scheme) else LTE())
-        self.builder = NoiselessBuilder(posed, duration / steps, is_natural=False, mode=Mode("cpu"))
-        times = np.array(options.ts if isinstance(options.ts, tuple) else [options.t1])
-        saves = np.unique(np.round((times - options.t0) / duration * steps).clip(1, steps))
-        count = np.clip(_MOST_KEPT // math.prod(posed.domain.shape), *_TIMES)
-        self.saves = saves[np.linspace(0, len(saves) - 1, count).round().astype(int)]
-        self.start = posed.u0.reshape(-1, *posed.domain.shape).mean(axis=0, keepdims=True)
-
-    @np.errstate(all="ignore")
-    def error(self, factor: int, negligible: float) -> tuple[float, Float[np.ndarray, " species"]]:
-        """The largest relative one, or NaN if a run fails; and each species' largest value."""
-        finer = max(4, math.ceil(_FEWEST_IN_REFERENCE / (factor * self.steps)))
-        ours, reference = self._fields(factor, 1), self._fields(factor * finer, 2)
-        sizes = self._sizes(reference)
-        largest = sizes.max(axis=2, keepdims=True)
-        ever = np.maximum(largest.max(axis=0), self._sizes(self._flat(self.start)).max(axis=2).T)
-        # A species that has all but vanished is negligible too.
-        sizes = np.maximum(sizes, negligible * np.maximum(largest, 0.03 * ever))
-        rounding = 16 * np.finfo(ours.dtype).eps * abs(reference) + 1e6 * np.finfo(ours.dtype).tiny
-        misses = np.maximum(abs(ours - reference) - rounding, 0)
-        error = np.where(misses == 0, 0, misses / sizes).max() * finer / (finer - 1)
-        return float(error), ever[:, 0]
-
-    def _sizes(self, fields: Fields) -> Fields:
-        """From 0 where a species has both signs, as its bound may then mean nothing."""
-        box = self.posed.analysis.box
-        return abs(fields - np.clip(0, box.lower, box.upper)[:, None])
-
-    def _flat(self, fields: np.ndarray) -> Fields:
-        domain = self.posed.domain
-        free = np.ravel(domain.is_free_for_any)
-        return fields.reshape(len(fields), len(domain.species), -1)[..., free]
-
-    def _fields(self, factor: int, fineness: float) -> Fields:
-        builder = self.builder.shortened(factor, fineness)
-        saves = (self.saves * factor).astype(np.int32)
-        job = BatchJob(
-            without_reaction(self.scheme),
-            *to_working((self.scheme.build(builder), self.start, builder.walls(), None)),
-            faults=np.zeros((), np.uint32),
-            collector=KeepValues(None),
-            legs=Schedule(saves[-1], builder.dt, saves, None).legs(self.scheme.closes),
-            clock=to_working((self.t0, builder.dt)),
-            key_data=np.zeros(2, np.uint32),  # type: ignore[arg-type]
-            batch_size=1,
-            expected_steps=1,
-            cadence=None,
-            is_guarded=False,
-        )
-        return self._flat(np.asarray(compiled_quickly(_path)(job))[0])
-
-
-def _path(job: BatchJob) -> Array:
-    return run_batch(job, jnp.int32(0), jnp.int32(1))[1]

@@ -1,6 +1,6 @@
 """What the operations of a staged function prove about it, whatever its constants are."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -68,9 +68,9 @@ def _truncates(node: Node) -> bool:
     return is_cast and not jnp.issubdtype(node.options["new_dtype"], jnp.floating)
 
 
-def may_jump(function: Staged) -> bool:
-    """Whether the function compares or rounds its argument, and so may be discontinuous."""
-    return _may_jump(function.expr, [False] * len(function.constants) + [True])
+def may_jump(function: Staged, inputs: Collection[int] = (-1,)) -> bool:
+    """Whether it compares or rounds these inputs, counted from the end, and so may jump."""
+    return _may_jump(function.expr, [k in inputs for k in range(-len(function.constants) - 1, 0)])
 
 
 def _may_jump(expr: Expr, varies: Sequence[bool]) -> bool:

@@ -53,6 +53,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     **dict.fromkeys(["max", "maximum"], (jnp.maximum, 2, 2)),
     **dict.fromkeys(["pow", "power"], (jnp.power, 2, 2)),
     **dict.fromkeys(["atan2", "arctan2"], (jnp.arctan2, 2, 2)),
+    "mod": (jnp.mod, 2, 2),
     "hypot": (jnp.hypot, 2, 2),
     "ln": (jnp.log, 1, 1),
     "erf": (erf, 1, 1),
@@ -114,7 +115,8 @@ class _Parser:
 
     def unexpected(self, wanted: str) -> NoReturn:
         found = "the end" if self.next.kind == "end" else repr(self.next.text)
-        self.refuse(self.next, f"expected {wanted}, found {found}")
+        hint = "; write a remainder as mod(t, 365)" * (self.next.text == "%")
+        self.refuse(self.next, f"expected {wanted}, found {found}{hint}")
 
     def reads_two_ways(self, one: str, other: str) -> NoReturn:
         self.refuse(self.next, f"this reads two ways; write it like {one} or like {other}")

@@ -55,3 +55,17 @@ def names_along(array: Any, dimension: Any) -> Labels | None:
     if points.dtype.kind not in "fiu":
         return tuple(x.decode() if isinstance(x, bytes) else x for x in points.tolist())
     return range(len(points)) if is_count else tuple(map(int, points))
+
+
+def uneven_places(row: Any) -> np.ndarray | None:
+    """The x of a Series or of a DataArray on a line, unless its order alone says the same."""
+    indexes = row.axes if is_pandas(row) else list(getattr(row, "indexes", {}).values())
+    if len(indexes) != 1 or np.ndim(row) != 1 or len(row) < 2:
+        return None
+    places = np.asarray(indexes[0])
+    if places.dtype.kind not in ("fiu" if indexes[0].name == "x" else "f"):
+        return None
+    even = np.linspace(places.min(), places.max(), len(places))
+    return (
+        None if np.allclose(places, even, 0, 0.01 * (even[1] - even[0])) else places.astype(float)
+    )

@@ -13,7 +13,15 @@ from .dates import as_times
 from .fill_values import attribute_numbers, decoded
 from .geography import Ruler, joined, lines_of_mesh
 from .grid import COORDINATES
-from .labels import Labels, holds_times, labels_of, names_along, row_labels, row_times
+from .labels import (
+    Labels,
+    holds_times,
+    labels_of,
+    names_along,
+    row_labels,
+    row_times,
+    uneven_places,
+)
 from .speed_units import Units, units_of
 
 # The attributes in which a reader passes on what labels cannot say.
@@ -47,6 +55,9 @@ def from_pandas(table: Any, time_units: str | None, times: Any, is_timed: bool) 
     values, index = checks.real_array("Gridded values", table), table.index
     columns = tuple(map(labels_of, table.axes[1:]))
     if times is None and not (is_timed or holds_times(index)):
+        if (places := uneven_places(table)) is not None:
+            order = _order(places, "coordinates")
+            return Oriented(values[order], (places[order],), labels=(tuple(index[order]),))
         return Oriented(values, (), labels=(row_labels(table), *columns))
     if times is None:
         row_times("the map", row_labels(table))

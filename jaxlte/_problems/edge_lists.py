@@ -100,7 +100,11 @@ def _columns(edges: Any) -> Columns:
         return _array(edges)
     if not np.iterable(edges) or isinstance(edges, bytes) or hasattr(edges, "read"):
         raise ValueError(f"edges must be {_FORMS}, got {edges!r:.80}. Give a file by its path.")
-    return _triples(list(edges))
+    rows = list(edges)
+    is_square = len(rows) == 3 and all(isinstance(x, list) and len(x) == 3 for x in rows)
+    if is_square and all(isinstance(x, int | float) for row in rows for x in row):
+        return _array(np.array(rows))
+    return _triples(rows)
 
 
 def _is_labelled_matrix(table: Any) -> bool:
@@ -154,7 +158,7 @@ def _array(edges: Any) -> Columns:
     if len(rows) == 3 and (rows.diagonal() == 0).all():
         warnings.warn(
             "edges is square with a diagonal of 0, and was read as three edges. Confirm it with a "
-            "list of triples, or pass a matrix to Network(rates).",
+            "list of tuples, or pass a matrix to Network(rates).",
             stacklevel=5,
         )
     return Columns(list(ends.T), as_numbers(rows[:, 2], "rate", _place), _place)

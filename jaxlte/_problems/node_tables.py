@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -51,6 +52,14 @@ def matrix_in(file: Any) -> Any:
 
     labels, rates = read_matrix(file)
     if not labels:
+        ids, is_whole = rates[0, 1:], rates % 1 == 0
+        are_ids = len(set(ids)) == len(ids) > 1 and set(ids) == set(rates[1:, 0])
+        if are_ids and is_whole[0].all() and not is_whole.all():
+            warnings.warn(
+                f"{file}: the first row and column were read as rates, but may name the nodes. If "
+                "they do, put a word in the corner; if not, add a header that names the nodes.",
+                stacklevel=1,
+            )
         return rates
     (corner, *columns), *rows = labels
     names = [list(x) for x in _with_whole_numbers([columns, *rows])]

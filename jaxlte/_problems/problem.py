@@ -26,6 +26,7 @@ from .._expression.user_functions import as_pytree
 from .._formulas.formula import Formula
 from .._maps.grid import COORDINATES, Axis, Grid
 from .._maps.gridded import Gridded, changed, is_map, maps_in
+from .._maps.labels import uneven_places
 from .._maps.orientation import is_labelled
 from .._maps.speed_units import check_speed_units
 from .._models.coupled import Coupled, OneSpecies
@@ -201,6 +202,7 @@ class _InBox(NamedTuple):
         return checked_velocity(given, self.ndim, self.params)
 
     def start(self, u0: Any, bounds: Bounds, boundary: Boundary) -> Any:
+        u0 = u0 if uneven_places(u0) is None else Gridded(u0)
         is_a_map = is_map(u0) or (is_labelled(u0) and getattr(u0, "ndim", 0) == self.ndim > 1)
         if is_a_map or isinstance(u0, str | Formula):
             return as_unshadowed("u0", u0, COORDINATES[: self.ndim], self.params)

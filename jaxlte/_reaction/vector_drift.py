@@ -59,20 +59,17 @@ class VectorDrift(eqx.Module):
         return [split_like(np.array(x, u[0].dtype), u) for x in zip(*self.bounds, strict=True)]
 
     def __call__(self, u: Blocks) -> Blocks:
-        f = self._plain(u) if self.singular is None else self._with_limits(u)
+        return self._held(self._plain(u) if self.singular is None else self._with_limits(u), u)
+
+    def widths(self, first: Blocks, second: Blocks) -> Blocks:
+        return self._held(self.rates.widths(first, second), first)
+
+    def _held(self, f: Blocks, u: Blocks) -> Blocks:
         for pair in zip(*self.rests or (), strict=True):
             f = each(_at_rest, f, u, *(split_like(x, u) for x in pair))
         if self.is_free is not None:
             f = each(lambda f, is_free: jnp.where(is_free, f, 0), f, split_like(self.is_free, u))
         return f
-
-    def widths(self, first: Blocks, second: Blocks) -> Blocks:
-        widths = self.rates.widths(first, second)
-        if self.is_free is None:
-            return widths
-        return each(
-            lambda x, is_free: jnp.where(is_free, x, 0), widths, split_like(self.is_free, first)
-        )
 
     def _plain(self, u: Blocks) -> Blocks:
         f = self.rates(u)

@@ -31,8 +31,8 @@ from .stepped_flow import CHANGE, MOST_ATTEMPTS
 from .vector_drift import VectorDrift
 
 _MOST_EVEN_SUBSTEPS = 64
-# A substep that is below these shares of the flow and of the species may pass a jump of f.
-_JUMP_TIME, _JUMP_CHANGE = 2.0**-12, 2.0**-16
+# A substep may pass a jump of f below these shares of the flow, and of `change` in a species.
+_JUMP_TIME, _JUMP_CHANGE = 2.0**-12, 2.0**-13
 # Nothing shorter than this share of the flow is looked for.
 _LEAST_SHARE = 2.0**-20
 # Up to so many radians of a cycle, `CHANGE` keeps its phase.
@@ -220,7 +220,7 @@ class VectorFlow(Flow):
         change = largest(each(swing, u, k1, k2, k3, weights))
         allowed = jnp.maximum(
             self.change * jnp.minimum(travel, 1),
-            jnp.where(h <= _JUMP_TIME * self.duration, _JUMP_CHANGE, info.tiny),
+            jnp.where(h <= _JUMP_TIME * self.duration, _JUMP_CHANGE * self.change, info.tiny),
         )
         new, beyond = self._inside(each(self.rounding.again(number).add, u, increment), h)
         excess = change / allowed

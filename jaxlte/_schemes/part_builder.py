@@ -53,7 +53,7 @@ class PartBuilder:
     ) -> None:
         """`is_natural` says that `dt` is at most dx² / diffusivity, even if it is traced."""
         domain, self.u0, span, analysis = posed
-        self.domain, self.dt, self.is_natural = domain, dt, is_natural
+        self.posed, self.domain, self.dt, self.is_natural = posed, domain, dt, is_natural
         correlations = self._correlations()
         distinct = {id(x): x for x in correlations or [None]}
         nodes = {key: _node_sde(domain, dt, mode, x) for key, x in distinct.items()}

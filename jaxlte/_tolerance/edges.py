@@ -1,4 +1,4 @@
-"""Edges that the levels all misplace alike, found by sums over the grid and without any run."""
+"""Edges in space and in time that the levels all misplace alike, found without any run."""
 
 import equinox as eqx
 import jax
@@ -9,13 +9,30 @@ from .._analysis.posed import local_inputs
 from .._coefficients.varying import is_number
 from .._core.tracing import to_working
 from .._domains.domain import Domain
+from .._ensemble.run import PreparedRun
+from .._resolution.error_sources import error_model_of
 from .._resolution.sampled_drift import held_at
+from .._schemes.scheme import traits_of
 from .error_bound import Entries, bound
 from .grid_view import GridView
 from .rung import Statistic, staged
 
 # The nodes of the fine grid, by the dimension. Its intervals are no multiple of any level's.
 _FINE = (16_381, 509, 61)
+_MOST_CANDIDATES = 4096
+
+
+def unrelated_steps(run: PreparedRun, least: int) -> int:
+    """Somewhat more than `least`, with their ends as near as may be to the jumps in time.
+
+    The levels share the ends of their steps, so a jump near one is moved there on all of them.
+    """
+    unit = int(run.schedule.steps // np.gcd.reduce(run.schedule.saves, initial=run.schedule.steps))
+    first = least // unit + 1
+    counts = unit * (first + np.arange(np.clip(first // 2, 1, _MOST_CANDIDATES)))
+    dt, traits = run.options.t1 / counts, traits_of(run.options.scheme)
+    misses = (x.jump_error(dt, traits) for x in error_model_of(run.builder.posed).forcings)
+    return int(counts[np.argmin(sum(misses))])
 
 
 def fine_domain(finest: Domain) -> Domain:

@@ -14,8 +14,8 @@ from .error_bound import Bound, Entries, Reading, bound
 from .planning import Costs
 from .rung import Rung, fewest_paths
 
-# A noiseless run may always take this much work, and have this many nodes.
-_FREE_WORK, _MOST_NODES = 2**25, 2**22
+# A noiseless run may always take this much work in so many steps, and have this many nodes.
+_FREE_WORK, _FREE_STEPS, _MOST_NODES = 2**25, 2**11, 2**22
 # An event that no path has shown may still have the chance of about this many paths.
 _UNSEEN = 1.5
 
@@ -64,8 +64,10 @@ class Ladder:
 
     @property
     def rounding(self) -> Entries:
-        """The least error that this precision allows."""
-        return 8 * np.finfo(working_dtype()).eps * abs(self.rungs[0].mean)
+        """The least error that this precision allows. It shifts a cycle's phase at each turn."""
+        finest = self.rungs[0]
+        turns = max(finest.run.builder.posed.analysis.turns, 1)
+        return 8 * np.finfo(working_dtype()).eps * turns * abs(finest.mean)
 
     def _unseen(self, rung: Rung, tolerance: float) -> Entries:
         """The size of a change that no path has shown, where all have given one value."""
@@ -123,6 +125,8 @@ class Ladder:
         finest = self.rungs[0]
         room, size = max(self.work / 2, _FREE_WORK), finest.size.finer(2)
         size = size if size.work <= room and size.values <= _MOST_NODES else finest.size.finer()
+        least = max(size.steps, min(_FREE_STEPS, _FREE_WORK // size.values) * size.is_grid_given)
+        size = size._replace(steps=edges.unrelated_steps(finest.run, least))
         values = np.array([rung.noiseless for rung in self.rungs[:4]])
         quiet = bound(values, 0 * values, found.is_extrapolated)
         missed = abs(quiet.mean - self._rung(size).noiseless) - quiet.error - 4 * self.rounding

@@ -34,6 +34,8 @@ def test_years_of_two_digits(tmp_path, form):
     np.testing.assert_allclose(times, days(*((year, 1, 1) for year in (1972, 1980, 2005, 2072))))
     with pytest.raises(ValueError, match="century"):
         table_times(tmp_path, "date", form.format(68), form.format(72))
+    with pytest.raises(ValueError, match="century"):
+        table_times(tmp_path, "date", *map(form.format, ("40", "70", "00")))
 
 
 @pytest.mark.parametrize("date", ["2000-01-13", "01/13/2000", "13-Jan-00"])

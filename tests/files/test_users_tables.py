@@ -278,3 +278,27 @@ def test_an_index_that_is_called_time_holds_times():
         9,
         10,
     ]
+
+
+def test_a_list_of_series_says_that_it_goes_by_position_and_the_advice_matches_names():
+    row, network = pd.Series({"b": 2.0, "a": 1.0}), lte.Network(np.zeros((2, 2)), names=["a", "b"])
+    with pytest.warns(UserWarning, match="by position"):
+        lte.Problem(DECAY, [row, row], network=network)
+    problem = lte.Problem(DECAY, pd.DataFrame([row, row]), network=network)
+    np.testing.assert_array_equal(problem.u0, [[1, 2], [1, 2]])
+
+
+@pytest.mark.parametrize("form", [lambda x: x, lte.Gridded, pd.Series.to_xarray])
+def test_a_start_keeps_the_places_in_its_index(form):
+    x = pd.Index([1, 0, 0.1, 0.2, 0.3], name="x")
+    problem = lte.Problem(DECAY, form(pd.Series(x.values, x)), lte.Neumann())
+    np.testing.assert_allclose(lte.discretize(problem, n=20).u0, np.linspace(0, 1, 21), atol=1e-6)
+
+
+def test_a_matrix_that_reads_two_ways_is_warned_of():
+    with pytest.warns(UserWarning, match="word in the corner"):
+        lte.Network(saved("0,11,21\n11,0,0.2\n21,0.1,0"))
+    with pytest.warns(UserWarning, match="three edges"):
+        from_edges([[0, 1, 2], [3, 0, 1], [2, 1, 0]])
+    with pytest.raises(ValueError, match=r"Network\(rates\)"):
+        from_edges(M.tolist())

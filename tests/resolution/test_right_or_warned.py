@@ -1,6 +1,7 @@
 """With the options left out, every node and species is right, or the call says that it is not."""
 
 import math
+import re
 
 import jax
 import numpy as np
@@ -75,8 +76,11 @@ def test_solve_refines_the_flow_too(case):
     problem, t1, truth = case()
     answer = lte.solve(problem, lambda u, _: u[1, 0], t1=t1, tolerance=0.05, key=jax.random.key(0))
     assert answer.converged
-    # Over forty cycles, float32 rounding shifts the phase, which no level sees.
-    assert abs(answer.mean[0] - truth) <= answer.error[0] + 1e-3 * truth
+    assert abs(answer.mean[0] - truth) <= answer.error[0]
+
+
+def test_solve_sees_a_pulse_that_all_its_levels_misplace_alike():
+    assert all(random_problems.solved(random_problems.case(111, is_on_network=True)))
 
 
 @pytest.mark.parametrize("u0", [[1, 0.0], [[0, 0], [1, 0.0]]])
@@ -190,3 +194,39 @@ def test_a_masked_drift_that_is_0_over_0_gives_no_stray_warning():
     model = lte.Coupled.parse("dS/dt = -(1 + x) S log(S)", HALF)
     solution = run(lte.Problem(model, "x < 0.2", lte.Neumann(), mask="x < 0.5"), 2, n=16, t1=0.01)
     assert np.isfinite(solution.us[..., :8]).all()
+
+
+HABITAT = "where(1000 < x < 2000, 0.01, -0.01)"
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lte.CustomModel(f"{HABITAT} u", "u", HALF, 0),
+        lte.Coupled.parse(f"dA/dt = {HABITAT} A; dB/dt = 0.01 A", HALF),
+    ],
+)
+def test_a_habitat_that_the_nodes_misplace_is_warned_of_and_the_advice_helps(model):
+    """The truth is the matrix exponential on 1,000 cells whose ends meet the edges."""
+    problem = lte.Problem(model, "2 (1200 < x < 1500)", lte.Neumann(), 5000, diffusivity=400)
+    x = np.arange(2.5, 5000, 5)
+    links = 400 / 25 * (np.eye(1000, k=1) + np.eye(1000, k=-1))
+    rates = links + np.diag(np.where(abs(x - 1500) < 500, 0.01, -0.01) - links.sum(axis=0))
+    truth = 5 * (linalg.expm(500 * rates) @ (2.0 * (abs(x - 1350) < 150))).sum()
+    with pytest.warns(lte.ResolutionWarning, match=r"about 1\d% off") as caught:
+        run(problem, n=50, t1=500)
+    n = int(re.search(r"n=(\d+)", str(caught[0].message))[1])
+    solution = run(problem, n=n, t1=500)
+    assert solution.us.reshape(-1, n + 1)[0] @ solution.cells == pytest.approx(truth, rel=0.03)
+
+
+def test_a_peak_is_passed_with_short_steps_too():
+    case = random_problems.case(128, is_on_network=True)
+    assert random_problems.error_of(case, dt=case.t1 / 353)[0] < 0.03
+
+
+def test_a_remainder_repeats_a_pulse():
+    problem = lte.Problem(lte.CustomModel("-u (mod(t, 7) < 0.5)", "u", HALF, 0), 1, network=STILL)
+    assert run(problem, t1=20).us.item() == pytest.approx(math.exp(-1.5), rel=0.03)
+    with pytest.raises(ValueError, match=r"mod\(t, 365\)"):
+        lte.CustomModel("-u (t % 7 < 0.5)", "u", HALF)

@@ -178,10 +178,9 @@ def _moments(reaction, layout, u0, t1, noise, strength, is_sharp):
         return np.append(change, half + half.T + np.diag(variances))
 
     start = np.append(u0, np.outer(u0[0], u0[0]) if noise else [])
-    most = 0.004 if is_sharp else np.inf
-    method = "RK45" if is_sharp else "LSODA"
+    method, rtol, most = ("RK45", 1e-10, 0.004) if is_sharp else ("LSODA", 1e-7, np.inf)
     end = integrate.solve_ivp(
-        rate, (0, t1), start, method, [t1], rtol=1e-7, atol=1e-13, max_step=most
+        rate, (0, t1), start, method, [t1], rtol=rtol, atol=1e-13, max_step=most
     ).y[:, 0]
     square = np.diag(end[count:].reshape(count, count))[None] if noise else None
     return end[: u0.size].reshape(u0.shape), square
@@ -207,6 +206,12 @@ def error_of(case, **options):
         int(solution.stats["steps"]),
         [str(x.message) for x in caught],
     )
+
+
+def is_shortened(case):
+    """Whether the default step is shorter than the scheme's own."""
+    solution = lte.simulate(case.problem, t1=case.t1, samples=1, key=jax.random.key(0))
+    return solution.settings["dt_reason"] != "diffusion"
 
 
 def fewest_steps(case, steps):
