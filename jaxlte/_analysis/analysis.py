@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.blocks import Packing
-from .._core.tracing import Numeric, to_working
+from .._core.tracing import Numeric
 from .._expression.facts import may_jump, polynomial_degree
-from .._expression.pointwise import Pointwise
 from .._expression.timed import Timed
 from .._models.box import Box
 from .._models.equation import Equation
@@ -62,18 +61,16 @@ class Analysis:
         return Rates.of(self.equation, 0, self.local)
 
     @property
-    def has_edges(self) -> bool:
-        """Whether the drift may jump from place to place."""
-        blocks = len(self.box.bounds) if self.packing.is_apart else 1
-        first, used = -blocks - len(self.drift.local), sorted(self.equation.used)
-        places = [first + k for k, name in enumerate(used) if name != "t"]
-        return bool(self.drift.local) and may_jump(self.drift.function, places)
+    def blocks(self) -> int:
+        """The arguments in which the drift takes the species."""
+        return len(self.box.bounds) if self.packing.is_apart else 1
 
-    def reading(self, local: list[Numeric | Timed]) -> "Analysis":
-        """The same, with a drift that reads other values at the nodes."""
-        local, sde = to_working(local), self.sde
-        sde = sde and dataclasses.replace(sde, drift=Pointwise(sde.drift.function, local))
-        return dataclasses.replace(self, local=local, sde=sde)
+    @property
+    def has_edges(self) -> bool:
+        """Whether the drift may jump from place to place: it compares x, or reads a map."""
+        count, used = len(self.drift.local), sorted(self.equation.used)
+        places = [k - count - self.blocks for k, name in enumerate(used) if name != "t"]
+        return count > len(used) or (count > 0 and may_jump(self.drift.function, places))
 
     @property
     def noise_kind(self) -> str:
@@ -119,8 +116,7 @@ class Analysis:
     @np.errstate(all="ignore")
     def lipschitz_boxes(self) -> list[LipschitzBox]:
         """There are none unless the drift is a low polynomial, and the same everywhere."""
-        blocks = len(self.box.bounds) if self.packing.is_apart else 1
-        degree = polynomial_degree(self.drift.function, blocks)
+        degree = polynomial_degree(self.drift.function, self.blocks)
         if degree > 3 or not self.is_known or self.equation.reads_site(0):
             return []
         boxes = lipschitz_boxes(

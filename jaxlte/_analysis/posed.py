@@ -31,6 +31,11 @@ class PosedProblem(NamedTuple):
     span: tuple[float, float]  # the first and the last time
     analysis: Analysis
 
+    @property
+    def mean_start(self) -> Numeric:
+        """Over the paths, if each has its own."""
+        return self.u0.reshape(-1, *self.domain.shape).mean(axis=0)
+
 
 @numpy_rules()
 def pose(

@@ -279,7 +279,8 @@ class Stepper:
             try:
                 quietly = warnings.catch_warnings(action="ignore")
                 with withheld() as messages, quietly, jax.core.eval_context():
-                    plan_steps(pose(problem, options.n, (0.0, longer)), options, {})
+                    posed = pose(problem, options.n, (0.0, longer))
+                    plan_steps(posed, options, {}, judges_grid=False)
             except ValueError:
                 return horizon
             if any(message.startswith("dt = ") for message in messages):

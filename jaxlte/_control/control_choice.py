@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._core.compiler import compiled
+from .._core.compiler import compiler_for
 from .._core.tracing import Numeric, numpy_rules, to_working
 from .._ensemble.collectors import KeepMoments
 from .._ensemble.run import PreparedRun
 from .._expression.staging import Staged
 from .._problems.problem import correlations_of
+from .._reaction.flow import hopeful, is_mild
 from .controlled import Controlled
-from .expansion import Expansion, expand, slots_of
+from .expansion import Coefficients, Expansion, expand, slots_of
 from .kicks import Tapped
 from .noiseless import Noiseless, first_state, with_reactions
 from .tangent import Tangent
@@ -28,16 +29,18 @@ _NO_DERIVATIVE = TypeError, ValueError, NotImplementedError
 
 
 @numpy_rules()
-def with_control(run: PreparedRun) -> PreparedRun:
-    """The same paths, with a collector that controls their mean, unless that cannot help."""
+def with_control(run: PreparedRun, *, is_expanded: bool = True) -> PreparedRun:
+    """The same paths, with a collector that controls their mean, unless that cannot help.
+
+    An `Expansion` that is not expanded controls nothing, but the loop's program is the same.
+    """
     if run.is_traced:
         raise ValueError("control cannot be used inside jit, vmap or grad; call it from outside.")
     try:
         has_noise = correlations_of(run.builder.domain.problem)
         if has_noise and run.job.legs.end[-1] and any(map(np.any, _responses(run).to_free)):
-            return dataclasses.replace(
-                run, job=dataclasses.replace(run.job, collector=_control(run))
-            )
+            job = dataclasses.replace(run.job, collector=_control(run, is_expanded))
+            return dataclasses.replace(run, job=job)
     except _NO_DERIVATIVE as error:
         warnings.warn(
             f"the control was left out, since JAX cannot differentiate this run: {error!s:.150}",
@@ -86,7 +89,7 @@ def _moves(function: Staged, fields: Numeric, changes: Numeric) -> list[Array]:
     return [(abs(leaf) > 0).any(axis=1) for leaf in jax.tree.leaves(slopes)]
 
 
-def _control(run: PreparedRun) -> Controlled:
+def _control(run: PreparedRun, is_expanded: bool) -> Controlled:
     job, equation = run.job, run.builder.equation
     assert isinstance(job.collector, KeepMoments)
     noiseless, tapped = Noiseless.of(job, equation), None
@@ -100,10 +103,13 @@ def _control(run: PreparedRun) -> Controlled:
     if is_small and equation.scalar is not None:
         slots = slots_of(ends).astype(np.int32)
         if products * first.size * int(slots[-1]) <= _MOST_NUMBERS:
-            # Each Hessian is that of the middle one of the stages that share it.
-            sizes, kept = np.bincount(slots), np.full_like(slots, slots[-1] + 1)
-            kept[np.cumsum(sizes) - (sizes + 1) // 2] = np.arange(len(sizes))
-            build = compiled(expand, run.layout.platform, False)
-            found = jax.device_get(build(job, noiseless, first, kept, len(sizes)))
+            found = Coefficients.zero(len(slots), slots[-1] + 2, count * len(ends), first.size)
+            if is_expanded:
+                # A control that fails is only of no use.
+                noiseless = (
+                    hopeful(noiseless) if is_mild(job.parts, equation.analysis) else noiseless
+                )
+                compile = compiler_for(run.layout.platform, products * first.size * len(slots))
+                found = expand(job, noiseless, first, slots, compile)
             return Expansion(*shared, found, slots, ends.repeat(count), job.legs.last_step)
     return Tangent(*shared, noiseless, first)

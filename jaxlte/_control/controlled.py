@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._core import bits
 from .._core.shapes import Fields, Keys
+from .._core.tracing import namespace
 from .._ensemble.collectors import KeepMoments
 from .._ensemble.loop import BatchJob, Carry, Index
 from .._ensemble.schedule import Legs
@@ -30,11 +31,8 @@ class Controlled(KeepMoments):
     def kicked(self, job: BatchJob, memory: PyTree, stage: At, kick: Kick) -> PyTree:
         """The memory after one stage."""
 
-    @abc.abstractmethod
-    def controls(
-        self, job: BatchJob, memory: PyTree, step: Index
-    ) -> Float[Array, "entries controls paths"]:
-        """For each entry of the statistic at a saved time. Their sum should follow it."""
+    def without_function(self) -> "Controlled":
+        return dataclasses.replace(self, function=None)  # type: ignore[arg-type]
 
     def advance(
         self, job: BatchJob, memory: PyTree, keys: Keys, number: Index, state: Fields, leg: Legs
@@ -48,19 +46,19 @@ class Controlled(KeepMoments):
             kick = node.gaussian_kick(bits.step_keys(keys, number), state)
         return self.kicked(job, memory, (number, leg), kick), new, tally
 
-    def at_save(
-        self, job: BatchJob, carry: Carry, u: Fields, step: Index
-    ) -> tuple[PyTree, PyTree[CrossFit]]:
-        leaves, structure = jax.tree.flatten(self.values(u))
-        controls = self.controls(job, carry.memory, step)
+    def reduced(
+        self, evaluated: tuple[PyTree, Float[Array, "*times entries controls paths"]], carry: Carry
+    ) -> PyTree[CrossFit]:
+        """From the values, and the controls of each entry, whose sum should follow it."""
+        (leaves, structure), xp = jax.tree.flatten(evaluated[0]), namespace(evaluated)
         # As where the noiseless path blows up.
-        controls = jnp.where(jnp.isfinite(controls), controls, 0)
-        ends = np.cumsum([leaf[..., 0].size for leaf in leaves])[:-1]
+        controls = xp.where(xp.isfinite(evaluated[1]), evaluated[1], 0)
+        ends = np.cumsum([leaf.size for leaf in jax.tree.leaves(self.function.shapes)])[:-1]
         fits = [
-            CrossFit.of(leaf, of_leaf.reshape(*leaf.shape[:-1], *of_leaf.shape[1:]), carry)
-            for leaf, of_leaf in zip(leaves, jnp.split(controls, ends), strict=True)
+            CrossFit.of(leaf, of_leaf.reshape(*leaf.shape[:-1], *of_leaf.shape[-2:]), carry)
+            for leaf, of_leaf in zip(leaves, xp.split(controls, ends, axis=-3), strict=True)
         ]
-        return carry.memory, jax.tree.unflatten(structure, fits)
+        return jax.tree.unflatten(structure, fits)
 
 
 def entries(values: PyTree) -> Float[Array, "entries paths"]:

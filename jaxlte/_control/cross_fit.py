@@ -3,12 +3,11 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.moments import Moments, Summary
-from .._core.tracing import Numeric, working_dtype
+from .._core.tracing import Numeric, namespace, working_dtype
 from .._ensemble.loop import Carry
 
 # With fewer paths in a half than this for each control, their weights are all 0 or all 1.
@@ -35,15 +34,16 @@ class CrossFit(Summary):
         controls: Float[Array, "*shape controls paths"],
         batch: Carry,
     ) -> "CrossFit":
-        both = jnp.stack([values, values - controls.sum(axis=-2)], axis=-2)
-        variables, halves, correlations = jnp.concatenate([both, controls], axis=-2), [], []
+        xp = namespace(values, controls, batch.is_real)
+        both = xp.stack([values, values - controls.sum(axis=-2)], axis=-2)
+        variables, halves, correlations = xp.concatenate([both, controls], axis=-2), [], []
         for parity in range(2):
             is_in_half = batch.is_real & (batch.paths % 2 == parity)
             halves.append(half := Moments.of(variables, is_in_half))
-            spread = jnp.where(half.spread > 0, half.spread, 1)[..., None]
-            units = jnp.where(is_in_half, (variables - half.mean[..., None]) / spread, 0)
+            spread = xp.where(half.spread > 0, half.spread, 1)[..., None]
+            units = xp.where(is_in_half, (variables - half.mean[..., None]) / spread, 0)
             correlations.append((units[..., None, :] * units[..., None, :, :]).sum(axis=-1))
-        return cls(jax.tree.map(lambda *x: jnp.stack(x, -2), *halves), jnp.stack(correlations, -3))
+        return cls(jax.tree.map(lambda *x: xp.stack(x, -2), *halves), xp.stack(correlations, -3))
 
     @np.errstate(all="ignore")
     def merged(self, other: "CrossFit") -> "CrossFit":

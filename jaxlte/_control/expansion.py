@@ -5,6 +5,7 @@ noiseless path. The expansion goes backwards in time, and includes the effect of
 Its coefficients are averaged over the spread of the field, which a forward pass estimates.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,12 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.shapes import Fields
-from .._core.tracing import Numeric
-from .._ensemble.collectors import Applying
+from .._core.tracing import Numeric, working_dtype
+from .._ensemble.collectors import Applying, KeepValues
 from .._ensemble.loop import BatchJob, Index
+from .._expression.staging import Staged
 from .controlled import Controlled, entries
 from .kicks import Kick, Slopes
 from .noiseless import At, Noiseless, pulled, pushed
@@ -36,6 +38,11 @@ class Coefficients(NamedTuple):
     gradients: Float[Array, "stages targets nodes"]
     hessians: Float[Array, "slots targets nodes nodes"]
     diagonals: Float[Array, "slots targets nodes"]
+
+    @classmethod
+    def zero(cls, stages: int, slots: int, targets: int, nodes: int) -> "Coefficients":
+        shapes = (stages, nodes, 1), (stages, targets, nodes), (slots, targets, nodes, nodes)
+        return cls(*(np.zeros(x, working_dtype()) for x in (*shapes, shapes[2][:-1])))  # type: ignore[arg-type]
 
 
 class Expansion(Controlled):
@@ -66,11 +73,13 @@ class Expansion(Controlled):
         shares = jax.nn.one_hot(stretch, memory.shape[1], dtype=memory.dtype)
         return memory + shares[..., None] * terms.sum(axis=1, keepdims=True)
 
-    def controls(
-        self, job: BatchJob, memory: Array, step: Index
-    ) -> Float[Array, "entries controls paths"]:
+    def handed(self, job: BatchJob, memory: Array, u: Fields, step: Index) -> PyTree:
         by_save = memory.reshape(len(self.saves), -1, *memory.shape[1:])
-        return by_save[(self.saves < step).sum().clip(max=len(self.saves) - 1)]
+        return u, by_save[(self.saves < step).sum().clip(max=len(self.saves) - 1)]
+
+    @staticmethod
+    def evaluated(function: Staged, handed: PyTree) -> PyTree:
+        return Applying.evaluated(function, handed[0]), handed[1]
 
 
 def slots_of(ends: np.ndarray) -> np.ndarray:
@@ -83,49 +92,97 @@ def slots_of(ends: np.ndarray) -> np.ndarray:
 
 
 def expand(
-    job: BatchJob, noiseless: Noiseless, first: Fields, kept: Numeric, slots: int
+    job: BatchJob,
+    noiseless: Noiseless,
+    first: Fields,
+    slots: np.ndarray,
+    compile: Callable[..., Any],
 ) -> Coefficients:
-    """`kept` has the slot for which each stage's Hessian stands, or `slots` for none."""
+    """Only the smallest of its three programs depends on the statistic."""
+    assert isinstance(job.collector, Applying)
+    function, job = job.collector.function, dataclasses.replace(job, collector=KeepValues(None))
+    # Each Hessian is that of the middle one of the stages that share it.
+    sizes, kept = np.bincount(slots), np.full_like(slots, slots[-1] + 1)
+    kept[np.cumsum(sizes) - (sizes + 1) // 2] = np.arange(len(sizes))
+    fields, *course = compile(_forwards)(job, noiseless, first, len(slots))
+    at_saves = compile(_derivatives)(function, fields)
+    return jax.device_get(compile(_backwards)(job, noiseless, *course, at_saves, kept, len(sizes)))
+
+
+def _halves(job: BatchJob, noiseless: Noiseless, number: Index) -> list[Callable[[Fields], Fields]]:
+    leaving = functools.partial(noiseless.leaving, job, (number, None))
+    return [lambda u: noiseless.arriving(job, (number, None), u)[0], leaving]
+
+
+def _on_both_sides(
+    apply: Callable[[Fields], Fields], shape: tuple[int, ...], matrices: Array
+) -> Array:
+    """For symmetric ones, of shape (nodes, any, nodes)."""
+    for _ in range(2):
+        matrices = apply(matrices.reshape(*shape, -1)).reshape(matrices.shape).T
+    return matrices
+
+
+def _forwards(
+    job: BatchJob, noiseless: Noiseless, first: Fields, stages: int
+) -> tuple[Array, Array, Slopes]:
+    """The fields at the saved times; and at each stage, what the noise meets and the slopes."""
     shape, size = first.shape[:-1], first.size
-    numbers = jnp.arange(len(kept), dtype=jnp.int32)
-
-    def halves(number: Index) -> list[Callable[[Fields], Fields]]:
-        leaving = functools.partial(noiseless.leaving, job, (number, None))
-        return [lambda u: noiseless.arriving(job, (number, None), u)[0], leaving]
-
-    def on_both_sides(apply: Callable[[Fields], Fields], matrices: Array) -> Array:
-        """For symmetric ones, of shape (nodes, any, nodes)."""
-        for _ in range(2):
-            matrices = apply(matrices.reshape(*shape, -1)).reshape(matrices.shape).T
-        return matrices
 
     def forward(carry: tuple[Fields, Array], number: Index) -> tuple[Any, Any]:
-        (state, covariance), (arriving, leaving) = carry, halves(number)
+        (state, covariance), (arriving, leaving) = carry, _halves(job, noiseless, number)
         new, middle, node = noiseless.step(job, (number, None), state)
-        covariance = on_both_sides(functools.partial(pushed, arriving, state), covariance)
+        covariance = _on_both_sides(functools.partial(pushed, arriving, state), shape, covariance)
         variance = jnp.maximum(jnp.diagonal(covariance[:, 0]), 0).reshape(middle.shape)
         slopes = node.slopes(middle, variance)
         slopes = Slopes(*(jnp.broadcast_to(x, middle.shape).ravel() for x in slopes))
         gains = _gains(slopes)
         covariance = gains * (gains * covariance + jnp.diag(slopes.variance)[:, None])
-        covariance = on_both_sides(functools.partial(pushed, leaving, middle), covariance)
+        covariance = _on_both_sides(functools.partial(pushed, leaving, middle), shape, covariance)
         return (new, covariance), (new, middle, slopes)
 
     start = first, jnp.zeros((size, 1, size), first.dtype)
-    states, middles, slopes = lax.scan(forward, start, numbers)[1]
-    at_saves = _at_saves(job, noiseless, states[jnp.maximum(job.legs.end - 1, 0)])
-    ends = jnp.repeat(job.legs.end, at_saves[0].shape[1] // len(job.legs.end))
+    states, middles, slopes = lax.scan(forward, start, jnp.arange(stages, dtype=jnp.int32))[1]
+    saved = states[jnp.maximum(job.legs.end - 1, 0)]
+    return (
+        jax.vmap(functools.partial(noiseless.field, job))(job.legs.last_step, saved),
+        middles,
+        slopes,
+    )
+
+
+def _backwards(
+    job: BatchJob,
+    noiseless: Noiseless,
+    middles: Array,
+    slopes: Slopes,
+    by_field: tuple[Array, Array],
+    kept: Numeric,
+    slots: int,
+) -> Coefficients:
+    """`kept` has the slot for which each stage's Hessian stands, or `slots` for none."""
+    shape, size = middles.shape[1:-1], middles[0].size
+
+    def by_state(step: Index, gradient: Array, hessian: Array) -> tuple[Array, Array]:
+        apply = functools.partial(pulled, functools.partial(noiseless.field, job, step), middles[0])
+        return apply(gradient.reshape(*shape, -1)).reshape(size, -1), _on_both_sides(
+            apply, shape, hessian
+        )
+
+    gradients, hessians = jax.vmap(by_state, out_axes=1)(job.legs.last_step, *by_field)
+    at_saves = gradients.reshape(size, -1), hessians.reshape(size, -1, size)
+    ends = jnp.repeat(job.legs.end, gradients.shape[2])
 
     def backward(carry: Any, stage: Any) -> tuple[Any, Array]:
         (gradient, hessian, hessians), (number, slot, middle, slopes) = carry, stage
-        is_read, (arriving, leaving) = (ends == number + 1)[None], halves(number)
+        is_read, (arriving, leaving) = (ends == number + 1)[None], _halves(job, noiseless, number)
         gradient = jnp.where(is_read, at_saves[0], gradient)
         hessian = jnp.where(is_read[..., None], at_saves[1], hessian)
 
         def back(half: Any, gradient: Array, hessian: Array) -> tuple[Array, Array]:
             apply = functools.partial(pulled, half, middle)
             moved = apply(gradient.reshape(*shape, -1)).reshape(gradient.shape)
-            return moved, on_both_sides(apply, hessian)
+            return moved, _on_both_sides(apply, shape, hessian)
 
         gradient, hessian = back(leaving, gradient, hessian)
         gain, gains, eye = slopes.gain[:, None], _gains(slopes), jnp.eye(size)[:, None]
@@ -141,8 +198,8 @@ def expand(
         return (*back(arriving, gradient, hessian), hessians), at_kick.T
 
     zeros = jax.tree.map(jnp.zeros_like, at_saves)
-    hessians = jnp.zeros((slots + 1, len(ends), size, size), first.dtype)
-    stages = numbers, kept, middles, slopes
+    hessians = jnp.zeros((slots + 1, len(ends), size, size), middles.dtype)
+    stages = jnp.arange(len(kept), dtype=jnp.int32), kept, middles, slopes
     last: Any = *zeros, hessians
     (*_, hessians), gradients = lax.scan(backward, last, stages, reverse=True)
     found = middles.reshape(-1, size, 1), gradients, hessians, jnp.diagonal(hessians, 0, 2, 3)
@@ -153,18 +210,13 @@ def _gains(slopes: Slopes) -> Array:
     return slopes.gain[:, None, None] * slopes.gain[None, None]
 
 
-def _at_saves(job: BatchJob, noiseless: Noiseless, states: Array) -> tuple[Array, Array]:
-    """The statistic's gradients (nodes, targets), and its Hessians (nodes, targets, nodes)."""
-    collector, size = job.collector, states[0].size
-    assert isinstance(collector, Applying)
+def _derivatives(function: Staged, fields: Array) -> tuple[Array, Array]:
+    """At each time: the gradients (nodes, entries), and the Hessians (nodes, entries, nodes)."""
 
-    def derivatives(step: Index, state: Fields) -> tuple[Array, Array]:
-        def statistic(flat: Array) -> Array:
-            field = noiseless.field(job, step, flat.reshape(state.shape))
-            return entries(collector.values(field))[:, 0]
+    def statistic(flat: Array) -> Array:
+        return entries(Applying.evaluated(function, flat.reshape(fields.shape[1:])))[:, 0]
 
-        return jax.jacrev(statistic)(state.ravel()), jax.hessian(statistic)(state.ravel())
-
-    found = jax.vmap(derivatives)(job.legs.last_step, states)
+    flat = fields.reshape(len(fields), -1)
+    found = (jax.vmap(rule(statistic))(flat).swapaxes(1, 2) for rule in (jax.jacrev, jax.hessian))
     gradients, hessians = (jnp.nan_to_num(x, posinf=0, neginf=0) for x in found)
-    return gradients.reshape(-1, size).T, hessians.reshape(-1, size, size).swapaxes(0, 1)
+    return gradients, hessians

@@ -144,7 +144,7 @@ class Tapped(Reaction):
 
         new, (before, tallies, changes, excesses) = self.split.around(u, noises)
         tally, field = total_tally(tallies, keys), self.split.packing.field
-        tally = tally if self.split.is_bounded else tally.noting_blow_up(new)
+        tally = self.split.noting_failure(tally, new)
         if self.exact is not None:
             new, tally = self.exact(keys, u)
         change = field(each(lambda *parts: sum(parts), *changes))

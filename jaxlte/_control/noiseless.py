@@ -7,16 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from .._core.compiler import compiled
 from .._core.shapes import Fields, Keys
 from .._core.trees import replaced
-from .._ensemble.collectors import Applying
 from .._ensemble.loop import BatchJob, Index
-from .._ensemble.run import PreparedRun
 from .._ensemble.schedule import Legs
 from .._expression.timed import at_time
 from .._random.tally import Tally
@@ -111,24 +107,6 @@ class Noiseless(eqx.Module):
 
 def first_state(job: BatchJob) -> Fields:
     return job.u0.mean(axis=0)[..., None]
-
-
-def noiseless_values(run: PreparedRun) -> PyTree:
-    """The run's statistic at each saved time, on the path that has no noise."""
-    noiseless = Noiseless.of(run.job, run.builder.equation)
-    return jax.device_get(compiled(_values, run.layout.platform, False)(run.job, noiseless))
-
-
-def _values(job: BatchJob, noiseless: Noiseless) -> PyTree:
-    def run_leg(state: Fields, leg: Legs) -> tuple[Fields, PyTree]:
-        assert isinstance(job.collector, Applying)
-        state = lax.fori_loop(
-            leg.begin, leg.end, lambda k, u: noiseless.step(job, (k, leg), u)[0], state
-        )
-        values = job.collector.values(noiseless.field(job, leg.last_step, state))
-        return state, jax.tree.map(lambda x: x[..., 0], values)
-
-    return lax.scan(run_leg, first_state(job), job.legs)[1]
 
 
 def pushed(function: Callable[[Fields], Fields], point: Fields, changes: Fields) -> Fields:

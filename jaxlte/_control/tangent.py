@@ -3,13 +3,14 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import PyTree
 
 from .._core.shapes import Fields
 from .._core.tracing import Numeric
+from .._ensemble.collectors import Applying
 from .._ensemble.loop import BatchJob, Index
+from .._expression.staging import Staged
 from .controlled import Controlled, entries
 from .kicks import Kick
 from .noiseless import At, Noiseless, pushed
@@ -43,10 +44,11 @@ class Tangent(Controlled):
         leaving = functools.partial(self.noiseless.leaving, job, stage)
         return _Memory(path, pushed(leaving, middle, carried(carried(arrived) + kick.change)))
 
-    def controls(
-        self, job: BatchJob, memory: _Memory, step: Index
-    ) -> Float[Array, "entries controls paths"]:
-        def statistic(state: Fields) -> Array:
-            return entries(self.values(self.noiseless.field(job, step, state)))
+    def handed(self, job: BatchJob, memory: _Memory, u: Fields, step: Index) -> PyTree:
+        field = functools.partial(self.noiseless.field, job, step)
+        return u, field(memory.path), pushed(field, *memory)
 
-        return jnp.expand_dims(pushed(statistic, *memory), 1)
+    @staticmethod
+    def evaluated(function: Staged, handed: PyTree) -> PyTree:
+        values = functools.partial(Applying.evaluated, function)
+        return values(handed[0]), pushed(lambda u: entries(values(u)), *handed[1:])[:, None]

@@ -14,6 +14,7 @@ from .cgroups import binding_groups
 
 # For each version of cgroups: the files that hold the CPU time allowed, and the period it is for.
 _QUOTA_FILES = {1: ("cpu.cfs_quota_us", "cpu.cfs_period_us"), 2: ("cpu.max",)}
+_BRIEF_WORK = 2**25
 
 
 def cpu_cores() -> int:
@@ -72,9 +73,13 @@ def compiled(
     return _compiled(function, platform, splits_kernels, hurried_level())
 
 
-def compiled_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a short run on the CPU, which would wait longer for the compiler than for its steps."""
-    return _compiled(function, "cpu", False, 1)
+def compiler_for(platform: str, work: float) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A short run on the CPU would wait longer for a tuned program than for its steps.
+
+    `work` counts values times steps.
+    """
+    level = 1 if platform == "cpu" and work <= _BRIEF_WORK else hurried_level()
+    return lambda function: _compiled(function, platform, False, level)
 
 
 @functools.cache

@@ -4,7 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -28,15 +27,15 @@ class Moments(Summary):
 
     @classmethod
     def of(cls, values: Float[Array, "*shape paths"], is_real: Bool[Array, "paths"]) -> "Moments":
-        count = is_real.sum().astype(values.dtype)
-        share = 1 / jnp.maximum(count, 1)
-        leading = jnp.where(is_real, values, 0).sum(axis=-1) * share
-        deviations = jnp.where(is_real, values - leading[..., None], 0)
+        xp, count = namespace(values, is_real), is_real.sum().astype(values.dtype)
+        share = 1 / xp.maximum(count, 1)
+        leading = xp.where(is_real, values, 0).sum(axis=-1) * share
+        deviations = xp.where(is_real, values - leading[..., None], 0)
         correction = deviations.sum(axis=-1) * share
-        scale = jnp.maximum(jnp.abs(deviations).max(axis=-1), jnp.finfo(values.dtype).tiny)
+        scale = xp.maximum(xp.abs(deviations).max(axis=-1), np.finfo(values.dtype).tiny)
         squares = ((deviations / scale[..., None]) ** 2).sum(axis=-1)
-        spread = scale * jnp.sqrt(jnp.maximum(squares - count * (correction / scale) ** 2, 0))
-        return cls(jnp.broadcast_to(count, leading.shape), leading, correction, spread)
+        spread = scale * xp.sqrt(xp.maximum(squares - count * (correction / scale) ** 2, 0))
+        return cls(xp.broadcast_to(count, leading.shape), leading, correction, spread)
 
     @property
     def mean(self) -> Numeric:

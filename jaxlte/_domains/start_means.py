@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.tracing import Numeric, known, namespace
 from .._formulas.formula import Formula
-from .._maps.gridded import Gridded
+from .._maps.gridded import Gridded, changed
 from .species_domain import SpeciesDomain
 
 _SEARCHED_POINTS, _MOST_POINTS = 2**14, 2**22
@@ -24,9 +24,12 @@ def cell_means(species: SpeciesDomain) -> Gridded | None:
     if not jumps(species):
         return None
     each = min(_IN_A_CELL[space.ndim - 1], int((_MOST_POINTS / space.size) ** (1 / space.ndim)))
-    values = _at(species, _middles([count * max(each // 2 * 2, 2) for count in space.counts]))
-    xp = namespace(values)
-    return Gridded(xp.where(xp.isfinite(values), values, np.nan), placement="cells")
+    middles = _middles([count * max(each // 2 * 2, 2) for count in space.counts])
+    values = _at(species, middles)
+    xp, positions = namespace(values), tuple(tuple(x.tolist()) for x in middles)
+    # Equinox would take long to look through so many positions.
+    means = Gridded(xp.where(xp.isfinite(values), values, np.nan))
+    return changed(means, placement="cells", positions=positions)
 
 
 def _at(species: SpeciesDomain, shares: list[np.ndarray]) -> Numeric:

@@ -1,6 +1,7 @@
 """What is kept of a batch's paths: values for each, moments, a count, or a first passage."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -34,9 +35,7 @@ class Collector(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def observe(
-        self, memory: PyTree, u: Fields, is_real: Mask, step: Step
-    ) -> tuple[PyTree, PyTree]:
+    def at_save(self, job: Any, carry: Any, u: Fields, step: Step) -> tuple[PyTree, PyTree]:
         """The memory for the next saved time, and the record of this one. It may be repeated."""
 
     def advance(
@@ -44,10 +43,6 @@ class Collector(eqx.Module):
     ) -> tuple[PyTree, Fields, Tally]:
         """One stage of the `BatchJob`. A collector that follows every step adds to its memory."""
         return memory, *job.advance(keys, number, state, leg)
-
-    def at_save(self, job: Any, carry: Any, u: Fields, step: Step) -> tuple[PyTree, PyTree]:
-        """`observe`, for a collector that needs the job and the whole `Carry`."""
-        return self.observe(carry.memory, u, carry.is_real, step)
 
     def summarise(self, memory: PyTree, records: PyTree) -> PyTree:
         """From records that are stacked by saved time. It also runs on the host."""
@@ -63,12 +58,37 @@ class Collector(eqx.Module):
 
 
 class Applying(Collector):
-    """A collector that applies the user's function to each field."""
+    """A collector that applies the user's function to each field.
+
+    Its record is made in three parts, of which only the first must be in the loop's program.
+    """
 
     function: Staged | None  # None keeps the field
 
+    def at_save(self, job: Any, carry: Any, u: Fields, step: Step) -> tuple[PyTree, PyTree]:
+        handed = self.handed(job, carry.memory, u, step)
+        if self.function is None:
+            return carry.memory, handed
+        return carry.memory, self.reduced(self.evaluated(self.function, handed), carry)
+
+    def handed(self, job: Any, memory: PyTree, u: Fields, step: Step) -> PyTree:
+        """What the function is needed for."""
+        return u
+
+    @staticmethod
+    def evaluated(function: Staged, handed: PyTree) -> PyTree:
+        return jax.vmap(function, in_axes=-1, out_axes=-1)(handed)
+
+    def reduced(self, evaluated: PyTree, carry: Any) -> PyTree:
+        """The record. It also runs on the host, with a first axis of saved times."""
+        return evaluated
+
+    def without_function(self) -> "Applying":
+        """One whose record is what is `handed`."""
+        return KeepValues(None)
+
     def values(self, u: Fields) -> PyTree[Float[Array, "... paths"]]:
-        return u if self.function is None else jax.vmap(self.function, in_axes=-1, out_axes=-1)(u)
+        return u if self.function is None else Applying.evaluated(self.function, u)
 
     def shapes(self, field: tuple[int, ...]) -> PyTree:
         return shaped(field) if self.function is None else self.function.shapes
@@ -82,9 +102,6 @@ class KeepValues(Applying):
 
     is_per_path: ClassVar[bool] = True
 
-    def observe(self, memory: None, u: Fields, is_real: Mask, step: Step) -> tuple[None, PyTree]:
-        return None, self.values(u)
-
     def summarise(self, memory: None, records: PyTree) -> PyTree[Float[Array, "paths saves ..."]]:
         return jax.tree.map(lambda x: namespace(x).moveaxis(x, -1, 0), records)
 
@@ -94,8 +111,8 @@ class KeepMoments(Applying):
 
     function: Staged
 
-    def observe(self, memory: None, u: Fields, is_real: Mask, step: Step) -> tuple[None, Any]:
-        return None, jax.tree.map(lambda values: Moments.of(values, is_real), self.values(u))
+    def reduced(self, evaluated: PyTree, carry: Any) -> PyTree:
+        return jax.tree.map(lambda values: Moments.of(values, carry.is_real), evaluated)
 
 
 class CountInside(Collector):
@@ -108,9 +125,9 @@ class CountInside(Collector):
     def start(self, is_real: Numeric) -> Numeric:
         return is_real
 
-    def observe(self, memory: Mask, u: Fields, is_real: Mask, step: Step) -> tuple[Mask, None]:
+    def at_save(self, job: Any, carry: Any, u: Fields, step: Step) -> tuple[Mask, None]:
         limits = np.transpose(self.bounds).reshape(2, -1, *[1] * (u.ndim - 1))
-        return memory & is_within(u, limits).all(axis=tuple(range(u.ndim - 1))), None
+        return carry.memory & is_within(u, limits).all(axis=tuple(range(u.ndim - 1))), None
 
     def summarise(self, memory: Mask, records: None) -> Mask:
         return memory
@@ -126,9 +143,9 @@ class FirstPassage(Collector):
     def start(self, is_real: Numeric) -> Numeric:
         return namespace(is_real).full(is_real.shape, NEVER, np.int32)
 
-    def observe(self, memory: Array, u: Fields, is_real: Mask, step: Step) -> tuple[Array, None]:
+    def at_save(self, job: Any, carry: Any, u: Fields, step: Step) -> tuple[Array, None]:
         is_met = jax.vmap(self.condition, in_axes=-1)(u) & (step % self.every == 0)
-        return jnp.where(is_met, jnp.minimum(memory, step), memory), None
+        return jnp.where(is_met, jnp.minimum(carry.memory, step), carry.memory), None
 
     def summarise(self, memory: Array, records: None) -> Array:
         return memory
@@ -178,3 +195,7 @@ def predicate(condition: Callable[[Any], Any], shape: tuple[int, ...]) -> Staged
         return value.reshape(())
 
     return _staged("condition", condition, as_truth, shape)
+
+
+def evaluated_at_each_time(kind: type[Applying], function: Staged, handed: PyTree) -> PyTree:
+    return jax.vmap(functools.partial(kind.evaluated, function))(handed)

@@ -14,9 +14,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._checkpoints.journal import Position
-from .._core.compiler import compiler_options, graph_options, hurried_level
+from .._core.compiler import compiled, compiler_options, graph_options, hurried_level
 from .._core.moments import Moments, map_moments
 from .._random.tally import BLOW_UP, fault, fault_flags, raise_faults
+from .._reaction.flow import hopeful, is_mild
+from .collectors import Applying, evaluated_at_each_time
 from .flight import Gate, in_flight
 from .layout import Layout
 from .loop import BatchJob, Carry
@@ -30,6 +32,9 @@ Watcher = Callable[[int, int, float], Any]
 # Takes the values of some paths at some saved times.
 Sink = Callable[[slice, slice, PyTree], None]
 Step = Callable[[Window, PyTree], tuple[Position, PyTree, PyTree]]
+
+# Values that the loop may hand to a statistic outside it.
+_MOST_HANDED_OVER = 2**21
 
 
 class _StoppedError(Exception):
@@ -68,6 +73,12 @@ class Runner:
         self._run, self._layout, self._watcher, self._journal = run, run.layout, watcher, journal
         self._windows = Windows(with_kernel(run) if self.may_take_kernel else run, **cuts)
         self._job = run.layout.place(self._windows.job)
+        # Shared by all rounds. A window that fails while it is set is taken again.
+        self._is_hopeful = threading.Event()
+        is_watched = run.job.is_guarded and run.layout.platform == "cpu"
+        if is_watched and is_mild(run.job.parts, run.builder.posed.analysis):
+            self._is_hopeful.set()
+        self._applies_apart = self.may_take_kernel and _is_worth_applying_apart(run)
         self._gate, self._stopped = Gate(), threading.Event()
         self.counts = np.zeros(2, np.int64)  # trials and rejections
 
@@ -86,6 +97,11 @@ class Runner:
                     carry, recorded = _of_device((carries, records), device)
                     self.counts += carry.totals.counts(carry.is_real, np.int64)
                     yield paths, collector.summarise(carry.memory, recorded)
+
+    def compile(self) -> None:
+        """By a call that takes no stage."""
+        window = self._windows.after(Position(0, 0))
+        self._call(self._carries(0, 1), window._replace(stop=window.start))
 
     def pour(self, sink: Sink) -> None:
         for _ in self.batches(0, self._run.options.samples, sink):
@@ -106,12 +122,15 @@ class Runner:
         for device, begin in enumerate(range(start, stop, size)[: self._layout.width]):
             yield device, slice(begin, min(begin + size, stop))
 
-    def _round(self, start: int, stop: int, sink: Sink | None) -> tuple[Carry, PyTree]:
+    def _carries(self, start: int, stop: int) -> Carry:
         job = self._run.job
         firsts = start + job.batch_size * np.arange(self._layout.width, dtype=np.int32)
-        carries = jax.tree.map(
+        return jax.tree.map(
             lambda *xs: np.stack(xs), *(job.begin(k, np.int32(stop)) for k in firsts)
         )
+
+    def _round(self, start: int, stop: int, sink: Sink | None) -> tuple[Carry, PyTree]:
+        job, carries = self._run.job, self._carries(start, stop)
 
         def pour(saves: slice, records: PyTree) -> None:
             for device, share in self._shares(start, stop):
@@ -182,26 +201,56 @@ class Runner:
         # A loop of fixed length starts at a save, but a checkpoint of another loop may lie between.
         if job.cadence and window.start.stage > window.legs.begin[0]:
             job = dataclasses.replace(job, cadence=None)
-        arguments, is_fixed = (job, placed, window.legs, span), job.cadence is not None
-        program = window.is_idle, is_fixed, carries.paths.shape
+        if self._applies_apart:
+            job = dataclasses.replace(job, collector=job.collector.without_function())  # type: ignore[attr-defined]
+        is_hopeful, is_fixed = self._is_hopeful.is_set(), job.cadence is not None
+        arguments = hopeful(job) if is_hopeful else job, placed, window.legs, span
+        program = window.is_idle, is_fixed, is_hopeful, carries.paths.shape
         is_compiled, began = program in self._gate.passed, time.perf_counter()
         kind = self._layout, window.is_idle, is_fixed, hurried_level()
+
+        def call() -> tuple[Carry, PyTree]:
+            carries, records = compiled_round(*kind)(*arguments)
+            return carries, self._applied(carries, records) if self._applies_apart else records
+
         # Inside the gate, or two threads could each make their own `jit`.
-        carries, records = self._gate.first_alone(
-            program, lambda: compiled_round(*kind)(*arguments)
-        )
+        carries, records = self._gate.first_alone(program, call)
         faults = np.asarray(carries.totals.faults).ravel()
+        if is_hopeful and faults.any():
+            self._is_hopeful.clear()
+            return self._call(placed, window)
         if is_compiled:
             self._windows.pace(window, time.perf_counter() - began)
         if faults.any():
             self._fail(faults, *(np.ravel(x) for x in (carries.totals.failed_at, carries.paths)))
         return carries, records
 
+    @np.errstate(all="ignore")
+    def _applied(self, carries: Carry, handed: PyTree) -> PyTree:
+        """The records, with a first axis for the one device."""
+        collector: Any = self._job.collector
+        carry, handed = _of_device(jax.device_get((carries._replace(state=None), handed)), 0)
+        evaluate = compiled(evaluated_at_each_time, "cpu", False)
+        evaluated = jax.device_get(evaluate(type(collector), collector.function, handed))
+        return jax.tree.map(lambda x: x[None], collector.reduced(evaluated, carry))
+
     def _time(self, position: Position) -> float:
         return self._run.options.t0 + float(self._run.schedule.dt) * self._windows.step_at(position)
 
     def _fail(self, faults: np.ndarray, steps: np.ndarray, paths: np.ndarray) -> None:
         raise_failure(faults, steps, paths, self._run.options.t0, float(self._run.schedule.dt))
+
+
+def _is_worth_applying_apart(run: PreparedRun) -> bool:
+    """With the statistic outside the loop's program, another one compiles next to nothing."""
+    job, saves = run.job, len(run.job.legs.end)
+    is_plain = isinstance(job.collector, Applying) and job.collector.function is not None
+    values = saves * job.batch_size * math.prod(run.builder.domain.shape)
+    # The host's sums take about as long as four stages.
+    busy = max(16, 64 * job.collector.recorded(0) / job.u0[0].size) * saves
+    is_cheap = values <= _MOST_HANDED_OVER and job.legs.end[-1] >= busy
+    is_local = run.layout.platform == "cpu" and not run.layout.is_sharded
+    return bool(is_plain and is_cheap and is_local)
 
 
 def raise_failure(

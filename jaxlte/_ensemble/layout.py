@@ -28,6 +28,8 @@ _WORKING_ARRAYS = 16
 _VECTOR = 16
 _LARGE_FIELD = 2**14
 _SMALL_BYTES = 2**18
+# Values times stages that take a few milliseconds.
+_FREE_PADDING = 2**23
 
 
 def resolve_devices(devices: Devices) -> tuple[Any, ...]:
@@ -113,9 +115,12 @@ class Layout:
         return NamedSharding(Mesh(np.array(self.devices), ("paths",)), PartitionSpec())
 
     def batch_size(
-        self, samples: int, asked: int | None, shape: tuple[int, ...], **sizes: Any
+        self, samples: int, asked: int | None, shape: tuple[int, ...], stages: float, **sizes: Any
     ) -> int:
-        """Paths for each device in a round. `sizes` are the arguments of `preferred_batch`."""
+        """Paths for each device in a round. `sizes` are the arguments of `preferred_batch`.
+
+        `stages` is inf for a caller to whom another number of paths means another program anyway.
+        """
         if asked is not None:
             return math.ceil(min(asked, samples) / self.width)
         preferred = preferred_batch(self.local_device, math.prod(shape), **sizes)
@@ -125,6 +130,13 @@ class Layout:
         if rounds > 1:
             rounds = math.ceil(rounds / self.threads) * self.threads
         size = math.ceil(samples / (rounds * self.width))
+        if self.platform == "cpu" and stages < math.inf and samples > _VECTOR:
+            # Where padding costs little, another number of paths needs no other program.
+            usual, work = max(preferred // 64 * _VECTOR, _VECTOR), math.prod(shape) * stages
+            if usual <= preferred and usual * work <= _FREE_PADDING and samples <= 16 * usual:
+                size = usual
+            elif rounds >= 8 * self.threads:
+                size = preferred
         # A large field fills the vector lanes by itself, but only if it is alone in its batch.
         is_large = (
             math.prod(shape) >= (_LARGE_FIELD if size >= _VECTOR else 1024)

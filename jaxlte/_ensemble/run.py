@@ -130,6 +130,7 @@ def bind(
         samples,
         options.batch_size,
         (math.prod(shape) // math.prod(space.shape[1:]), *space.shape[1:]),
+        math.inf if traced or samples_at_once else float(stages),
         values_per_path=2 * kept * collector.recorded(math.prod(shape)) + tape,
         is_short=bool(stages <= 32),
     )

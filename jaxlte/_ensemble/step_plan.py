@@ -31,7 +31,9 @@ class StepPlan(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord) -> StepPlan:
+def plan_steps(
+    posed: PosedProblem, options: CallOptions, stored: SettingsRecord, *, judges_grid: bool = True
+) -> StepPlan:
     """`stored` are the settings of a checkpoint that is to be resumed, if any."""
     duration = options.t1 - options.t0
     domain, is_exact = posed.domain, traits_of(options.scheme).heat == "exact"
@@ -57,8 +59,9 @@ def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord
             is_partly_known = known(natural) is not None and known(error_model) is None
             basis = error_model_of(posed, only_known=True) if is_partly_known else error_model
             steps, reason = choose_steps(basis, request, natural)
+        judges_grid &= not options.t0  # a continued run has no choice of grid
         with withheld() as complaints:
-            if not options.t0:  # a continued run has no choice of grid
+            if judges_grid:
                 check_grid(posed, error_model)
         for complaint in complaints:
             warn(complaint)
@@ -68,7 +71,7 @@ def plan_steps(posed: PosedProblem, options: CallOptions, stored: SettingsRecord
                 trial = tried(posed, options, error_model, int(steps)) if is_open else trial
                 if trial.factor > 1:
                     steps, reason = np.int32(steps * trial.factor), "trial"
-                if not (options.t0 or complaints):
+                if judges_grid and not complaints:
                     check_edges(posed, options, error_model, int(steps))
             _warn_if_unsettled(trial, duration / int(steps))
         check_precision(posed.analysis, error_model, trial.negligible)

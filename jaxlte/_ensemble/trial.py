@@ -1,4 +1,4 @@
-"""The errors of a step and of a drift's edges, measured by running the problem without its noise.
+"""The errors of a step and of a grid, measured by running the problem without its noise.
 
 Estimates see only the causes that they know. This judges every node and species, and the drift's
 own substeps too, wherever one path costs little.
@@ -6,26 +6,39 @@ own substeps too, wherever one path costs little.
 
 import functools
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from .._analysis.posed import PosedProblem
+from .._analysis.posed import PosedProblem, pose
+from .._checkpoints.digests import is_jaxltes
+from .._core.mode import Mode
 from .._core.tracing import Numeric
 from .._expression.facts import polynomial_degree
 from .._problems.problem import is_lattice
 from .._resolution.error_model import ErrorModel
-from .._resolution.step_choice import KEPT, WARNED_OURS
+from .._resolution.step_choice import KEPT
 from .._resolution.warning import grid_advice, warn
-from .._schemes.scheme import traits_of
-from .noiseless_runs import FEWEST_IN_REFERENCE, NoiselessRuns
+from .._schemes.noiseless_builder import NoiselessBuilder
+from .._schemes.scheme import batched, traits_of
+from .._schemes.splitting import LTE
+from .noiseless_path import noiseless_path
 from .options import CallOptions
+
+Fields = Float[np.ndarray, "times species nodes"]
 
 # A value below this share of its species' largest is judged as if it were that large.
 NEGLIGIBLE = 3e-3
 _AIM = 0.02
 # Values times steps that all trials may take, and the values that cost as much as a step itself.
 _MOST_WORK, _VALUES_FOR_A_STEP = 6e7, 200
+_FEWEST_IN_REFERENCE = 64
+# The fewest and the most saved times that are judged, and the values that they should hold.
+_TIMES, _MOST_KEPT = (8, 128), 2**17
+# For the trial of a grid: the most steps, and the error of a total that is warned of.
+_MOST_STEPS, _WARNED = 1024, 0.05
 # Under strong noise a curved drift has paths far from the noiseless one, which then says less.
 _MOST_FACTOR_IN_NOISE = 4
 
@@ -40,10 +53,10 @@ class Trial(NamedTuple):
 
 def tried(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: int) -> Trial:
     """Whole multiples keep the steps on the jumps and saved times that they were laid along."""
-    work = functools.partial(_work, posed, errors, steps)
+    work = functools.partial(_work, posed, errors, math.prod(posed.domain.shape), steps)
     if work(1) > _MOST_WORK or _is_plainly_enough(posed, options, errors, steps):
         return Trial()
-    runs, blur = NoiselessRuns(posed, options, steps), _blur(posed, errors)
+    runs, blur = _Runs(posed, options, steps), _blur(posed, errors)
     order = 1 if traits_of(options.scheme).halved is None else 1.5
     factor, room, measured = 1, _MOST_WORK, []
     while True:
@@ -64,29 +77,44 @@ def tried(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: 
         factor = needed
 
 
+@np.errstate(all="ignore")
 def check_edges(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: int) -> None:
-    """The nodes move each edge of a habitat by up to dx, and growth compounds that."""
-    space = posed.domain.space
-    if not posed.analysis.has_edges or is_lattice(posed.domain.problem):
+    """The nodes misplace the edges of a habitat and blur its layers, and growth compounds that."""
+    domain, space, steps = posed.domain, posed.domain.space, min(steps, _MOST_STEPS)
+    if space.names is not None or not posed.analysis.has_edges or is_lattice(domain.problem):
         return
-    if _work(posed, errors, steps, 1) > _MOST_WORK:
+
+    def work(factor: int) -> float:
+        hops = factor**2 * errors.duration / domain.natural_step
+        values = math.prod(domain.shape) * factor**space.ndim
+        return _work(posed, errors, values, max(steps, hops) / 5, 1)
+
+    if not (factor := next((k for k in (8, 4) if work(k) <= _MOST_WORK), 0)):
         return
-    error = NoiselessRuns(posed, options, steps).error_of_edges(max(_blur(posed, errors), 0.01))
-    if error > WARNED_OURS:
-        spacing = max(posed.domain.grid_space.spacings)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            counts = tuple(factor * count + 1 for count in space.counts)
+            fine = pose(domain.problem, counts, posed.span, options.averages_start)
+            exact = options.replace(scheme=LTE())  # whose transport suits a step of any length
+            runs = _Runs(posed, exact, steps)
+            ours, true = runs.totals(runs.saves), _Runs(fine, exact, steps).totals(runs.saves)
+    except (ValueError, IndexError):
+        return  # it was written for the grid's own shape
+    floor = max(_blur(posed, errors), 1e-4) * true.max(axis=0)
+    error = np.nan_to_num(abs(ours - true) / np.maximum(true, floor))[1:].max()
+    if error > _WARNED:
+        spacing = max(domain.grid_space.spacings)
         warn(
-            f"the drift jumps in space, and the nodes, {spacing:.3g} apart, misplace its edges so "
-            f"that the total is about {error:.0%} off. Pass "
-            f"{grid_advice(space, spacing * _AIM / min(error, 0.3))}, or give the ground as a "
-            "Gridded map, which is averaged over the cells."
+            f"the drift changes sharply in space, and with nodes {spacing:.3g} apart the total is "
+            f"about {error:.0%} off. Pass {grid_advice(space, spacing * _AIM / min(error, 0.3))} "
+            "or more."
         )
 
 
-def _work(posed: PosedProblem, errors: ErrorModel, steps: int, factor: int) -> float:
+def _work(posed: PosedProblem, errors: ErrorModel, values: int, steps: float, factor: int) -> float:
     """Of five runs, in values times steps or substeps."""
     substeps = 1.5 * _fastest_rate(posed, errors) * errors.duration * (posed.analysis.sde is None)
-    size = math.prod(posed.domain.shape) + _VALUES_FOR_A_STEP
-    return size * max(5 * factor * steps, FEWEST_IN_REFERENCE, substeps)
+    return (values + _VALUES_FOR_A_STEP) * max(5 * factor * steps, _FEWEST_IN_REFERENCE, substeps)
 
 
 def _fastest_rate(posed: PosedProblem, errors: ErrorModel) -> float:
@@ -117,8 +145,7 @@ def _is_plainly_enough(
 def _blur(posed: PosedProblem, errors: ErrorModel) -> float:
     """The spread of the paths over the field's size, or 0 if their mean is the noiseless path."""
     analysis = posed.analysis
-    blocks = len(analysis.box.bounds) if analysis.packing.is_apart else 1
-    if polynomial_degree(analysis.drift.function, blocks) <= 1:
+    if polynomial_degree(analysis.drift.function, analysis.blocks) <= 1:
         return 0.0
     spreads = (
         (part.space.strength * (part.visited.g**2).mean() / (part.pull + 1 / part.duration)) ** 0.5
@@ -126,3 +153,56 @@ def _blur(posed: PosedProblem, errors: ErrorModel) -> float:
         for part in errors.parts
     )
     return float(min(max(spreads), 1))
+
+
+class _Runs:
+    """One noiseless path, with any multiple of some number of steps."""
+
+    def __init__(self, posed: PosedProblem, options: CallOptions, steps: int) -> None:
+        self.posed, self.steps = posed, steps
+        duration = options.t1 - options.t0
+        # A user's own scheme is taken to err as LTE does.
+        self.scheme = batched(options.scheme if is_jaxltes(options.scheme) else LTE())
+        self.builder = NoiselessBuilder(posed, duration / steps, is_natural=False, mode=Mode("cpu"))
+        times = np.array(options.ts if isinstance(options.ts, tuple) else [options.t1])
+        saves = np.unique(np.round((times - options.t0) / duration * steps).clip(1, steps))
+        count = np.clip(_MOST_KEPT // math.prod(posed.domain.shape), *_TIMES)
+        self.saves = saves[np.linspace(0, len(saves) - 1, count).round().astype(int)]
+        self.start = posed.mean_start[None]
+
+    @np.errstate(all="ignore")
+    def error(self, factor: int, negligible: float) -> tuple[float, Float[np.ndarray, " species"]]:
+        """The largest relative one, or NaN if a run fails; and each species' largest value."""
+        finer = max(4, math.ceil(_FEWEST_IN_REFERENCE / (factor * self.steps)))
+        ours, reference = self._fields(factor, 1), self._fields(factor * finer, 2)
+        sizes = self._sizes(reference)
+        largest = sizes.max(axis=2, keepdims=True)
+        ever = np.maximum(largest.max(axis=0), self._sizes(self._flat(self.start)).max(axis=2).T)
+        # A species that has all but vanished is negligible too.
+        sizes = np.maximum(sizes, negligible * np.maximum(largest, 0.03 * ever))
+        rounding = 16 * np.finfo(ours.dtype).eps * abs(reference) + 1e6 * np.finfo(ours.dtype).tiny
+        misses = np.maximum(abs(ours - reference) - rounding, 0)
+        error = np.where(misses == 0, 0, misses / sizes).max() * finer / (finer - 1)
+        return float(error), ever[:, 0]
+
+    def totals(self, saves: np.ndarray) -> Float[np.ndarray, "times species"]:
+        """At the start too. A wall's own node counts, as its cell differs from grid to grid."""
+        domain, builder = self.posed.domain, self.builder
+        fields = np.concatenate([self.start, noiseless_path(builder, self.scheme, saves)])
+        sizes = self._sizes(fields.reshape(len(fields), len(domain.species), -1))
+        cells = np.broadcast_to(domain.space.cells, domain.space.shape).ravel()
+        return sizes[..., cells > 0] @ cells[cells > 0]
+
+    def _sizes(self, fields: Fields) -> Fields:
+        """From 0 where a species has both signs, as its bound may then mean nothing."""
+        box = self.posed.analysis.box
+        return abs(fields - np.clip(0, box.lower, box.upper)[:, None])
+
+    def _flat(self, fields: np.ndarray) -> Fields:
+        domain = self.posed.domain
+        free = np.ravel(domain.is_free_for_any)
+        return fields.reshape(len(fields), len(domain.species), -1)[..., free]
+
+    def _fields(self, factor: int, fineness: float) -> Fields:
+        builder = self.builder.shortened(factor, fineness)
+        return self._flat(noiseless_path(builder, self.scheme, self.saves * factor))

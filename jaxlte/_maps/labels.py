@@ -63,7 +63,7 @@ def uneven_places(row: Any) -> np.ndarray | None:
     if len(indexes) != 1 or np.ndim(row) != 1 or len(row) < 2:
         return None
     places = np.asarray(indexes[0])
-    if places.dtype.kind not in ("fiu" if indexes[0].name == "x" else "f"):
+    if places.dtype.kind not in ("f" if indexes[0].name in (None, "index") else "fiu"):
         return None
     even = np.linspace(places.min(), places.max(), len(places))
     return (

@@ -103,7 +103,8 @@ def _columns(edges: Any) -> Columns:
     rows = list(edges)
     is_square = len(rows) == 3 and all(isinstance(x, list) and len(x) == 3 for x in rows)
     if is_square and all(isinstance(x, int | float) for row in rows for x in row):
-        return _array(np.array(rows))
+        # Only a matrix has the rate 0 all along its diagonal.
+        return _triples(rows) if np.diagonal(rows).any() else _array(np.array(rows))
     return _triples(rows)
 
 

@@ -125,7 +125,7 @@ def build_exact(node: NodeSDE, share: float) -> ExactReaction:
         workers=Workers.expecting(
             1.2 * step + 2.0**-15 if form else 4 * step / cell, node.mode.platform
         ),
-        is_surely_noisy=node.mode.is_static and surely(is_noisy),
+        is_surely_noisy=surely(is_noisy),
     )
 
 

@@ -3,15 +3,21 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import Self, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
 
+from .._analysis.analysis import Analysis
 from .._core.blocks import Blocks
 from .._core.rounding import NEAREST, Rounding
 from .._core.tracing import Numeric
+from .._core.trees import replaced
 from .._expression.timed import Timed
+
+T = TypeVar("T")
 
 # Takes some nodes of what a drift reads at all of them.
 Picker = Callable[[Numeric | Timed], Numeric | Timed]
@@ -21,6 +27,8 @@ class Flow(eqx.Module):
     """Where the drift takes each lane. One that blows up, or is pushed out, becomes NaN."""
 
     rounding: Rounding = eqx.field(default=NEAREST, kw_only=True)
+    # It lacks its branch for long steps, and gives NaN where that is needed.
+    is_hopeful: bool = eqx.field(default=False, kw_only=True, static=True)
 
     @abc.abstractmethod
     def __call__(self, u: Blocks) -> Blocks: ...
@@ -46,6 +54,11 @@ class Flow(eqx.Module):
         return dataclasses.replace(self, rounding=self.rounding.again(-1))
 
     @property
+    def mild_rate(self) -> float:
+        """The slope of f below which its branch for long steps is seldom taken; 0 without one."""
+        return 0.0
+
+    @property
     def ends_in_a_branch(self) -> bool:
         """Whether its result comes from a branch or a loop, and so is stored already."""
         return False
@@ -54,3 +67,15 @@ class Flow(eqx.Module):
     def tries_one_substep(self) -> bool:
         """Whether it can first take the whole time at once, and say if that was enough."""
         return False
+
+
+def is_mild(tree: PyTree, analysis: Analysis) -> bool:
+    """Whether `hopeful` flows will probably do."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Flow))
+    mild = min((x.mild_rate for x in leaves if isinstance(x, Flow)), default=0)
+    return mild > 0 and bool(np.nan_to_num(abs(analysis.slopes)).sum(axis=-1).max() < mild)
+
+
+def hopeful(tree: T) -> T:
+    """Without the flows' branches for long steps, which take longer to compile than all else."""
+    return replaced(tree, Flow, lambda flow: dataclasses.replace(flow, is_hopeful=True))

@@ -48,15 +48,21 @@ class RiccatiFlow(ScalarFlow):
     # On a GPU the long form costs less than a test for it, at any size.
     is_on_cpu: bool = eqx.field(static=True)
 
+    @property
+    def mild_rate(self) -> float:
+        return 0.0 if self.largest_z <= _SMALL_Z else 1.8 * _SMALL_Z**0.5 / float(self.duration)
+
     def _solve(self, u: Fields) -> Fields:
         if self.largest_z <= _SMALL_Z:
             return self._moved(u, u, self._short(u), self.duration)
-        if self.is_on_cpu:
+        if self.is_on_cpu or self.is_hopeful:
             return self._long_if_needed(u)
         return differentiated_as(RiccatiFlow._long_if_needed, RiccatiFlow._both_forms)(self, u)
 
     def _long_if_needed(self, u: Fields) -> Fields:
         new = stored(jnp.where(self.is_free, self._moved(u, u, self._short(u), self.duration), u))
+        if self.is_hopeful:
+            return new
 
         # Long steps are rare, so a gradient keeps nothing for them.
         @jax.checkpoint

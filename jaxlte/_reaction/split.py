@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import lax
 
 from .._core.blocks import Blocks, Packing, each
@@ -37,15 +38,22 @@ class SplitReaction(Reaction):
         tests_twice = noises.noises and flow.tries_one_substep and flow.ends_in_a_branch
         tests_once = tests_twice and not branch_pays(noises.platform, u.size)
         u, tally = (_tested_at_the_end if tests_once else _tested_in_each_half)(self, keys, u)
-        return u, tally if self.is_bounded else tally.noting_blow_up(u)
+        return u, self.noting_failure(tally, u)
+
+    def noting_failure(self, tally: Tally, u: Fields) -> Tally:
+        is_safe = self.is_bounded and not self.half_flow.is_hopeful
+        return tally if is_safe else tally.noting_blow_up(u)
 
     def around(
         self, u: Fields, noise: Callable[[Blocks], tuple[Blocks, Any]]
     ) -> tuple[Fields, Any]:
         """The step with `noise` between the two halves, and what else that gives."""
-        blocks = self.half_flow(self.packing.blocks(u))
+        halfway = self.half_flow(self.packing.blocks(u))
         # With no branch between them, the flow and the noise would be one long, slow kernel.
-        blocks, extra = noise(blocks if self.half_flow.ends_in_a_branch else each(_cut, blocks))
+        halfway = halfway if self.half_flow.ends_in_a_branch else each(_cut, halfway)
+        blocks, extra = noise(halfway)
+        if self.half_flow.is_hopeful:  # a noise may take NaN to a bound
+            blocks = each(lambda new, old: jnp.where(jnp.isnan(old), old, new), blocks, halfway)
         blocks = self.half_flow.again()(blocks) if self.noises.noises else blocks
         return self.packing.field(blocks), extra
 

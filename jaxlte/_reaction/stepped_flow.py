@@ -15,7 +15,7 @@ from .._core.shapes import Fields
 from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, varying_like
 from .._expression.enclosure import can_enclose
-from .._expression.facts import polynomial_degree
+from .._expression.facts import may_jump, polynomial_degree
 from .._expression.pointwise import Pointwise
 from .scalar_flow import ScalarFlow, growth
 
@@ -70,6 +70,10 @@ class AdaptiveFlow(ScalarFlow):
 
     def refined(self, factor: float) -> Self:
         return dataclasses.replace(self, change=self.change / factor)
+
+    @property
+    def mild_rate(self) -> float:
+        return 0.0 if may_jump(self.drift.function) else float(self.change / self.duration / 2)
 
     def _solve(self, u: Fields) -> Fields:
         return _adaptive((self, u))
@@ -143,6 +147,8 @@ class AdaptiveFlow(ScalarFlow):
         increment, is_short, *_ = self._attempt(u, u, self.duration)
         new = self._moved(u, u, increment, self.duration)
         new = stored(jnp.where(self.is_free, jnp.where(is_short, new, jnp.nan), u))
+        if self.is_hopeful:
+            return new
         return lax.cond(
             ~anywhere(~jnp.isfinite(new)),
             lambda: new,

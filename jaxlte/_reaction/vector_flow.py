@@ -85,7 +85,7 @@ class VectorFlow(Flow):
         longest = float(known(step, math.inf)) / 2
         boxes = (x[:2] for x in analysis.lipschitz_boxes if x.steepness * longest <= change)
         one_substep_box = None if drift.corrections else next(boxes, None)
-        function, blocks = drift.rates.function, len(box.bounds) if drift.is_apart else 1
+        function, blocks = drift.rates.function, analysis.blocks
         is_smooth = polynomial_degree(function, blocks, may_divide=True) <= 4
         # A species that the trajectories never moved has no known scale.
         has_scale = box.distance(np.array(analysis.reach)).any(axis=0)
@@ -120,6 +120,8 @@ class VectorFlow(Flow):
         if self.needs_no_test:
             return self._plain_substep(u)
         is_enough, substep = self.one_substep(u)
+        if self.is_hopeful:
+            return each(lambda x: stored(jnp.where(is_enough, x, jnp.nan)), substep())
         return lax.cond(~anywhere(~is_enough), substep, lambda: self._until_done(u, False).u)
 
     def carrier(self, u: Array) -> Callable[[Array], Array]:
@@ -141,6 +143,11 @@ class VectorFlow(Flow):
         local = [*drift.rates.local, *(x for _, rates in drift.corrections for x in rates.local)]
         drift = dataclasses.replace(drift, is_free=None, noise=noise)
         return dataclasses.replace(self, drift=drift), local + [noise] * (noise is not None)
+
+    @property
+    def mild_rate(self) -> float:
+        has_branch = self.tries_one_substep and not self.needs_no_test and self.longest >= 1
+        return float(self.change / self.duration) if has_branch else 0.0
 
     @property
     def ends_in_a_branch(self) -> bool:

@@ -82,4 +82,5 @@ def grid_advice(space: Space, spacing: float) -> str:
         max(math.ceil(length / spacing), count)
         for length, count in zip(space.sites.lengths, space.counts, strict=True)
     ]
+    counts = [2 * count for count in counts] if tuple(counts) == space.counts else counts
     return f"n={counts[0] if len(set(counts)) == 1 else tuple(counts)}"

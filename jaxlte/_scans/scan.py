@@ -142,7 +142,9 @@ class _Maker:
 
     def _prepared(self, point: Point, stored: dict[str, Any]) -> PreparedRun:
         problem = with_numbers(self._problem, point.values)
-        return prepare(problem, self._collector, self._options, stored=stored)
+        return prepare(
+            problem, self._collector, self._options, self._options.samples, stored=stored
+        )
 
 
 def _identity(run: PreparedRun, first: Point) -> Identity:

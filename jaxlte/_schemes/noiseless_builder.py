@@ -9,7 +9,6 @@ import equinox as eqx
 from .._core.blocks import Packing
 from .._core.shapes import Fields, Keys
 from .._core.tracing import Numeric, numpy_rules
-from .._expression.timed import Timed
 from .._noise.node_sde import NodeSDE
 from .._random.tally import Tally
 from .._reaction.choice import Kind
@@ -39,13 +38,6 @@ class NoiselessBuilder(PartBuilder):
         """For a step that is so many times shorter. Its parts need no other program."""
         other = copy.copy(self)
         other.dt, other._fineness = self.equation.step / factor, fineness
-        return other
-
-    def reading(self, local: list[Numeric | Timed]) -> Self:
-        """With a drift that reads other values at the nodes."""
-        other = copy.copy(self)
-        analysis = self.equation.analysis.reading(local)
-        other.equation = dataclasses.replace(self.equation, analysis=analysis)
         return other
 
     @property

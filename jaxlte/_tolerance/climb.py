@@ -10,13 +10,15 @@ from .._ensemble.layout import Layout
 from .error_bound import Bound, Entries
 from .ladder import Ladder
 from .planning import Plan, plan
-from .rung import MOST_PATHS
+from .rung import FEWEST_PATHS, MOST_PATHS
 
 # Nodes times steps in a second, on a core or an accelerator, until a run has been timed.
-_RATES = {"cpu": 5e7}
+_RATES = {"cpu": 1e8}
 _RATE_OF_ACCELERATOR = 2e9
 # For a tolerance that is out of reach, up to this many seconds go into a looser one.
 _CONSOLATION = 15
+# Seconds that it takes to compile a level, and its control.
+_COMPILING, _COMPILING_CONTROL = 1.0, 0.25
 # An early variance is rough, so no round commits more than this many times the paths so far.
 _MOST_GROWTH, _LEAST_GROWTH = 8, 1.15
 
@@ -38,20 +40,29 @@ class Clock:
             self.rate * seconds,
             self.rate * min(_CONSOLATION, seconds / 3),
         )
+        # Not by the clock, so that the same key gives the same answer.
+        self.compiling = self.rate * _COMPILING
+        self.compiling_control = self.rate * _COMPILING_CONTROL
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
 
     def left(self, ladder: Ladder) -> float:
         """As work."""
         if not self._is_timed:
             return self.budget - ladder.work
-        self.rate = next((rung.rate for rung in ladder.rungs if rung.rate), self.rate)
-        return self.rate * (self.seconds - (time.perf_counter() - self._began))
+        # The level with the most work is timed best.
+        self.rate = max(ladder.rungs, key=lambda rung: rung.paths * rung.size.work).rate
+        return self.rate * (self.seconds - self.elapsed)
 
 
 def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entries, float]:
     """The last bound, its whole error, and the work that the tolerance would take if given up."""
-    ladder.refine()
+    is_brief = ladder.coarsest.finer(2).work * FEWEST_PATHS < clock.consolation / 4
+    ladder.refine(3 if is_brief else 1)
     while len(ladder.rungs) < 3:
-        costs = ladder.costs(tolerance)
+        costs = ladder.costs(tolerance, clock.compiling)
         if costs.least * costs.work[0] * costs.growth > 2 * clock.budget:
             found = ladder.bound(tolerance)
             return (
@@ -60,32 +71,38 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
                 costs.least * costs.work[0] * costs.growth ** (3 - len(costs.work)),
             )
         ladder.refine()
-    needed, stop, checked, hidden = 0.0, math.inf, 0, 0 * ladder.rounding
+    stop, checked, hidden = math.inf, 0, 0 * ladder.rounding
     aim = np.maximum(tolerance, 5 * ladder.rounding)
     while True:
-        found, costs = ladder.bound(tolerance), ladder.costs(tolerance)
+        found, costs = ladder.bound(tolerance), ladder.costs(tolerance, clock.compiling)
         is_over = ladder.work >= stop
         if is_over or checked == len(ladder.rungs) or (found.error + ladder.rounding <= aim).all():
             hidden, checked = ladder.hidden(found), len(ladder.rungs)
         error = found.error + hidden + ladder.rounding
         ladder.bar.set_description_str(f"error {error.max():.2g}", refresh=False)
-        if is_over or (error <= aim).all():
-            return found, error, needed
-        best = plan(found, hidden, costs, aim - ladder.rounding)
-        if not needed and (best.work > clock.left(ladder) or best.paths.max() > MOST_PATHS):
-            # An erratic start projects badly, so a further level is tried while that is cheap.
+        if (error <= aim).all():
+            return found, error, 0.0
+        best, left = plan(found, hidden, costs, aim - ladder.rounding), clock.left(ladder)
+        if left > clock.compiling_control and _took_control(ladder, best, clock):
+            continue
+        if best.work <= left and best.paths.max() <= MOST_PATHS:
+            stop = math.inf
+        elif is_over:
+            return found, error, best.work
+        else:
+            # The first paths forecast badly. So work goes on for a while, towards a looser
+            # tolerance, and the true one is planned again after each round.
             is_erratic = (found.shrinkage < 4).any() or hidden.any()
-            if is_erratic and costs.least * costs.work[0] * costs.growth < clock.consolation:
+            is_cheap = costs.least * costs.work[0] * costs.growth < min(clock.consolation, left)
+            if stop == math.inf and is_erratic and is_cheap:
                 ladder.refine()
                 hidden = 0 * hidden
                 continue
-            needed = best.work
-            stop = ladder.work + max(min(clock.consolation, clock.left(ladder)), 0)
-        if needed:
-            while best.work > stop - ladder.work and (aim < error).any():
-                aim = aim * 1.25
-                best = plan(found, hidden, costs, aim - ladder.rounding)
-            if (error <= aim).all() or not best.work:
+            stop, looser = min(stop, ladder.work + max(min(clock.consolation, left), 0)), aim
+            while best.work > min(stop - ladder.work, left) and (looser < error).any():
+                looser = looser * 1.25
+                best = plan(found, hidden, costs, looser - ladder.rounding)
+            if (error <= looser).all() or not best.work:
                 stop = 0
                 continue
         ladder.bar.total = ladder.bar.n + best.work + 1
@@ -94,6 +111,17 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
             hidden = 0 * hidden
         else:
             _add_paths(ladder, best)
+
+
+def _took_control(ladder: Ladder, best: Plan, clock: Clock) -> bool:
+    """On each level whose paths would take longer than compiling it. New ones follow the finest."""
+    sampling = np.add.reduceat(best.sampling, [0, *range(best.more_levels + 1, len(best.sampling))])
+    pairs = zip(ladder.rungs, sampling, strict=True)
+    chosen = [x for x, work in pairs if work > clock.compiling_control and x.can_expand]
+    for rung in chosen:
+        rung.expand()
+    ladder.look_at(chosen)
+    return bool(chosen)
 
 
 def _add_paths(ladder: Ladder, best: Plan) -> None:
@@ -119,9 +147,8 @@ def excuse(ladder: Ladder, tolerance: float, error: Entries, needed: float, cloc
         )
     if math.isinf(needed):
         return said + "The levels do not converge; check that fn means the same on every grid."
-    return (
-        said + f"That would take {_duration(needed / clock.rate)}. Loosen it, or raise max_seconds."
-    )
+    cost = _duration(clock.elapsed + needed / clock.rate)
+    return said + f"That would take {cost}. Loosen it, or raise max_seconds."
 
 
 def _duration(seconds: float) -> str:

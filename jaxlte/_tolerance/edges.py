@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._analysis.analysis import Analysis
 from .._analysis.posed import local_inputs
@@ -10,6 +11,7 @@ from .._coefficients.varying import is_number
 from .._core.tracing import to_working
 from .._domains.domain import Domain
 from .._ensemble.run import PreparedRun
+from .._expression.timed import depends_on_time
 from .._resolution.error_sources import error_model_of
 from .._resolution.sampled_drift import held_at
 from .._schemes.scheme import traits_of
@@ -22,17 +24,25 @@ _FINE = (16_381, 509, 61)
 _MOST_CANDIDATES = 4096
 
 
-def unrelated_steps(run: PreparedRun, least: int) -> int:
-    """Somewhat more than `least`, with their ends as near as may be to the jumps in time.
+def steps_meeting_jumps(run: PreparedRun, least: int) -> int:
+    """From `least` up, with their ends as near as may be to the jumps in time.
 
     The levels share the ends of their steps, so a jump near one is moved there on all of them.
     """
-    unit = int(run.schedule.steps // np.gcd.reduce(run.schedule.saves, initial=run.schedule.steps))
-    first = least // unit + 1
-    counts = unit * (first + np.arange(np.clip(first // 2, 1, _MOST_CANDIDATES)))
-    dt, traits = run.options.t1 / counts, traits_of(run.options.scheme)
-    misses = (x.jump_error(dt, traits) for x in error_model_of(run.builder.posed).forcings)
-    return int(counts[np.argmin(sum(misses))])
+    counts = least + np.arange(min(least // 2, _MOST_CANDIDATES) + 1)
+    return int(counts[jump_errors(run, counts).argmin()])
+
+
+@np.errstate(all="ignore")
+def jump_errors(
+    run: PreparedRun, steps: Int[np.ndarray, " counts"]
+) -> Float[np.ndarray, " counts"]:
+    """The relative ones from moving each jump in time to the end of a step."""
+    if not depends_on_time(run.job.parts):
+        return np.zeros(len(steps))
+    dt, traits = run.options.t1 / steps, traits_of(run.options.scheme)
+    forcings = error_model_of(run.builder.posed).forcings
+    return sum((x.jump_error(dt, traits) for x in forcings), np.zeros(len(steps)))
 
 
 def fine_domain(finest: Domain) -> Domain:
@@ -73,7 +83,8 @@ def coefficient_sums(domain: Domain, analysis: Analysis, t1: float) -> Entries:
     for t in t1 * np.array([0.13, 0.5, 0.91]):
         fields.append(domain.sites.evaluate("noise", model.noise, t) ** 2)
         if local:
-            values = analysis.stand_ins.actual(u.ravel(), held_at(local, t))[..., 0, :, :]
+            values = analysis.stand_ins.actual(u.ravel(), held_at(local, t))
+            values = values.reshape(*values.shape[:-3] or (1,), *values.shape[-2:])
             fields += [*np.moveaxis(abs(values).sum(axis=-1), -1, 0)]
     return np.array([np.nansum(domain.space.cells * abs(field)) for field in fields])
 

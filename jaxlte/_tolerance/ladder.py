@@ -2,20 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from .._core.tracing import working_dtype
+from .._ensemble.flight import in_flight
 from . import edges
 from .coarsest import Size
 from .error_bound import Bound, Entries, Reading, bound
 from .planning import Costs
 from .rung import Rung, fewest_paths
 
+T = TypeVar("T")
+
 # A noiseless run may always take this much work in so many steps, and have this many nodes.
-_FREE_WORK, _FREE_STEPS, _MOST_NODES = 2**25, 2**11, 2**22
+_FREE_WORK, _FREE_STEPS, _MOST_NODES = 2**25, 2039, 2**22
 # An event that no path has shown may still have the chance of about this many paths.
 _UNSEEN = 1.5
 
@@ -36,17 +39,33 @@ class Ladder:
             self._built[size] = self.build(size)
         return self._built[size]
 
-    def refine(self) -> None:
-        rung = self._rung(self.coarsest.finer(len(self.rungs)))
-        shapes = [jax.tree.map(np.shape, x.function.shapes) for x in (rung, *self.rungs[:1])]
-        if shapes[0] != shapes[-1]:
-            raise ValueError(
-                f"fn returns the shape {shapes[1]} on one grid and {shapes[0]} on the next, but it "
-                "must mean the same on all. Use grid.at with fixed points, grid.mean or "
-                "grid.integral; or pass n."
-            )
-        self.rungs.insert(0, rung)
-        self.sample(rung, fewest_paths(rung.size) if rung.is_noisy else 2)
+    def refine(self, levels: int = 1) -> None:
+        for _ in range(levels):
+            rung = self._rung(self.coarsest.finer(len(self.rungs)))
+            shapes = [jax.tree.map(np.shape, x.function.shapes) for x in (rung, *self.rungs[:1])]
+            if shapes[0] != shapes[-1]:
+                raise ValueError(
+                    f"fn returns the shape {shapes[1]} on one grid and {shapes[0]} on the next, "
+                    "but it must mean the same on all. Use grid.at with fixed points, grid.mean or "
+                    "grid.integral; or pass n."
+                )
+            if self.rungs and self.rungs[0].is_expanded:
+                rung.expand()
+            self.rungs.insert(0, rung)
+        self.look_at(self.rungs[:levels])
+
+    def look_at(self, rungs: list[Rung]) -> None:
+        """Take their first paths."""
+        self._compiling(Rung.start, rungs)
+        for rung in rungs[::-1]:
+            self.sample(rung, fewest_paths(rung.size) if rung.is_noisy else 2)
+
+    def _compiling(self, call: Callable[[Rung], T], rungs: list[Rung]) -> list[T]:
+        """Side by side if each has a program of its own, as XLA leaves Python free meanwhile."""
+        if len(rungs) < 2 or self.coarsest.is_grid_given:
+            return list(map(call, rungs))
+        with in_flight(call, rungs, rungs[0].run.layout) as results:
+            return list(results)
 
     def sample(self, rung: Rung, paths: float) -> None:
         stages = max(int(rung.run.job.legs.end[-1]), 1)
@@ -64,10 +83,8 @@ class Ladder:
 
     @property
     def rounding(self) -> Entries:
-        """The least error that this precision allows. It shifts a cycle's phase at each turn."""
-        finest = self.rungs[0]
-        turns = max(finest.run.builder.posed.analysis.turns, 1)
-        return 8 * np.finfo(working_dtype()).eps * turns * abs(finest.mean)
+        """The least error that this precision allows."""
+        return 8 * np.finfo(working_dtype()).eps * abs(self.rungs[0].mean)
 
     def _unseen(self, rung: Rung, tolerance: float) -> Entries:
         """The size of a change that no path has shown, where all have given one value."""
@@ -91,7 +108,7 @@ class Ladder:
             means[0], stderrs[0], endless < 0, [Reading(np.ones(1), endless, endless)], endless
         )
 
-    def costs(self, tolerance: float) -> Costs:
+    def costs(self, tolerance: float, compiling: float) -> Costs:
         # The second term is what an event would have whose chance is just within the tolerance.
         spreads = [
             rung.stderr * rung.paths**0.5 + (self._unseen(rung, tolerance) * tolerance / 4) ** 0.5
@@ -104,6 +121,7 @@ class Ladder:
             np.array([rung.paths for rung in self.rungs], float),
             size.finer().work / size.work,
             fewest_paths(size.finer()) if self.rungs[0].is_noisy else 2,
+            compiling * (not size.is_grid_given),
         )
 
     def hidden(self, found: Bound) -> Entries:
@@ -126,10 +144,12 @@ class Ladder:
         room, size = max(self.work / 2, _FREE_WORK), finest.size.finer(2)
         size = size if size.work <= room and size.values <= _MOST_NODES else finest.size.finer()
         least = max(size.steps, min(_FREE_STEPS, _FREE_WORK // size.values) * size.is_grid_given)
-        size = size._replace(steps=edges.unrelated_steps(finest.run, least))
-        values = np.array([rung.noiseless for rung in self.rungs[:4]])
+        size = size._replace(steps=edges.steps_meeting_jumps(finest.run, least))
+        rungs = [self._rung(size), *self.rungs[:4]]
+        reference, *found_quietly = self._compiling(lambda rung: rung.noiseless, rungs)
+        values = np.array(found_quietly)
         quiet = bound(values, 0 * values, found.is_extrapolated)
-        missed = abs(quiet.mean - self._rung(size).noiseless) - quiet.error - 4 * self.rounding
+        missed = abs(quiet.mean - reference) - quiet.error - 4 * self.rounding
         # The finer level has its own error, which at first order is up to half of ours.
         return 2 * np.maximum(np.nan_to_num(missed, posinf=0), 0)
 
@@ -151,5 +171,7 @@ class Ladder:
                     leaves = (edges.statistic_sums(x, analysis, finest.fn) for x in domains)
                     sums = list(map(finest.at_each_time, leaves))
                     of_fn, unseen = edges.missed_share(sums), abs(sums[0]) * (sums[1] == 0)
+            # No noiseless path shows what a jump in time does to the variance.
+            of_problem += 2 * edges.jump_errors(finest.run, np.array([finest.size.steps]))[0]
             self._shares[finest.size] = of_problem, of_fn, unseen
         return self._shares[finest.size]

@@ -21,6 +21,7 @@ class Costs(NamedTuple):
     paths: Float[np.ndarray, "levels"]  # so far
     growth: float  # of a path's work with each level
     least: int  # paths on a new level
+    compiling: float  # a new level, as the work that could be done meanwhile
 
     def refined(self) -> "Costs":
         return self._replace(
@@ -36,6 +37,7 @@ class Plan(NamedTuple):
     work: float
     more_levels: int
     paths: Float[np.ndarray, "levels"]
+    sampling: Float[np.ndarray, "levels"]  # the work of the paths that are still to come
 
 
 @np.errstate(all="ignore")
@@ -66,4 +68,5 @@ def _needs(weights: np.ndarray, bias: Entries, costs: Costs, tolerance: Entries)
 def _planned(needs: ByLevel, costs: Costs, more_levels: int) -> Plan:
     paths = np.nan_to_num(needs, nan=0, posinf=np.inf).max(axis=1)
     paths = np.maximum(paths, np.where(costs.paths > 0, costs.paths, costs.least))
-    return Plan(float(costs.work @ (paths - costs.paths)), more_levels, paths)
+    sampling = costs.work * (paths - costs.paths)
+    return Plan(float(sampling.sum() + more_levels * costs.compiling), more_levels, paths, sampling)

@@ -12,17 +12,22 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._control.control_choice import Responses, responses, with_control
-from .._control.noiseless import noiseless_values
+from .._control.expansion import Expansion
+from .._core.compiler import compiler_for
+from .._core.mode import Mode
 from .._core.moments import map_moments
 from .._core.tracing import to_working
 from .._domains.domain import Domain
-from .._ensemble.collectors import KeepMoments, statistic
+from .._ensemble.collectors import KeepMoments, evaluated_at_each_time, statistic
 from .._ensemble.eager import Runner, Watcher
 from .._ensemble.layout import preferred_batch, resolve_devices
+from .._ensemble.noiseless_path import noiseless_path
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
 from .._expression.staging import Staged
 from .._problems.problem import Problem, has_white_noise, is_noisy
+from .._schemes.noiseless_builder import NoiselessBuilder
+from .._schemes.scheme import batched
 from .coarsest import Size
 from .error_bound import Entries
 from .grid_view import GridView
@@ -98,6 +103,19 @@ class Rung:
         self.run = prepare(problem, KeepMoments(self.function), for_rung)
         self.paths, self._moments = 0, None
         self.rate = 0.0  # of work, once it has been timed
+        self._noiseless: Entries | None = None
+        self.is_expanded = self.can_expand = False
+
+    def start(self) -> None:
+        """Compile its run."""
+        run = with_control(self.run, is_expanded=self.is_expanded) if self.is_noisy else self.run
+        self.can_expand = isinstance(run.job.collector, Expansion) and not self.is_expanded
+        self.runner = Runner(run, lambda *progress: self._watcher(*progress))
+        self.runner.compile()
+
+    def expand(self) -> None:
+        """Start again, with a control whose coefficients take a while to compile."""
+        self.is_expanded, self.paths, self._moments = True, 0, None
 
     def _batch_size(self, options: CallOptions) -> int | None:
         devices = resolve_devices(options.devices)
@@ -121,11 +139,6 @@ class Rung:
         """Entries, from one array for each leaf of the statistic."""
         return np.concatenate([np.tile(np.ravel(leaf), len(self._shares)) for leaf in leaves])
 
-    @functools.cached_property
-    def runner(self) -> Runner:
-        run = with_control(self.run) if self.is_noisy else self.run
-        return Runner(run, lambda *progress: self._watcher(*progress))
-
     def sample(self, paths: float, watcher: Watcher) -> None:
         """Go on to at least that many, in whole batches."""
         batch = self.run.job.batch_size * self.run.layout.width
@@ -134,17 +147,33 @@ class Rung:
         if goal > self.paths:
             self._watcher, runner, began = watcher, self.runner, time.perf_counter()
             self._moments = runner.moments(self.paths, goal, self._moments)
-            # The first paths wait for the compiler.
-            if self.paths:
-                self.rate = (goal - self.paths) * self.size.work / (time.perf_counter() - began)
+            self.rate = (goal - self.paths) * self.size.work / (time.perf_counter() - began)
             self.paths = goal
             # Interpolated standard errors are an upper bound.
             self.mean = self._entries(map_moments(lambda m: m.mean, self._moments))
             self.stderr = self._entries(map_moments(lambda m: m.stderr, self._moments))
 
-    @functools.cached_property
+    @property
     def noiseless(self) -> Entries:
-        return self._entries(noiseless_values(self.run))
+        """The statistic on the path that has no noise."""
+        # In Python 3.11 a cached property would let only one thread compute at a time.
+        if self._noiseless is None:
+            self._noiseless = self._without_noise()
+        return self._noiseless
+
+    def _without_noise(self) -> Entries:
+        if not self.is_noisy:
+            if not self.paths:
+                self.start()
+                self.sample(2, lambda *_: None)
+            return self.mean
+        run, mode = self.run, Mode(self.run.layout.platform)
+        posed, dt, fineness = run.builder.posed, run.schedule.dt, self.size.fineness
+        builder = NoiselessBuilder(posed, dt, is_natural=False, mode=mode, fineness=fineness)
+        fields = noiseless_path(builder, batched(run.options.scheme), run.schedule.saves)
+        fields = to_working(posed.domain.space.masked(fields, np.nan))
+        evaluate = compiler_for(mode.platform, 0)(evaluated_at_each_time)
+        return self._entries(evaluate(KeepMoments, self.function, fields[..., None]))
 
     @property
     def is_start(self) -> np.ndarray:

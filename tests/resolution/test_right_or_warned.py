@@ -230,3 +230,16 @@ def test_a_remainder_repeats_a_pulse():
     assert run(problem, t1=20).us.item() == pytest.approx(math.exp(-1.5), rel=0.03)
     with pytest.raises(ValueError, match=r"mod\(t, 365\)"):
         lte.CustomModel("-u (t % 7 < 0.5)", "u", HALF)
+
+
+def test_solve_sees_a_pulse_in_the_noise():
+    model = lte.CustomModel("0", "1", LINE, "(mod(t, 1) < 0.26)")
+    problem, key = lte.Problem(model, 0, network=STILL), jax.random.key(0)
+    answer = lte.solve(problem, lambda u, _: u[0] ** 2, t1=4, tolerance=0.03, key=key)
+    assert abs(answer.mean[0] - 4 * 0.26) <= answer.error[0] <= 0.03
+
+
+def test_solve_takes_a_drift_on_a_line_that_reads_the_time_alone():
+    problem = lte.Problem(lte.CustomModel("-u (t < 0.3)", "u", HALF, 0), 1, lte.Neumann(), 10)
+    answer = lte.solve(problem, lambda u, grid: grid.mean(u), tolerance=0.01, key=jax.random.key(0))
+    assert abs(answer.mean[0] - math.exp(-0.3)) <= answer.error[0] <= 0.01

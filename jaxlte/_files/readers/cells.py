@@ -94,8 +94,8 @@ def dates_of(request: Request, column: pd.Series) -> np.ndarray:
                 f"more than one date. Pass date_format={form!r} or {other!r}."
             )
     # Years of two digits wrap from 2068 to 1969.
-    is_doubtful = (dates.year >= 2050) | (np.diff(dates.year, append=dates.year[-1]) < -60)
-    if dates.min().year < 2000 and (_lacks_century(cells, form) & is_doubtful).any():
+    years = dates.year[np.broadcast_to(_lacks_century(cells, form), len(cells))]
+    if dates.min().year < 2000 and ((years >= 2050).any() or (abs(np.diff(years)) > 60).any()):
         raise ValueError(
             f"{request.path} is ambiguous: the century of {cells[dates.argmax()]!r} is not known. "
             "Write the years with four digits."
