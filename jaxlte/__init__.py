@@ -7,6 +7,7 @@ from ._calls.gradient import gradient
 from ._calls.sde import sample_sde
 from ._calls.simulate import extend, observe, repeat, simulate
 from ._calls.stepper import Stepper
+from ._coefficients.by_path import ByPath
 from ._core.version import __version__
 from ._maps.gridded import Gridded
 from ._models.coupled import Coupled
@@ -36,6 +37,7 @@ __all__ = [
     "AllenCahn",
     "BatchedScheme",
     "ByAxis",
+    "ByPath",
     "Coupled",
     "CustomModel",
     "Dirichlet",

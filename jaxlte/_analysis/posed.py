@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._coefficients.by_path import ByPath, Sweep, telling_paths
 from .._coefficients.varying import keys_read
 from .._core.timetable import Timetable
 from .._core.tracing import Numeric, known, namespace, numpy_rules
 from .._domains.domain import Domain
 from .._domains.species_domain import SpeciesDomain
 from .._expression.timed import Timed
-from .._maps.gridded import is_map, times_in
+from .._maps.gridded import Gridded, is_map, times_in
 from .._models.field_checks import reads_other_nodes
 from .._models.models import Model, Written, equation_of
 from .._problems.problem import Intervals, Problem, check_correlatable, correlations_of, is_lattice
@@ -43,13 +44,21 @@ def pose(
     n: Intervals | None,
     span: tuple[float, float] | None,
     averages_start: bool = True,
+    *,
+    takes_by_path: bool = False,
 ) -> PosedProblem:
     """Without a `span` it is checked at t = 0, and keeps all the times of its maps."""
     domain, span = Domain(problem, n, span), span or (0.0, 0.0)
     domain.space.check_maps(problem)
     u0 = domain.initial_field(span[0], averages_start and not is_lattice(problem))
     walls = domain.for_each(lambda species: _wall_values(species, problem, span))
-    local = local_inputs(problem.model, domain.sites.coordinates, domain.data)
+
+    def data(name: str, value: Gridded) -> Numeric:
+        if takes_by_path and isinstance(value, ByPath):
+            return Sweep.of(value, telling_paths(problem), span, domain.space.ndim)
+        return domain.data(name, value)
+
+    local = local_inputs(problem.model, domain.sites.coordinates, data)
     states = _states(domain, u0, walls, span)
     analysis = analyse(problem.model, Scope(states, span, local, domain.is_free_for_any))
     for pool in analysis.faces.pools:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Key, PRNGKeyArray, ScalarLike
 
 from .._analysis.posed import pose
+from .._coefficients.by_path import path_count
 from .._core import bits, checks
 from .._core.compiler import compiled
 from .._core.mode import Mode
@@ -32,7 +33,7 @@ from .._ensemble.loop import BatchJob
 from .._ensemble.options import CallOptions
 from .._ensemble.run import PreparedRun, bind
 from .._ensemble.schedule import Schedule, whole_steps
-from .._ensemble.step_plan import plan_steps
+from .._ensemble.step_plan import plan_steps, posed_and_planned
 from .._expression.timed import depends_on_time
 from .._gradients.traced import run_span
 from .._maps.gridded import shared_span
@@ -80,14 +81,13 @@ class Stepper:
     ) -> None:
         device = resolve_devices(None)[:1]
         self._options = CallOptions(n, t1, 1, _NO_KEY, dt, scheme, devices=device)
-        posed = pose(problem, self._options.n, (0.0, self._options.t1))
-        self._plan = plan_steps(posed, self._options, {})
+        posed, self._plan = posed_and_planned(problem, self._options, {})
         self._starts = posed.u0.reshape(-1, *posed.domain.shape)
         self._posed = posed._replace(u0=self._starts[0])
         self._dtype = working_dtype()
         self._runs: dict[Any, PreparedRun] = {}
         # Built now, so that a step which the scheme refuses is refused here.
-        job = self._prepared(self.dt, self._plan.steps, 1, self._mode()).job
+        job = self._prepared(self.dt, self._plan.steps, path_count(problem) or 1, self._mode()).job
         self._is_timed = depends_on_time(job) or shared_span(problem) is not None
 
     @property

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._coefficients.by_path import UNSUPPORTED, path_count
 from .._core.compiler import compiler_for
 from .._core.tracing import Numeric, numpy_rules, to_working
 from .._ensemble.collectors import KeepMoments
@@ -36,6 +37,8 @@ def with_control(run: PreparedRun, *, is_expanded: bool = True) -> PreparedRun:
     """
     if run.is_traced:
         raise ValueError("control cannot be used inside jit, vmap or grad; call it from outside.")
+    if path_count(run.builder.domain.problem):
+        raise ValueError(UNSUPPORTED)
     try:
         has_noise = correlations_of(run.builder.domain.problem)
         if has_noise and run.job.legs.end[-1] and any(map(np.any, _responses(run).to_free)):

@@ -56,6 +56,12 @@ def opened(problem: Problem, names: Collection[str]) -> Problem:
     return problem
 
 
+def _scannable(problem: Problem) -> dict[str, Callable[[Any], PyTree]]:
+    """A key of params that is called length keeps that name."""
+    length = {} if problem.network else {"length": operator.attrgetter("length")}
+    return length | _places(problem)
+
+
 def read(domain: Domain, names: str | Sequence[str]) -> Values:
     """The named numbers. A map is read as its values, and a function for `u0` at the nodes."""
     names = [names] if isinstance(names, str) else list(names)
@@ -101,7 +107,7 @@ def write(problem: Problem, values: Values) -> Problem:
         return changed(given, values=value) if is_values else value
 
     problem = opened(problem, values)
-    places = _places(problem)
+    places = _scannable(problem)
     for name, value in values.items():
         place = places[name]
         problem = eqx.tree_at(place, problem, written(place(problem), value))
@@ -111,7 +117,7 @@ def write(problem: Problem, values: Values) -> Problem:
 def check_single_numbers(problem: Problem, names: Collection[str]) -> None:
     """Refuse a name that one number cannot stand for."""
     problem = opened(problem, names)
-    places = {name: x for name, x in _places(problem).items() if name not in ("params", "rates")}
+    places = {name: x for name, x in _scannable(problem).items() if name not in ("params", "rates")}
     for name in names:
         if name not in places:
             hint = suggestion(name, places) or "."
@@ -128,6 +134,10 @@ def check_single_numbers(problem: Problem, names: Collection[str]) -> None:
             raise ValueError(
                 f"the mask reads {name}, but the points of a scan share their cells; call "
                 "expectation for each value."
+            )
+        if name == "length" and name not in _places(problem) and problem.mask is not None:
+            raise ValueError(
+                "length cannot be scanned under a mask; call expectation for each value."
             )
         given = places[name](problem)
         if isinstance(given, dict):

@@ -1,5 +1,6 @@
 """The time loop of one batch of paths. It knows no method."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, Key, PyTree, UInt32
 
+from .._coefficients.by_path import picked
 from .._core import bits
 from .._core.branches import either
 from .._core.rounding import later, steps_in
@@ -154,6 +156,7 @@ def proceed(
 
     The records of legs that end beyond the span mean nothing. Idle legs have no stages.
     """
+    job = dataclasses.replace(job, parts=picked(job.parts, carry.paths))
     keys, cadence = job.path_keys(carry.paths), job.cadence
     kernel: Any = job.kernel
 

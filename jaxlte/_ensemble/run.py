@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .._analysis.posed import PosedProblem, pose
+from .._analysis.posed import PosedProblem
 from .._checkpoints.folder import stored_settings
 from .._checkpoints.identity import AVERAGES_START, as_it_began
+from .._coefficients.by_path import path_count, unswept
 from .._core import bits
 from .._core.atomic import PathLike
 from .._core.mode import Mode
@@ -28,7 +29,7 @@ from .layout import Layout, resolve_devices
 from .loop import BatchJob
 from .options import CallOptions
 from .schedule import Cadence, Schedule, plan_schedule
-from .step_plan import StepPlan, plan_steps
+from .step_plan import StepPlan, posed_and_planned
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,8 +78,7 @@ def prepare(
     problem = as_it_began(problem, stored)
     if stored:
         options = options.replace(averages_start=stored.get(AVERAGES_START, False))
-    posed = pose(problem, options.n, (options.t0, options.t1), options.averages_start)
-    plan = plan_steps(posed, options, stored)
+    posed, plan = posed_and_planned(problem, options, stored)
     schedule = plan_schedule(options.t0, options.t1, plan.steps, options.ts)
     mode = Mode.of(
         devices[0].platform, problem, collector, options, is_known=posed.analysis.is_known
@@ -109,9 +109,13 @@ def bind(
             f"u0 holds {len(builder.u0)} initial fields, but samples is {options.samples}; "
             "give one field for each path, or a single field."
         )
+    if (count := path_count(domain.problem)) not in (0, options.samples):
+        raise ValueError(
+            f"ByPath holds {count} values, but samples is {options.samples}; give one for each."
+        )
     inside = domain.inside
     inside = inside if inside is None else inside.reshape(-1, *shape[1:])
-    built = scheme.build(builder), builder.u0.reshape(-1, *shape), builder.walls(), inside
+    built = unswept(scheme.build(builder)), builder.u0.reshape(-1, *shape), builder.walls(), inside
     traced = mode.is_staged or is_traced(built)
     # Inside the user's own transformation, the user decides on sharding unless told otherwise.
     layout = Layout(devices, len(devices) > 1 and not (traced and options.devices is None))

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._analysis.posed import PosedProblem
+from .._analysis.posed import PosedProblem, pose
+from .._coefficients.by_path import UNSUPPORTED, of_path, path_count, telling_paths
 from .._core.tracing import Numeric, is_in_shard_map, known
+from .._problems.problem import Problem
 from .._resolution.error_model import ErrorModel
 from .._resolution.error_sources import error_model_of
 from .._resolution.grid_checks import check_grid
 from .._resolution.precision import check_kept_mass, check_precision
 from .._resolution.step_choice import Request, check_steps, choose_steps
-from .._resolution.warning import warn, withheld
+from .._resolution.warning import warn, withheld, wording_of
 from .._results.settings import SettingsRecord
 from .._schemes.scheme import BatchedScheme, default_ratio, traits_of
 from .layout import local_cpus
@@ -28,6 +30,29 @@ class StepPlan(NamedTuple):
     reason: str | None
     is_natural: bool  # it is the scheme's own step, or a traced one that is no longer
     is_unresolved: Numeric = np.False_  # far too long, in a traced run that cannot warn
+
+
+def posed_and_planned(
+    problem: Problem, options: CallOptions, stored: SettingsRecord
+) -> tuple[PosedProblem, StepPlan]:
+    """Where parameters differ by path, all take the step of the path that needs the shortest."""
+    posing = options.n, (options.t0, options.t1), options.averages_start
+    if not path_count(problem):
+        posed = pose(problem, *posing)
+        return posed, plan_steps(posed, options, stored)
+    if known(problem) is None:
+        raise ValueError(UNSUPPORTED)
+    plans, concerns = [], dict[str, str]()
+    for path in telling_paths(problem):
+        try:
+            with withheld() as messages:
+                plans.append(plan_steps(pose(of_path(problem, path), *posing), options, stored))
+        except ValueError as error:
+            raise ValueError(f"for path {path}: {error}") from None
+        concerns |= {wording_of(x): f"for path {path}: {x}" for x in messages}
+    for message in concerns.values():
+        warn(message)
+    return pose(problem, *posing, takes_by_path=True), max(plans, key=lambda plan: plan.steps)
 
 
 @np.errstate(all="ignore")

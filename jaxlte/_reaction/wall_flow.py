@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._coefficients.by_path import has_sweep
 from .._core.blocks import split
 from .._core.tracing import Numeric, to_working
 from .._expression.timed import Timed, at_time, depends_on_time, is_timed, now
@@ -20,6 +21,10 @@ def reacted_walls(equation: NodeEquation, values: list[Value], axis: int, end: i
     """The value of each species after half a step, on the face at that end of the axis."""
     if (node := equation.scalar) is not None and node.sde.is_driftless and not node.is_stratonovich:
         return values
+    if has_sweep(equation.analysis.drift):
+        raise ValueError(
+            "matched2 cannot take a ByPath beside Dirichlet walls; use scheme='strang'."
+        )
     flow, local = equation.flow(0.5, is_mean=True).at_nodes(functools.partial(_on_face, axis, end))
     parts, is_apart = to_working((flow, values, local)), equation.analysis.packing.is_apart
     if not depends_on_time(parts):

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import inspect
 import math
+import re
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
@@ -34,6 +35,11 @@ def withheld() -> Iterator[list[str]]:
         yield messages
     finally:
         _WITHHELD.reset(token)
+
+
+def wording_of(message: str) -> str:
+    """Without its figures, so that one warning can stand for many."""
+    return re.sub(r"[-+]?\d[\d.,e+-]*", "", message)
 
 
 def warn(message: str, category: type[Warning] = ResolutionWarning) -> None:

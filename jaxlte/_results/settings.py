@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._coefficients.by_path import ByPath
 from .._coefficients.varying import is_number
 from .._core import checks
 from .._core.tracing import Numeric, known, working_dtype
@@ -52,6 +53,8 @@ def _plain(tree: Any, maps: Maps) -> Any:
         maps[name := f"map_{len(maps)}"] = values = np.asarray(tree.values)
         digest = hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()[:16]
         record = {"gridded": name, "digest": digest, "positions": tree.positions}
+        if isinstance(tree, ByPath):
+            return {"gridded": name, "digest": digest, "by_path": True}
         if not tree.is_sampled:
             record |= {key: getattr(tree, field) for key, field in _MAP_FIELDS.items()}
         return _plain(record | ({"hold": True} if tree.hold else {}), maps)
@@ -201,6 +204,8 @@ def _revived(name: str, value: Any, maps: Maps) -> Any:
 
 
 def _revived_map(record: SettingsRecord, maps: Maps) -> Gridded:
+    if "by_path" in record:
+        return ByPath(maps[record["gridded"]])
     fields = {field: record.get(key) for key, field in _MAP_FIELDS.items() if key != "times"}
     return changed(
         Gridded(maps[record["gridded"]], record.get("times"), hold=record.get("hold", False)),

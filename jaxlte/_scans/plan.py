@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import re
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from .._ensemble.packs import Departures, Form, form_of
 from .._ensemble.progress import progress_bar
 from .._ensemble.run import PreparedRun
-from .._resolution.warning import warn
+from .._resolution.warning import warn, wording_of
 from .points import Point
 
 # Beyond this, a point's arrays are dropped once it is checked, and are built again in its turn.
@@ -92,4 +91,4 @@ def checked_run(
     key: Any = np.frombuffer(hashlib.sha256(seed).digest()[:8], "<u4").astype(np.uint32)
     run = dataclasses.replace(run, job=dataclasses.replace(run.job, key_data=key))
     messages = [(x.category, str(x.message)) for x in caught]
-    return run, {(kind, re.sub(r"[-+]?\d[\d.,e+-]*", "", text)): text for kind, text in messages}
+    return run, {(kind, wording_of(text)): text for kind, text in messages}

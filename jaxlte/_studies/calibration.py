@@ -20,7 +20,7 @@ from .._ensemble.layout import Devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.schedule import Times
-from .._problems.problem import Intervals, Problem, field_shape, start_axes
+from .._problems.problem import Intervals, Problem, field_shape, is_noisy, start_axes
 from .._random.tally import raise_faults
 from .._results.fits import Calibration
 from .._schemes.scheme import Scheme
@@ -30,7 +30,7 @@ from .ranges import Range, constrain, resolve_ranges, unconstrain
 if TYPE_CHECKING:
     import optax
 
-# The closing run, which measures the fit's sensitivity, is this many times an iteration's size.
+# The closing run, which measures the fit's sensitivity, has up to this many times the `samples`.
 _CLOSING_RUN = 16
 
 
@@ -96,6 +96,8 @@ def calibrate(
     import optax
 
     steps, samples = checks.count("steps", steps), checks.count("samples", samples, minimum=2)
+    is_random = is_noisy(problem) or "noise" in wrt
+    samples = samples if is_random else 2
     options = CallOptions(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)
     experiment, start = Experiment.checked(problem, fn, wrt, options)
     if start_axes(problem) > np.size(problem.length):
@@ -145,7 +147,11 @@ def calibrate(
     history = jax.tree.map(lambda *leaves: np.array(leaves, np.float64), *iterates)
     fitted = jax.tree.map(lambda x: np.asarray(x[2 * steps // 3 :].mean(axis=0)), history)
     experiment.check_resolved(fitted)
-    covariance = _covariance(experiment, fitted, data, closing_key, _CLOSING_RUN * samples)
+    # Each statistic costs a sweep, and those should not take far longer than the fit did.
+    closing = np.clip(4 * steps * samples // len(data.mean), samples, _CLOSING_RUN * samples)
+    covariance = _covariance(
+        experiment, fitted, data, closing_key, max(int(closing) * is_random, 4)
+    )
     stderr = ravel_pytree(fitted)[1](jnp.sqrt(jnp.diag(covariance)))
     fit = parameters.write(problem, fitted)
     return Calibration(fit, fitted, jax.device_get(stderr), covariance, np.array(losses), history)

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlte as lte
-from jaxlte._core.mode import Mode
 from jaxlte._ensemble.loop import Totals
 from jaxlte._ensemble.schedule import step_count
 from jaxlte._random.tally import Tally
@@ -45,8 +44,8 @@ def test_twenty_gammas_and_noises_compile_once(compilations, key):
     compilations.clear()
     for gamma in np.linspace(0, 0.5, 20):
         lte.simulate(lte.presets.nagumo(gamma, noise=4 * gamma), key=key, **SMALL)
-    # On a GPU only the program for no noise has a branch between drawing and the drift's flow.
-    assert len(compilations) == Mode(jax.default_backend()).is_static
+    # Only the program for no noise has a branch between drawing and the drift's flow.
+    assert len(compilations) == 1
 
 
 def test_saved_times(key):
