@@ -21,6 +21,7 @@ from benchmarks import (  # noqa: F401
     scans,
     species,
     steps,
+    waits,
 )
 from benchmarks.timing import SECTIONS
 

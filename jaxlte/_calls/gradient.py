@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -37,7 +36,6 @@ from .._schemes.splitting import LTE, Strang
 
 # Independent groups of paths. Their scatter gives the standard error, to about 13%.
 _GROUPS = 32
-_LANES = 2**15
 
 
 class Experiment(eqx.Module):
@@ -47,6 +45,7 @@ class Experiment(eqx.Module):
     collector: KeepMoments
     options: CallOptions
     layout: Layout = eqx.field(static=True)
+    is_exact: bool = eqx.field(static=True)  # its reaction
 
     @classmethod
     def checked(
@@ -76,9 +75,8 @@ class Experiment(eqx.Module):
             progress=False,
             is_resolved=False,
         )
-        experiment = cls(
-            restamped(parameters.with_static_scales(problem)), collector, fixed, run.layout
-        )
+        problem = restamped(parameters.with_static_scales(problem))
+        experiment = cls(problem, collector, fixed, run.layout, run.reaction == "exact")
         return experiment, to_working(values)
 
     def check_resolved(self, values: Values) -> None:
@@ -100,19 +98,11 @@ class Experiment(eqx.Module):
         return result.summary[0], (result.summary[1], result.flags)
 
 
-def _jacobian(experiment: Experiment, values: Values, key: Array, most: int, span: Any) -> PyTree:
-    mean, pull, rest = jax.vjp(lambda v: experiment.mean(v, key, most, span), values, has_aux=True)
-    # The sweeps of a few paths go side by side, and share their way forwards.
-    lanes = most * math.prod(field_shape(experiment.problem, experiment.options.n))
-    rounds = math.ceil(mean.size / max(_LANES // lanes, 1))
-    at_once = math.ceil(mean.size / rounds)
-    basis = jnp.eye(rounds * at_once, mean.size, dtype=mean.dtype).reshape(-1, *mean.shape)
-    rows = jax.lax.map(pull, basis, batch_size=at_once if at_once > 8 else None)[0]
-    return (
-        mean,
-        *rest,
-        jax.tree.map(lambda x: x[: mean.size].reshape(*mean.shape, *x.shape[1:]), rows),
-    )
+def _jacobian(experiment: Experiment, values: Values, *arguments: Any) -> PyTree:
+    mean, pull, rest = jax.vjp(lambda v: experiment.mean(v, *arguments), values, has_aux=True)
+    basis = jnp.eye(mean.size, dtype=mean.dtype).reshape(-1, *mean.shape)
+    rows = jax.lax.map(pull, basis)[0]
+    return mean, *rest, jax.tree.map(lambda x: x.reshape(*mean.shape, *x.shape[1:]), rows)
 
 
 def estimate_gradient(

@@ -10,10 +10,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._calls.gradient import Experiment, estimate_gradient
+from .._calls.gradient import Experiment
 from .._core import checks
 from .._core.compiler import compiled
-from .._core.tracing import numpy_rules, to_working
+from .._core.tracing import numpy_rules
 from .._domains import parameters
 from .._domains.parameters import Values
 from .._ensemble.layout import Devices
@@ -26,11 +26,12 @@ from .._results.fits import Calibration
 from .._schemes.scheme import Scheme
 from .observations import Observations, gather_observations
 from .ranges import Range, constrain, resolve_ranges, unconstrain
+from .sensitivity import Sensitivity, sensitivity_at
 
 if TYPE_CHECKING:
     import optax
 
-# The closing run, which measures the fit's sensitivity, has up to this many times the `samples`.
+# The closing run, which measures the fit's sensitivity, has this many times an iteration's paths.
 _CLOSING_RUN = 16
 
 
@@ -131,11 +132,11 @@ def calibrate(
 
     free = unconstrain(start, limits)
     state, values = method.init(free), constrain(free, limits)
-    closing_key, *keys = jax.random.split(options.key, steps + 1)
+    keys = jax.random.split(options.key, steps + 1)
     evaluate, iterates = compiled(_loss_and_gradient, experiment.layout.platform), []
     losses: list[float] = []
     with progress_bar(steps, progress, unit="step") as bar:
-        for step_key in keys:
+        for step_key in (keys[k + 1] for k in range(steps)):
             (loss, flags), slope = evaluate(values, experiment, target, step_key, samples)
             _check_step(len(losses), values, (loss, slope), flags)
             free, state, values = update(free, state, loss, slope, step_key)
@@ -147,11 +148,8 @@ def calibrate(
     history = jax.tree.map(lambda *leaves: np.array(leaves, np.float64), *iterates)
     fitted = jax.tree.map(lambda x: np.asarray(x[2 * steps // 3 :].mean(axis=0)), history)
     experiment.check_resolved(fitted)
-    # Each statistic costs a sweep, and those should not take far longer than the fit did.
-    closing = np.clip(4 * steps * samples // len(data.mean), samples, _CLOSING_RUN * samples)
-    covariance = _covariance(
-        experiment, fitted, data, closing_key, max(int(closing) * is_random, 4)
-    )
+    closing = _CLOSING_RUN * samples if is_random else 4
+    covariance = _covariance(sensitivity_at(experiment, fitted, limits, keys[0], closing), data)
     stderr = ravel_pytree(fitted)[1](jnp.sqrt(jnp.diag(covariance)))
     fit = parameters.write(problem, fitted)
     return Calibration(fit, fitted, jax.device_get(stderr), covariance, np.array(losses), history)
@@ -171,16 +169,17 @@ def _check_step(step: int, values: Values, results: PyTree, flags: Array) -> Non
 
 
 def _covariance(
-    experiment: Experiment, fitted: Values, data: Observations, key: Array, samples: int
+    sensitivity: Sensitivity, data: Observations
 ) -> Float[np.ndarray, "numbers numbers"]:
     """The data's sandwich covariance, plus the square of the distance left to the optimum."""
-    closing = estimate_gradient(experiment, to_working(fitted), key, samples, progress=False)
-    columns = [np.reshape(x, (len(data.mean), -1)) for x in jax.tree.leaves(closing.gradient)]
-    jacobian = np.concatenate(columns, axis=1).astype(np.float64)
+    jacobian = sensitivity.jacobian
     weighted = jacobian.T * data.weights
     curvature = weighted @ jacobian
     scale = np.sqrt(np.diag(curvature))
-    if not scale.all() or np.linalg.cond(curvature / np.outer(scale, scale)) > 1e10:
+    if (
+        not scale.all()
+        or np.linalg.cond(curvature / np.outer(scale, scale)) > sensitivity.error**-2
+    ):
         warnings.warn(
             "the statistics do not determine all parameters, so their standard errors are inf; "
             "change fn, add times, or fit a coarser map.",
@@ -189,7 +188,7 @@ def _covariance(
         return np.full_like(curvature, np.inf)
     gain = np.linalg.solve(curvature, weighted)
     from_data = gain @ data.covariance @ gain.T
-    remaining = gain @ (np.ravel(closing.mean) - data.mean)
+    remaining = gain @ (sensitivity.mean - data.mean)
     if (remaining**2 > 9 * np.diag(from_data)).any():
         warnings.warn(
             "the optimiser, not the data, limits this fit, and the standard errors include that; "

@@ -117,7 +117,11 @@ def test_the_standard_error_is_honest_and_there_is_no_bias(fn, key):
     assert stderrs.mean() < (5e-4 if fn is square else 0.03)
 
 
-def test_a_control_whose_mean_is_not_zero_is_seen(key, monkeypatch):
+def test_a_control_whose_mean_is_not_zero_is_seen(key, monkeypatch, request):
+    # The loop's program would else be shared with the other tests.
+    jax.clear_caches()
+    request.addfinalizer(jax.clear_caches)
+
     def biased(before, change, excess):
         return right(before, change + 1e-4, excess)
 
