@@ -108,6 +108,12 @@ class Analysis:
         return float(np.quantile(np.maximum(self._paces.growth, self._paces.turning), 0.9))
 
     @property
+    def fastest_rate(self) -> float:
+        """At which a departure grows, turns or decays anywhere along the trajectories."""
+        own = abs(np.diagonal(self.slopes, 0, 1, 2))
+        return float(max(own.max(), self._paces.growth.max(), self._paces.turning.max()))
+
+    @property
     def turns(self) -> float:
         """The radians through which a cycle of the species goes in the run."""
         return float(np.quantile(self._paces.turning, 0.9)) * self.duration

@@ -61,7 +61,7 @@ def compiled_round(layout: Layout, is_idle: bool, has_fixed_length: bool, level:
 class Runner:
     """A job's driver, which runs ranges of its paths and adds up the sampler's counts."""
 
-    may_take_kernel: ClassVar[bool] = True
+    has_one_job: ClassVar[bool] = True  # or else several run side by side under `vmap`
 
     def __init__(
         self,
@@ -71,14 +71,14 @@ class Runner:
         **cuts: int,
     ) -> None:
         self._run, self._layout, self._watcher, self._journal = run, run.layout, watcher, journal
-        self._windows = Windows(with_kernel(run) if self.may_take_kernel else run, **cuts)
+        self._windows = Windows(with_kernel(run) if self.has_one_job else run, **cuts)
         self._job = run.layout.place(self._windows.job)
         # Shared by all rounds. A window that fails while it is set is taken again.
         self._is_hopeful = threading.Event()
-        is_watched = run.job.is_guarded and run.layout.platform == "cpu"
+        is_watched = self.has_one_job and run.job.is_guarded and run.layout.platform == "cpu"
         if is_watched and is_mild(run.job.parts, run.builder.posed.analysis):
             self._is_hopeful.set()
-        self._applies_apart = self.may_take_kernel and _is_worth_applying_apart(run)
+        self._applies_apart = self.has_one_job and _is_worth_applying_apart(run)
         self._gate, self._stopped = Gate(), threading.Event()
         self.counts = np.zeros(2, np.int64)  # trials and rejections
 

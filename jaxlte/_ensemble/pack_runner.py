@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
 class PackRunner(Runner):
     """The driver of jobs of one form. `run` is that of any of them, with the layout for all."""
 
-    may_take_kernel = False  # its jobs run side by side under `vmap`
+    has_one_job = False
 
     def __init__(
         self, run: PreparedRun, form: Form, watcher: Watcher, journal: AnyJournal | None

@@ -73,7 +73,7 @@ def is_mild(tree: PyTree, analysis: Analysis) -> bool:
     """Whether `hopeful` flows will probably do."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Flow))
     mild = min((x.mild_rate for x in leaves if isinstance(x, Flow)), default=0)
-    return mild > 0 and bool(np.nan_to_num(abs(analysis.slopes)).sum(axis=-1).max() < mild)
+    return mild > 0 and analysis.fastest_rate < mild
 
 
 def hopeful(tree: T) -> T:

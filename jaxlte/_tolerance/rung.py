@@ -36,7 +36,7 @@ Statistic = Callable[[Any, GridView], PyTree]
 
 FEWEST_PATHS, MOST_PATHS = 64, 2**30
 # On a CPU, the work of a batch that is small enough for a first look, and still efficient.
-_BATCH_WORK = 2**19
+_BATCH_WORK, _USUAL_STEPS = 2**19, 128
 _MOST_PICKS = 129
 
 
@@ -124,10 +124,12 @@ class Rung:
         preferred = (
             preferred_batch(devices[0], self.size.values, 0) if devices[0].platform == "cpu" else 0
         )
-        least = fewest_paths(self.size) // 2
+        least = (FEWEST_PATHS if self.size.is_grid_given else fewest_paths(self.size)) // 2
         if preferred < least:
             return None
-        wanted = np.clip(_BATCH_WORK // self.size.work, least, preferred)
+        # On one grid, one size lets the levels share a program.
+        work = self.size.values * _USUAL_STEPS if self.size.is_grid_given else self.size.work
+        wanted = np.clip(_BATCH_WORK // work, least, preferred)
         return int(wanted) // 16 * 16 * len(devices)
 
     @functools.cached_property

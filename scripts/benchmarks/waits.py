@@ -32,7 +32,7 @@ class Case(NamedTuple):
     problem: Callable[[], lte.Problem]
     n: int
     t1: float
-    tolerance: float  # of the field's mean, about half a percent of it
+    tolerance: float  # of the field's mean: the README's, or else about 2%
     start: np.ndarray
     change: Change  # of u, from standard normals in a step dt
     steps: int
@@ -74,10 +74,10 @@ CASES = {
     "valley": Case(valley, 80, 12, 0.5, 50.0 * (np.arange(81) < 8), _VALLEY, 400, _HALF_LINE),
     "Allen-Cahn": Case(lte.presets.allen_cahn, 64, 3 / 32, 0.005, _WAVE, _PHASES, 960, (-1, 1)),
     "front": Case(
-        lte.presets.fisher_kpp, 64, 8, 0.005, 1.0 * (np.arange(65) < 8), _FRONT, 80, (0, 1)
+        lte.presets.fisher_kpp, 64, 8, 0.01, 1.0 * (np.arange(65) < 8), _FRONT, 80, (0, 1)
     ),
     "towns": Case(
-        lte.presets.towns, 64, 12, 0.002, np.array(_CASES_IN_PORT), _among_towns, 240, _HALF_LINE
+        lte.presets.towns, 64, 12, 0.01, np.array(_CASES_IN_PORT), _among_towns, 240, _HALF_LINE
     ),
 }
 
@@ -215,7 +215,8 @@ def training(is_by_hand: bool) -> Waits:
             change = _on_line(jnp.vectorize(drift), lambda u: u * (1 - u) / 2, 0.5, 1, "reflect")
             return (_scanned(change, jnp.full((32, 33), 0.3), key, case) ** 2).mean()
         model = lte.CustomModel(drift, "u (1 - u)", (0, 1), 0.5)
-        stepper = lte.Stepper(lte.Problem(model, 0.3, lte.Neumann(), 16), n=32, dt=1 / 16)
+        problem = lte.Problem(model, 0.3, lte.Neumann(), 16)
+        stepper = lte.Stepper(problem, n=32, dt=1 / 16, scheme="lte-split")
         return (stepper.advance(stepper.init(32), 0, 1, key) ** 2).mean()
 
     with _timed(waits, "first"):
