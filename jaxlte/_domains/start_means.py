@@ -18,10 +18,10 @@ _IN_A_CELL = (1024, 128, 32)
 _JUMPS = {"indicator", "where", "heaviside", "sign", "floor", "ceil"}
 
 
-def cell_means(species: SpeciesDomain) -> Gridded | None:
-    """None unless its u0 is a function of the place alone, and jumps."""
+def cell_means(species: SpeciesDomain, within: float = 0) -> Gridded | None:
+    """None unless its u0 is a function of the place alone, and `jumps`."""
     space = species.space
-    if not jumps(species):
+    if not jumps(species, within):
         return None
     each = min(_IN_A_CELL[space.ndim - 1], int((_MOST_POINTS / space.size) ** (1 / space.ndim)))
     middles = _middles([count * max(each // 2 * 2, 2) for count in space.counts])
@@ -41,10 +41,13 @@ def _middles(counts: Sequence[int]) -> list[np.ndarray]:
     return [(np.arange(k) + 0.5) / k for k in counts]
 
 
-def jumps(species: SpeciesDomain) -> bool:
-    """A smooth one changes a quarter as much between neighbours as over four points."""
+def jumps(species: SpeciesDomain, within: float = 0) -> bool:
+    """Whether it does at a point, or `within` that share of an axis.
+
+    A smooth one changes a quarter as much between neighbours as over four points.
+    """
     u0, ndim = species.problem.u0, species.space.ndim
-    if not callable(u0) or (isinstance(u0, Formula) and not u0.operations & _JUMPS):
+    if not callable(u0) or (isinstance(u0, Formula) and not (within or u0.operations & _JUMPS)):
         return False
     searched = _middles([round(_SEARCHED_POINTS ** (1 / ndim))] * ndim)
     try:
@@ -57,9 +60,10 @@ def jumps(species: SpeciesDomain) -> bool:
         return False  # it was written for the grid's own shape
     for axis in range(ndim):
         along = np.moveaxis(values, axis, 0)
-        near, far = (np.nan_to_num(abs(along[k:] - along[:-k])).max() for k in (1, 4))
-        if near > 0.6 * far and near > 1e-4 * np.nanmax(abs(values)):
-            return True
+        for gap in {1, max(round(within * len(along)), 1)}:
+            near, far = (np.nan_to_num(abs(along[k:] - along[:-k])).max() for k in (gap, 4 * gap))
+            if near > 0.6 * far and near > 1e-4 * np.nanmax(abs(values)):
+                return True
     return False
 
 

@@ -7,7 +7,6 @@ from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._analysis.analysis import Analysis

@@ -49,7 +49,8 @@ def warn(message: str, category: type[Warning] = ResolutionWarning) -> None:
         return
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
     outermost = max(k for k, file in enumerate(files) if file.startswith(_PACKAGE))
-    warnings.warn(message, category, stacklevel=outermost + 2)
+    is_decorated = files[outermost + 1 :][:1] == [contextlib.__file__]
+    warnings.warn(message, category, stacklevel=outermost + 2 + is_decorated)
 
 
 def warn_if(

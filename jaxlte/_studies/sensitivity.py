@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
@@ -57,7 +58,7 @@ def _by_differences(
     )
 
     def mean(numbers: np.ndarray) -> np.ndarray:
-        found, (_, flags) = run(experiment, unravel(numbers), key, samples, span)
+        found, (_, flags) = run(experiment, unravel(jnp.asarray(numbers)), key, samples, span)
         return np.asarray(raise_faults(found, flags), float).ravel()
 
     centre, columns = np.asarray(flat), []

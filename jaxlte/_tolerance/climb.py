@@ -85,6 +85,10 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
         best, left = plan(found, hidden, costs, aim - ladder.rounding), clock.left(ladder)
         if left > clock.compiling_control and _took_control(ladder, best, clock):
             continue
+        # No control helps a statistic that counts, so its paths are most of the cost.
+        is_counted = ladder.rungs[0].is_noisy and not ladder.rungs[0].responses.to_free.all()
+        if is_counted and best.work > 2 * clock.compiling and ladder.coarsen():
+            continue
         if best.work <= left and best.paths.max() <= MOST_PATHS:
             stop = math.inf
         elif is_over:

@@ -9,8 +9,10 @@ import numpy as np
 from .._analysis.posed import PosedProblem, pose
 from .._domains.domain import Domain
 from .._domains.grid_space import OutsideError
+from .._domains.start_means import cell_means, jumps
 from .._ensemble.options import CallOptions
 from .._ensemble.schedule import step_count
+from .._maps.gridded import changed
 from .._problems.problem import Problem, is_noisy
 from .._resolution.error_model import ErrorModel
 from .._resolution.error_sources import error_model_of
@@ -21,6 +23,7 @@ from .._resolution.warning import withheld
 from .._schemes.scheme import default_ratio, traits_of
 
 _FEWEST, _MOST_FINENESS = 4, 256.0
+_NARROW = 1 / 32  # of an axis
 
 
 class Size(NamedTuple):
@@ -39,6 +42,9 @@ class Size(NamedTuple):
             return finer._replace(steps=self.steps * 2**levels)
         return finer._replace(n=tuple(k * 2**levels for k in self.n), steps=self.steps * 4**levels)
 
+    def coarser(self) -> "Size":
+        return self._replace(n=tuple(k // 2 for k in self.n), steps=math.ceil(self.steps / 4))
+
     @property
     def values(self) -> int:
         return self.species * math.prod(k + 1 for k in self.n)
@@ -46,6 +52,18 @@ class Size(NamedTuple):
     @property
     def work(self) -> float:
         return float(self.values) * (self.steps + 1)
+
+
+def with_averaged_start(problem: Problem) -> Problem:
+    """With a narrow bump as a map, which keeps its mass even on a grid that cannot show it."""
+    domain = Domain(problem, 16)
+    starts = [
+        (None if jumps(x) else cell_means(x, _NARROW)) or x.problem.u0 for x in domain.species
+    ]
+    if all(u0 is x.problem.u0 for u0, x in zip(starts, domain.species, strict=True)):
+        return problem
+    names = domain.species_names
+    return changed(problem, u0=dict(zip(names, starts, strict=True)) if names else starts[0])
 
 
 @np.errstate(all="ignore")

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._core.tracing import working_dtype
+from .._domains.grid_space import OutsideError
 from .._ensemble.flight import in_flight
 from . import edges
 from .coarsest import Size
@@ -41,7 +42,7 @@ class Ladder:
 
     def refine(self, levels: int = 1) -> None:
         for _ in range(levels):
-            rung = self._rung(self.coarsest.finer(len(self.rungs)))
+            rung = self._rung(self.rungs[0].size.finer() if self.rungs else self.coarsest)
             shapes = [jax.tree.map(np.shape, x.function.shapes) for x in (rung, *self.rungs[:1])]
             if shapes[0] != shapes[-1]:
                 raise ValueError(
@@ -53,6 +54,21 @@ class Ladder:
                 rung.expand()
             self.rungs.insert(0, rung)
         self.look_at(self.rungs[:levels])
+
+    def coarsen(self) -> bool:
+        """Add a fourth level below the others, if there can be one.
+
+        The error of first order can then be read from cheap levels, with a quarter of the paths.
+        """
+        size = self.coarsest.coarser()
+        if len(self.rungs) != 3 or size.is_grid_given or min(size.n) < 4 or size.steps < 4:
+            return False
+        try:
+            self.rungs.append(self._rung(size))
+        except OutsideError:
+            return False
+        self.look_at(self.rungs[-1:])
+        return True
 
     def look_at(self, rungs: list[Rung]) -> None:
         """Take their first paths."""

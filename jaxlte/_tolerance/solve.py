@@ -30,7 +30,7 @@ from .._results.answer import Answer
 from .._results.runs import Source
 from .._results.settings import describe_run
 from .climb import Clock, climb, excuse
-from .coarsest import Size, coarsest
+from .coarsest import Size, coarsest, with_averaged_start
 from .error_bound import Bound, Entries
 from .grid_view import GridView
 from .ladder import Ladder
@@ -83,12 +83,13 @@ def solve(
     # Room for the first paths of three levels.
     growth = 2 ** (np.size(problem.length) + 2)
     room = clock.budget / (growth**2 * (FEWEST_PATHS if is_noisy(problem) else 2))
+    solved = problem if is_given else with_averaged_start(problem)
     size, is_seen = coarsest(
-        problem, options, is_given, lambda domain: staged(fn, GridView(domain)), room
+        solved, options, is_given, lambda domain: staged(fn, GridView(domain)), room
     )
 
     def build(size: Size) -> Rung:
-        return Rung(problem, fn, options, size)
+        return Rung(solved, fn, options, size)
 
     form = "{percentage:3.0f}%|{bar}| {desc}{postfix} [{elapsed}<{remaining}]"
     with progress_bar(1.0, progress, bar_format=form) as bar:

@@ -1,0 +1,32 @@
+"""A calibration with far more statistics than numbers, against least squares."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlte as lte
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unoptimised")]
+
+TS, STARTS = np.arange(1, 9) / 8, np.linspace(1, 2, 10)
+DECAYED = np.outer(np.exp(-TS), STARTS)
+
+
+def fitted(drift, params):
+    model = lte.CustomModel(drift, "u", (0, math.inf), 0, params)
+    problem = lte.Problem(model, STARTS, network=lte.Network(np.zeros((10, 10))))
+    data = {"observed": DECAYED, "observed_stderr": 0.05, "ts": TS, "dt": 1 / 8}
+    return lte.calibrate(problem, lambda u: u, wrt=list(params), key=jax.random.key(0), **data)
+
+
+def test_the_standard_error_is_that_of_least_squares():
+    fit = fitted("-r u", {"r": 0.6})
+    assert fit.values["r"] == pytest.approx(1, abs=0.005)
+    assert fit.stderr["r"] == pytest.approx(0.05 / np.linalg.norm(TS[:, None] * DECAYED), rel=0.05)
+
+
+def test_two_numbers_that_act_as_one_are_warned_of():
+    with pytest.warns(UserWarning, match="do not determine"):
+        fitted("-r s u", {"r": 0.6, "s": 1.2})
