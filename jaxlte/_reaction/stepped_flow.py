@@ -144,6 +144,10 @@ class AdaptiveFlow(ScalarFlow):
         return state.u, carry
 
     def _forward(self, u: Fields) -> Fields:
+        # Beside a neural network the loop costs nothing, and a second copy is slow to compile.
+        is_heavy = any(node.op == "dot_general" for node in self.drift.function.expr.nodes)
+        if is_heavy and not self.is_hopeful:
+            return self._while_left(u, None, lambda *_: None)[0]
         increment, is_short, *_ = self._attempt(u, u, self.duration)
         new = self._moved(u, u, increment, self.duration)
         new = stored(jnp.where(self.is_free, jnp.where(is_short, new, jnp.nan), u))
