@@ -130,8 +130,8 @@ def resuming() -> Finding:
     edges = [edge for k in range(1, 300) for edge in ((0, k, 0.1), (k, 0, 30.0))]
     star = Problem(CustomModel("0", "u", _HALF_LINE), 1.0, network=Network.from_edges(edges))
     runs = {
-        "LTE": (presets.allen_cahn(), _options("lte")),
-        "network": (star, _options("matched2") | {"n": 64, "samples": 64}),
+        "LTE": (presets.allen_cahn(), _options("lte") | {"batch_size": 1024}),
+        "network": (star, _options("matched2") | {"n": 64, "samples": 64, "batch_size": 64}),
     }
     differing = {}
     for name, (problem, options) in runs.items():

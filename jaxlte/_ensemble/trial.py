@@ -83,6 +83,8 @@ def check_edges(posed: PosedProblem, options: CallOptions, errors: ErrorModel, s
     domain, space, steps = posed.domain, posed.domain.space, min(steps, _MOST_STEPS)
     if space.names is not None or not posed.analysis.has_edges or is_lattice(domain.problem):
         return
+    if min(space.counts) <= 4:
+        return  # so few nodes are meant to be coarse
 
     def work(factor: int) -> float:
         hops = factor**2 * errors.duration / domain.natural_step
@@ -105,9 +107,8 @@ def check_edges(posed: PosedProblem, options: CallOptions, errors: ErrorModel, s
     if error > _WARNED:
         spacing = max(domain.grid_space.spacings)
         warn(
-            f"the drift changes sharply in space, and with nodes {spacing:.3g} apart the total is "
-            f"about {error:.0%} off. Pass {grid_advice(space, spacing * _AIM / min(error, 0.3))} "
-            "or more."
+            f"the drift varies in space, and with nodes {spacing:.3g} apart the total is about "
+            f"{error:.0%} off. Pass {grid_advice(space, spacing * _AIM / min(error, 0.3))} or more."
         )
 
 

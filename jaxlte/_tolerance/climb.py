@@ -36,24 +36,28 @@ class Clock:
         self.rate = (
             _RATES.get(layout.platform, _RATE_OF_ACCELERATOR) * layout.width * layout.threads
         )
-        self.budget, self.consolation = (
-            self.rate * seconds,
-            self.rate * min(_CONSOLATION, seconds / 3),
-        )
+        self.budget, self._slow_rate = self.rate * seconds, self.rate / 2
         # Not by the clock, so that the same key gives the same answer.
         self.compiling = self.rate * _COMPILING
         self.compiling_control = self.rate * _COMPILING_CONTROL
 
     @property
+    def consolation(self) -> float:
+        return min(self.rate, self._slow_rate) * min(_CONSOLATION, self.seconds / 3)
+
+    @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
+
+    def work_of(self, plan: Plan) -> float:
+        """With its compilation, at the rate that has been measured."""
+        return plan.sampling.sum() + plan.more_levels * _COMPILING * self.rate
 
     def left(self, ladder: Ladder) -> float:
         """As work."""
         if not self._is_timed:
             return self.budget - ladder.work
-        # The level with the most work is timed best.
-        self.rate = max(ladder.rungs, key=lambda rung: rung.paths * rung.size.work).rate
+        self.rate = next((rung.rate for rung in ladder.rungs if rung.rate), self.rate)
         return self.rate * (self.seconds - self.elapsed)
 
 
@@ -89,10 +93,10 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
         is_counted = ladder.rungs[0].is_noisy and not ladder.rungs[0].responses.to_free.all()
         if is_counted and best.work > 2 * clock.compiling and ladder.coarsen():
             continue
-        if best.work <= left and best.paths.max() <= MOST_PATHS:
+        if clock.work_of(best) <= left and best.paths.max() <= MOST_PATHS:
             stop = math.inf
         elif is_over:
-            return found, error, best.work
+            return found, error, clock.work_of(best)
         else:
             # The first paths forecast badly. So work goes on for a while, towards a looser
             # tolerance, and the true one is planned again after each round.
@@ -103,7 +107,7 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
                 hidden = 0 * hidden
                 continue
             stop, looser = min(stop, ladder.work + max(min(clock.consolation, left), 0)), aim
-            while best.work > min(stop - ladder.work, left) and (looser < error).any():
+            while clock.work_of(best) > min(stop - ladder.work, left) and (looser < error).any():
                 looser = looser * 1.25
                 best = plan(found, hidden, costs, looser - ladder.rounding)
             if (error <= looser).all() or not best.work:
@@ -118,9 +122,14 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
 
 
 def _took_control(ladder: Ladder, best: Plan, clock: Clock) -> bool:
-    """On each level whose paths would take longer than compiling it. New ones follow the finest."""
-    sampling = np.add.reduceat(best.sampling, [0, *range(best.more_levels + 1, len(best.sampling))])
-    pairs = zip(ladder.rungs, sampling, strict=True)
+    """On each level whose paths would take longer than compiling it.
+
+    Before a finer level is paid for, all take it: the scatter may only have looked like a bias.
+    """
+    sampling = (
+        np.full(len(ladder.rungs), best.sampling.sum()) if best.more_levels else best.sampling
+    )
+    pairs = zip(ladder.rungs[:4], sampling, strict=False)
     chosen = [x for x, work in pairs if work > clock.compiling_control and x.can_expand]
     for rung in chosen:
         rung.expand()

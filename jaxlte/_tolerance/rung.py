@@ -38,6 +38,8 @@ FEWEST_PATHS, MOST_PATHS = 64, 2**30
 # On a CPU, the work of a batch that is small enough for a first look, and still efficient.
 _BATCH_WORK, _USUAL_STEPS = 2**19, 128
 _MOST_PICKS = 129
+# Seconds. A shorter run is mostly overhead.
+_LEAST_TIMED = 0.1
 
 
 def fewest_paths(size: Size) -> int:
@@ -149,7 +151,9 @@ class Rung:
         if goal > self.paths:
             self._watcher, runner, began = watcher, self.runner, time.perf_counter()
             self._moments = runner.moments(self.paths, goal, self._moments)
-            self.rate = (goal - self.paths) * self.size.work / (time.perf_counter() - began)
+            work, seconds = (goal - self.paths) * self.size.work, time.perf_counter() - began
+            if self.paths and seconds > _LEAST_TIMED:
+                self.rate = work / seconds
             self.paths = goal
             # Interpolated standard errors are an upper bound.
             self.mean = self._entries(map_moments(lambda m: m.mean, self._moments))

@@ -17,7 +17,7 @@ from jaxlte._check.races import race
 from jaxlte._plots.paths import save_figure
 
 from .rivals import CODES, MODELS, T1, Case, best
-from .timing import report, section
+from .timing import anew, report, section
 
 _TARGETS = dict.fromkeys(["sem", "Diffrax", "py-pde", "plain scan"], "<= 0.001")
 _TARGETS |= dict.fromkeys(["Crank-Nicolson", "matched"], "<= 0.00333")
@@ -43,6 +43,10 @@ def _timed(case: Case, tolerance: float) -> tuple[float, float, str]:
     return float(answer.mean[0]), seconds, f"{chosen}; {max(first - seconds, 0):.1f} s to compile"
 
 
+def first_solve(case: Case) -> dict[str, float]:
+    return {"seconds": _solved(case, 1e-4, 0)[1]}
+
+
 @section
 def accuracy() -> None:
     """`solve`'s time over each code's, for the mean of u² at three points. * is extrapolated"""
@@ -65,6 +69,9 @@ def accuracy() -> None:
                 _TARGETS.get(name, ""),
                 str(choice),
             )
+        wait = anew(first_solve, case, repeats=1)["seconds"]
+        fastest = min(theirs[name].seconds for name in _TARGETS)
+        report("  the best one over our whole wait", fastest / wait, ">= 50", f"{wait:.1f} s")
         report(
             "  the scheme's share: matched2 over matched",
             theirs["matched2"].seconds / theirs["matched"].seconds,

@@ -1,15 +1,10 @@
 """Whole waits in a new process, with no cache on the disk. The imports are not counted."""
 
 import contextlib
-import json
 import math
-import os
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +13,7 @@ import numpy as np
 
 import jaxlte as lte
 
-from .timing import report, section
+from .timing import anew, report, section
 
 Waits = dict[str, float]
 Change = Callable[[jax.Array, jax.Array, float], jax.Array]
@@ -93,21 +88,6 @@ def _timed(waits: Waits, name: str) -> Iterator[None]:
     waits[f"programs for {name}"] = sum("backend_compile" in event for event in events)
 
 
-def _anew(function: Callable[..., Waits], *arguments: Any, repeats: int = 3) -> Waits:
-    """The medians over some new processes."""
-    call = f"waits.{function.__name__}(*{arguments!r})"
-    script = (
-        f"import json, jax; from benchmarks import waits; jax.devices(); print(json.dumps({call}))"
-    )
-    environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    command, folder = [sys.executable, "-W", "ignore", "-c", script], Path(__file__).parents[1]
-    runs = [
-        json.loads(subprocess.check_output(command, cwd=folder, env=environment))
-        for _ in range(repeats)
-    ]
-    return {name: float(np.median([run[name] for run in runs])) for name in runs[0]}
-
-
 def _scanned(change: Change, u: jax.Array, key: jax.Array, case: Case) -> jax.Array:
     def step(u: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
         z = jax.random.normal(key, (u.ndim - 1, *u.shape))
@@ -159,7 +139,7 @@ def solving(name: str) -> Waits:
 def waits() -> None:
     """In units of the first call of a hand-written clipped Euler scan"""
     for name in CASES:
-        unit, simulated, solved = (_anew(x, name) for x in (by_hand, simulating, solving))
+        unit, simulated, solved = (anew(x, name) for x in (by_hand, simulating, solving))
         print(f"  {name}: the unit is {unit['unit']:.2f} s")
         for label, found, key, target in (
             ("the first simulate", simulated, "first", "<= 2"),
@@ -231,5 +211,5 @@ def other_waits() -> None:
         ("48 points of predators and prey", (scanning,), (scanning_in_numpy,), "<= 1"),
         ("the first step for a neural drift", (training, False), (training, True), "<= 4"),
     ):
-        seconds = [_anew(*call, repeats=1)["first"] for call in (ours, theirs)]
+        seconds = [anew(*call, repeats=1)["first"] for call in (ours, theirs)]
         report(label, seconds[0] / seconds[1], target, "{:.1f} against {:.1f} s".format(*seconds))
