@@ -118,9 +118,11 @@ def _on_both_sides(
     apply: Callable[[Fields], Fields], shape: tuple[int, ...], matrices: Array
 ) -> Array:
     """For symmetric ones, of shape (nodes, any, nodes)."""
-    for _ in range(2):
-        matrices = apply(matrices.reshape(*shape, -1)).reshape(matrices.shape).T
-    return matrices
+
+    def on_one_side(_: int, matrices: Array) -> Array:
+        return apply(matrices.reshape(*shape, -1)).reshape(matrices.shape).T
+
+    return lax.fori_loop(0, 2, on_one_side, matrices)
 
 
 def _forwards(

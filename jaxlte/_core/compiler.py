@@ -4,17 +4,32 @@ import functools
 import math
 import os
 import re
+import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 
 from .cgroups import binding_groups
 
+T = TypeVar("T")
+
 # For each version of cgroups: the files that hold the CPU time allowed, and the period it is for.
 _QUOTA_FILES = {1: ("cpu.cfs_quota_us", "cpu.cfs_period_us"), 2: ("cpu.max",)}
 _BRIEF_WORK = 2**25
+
+
+def made_once(make: Callable[..., T]) -> Callable[..., T]:
+    """A cache with a lock, or two threads could each make a `jit`, and compile for it."""
+    cached, lock = functools.cache(make), threading.Lock()
+
+    @functools.wraps(cached, assigned=(*functools.WRAPPER_ASSIGNMENTS, "cache_clear"))
+    def locked(*arguments: Any) -> T:
+        with lock:
+            return cached(*arguments)
+
+    return locked
 
 
 def cpu_cores() -> int:
@@ -82,7 +97,7 @@ def compiler_for(platform: str, work: float) -> Callable[[Callable[..., Any]], C
     return lambda function: _compiled(function, platform, False, level)
 
 
-@functools.cache
+@made_once
 def _compiled(
     function: Callable[..., Any], platform: str, splits_kernels: bool, level: int | None
 ) -> Callable[..., Any]:
@@ -90,7 +105,7 @@ def _compiled(
     return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
 
-@functools.cache
+@made_once
 def _cpu_options(splits_kernels: bool, level: int | None) -> dict[str, Any]:
     # Hoisting only adds small kernels here, and the second pass would remove `apart`.
     skipped = ["while-loop-invariant-code-motion", "cse_barrier_expander"]

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._checkpoints.journal import Position
-from .._core.compiler import compiled, compiler_options, graph_options, hurried_level
+from .._core.compiler import compiled, compiler_options, graph_options, hurried_level, made_once
 from .._core.moments import Moments, map_moments
 from .._random.tally import BLOW_UP, fault, fault_flags, raise_faults
 from .._reaction.flow import hopeful, is_mild
@@ -41,7 +41,7 @@ class _StoppedError(Exception):
     """The run was interrupted, or has failed elsewhere."""
 
 
-@functools.cache
+@made_once
 def compiled_round(layout: Layout, is_idle: bool, has_fixed_length: bool, level: int | None) -> Any:
     """`level` only keeps apart the programs whose options differ by it."""
 
@@ -213,7 +213,6 @@ class Runner:
             carries, records = compiled_round(*kind)(*arguments)
             return carries, self._applied(carries, records) if self._applies_apart else records
 
-        # Inside the gate, or two threads could each make their own `jit`.
         carries, records = self._gate.first_alone(program, call)
         faults = np.asarray(carries.totals.faults).ravel()
         if is_hopeful and faults.any():

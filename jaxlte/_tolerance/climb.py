@@ -130,7 +130,7 @@ def _took_control(ladder: Ladder, best: Plan, clock: Clock) -> bool:
         np.full(len(ladder.rungs), best.sampling.sum()) if best.more_levels else best.sampling
     )
     pairs = zip(ladder.rungs[:4], sampling, strict=False)
-    chosen = [x for x, work in pairs if work > clock.compiling_control and x.can_expand]
+    chosen = [x for x, work in pairs if work > clock.compiling_control + x.expanding]
     for rung in chosen:
         rung.expand()
     ladder.look_at(chosen)

@@ -50,8 +50,6 @@ class Ladder:
                     "but it must mean the same on all. Use grid.at with fixed points, grid.mean or "
                     "grid.integral; or pass n."
                 )
-            if self.rungs and self.rungs[0].is_expanded:
-                rung.expand()
             self.rungs.insert(0, rung)
         self.look_at(self.rungs[:levels])
 

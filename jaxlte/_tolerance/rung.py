@@ -38,6 +38,8 @@ FEWEST_PATHS, MOST_PATHS = 64, 2**30
 # On a CPU, the work of a batch that is small enough for a first look, and still efficient.
 _BATCH_WORK, _USUAL_STEPS = 2**19, 128
 _MOST_PICKS = 129
+# The expansion carries matrices, each column of which costs as much as so many paths.
+_PATHS_FOR_A_COLUMN = 4
 # Seconds. A shorter run is mostly overhead.
 _LEAST_TIMED = 0.1
 
@@ -106,12 +108,16 @@ class Rung:
         self.paths, self._moments = 0, None
         self.rate = 0.0  # of work, once it has been timed
         self._noiseless: Entries | None = None
-        self.is_expanded = self.can_expand = False
+        self.is_expanded, self.expanding = False, math.inf  # and the work that it would take
 
     def start(self) -> None:
         """Compile its run."""
         run = with_control(self.run, is_expanded=self.is_expanded) if self.is_noisy else self.run
-        self.can_expand = isinstance(run.job.collector, Expansion) and not self.is_expanded
+        self.expanding = math.inf
+        if isinstance(control := run.job.collector, Expansion) and not self.is_expanded:
+            self.expanding = (
+                _PATHS_FOR_A_COLUMN * self.size.work * control.coefficients.gradients[0].size
+            )
         self.runner = Runner(run, lambda *progress: self._watcher(*progress))
         self.runner.compile()
 
