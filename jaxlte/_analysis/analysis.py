@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._core.blocks import Packing
 from .._core.tracing import Numeric
 from .._expression.facts import may_jump, polynomial_degree
-from .._expression.timed import Timed
+from .._expression.timed import Timed, table_of
 from .._models.box import Box
 from .._models.equation import Equation
 from .._models.faces import Faces
@@ -68,9 +68,18 @@ class Analysis:
     @property
     def has_edges(self) -> bool:
         """Whether the drift may jump from place to place: it compares x, or reads a map."""
-        count, used = len(self.drift.local), sorted(self.equation.used)
-        places = [k - count - self.blocks for k, name in enumerate(used) if name != "t"]
-        return count > len(used) or (count > 0 and may_jump(self.drift.function, places))
+        function, local, used = self.drift.function, self.drift.local, sorted(self.equation.used)
+        first, count = -len(local) - self.blocks, len(function.constants) + 1
+
+        def varies(site: Numeric | Timed) -> bool:
+            table = table_of(site)
+            return np.size(site if table is None else table.values[0]) > 1
+
+        maps = (
+            k for k in range(len(used), len(local)) if count + first + k in function.expr.inputs
+        )
+        places = [first + k for k, name in enumerate(used[: len(local)]) if name != "t"]
+        return any(varies(local[k]) for k in maps) or may_jump(function, places)
 
     @property
     def noise_kind(self) -> str:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._coefficients.by_path import UNSUPPORTED, path_count
 from .._control.control_choice import with_control
 from .._core import checks
 from .._core.atomic import PathLike
@@ -63,6 +64,8 @@ def expectation(
     The other arguments are those of `simulate`, and give the same paths.
     """
     is_adaptive = target_stderr is not None
+    if is_adaptive and path_count(problem):
+        raise ValueError(UNSUPPORTED)
     if samples is None:
         samples = _DEFAULT_CAP if is_adaptive else _DEFAULT_SAMPLES
     options = CallOptions(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)

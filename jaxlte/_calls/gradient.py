@@ -27,7 +27,8 @@ from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
 from .._expression.user_functions import restamped
 from .._gradients.traced import run_span
-from .._problems.problem import Intervals, Problem, field_shape
+from .._models.noise_kinds import NoiseKind
+from .._problems.problem import Intervals, Problem, field_shape, is_noisy
 from .._random.tally import raise_faults
 from .._results.fits import Gradient
 from .._schemes.names import with_reaction
@@ -45,7 +46,7 @@ class Experiment(eqx.Module):
     collector: KeepMoments
     options: CallOptions
     layout: Layout = eqx.field(static=True)
-    is_exact: bool = eqx.field(static=True)  # its reaction
+    is_smooth: bool = eqx.field(static=True)  # each path, as the numbers change
 
     @classmethod
     def checked(
@@ -76,7 +77,11 @@ class Experiment(eqx.Module):
             is_resolved=False,
         )
         problem = restamped(parameters.with_static_scales(problem))
-        experiment = cls(problem, collector, fixed, run.layout, run.reaction == "exact")
+        directions = run.builder.equation.analysis.directions
+        kinds = {group.kind for x in directions for group in x.groups}
+        # The other laws reject, or choose a sign.
+        is_plain = run.reaction is None or kinds <= {NoiseKind.ADDITIVE, NoiseKind.LINEAR}
+        experiment = cls(problem, collector, fixed, run.layout, is_plain or not is_noisy(problem))
         return experiment, to_working(values)
 
     def check_resolved(self, values: Values) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Key, PRNGKeyArray, ScalarLike
 
 from .._analysis.posed import pose
-from .._coefficients.by_path import path_count
+from .._coefficients.by_path import is_timed_otherwise, path_count
 from .._core import bits, checks
 from .._core.compiler import compiled
 from .._core.mode import Mode
@@ -34,7 +34,6 @@ from .._ensemble.options import CallOptions
 from .._ensemble.run import PreparedRun, bind
 from .._ensemble.schedule import Schedule, whole_steps
 from .._ensemble.step_plan import plan_steps, posed_and_planned
-from .._expression.timed import depends_on_time
 from .._gradients.traced import run_span
 from .._maps.gridded import shared_span
 from .._models.faces import POOL_SLACK, Pool
@@ -88,7 +87,7 @@ class Stepper:
         self._runs: dict[Any, PreparedRun] = {}
         # Built now, so that a step which the scheme refuses is refused here.
         job = self._prepared(self.dt, self._plan.steps, path_count(problem) or 1, self._mode()).job
-        self._is_timed = depends_on_time(job) or shared_span(problem) is not None
+        self._is_timed = is_timed_otherwise(job) or shared_span(problem) is not None
 
     @property
     def dt(self) -> Numeric:
@@ -200,7 +199,7 @@ class Stepper:
         posed = self._posed
         if is_in_shard_map():
             # A program that was staged outside does not know the mesh.
-            again = pose(posed.domain.problem, options.n, posed.span)
+            again = pose(posed.domain.problem, options.n, posed.span, takes_by_path=True)
             posed = posed._replace(analysis=again.analysis)
         run = bind(posed, plan, schedule, KeepValues(None), options, mode)
         if name and not run.is_traced:
@@ -272,7 +271,7 @@ class Stepper:
     def _horizon(self) -> float:
         """For how long a run `simulate` would take this step without a warning."""
         horizon, problem = self._options.t1, self._posed.domain.problem
-        if self._mode().is_open:
+        if self._mode().is_open or path_count(problem):
             return horizon if self._options.dt is None else np.inf
         for longer in horizon * np.array(_LONGER_RUNS):
             options = self._options.replace(t1=longer, dt=self.dt)

@@ -16,13 +16,14 @@ from .._core import checks
 from .._core.timetable import Timetable
 from .._core.tracing import Numeric
 from .._core.trees import replaced
+from .._expression.timed import is_timed
 from .._maps.gridded import Gridded, maps_in
 
 T = TypeVar("T")
 
 UNSUPPORTED = (
     "ByPath works in the drift and in the noises of a Coupled model, for simulate, observe, "
-    "expectation, first_passage and Stepper, without traced numbers or the control. For anything "
+    "expectation, first_passage and Stepper, without traced numbers, control or target_stderr. For anything "
     "else, use scan or a call for each value."
 )
 _SPREAD = 4
@@ -91,6 +92,12 @@ class _OfPaths(eqx.Module):
 
 def has_sweep(tree: PyTree) -> bool:
     return any(isinstance(x, Sweep) for x in jax.tree.leaves(tree, lambda x: isinstance(x, Sweep)))
+
+
+def is_timed_otherwise(job: PyTree) -> bool:
+    """Whether it depends on the time, and not only on the path."""
+    parts = jax.tree.leaves(job, is_leaf=is_timed)
+    return any(is_timed(x) and not isinstance(x.function, _OfPaths) for x in parts)
 
 
 def unswept(parts: T) -> T:

@@ -47,8 +47,9 @@ def in_flight(
     is_x64, pool = working_dtype() == np.float64, ThreadPoolExecutor(layout.threads)
 
     def call(item: Any) -> T:
-        # A precision set by a context manager does not reach other threads by itself.
-        with enable_x64(is_x64), watching_hosts(layout.spans_hosts):
+        # What a context manager has set does not reach other threads by itself.
+        on_device = jax.default_device(layout.local_device)
+        with enable_x64(is_x64), on_device, watching_hosts(layout.spans_hosts):
             return jax.device_get(function(item))
 
     def results() -> Iterator[T]:

@@ -1,5 +1,6 @@
 """The step of a run: the user's, a stored run's, or the longest that resolves the problem."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,17 @@ from .._core.tracing import Numeric, is_in_shard_map, known
 from .._problems.problem import Problem
 from .._resolution.error_model import ErrorModel
 from .._resolution.error_sources import error_model_of
+from .._resolution.forcing import Forcing
 from .._resolution.grid_checks import check_grid
 from .._resolution.precision import check_kept_mass, check_precision
-from .._resolution.step_choice import Request, check_steps, choose_steps
+from .._resolution.step_choice import (
+    AIM,
+    WARNED_THEIRS,
+    Request,
+    check_steps,
+    choose_steps,
+    most_steps,
+)
 from .._resolution.warning import warn, withheld, wording_of
 from .._results.settings import SettingsRecord
 from .._schemes.scheme import BatchedScheme, default_ratio, traits_of
@@ -42,17 +51,42 @@ def posed_and_planned(
         return posed, plan_steps(posed, options, stored)
     if known(problem) is None:
         raise ValueError(UNSUPPORTED)
-    plans, concerns = [], dict[str, str]()
+    plans, forcings, concerns = [], [], dict[str, str]()
     for path in telling_paths(problem):
         try:
             with withheld() as messages:
-                plans.append(plan_steps(pose(of_path(problem, path), *posing), options, stored))
+                posed = pose(of_path(problem, path), *posing)
+                plans.append(plan_steps(posed, options, stored))
+                forcings.append(error_model_of(posed).forcings)
         except ValueError as error:
             raise ValueError(f"for path {path}: {error}") from None
         concerns |= {wording_of(x): f"for path {path}: {x}" for x in messages}
     for message in concerns.values():
         warn(message)
-    return pose(problem, *posing, takes_by_path=True), max(plans, key=lambda plan: plan.steps)
+    plan = max(plans, key=lambda plan: plan.steps)
+    if options.is_resolved:
+        plan = _for_jumps_at_any_time(plan, forcings, options)
+    return pose(problem, *posing, takes_by_path=True), plan
+
+
+def _for_jumps_at_any_time(
+    plan: StepPlan, forcings: list[tuple[Forcing, ...]], options: CallOptions
+) -> StepPlan:
+    """No steps can be laid along jumps whose times differ by path, so each may miss by half."""
+    duration, steps = options.t1 - options.t0, int(plan.steps)
+    times = [np.concatenate([[], *(x.jump_times[x.jumps != 0] for x in each)]) for each in forcings]
+    if all(len(x) == len(times[0]) and np.allclose(x, times[0], 0, 1e-6 * duration) for x in times):
+        return plan
+    sizes = (sum(abs(x.jumps).sum() * x.repeats for x in each) for each in forcings)
+    needed = steps * math.ceil(max(sizes) * duration / 2 / AIM / steps)
+    if options.dt is None and steps < needed <= most_steps(plan.steps):
+        return StepPlan(np.int32(needed), "forcing", False)
+    if needed * AIM > steps * WARNED_THEIRS:
+        warn(
+            f"dt = {duration / steps:.4g} is too long for jumps whose times differ by path. Pass "
+            f"dt={duration / needed:.8g}."
+        )
+    return plan
 
 
 @np.errstate(all="ignore")

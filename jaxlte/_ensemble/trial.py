@@ -114,11 +114,11 @@ def check_edges(posed: PosedProblem, options: CallOptions, errors: ErrorModel, s
 
 def _work(posed: PosedProblem, errors: ErrorModel, values: int, steps: float, factor: int) -> float:
     """Of five runs, in values times steps or substeps."""
-    substeps = 1.5 * _fastest_rate(posed, errors) * errors.duration * (posed.analysis.sde is None)
+    substeps = 1.5 * _steepest(errors) * errors.duration * (posed.analysis.sde is None)
     return (values + _VALUES_FOR_A_STEP) * max(5 * factor * steps, _FEWEST_IN_REFERENCE, substeps)
 
 
-def _fastest_rate(posed: PosedProblem, errors: ErrorModel) -> float:
+def _steepest(errors: ErrorModel) -> float:
     rates = (abs(part.visited.slopes).max() for part in errors.parts)
     return float(max(*rates, *errors.coupling[:3]))
 
@@ -139,7 +139,7 @@ def _is_plainly_enough(
         ):
             return True
     pushes = (abs(part.visited.f).max() / part.size for part in errors.parts)
-    foldings = max(_fastest_rate(posed, errors), *pushes) * errors.duration
+    foldings = max(_steepest(errors), *pushes) * errors.duration
     return steps >= 512 and foldings * (1 + foldings) < 0.005 * steps
 
 

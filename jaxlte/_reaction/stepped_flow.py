@@ -73,7 +73,13 @@ class AdaptiveFlow(ScalarFlow):
 
     @property
     def mild_rate(self) -> float:
-        return 0.0 if may_jump(self.drift.function) else float(self.change / self.duration / 2)
+        has_rare_branch = not (self._is_heavy or may_jump(self.drift.function))
+        return float(self.change / self.duration / 2) if has_rare_branch else 0.0
+
+    @property
+    def _is_heavy(self) -> bool:
+        """Beside a neural network the loop costs nothing, and a second copy is slow to compile."""
+        return any(node.op == "dot_general" for node in self.drift.function.expr.nodes)
 
     def _solve(self, u: Fields) -> Fields:
         return _adaptive((self, u))
@@ -144,9 +150,7 @@ class AdaptiveFlow(ScalarFlow):
         return state.u, carry
 
     def _forward(self, u: Fields) -> Fields:
-        # Beside a neural network the loop costs nothing, and a second copy is slow to compile.
-        is_heavy = any(node.op == "dot_general" for node in self.drift.function.expr.nodes)
-        if is_heavy and not self.is_hopeful:
+        if self._is_heavy:
             return self._while_left(u, None, lambda *_: None)[0]
         increment, is_short, *_ = self._attempt(u, u, self.duration)
         new = self._moved(u, u, increment, self.duration)

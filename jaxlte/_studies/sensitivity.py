@@ -12,7 +12,6 @@ from .._calls.gradient import Experiment, estimate_gradient
 from .._core.compiler import compiled
 from .._core.tracing import to_working
 from .._domains.parameters import Values
-from .._problems.problem import is_noisy
 from .._random.tally import raise_faults
 from .ranges import Range
 
@@ -33,10 +32,9 @@ class Sensitivity(NamedTuple):
 def sensitivity_at(
     experiment: Experiment, values: Values, ranges: dict[str, Range], key: Array, samples: int
 ) -> Sensitivity:
-    """Differences on one noise need paths that move smoothly, as those of rejection do not."""
+    """By a backward sweep for each statistic, or by differences on one noise for each number."""
     statistics = len(experiment.ts) * experiment.collector.recorded(0)
-    is_smooth = not (experiment.is_exact and is_noisy(experiment.problem))
-    if is_smooth and statistics > _FEW_STATISTICS + 2 * ravel_pytree(values)[0].size:
+    if experiment.is_smooth and statistics > _FEW_STATISTICS + 2 * ravel_pytree(values)[0].size:
         return _by_differences(experiment, values, ranges, key, samples)
     found = estimate_gradient(experiment, to_working(values), key, samples, progress=False)
     columns = [np.reshape(x, (statistics, -1)) for x in jax.tree.leaves(found.gradient)]
@@ -46,12 +44,14 @@ def sensitivity_at(
 def _by_differences(
     experiment: Experiment, values: Values, ranges: dict[str, Range], key: Array, samples: int
 ) -> Sensitivity:
-    def step(x: np.ndarray, low: float, high: float) -> np.ndarray:
-        size = np.where(np.isfinite([low, high]).any(), np.minimum(x - low, high - x), abs(x).max())
-        return _STEP * np.where(size > 0, size, 1)
+    def steps_of(x: np.ndarray, low: float, high: float) -> np.ndarray:
+        """The first to try, and the longest."""
+        room, size = np.minimum(x - low, high - x), abs(x).max() or 1
+        steps = np.clip(room, size / 100, size), np.full(x.shape, max(size, 1))
+        return np.minimum(_STEP * np.stack(steps, axis=-1), room[..., None] / 2)
 
     flat, unravel = ravel_pytree(to_working(values))
-    steps = {n: jax.tree.map(lambda x, n=n: step(x, *ranges[n]), values[n]) for n in values}
+    steps = {n: jax.tree.map(lambda x, n=n: steps_of(x, *ranges[n]), values[n]) for n in values}
     run, span = (
         compiled(Experiment.mean, experiment.layout.platform),
         (np.int32(0), np.int32(samples)),
@@ -61,9 +61,18 @@ def _by_differences(
         found, (_, flags) = run(experiment, unravel(jnp.asarray(numbers)), key, samples, span)
         return np.asarray(raise_faults(found, flags), float).ravel()
 
-    centre, columns = np.asarray(flat), []
-    for k, change in enumerate(np.asarray(ravel_pytree(to_working(steps))[0])):
-        shift = change * (np.arange(len(centre)) == k)
+    centre, at_centre = np.asarray(flat), mean(np.asarray(flat))
+    rounding = np.finfo(centre.dtype).eps * abs(at_centre).max()
+
+    def column(index: int, step: float, longest: float) -> np.ndarray:
+        shift = (step * (np.arange(len(centre)) == index)).astype(centre.dtype)
         above, below = centre + shift, centre - shift
-        columns.append((mean(above) - mean(below)) / (above[k] - below[k]))
-    return Sensitivity(mean(centre), np.transpose(columns), _STEP / 3)
+        change = mean(above) - mean(below)
+        # A number that is nearly 0 does not show its own scale.
+        if abs(change).max() < 10 * rounding / _STEP and step < longest:
+            return column(index, min(8 * step, longest), longest)
+        return change / (above[index] - below[index] or 1)
+
+    pairs = np.concatenate([x.reshape(-1, 2) for x in jax.tree.leaves(steps)])
+    jacobian = np.transpose([column(k, *pair) for k, pair in enumerate(pairs)])
+    return Sensitivity(at_centre, jacobian, _STEP / 3)

@@ -81,17 +81,23 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
         found, costs = ladder.bound(tolerance), ladder.costs(tolerance, clock.compiling)
         is_over = ladder.work >= stop
         if is_over or checked == len(ladder.rungs) or (found.error + ladder.rounding <= aim).all():
+            # The check runs one path on the next level, which is dear only if there is no noise.
+            checking = costs.work[0] * costs.growth
+            if checked != len(ladder.rungs) and 2 * checking > max(
+                clock.left(ladder), clock.consolation
+            ):
+                return found, np.full(found.mean.shape, np.inf), checking
             hidden, checked = ladder.hidden(found), len(ladder.rungs)
         error = found.error + hidden + ladder.rounding
         ladder.bar.set_description_str(f"error {error.max():.2g}", refresh=False)
         if (error <= aim).all():
             return found, error, 0.0
         best, left = plan(found, hidden, costs, aim - ladder.rounding), clock.left(ladder)
-        if left > clock.compiling_control and _took_control(ladder, best, clock):
+        if _expand_controls(ladder, best, clock.compiling_control, left):
             continue
         # No control helps a statistic that counts, so its paths are most of the cost.
         is_counted = ladder.rungs[0].is_noisy and not ladder.rungs[0].responses.to_free.all()
-        if is_counted and best.work > 2 * clock.compiling and ladder.coarsen():
+        if is_counted and min(best.work, left) > 2 * clock.compiling and ladder.coarsen():
             continue
         if clock.work_of(best) <= left and best.paths.max() <= MOST_PATHS:
             stop = math.inf
@@ -121,7 +127,7 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
             _add_paths(ladder, best)
 
 
-def _took_control(ladder: Ladder, best: Plan, clock: Clock) -> bool:
+def _expand_controls(ladder: Ladder, best: Plan, compiling: float, left: float) -> bool:
     """On each level whose paths would take longer than compiling it.
 
     Before a finer level is paid for, all take it: the scatter may only have looked like a bias.
@@ -130,7 +136,7 @@ def _took_control(ladder: Ladder, best: Plan, clock: Clock) -> bool:
         np.full(len(ladder.rungs), best.sampling.sum()) if best.more_levels else best.sampling
     )
     pairs = zip(ladder.rungs[:4], sampling, strict=False)
-    chosen = [x for x, work in pairs if work > clock.compiling_control + x.expanding]
+    chosen = [x for x, work in pairs if compiling + x.expanding < min(work, left / 4)]
     for rung in chosen:
         rung.expand()
     ladder.look_at(chosen)
@@ -153,7 +159,7 @@ def excuse(ladder: Ladder, tolerance: float, error: Entries, needed: float, cloc
         cost = f" Even that would take {_duration(needed / clock.rate)}." if needed else ""
         return said + f"Rounding makes it unsafe below {least:.1g}: {remedy}loosen it.{cost}"
     if math.isinf(error.max()):
-        cost = f"at least {_duration(max(needed / clock.rate, clock.seconds))}"
+        cost = f"at least {_duration(max(clock.elapsed + needed / clock.rate, clock.seconds))}"
         return (
             said
             + f"Grids that resolve the problem would take {cost}. Raise max_seconds, or pass n."

@@ -10,6 +10,7 @@ import numpy as np
 from .._core.tracing import working_dtype
 from .._domains.grid_space import OutsideError
 from .._ensemble.flight import in_flight
+from .._expression.timed import depends_on_time
 from . import edges
 from .coarsest import Size
 from .error_bound import Bound, Entries, Reading, bound
@@ -19,6 +20,7 @@ from .rung import Rung, fewest_paths
 T = TypeVar("T")
 
 # A noiseless run may always take this much work in so many steps, and have this many nodes.
+# The steps are prime, and so end elsewhere than those of any level.
 _FREE_WORK, _FREE_STEPS, _MOST_NODES = 2**25, 2039, 2**22
 # An event that no path has shown may still have the chance of about this many paths.
 _UNSEEN = 1.5
@@ -61,6 +63,8 @@ class Ladder:
         size = self.coarsest.coarser()
         if len(self.rungs) != 3 or size.is_grid_given or min(size.n) < 4 or size.steps < 4:
             return False
+        if depends_on_time(self.rungs[0].run.job.parts):
+            return False  # its steps would not meet the jumps
         try:
             self.rungs.append(self._rung(size))
         except OutsideError:
@@ -93,7 +97,7 @@ class Ladder:
 
     @property
     def work(self) -> float:
-        return sum(rung.paths * rung.size.work for rung in self.rungs)
+        return sum((rung.paths + rung.dropped) * rung.size.work for rung in self.rungs)
 
     @property
     def rounding(self) -> Entries:

@@ -105,7 +105,7 @@ class Rung:
             fn, self.view, is_rough=not size.is_grid_given and has_white_noise(problem)
         )
         self.run = prepare(problem, KeepMoments(self.function), for_rung)
-        self.paths, self._moments = 0, None
+        self.paths, self.dropped, self._moments = 0, 0, None
         self.rate = 0.0  # of work, once it has been timed
         self._noiseless: Entries | None = None
         self.is_expanded, self.expanding = False, math.inf  # and the work that it would take
@@ -123,7 +123,7 @@ class Rung:
 
     def expand(self) -> None:
         """Start again, with a control whose coefficients take a while to compile."""
-        self.is_expanded, self.paths, self._moments = True, 0, None
+        self.is_expanded, self.dropped, self.paths, self._moments = True, self.paths, 0, None
 
     def _batch_size(self, options: CallOptions) -> int | None:
         devices = resolve_devices(options.devices)

@@ -63,6 +63,8 @@ def test_a_stepper_and_a_passage_keep_each_path_with_its_values():
     stepper = lte.Stepper(logistic(), n=4, t1=2)
     u = jax.jit(stepper.advance)(stepper.init(40), 0.5, 1.5, KEY)
     np.testing.assert_allclose(u[:, 0], truth(1), rtol=1e-3)
+    with pytest.warns(lte.ResolutionWarning, match="chosen for a run to t = 2"):
+        stepper.advance(u, 1.5, 2.5, KEY)
     passage = lte.first_passage(logistic(), lambda u: u[0] > 2, **RUN, dt=0.01, batch_size=16)
     times = np.log(2 * (CAPACITIES - 1) / (CAPACITIES - 2)) / RATES
     np.testing.assert_allclose(passage.times[:20], times[:20], atol=0.011)
@@ -96,6 +98,7 @@ def test_the_step_is_that_of_the_path_that_needs_the_shortest():
         (lambda: lte.expectation(logistic(noise=0.1), jnp.mean, **RUN, control=True), "ByPath"),
         (lambda: lte.gradient(logistic(noise=0.1), jnp.mean, wrt="u0", **RUN), "ByPath"),
         (lambda: lte.solve(logistic(), lambda u, g: g.mean(u), tolerance=1, key=KEY), "ByPath"),
+        (lambda: lte.expectation(logistic(), jnp.mean, **RUN, target_stderr=1), "ByPath"),
         (lambda: lte.discretize(logistic(), n=4), "ByPath"),
         (lambda: lte.sample_sde(logistic().model, jnp.ones(40), 1.0, key=KEY), "ByPath"),
         (
@@ -107,3 +110,15 @@ def test_the_step_is_that_of_the_path_that_needs_the_shortest():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_time_that_differs_by_path_is_met_on_every_path():
+    times = np.linspace(1, 9, 40)
+    model = lte.CustomModel("where(t < T, 1, -1) u", "u", HALF, 0, {"T": lte.ByPath(times)})
+    problem, run = lte.Problem(model, 1.0, lte.Neumann(), 16), RUN | {"t1": 10}
+    np.testing.assert_allclose(
+        lte.simulate(problem, **run).us[:, 0, 0], np.exp(2 * times - 10), 0.03
+    )
+    with pytest.warns(lte.ResolutionWarning) as caught:
+        lte.simulate(problem, **run, dt=0.5)
+    assert any("differ by path" in str(x.message) for x in caught)

@@ -78,5 +78,5 @@ def test_a_run_that_needs_the_branch_for_long_steps_gets_it(model, monkeypatch):
     whole, call, is_still_hopeful = run(), eager.Runner._call, []
     monkeypatch.setattr(eager, "is_mild", lambda *_: True)
     monkeypatch.setattr(eager.Runner, "_call", noted)
-    np.testing.assert_allclose(run(), whole, rtol=1e-4, atol=1e-6)
+    np.testing.assert_array_equal(run(), whole)
     assert not all(is_still_hopeful)

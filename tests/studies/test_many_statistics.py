@@ -30,3 +30,8 @@ def test_the_standard_error_is_that_of_least_squares():
 def test_two_numbers_that_act_as_one_are_warned_of():
     with pytest.warns(UserWarning, match="do not determine"):
         fitted("-r s u", {"r": 0.6, "s": 1.2})
+
+
+def test_a_number_that_is_fitted_to_0_has_its_standard_error():
+    fit = fitted("-(1 + r) u", {"r": 0.3})
+    assert fit.stderr["r"] == pytest.approx(0.05 / np.linalg.norm(TS[:, None] * DECAYED), rel=0.05)
