@@ -71,7 +71,7 @@ class Analysis:
         function, local, used = self.drift.function, self.drift.local, sorted(self.equation.used)
         first, count = -len(local) - self.blocks, len(function.constants) + 1
 
-        def varies(site: Numeric | Timed) -> bool:
+        def varies(site: Numeric) -> bool:
             table = table_of(site)
             return np.size(site if table is None else table.values[0]) > 1
 

@@ -129,7 +129,7 @@ def resuming() -> Finding:
     """A network's hub sums hundreds of terms, which a GPU would add in any order."""
     edges = [edge for k in range(1, 300) for edge in ((0, k, 0.1), (k, 0, 30.0))]
     star = Problem(CustomModel("0", "u", _HALF_LINE), 1.0, network=Network.from_edges(edges))
-    runs = {
+    runs: dict[str, tuple[Problem, dict[str, Any]]] = {
         "LTE": (presets.allen_cahn(), _options("lte") | {"batch_size": 1024}),
         "network": (star, _options("matched2") | {"n": 64, "samples": 64, "batch_size": 64}),
     }

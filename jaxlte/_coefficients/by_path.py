@@ -23,8 +23,8 @@ T = TypeVar("T")
 
 UNSUPPORTED = (
     "ByPath works in the drift and in the noises of a Coupled model, for simulate, observe, "
-    "expectation, first_passage and Stepper, without traced numbers, control or target_stderr. For anything "
-    "else, use scan or a call for each value."
+    "expectation, first_passage and Stepper, without traced numbers, control or target_stderr. "
+    "For anything else, use scan or a call for each value."
 )
 _SPREAD = 4
 

@@ -23,7 +23,9 @@ class _Program:
         # With its numbers in place, and products in the user's precision. Checkpoints name it, so
         # they must not take a program from a `jit`, which may give an equal one with other numbers.
         self.as_written = as_written
-        self.slots = len(jaxpr.constvars) - len(as_written.constvars)
+        # The newest JAX counts a constant without a value among the arguments.
+        ours, theirs = (len(x.constvars) + len(x.invars) for x in (jaxpr, as_written))
+        self.slots = ours - theirs
         self.output = jax.tree.structure(output)
         graph = object() if is_in_shard_map() else _identity(jaxpr, self.expr)
         self._identity = self.output, self.slots, graph
@@ -32,8 +34,8 @@ class _Program:
     def run(self, *inputs: Array) -> list[Array]:
         # Some operations have no derivative by a number, as betainc has none by its orders.
         slots, split = self.slots, len(self.jaxpr.constvars)
-        constants = [*varying_like(detached(inputs[:slots]), inputs), *inputs[slots:split]]
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *inputs[split:])
+        values = [*varying_like(detached(inputs[:slots]), inputs), *inputs[slots:]]
+        return jax.core.eval_jaxpr(self.jaxpr, values[:split], *values[split:])
 
     def __hash__(self) -> int:
         return self._hash
