@@ -80,10 +80,13 @@ class Ladder:
 
     def _compiling(self, call: Callable[[Rung], T], rungs: list[Rung]) -> list[T]:
         """Side by side if each has a program of its own, as XLA leaves Python free meanwhile."""
-        if len(rungs) < 2 or self.coarsest.is_grid_given:
-            return list(map(call, rungs))
-        with in_flight(call, rungs, rungs[0].run.layout) as results:
-            return list(results)
+        # Always in a thread, whose settings of JAX are those under which the paths will run.
+        groups = [[rung] for rung in rungs] if self.coarsest.is_grid_given else [rungs]
+        found: list[T] = []
+        for group in groups:
+            with in_flight(call, group, self.rungs[0].run.layout) as results:
+                found += results
+        return found
 
     def sample(self, rung: Rung, paths: float) -> None:
         stages = max(int(rung.run.job.legs.end[-1]), 1)

@@ -52,6 +52,14 @@ def test_another_statistic_compiles_no_loop(loops):
     np.testing.assert_allclose(half.mean, total.mean / 2, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_the_levels_on_a_network_share_one_loop(loops):
+    model = lte.CustomModel("-u", "sqrt(u)", HALF)
+    problem = lte.Problem(model, 1.0, network=lte.Network(np.ones((3, 3))))
+    lte.solve(problem, lambda u, _: u[0] > 0.01, t1=3, tolerance=0.05, key=KEY)
+    assert len(loops) == 1
+
+
 # The noise takes each to where its drift is far steeper than on the way of the noiseless path.
 EXCURSIONS = [
     lte.CustomModel("u (1 - u)", "u", HALF, 4),
