@@ -92,7 +92,7 @@ def test_other_threads_wait_for_the_first_to_compile():
         events.append(item)
         return item
 
-    gate, layout = Gate(), SimpleNamespace(threads=3, spans_hosts=False)
+    gate, layout = Gate(), SimpleNamespace(threads=3, spans_hosts=False, local_device=None)
     with in_flight(lambda k: gate.first_alone(0, lambda: dispatch(k)), range(3), layout) as results:
         assert list(results) == [0, 1, 2]
     assert events[:2] == [0, 0]
