@@ -45,6 +45,11 @@ class ByPath(Gridded):
         self.positions = ()
 
 
+def refuse_by_path(name: str, gridded: Gridded) -> None:
+    if isinstance(gridded, ByPath):
+        raise ValueError(f"{name} differs by path. {UNSUPPORTED}")
+
+
 def path_count(tree: PyTree) -> int:
     """The paths that it has values for, or 0 if it holds no `ByPath`."""
     counts = sorted({len(x.values) for x in maps_in(tree) if isinstance(x, ByPath)})

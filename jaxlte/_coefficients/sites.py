@@ -20,7 +20,7 @@ from .._maps.grid import COORDINATES, Axis
 from .._maps.gridded import Gridded, during, with_axes
 from .._maps.placing import Cells, Placing
 from .by_node import NodeNames
-from .by_path import UNSUPPORTED, ByPath
+from .by_path import refuse_by_path
 from .varying import ByName, Params, Varying, coordinates_used, keys_read, maps_read
 
 
@@ -117,8 +117,7 @@ class Sites:
 
     def placed(self, name: str, gridded: Gridded) -> Numeric | Timetable:
         """A map at the nodes, at each of its times that the span needs."""
-        if isinstance(gridded, ByPath):
-            raise ValueError(f"{name} differs by path. {UNSUPPORTED}")
+        refuse_by_path(name, gridded)
         made = {} if self.cells is None else self.cells.placed
         if id(gridded) not in made:
             placing = self.placing(name, during(name, gridded, self.span))
@@ -180,8 +179,7 @@ class NetworkSites(Sites):
         return f"the node {self.names[self.shares[0][index[0]]]!r}"
 
     def placed(self, name: str, gridded: Gridded) -> Numeric | Timetable:
-        if isinstance(gridded, ByPath):
-            raise ValueError(f"{name} differs by path. {UNSUPPORTED}")
+        refuse_by_path(name, gridded)
         data = during(name, gridded, self.span)
         if data.ndim and data.values.shape[-data.ndim :] != (len(self.names),):
             raise ValueError(

@@ -125,6 +125,13 @@ def _on_both_sides(
     return lax.fori_loop(0, 2, on_one_side, matrices)
 
 
+def _pulled_back(
+    apply: Callable[[Fields], Fields], shape: tuple[int, ...], gradient: Array, hessian: Array
+) -> tuple[Array, Array]:
+    moved = apply(gradient.reshape(*shape, -1)).reshape(gradient.shape)
+    return moved, _on_both_sides(apply, shape, hessian)
+
+
 def _forwards(
     job: BatchJob, noiseless: Noiseless, first: Fields, stages: int
 ) -> tuple[Array, Array, Slopes]:
@@ -167,9 +174,7 @@ def _backwards(
 
     def by_state(step: Index, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         apply = functools.partial(pulled, functools.partial(noiseless.field, job, step), middles[0])
-        return apply(gradient.reshape(*shape, -1)).reshape(size, -1), _on_both_sides(
-            apply, shape, hessian
-        )
+        return _pulled_back(apply, shape, gradient, hessian)
 
     gradients, hessians = jax.vmap(by_state, out_axes=1)(job.legs.last_step, *by_field)
     at_saves = gradients.reshape(size, -1), hessians.reshape(size, -1, size)
@@ -183,8 +188,7 @@ def _backwards(
 
         def back(half: Any, gradient: Array, hessian: Array) -> tuple[Array, Array]:
             apply = functools.partial(pulled, half, middle)
-            moved = apply(gradient.reshape(*shape, -1)).reshape(gradient.shape)
-            return moved, _on_both_sides(apply, shape, hessian)
+            return _pulled_back(apply, shape, gradient, hessian)
 
         gradient, hessian = back(leaving, gradient, hessian)
         gain, gains, eye = slopes.gain[:, None], _gains(slopes), jnp.eye(size)[:, None]

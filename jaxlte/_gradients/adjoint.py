@@ -156,10 +156,10 @@ def pull_back(
 
         begun = initial, store(buffers_for(initial, slots), 0, initial)
         # With a cadence the steps are known, so one segment may be seen to cover them.
-        is_one = job.cadence is not None and stride >= job.expected_steps
-        checkpoints = (begun if is_one else lax.fori_loop(jnp.int32(0), last, run_segment, begun))[
-            1
-        ]
+        if job.cadence is not None and stride >= job.expected_steps:
+            checkpoints = begun[1]
+        else:
+            checkpoints = lax.fori_loop(jnp.int32(0), last, run_segment, begun)[1]
         tape = buffers_for((initial, jax.eval_shape(record_step, steps, initial)[1]), stride)
         return lax.fori_loop(jnp.int32(0), last - base + 1, undo, (tape, adjoint))[1]
 

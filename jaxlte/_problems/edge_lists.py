@@ -102,10 +102,9 @@ def _columns(edges: Any) -> Columns:
         raise ValueError(f"edges must be {_FORMS}, got {edges!r:.80}. Give a file by its path.")
     rows = list(edges)
     is_square = len(rows) == 3 and all(isinstance(x, list) and len(x) == 3 for x in rows)
-    if is_square and all(isinstance(x, int | float) for row in rows for x in row):
-        # Only a matrix has the rate 0 all along its diagonal.
-        return _triples(rows) if np.diagonal(rows).any() else _array(np.array(rows))
-    return _triples(rows)
+    are_numbers = is_square and all(isinstance(x, int | float) for row in rows for x in row)
+    # Only a matrix has the rate 0 all along its diagonal.
+    return _array(np.array(rows)) if are_numbers and not np.diagonal(rows).any() else _triples(rows)
 
 
 def _is_labelled_matrix(table: Any) -> bool:

@@ -97,7 +97,7 @@ def calibrate(
     import optax
 
     steps, samples = checks.count("steps", steps), checks.count("samples", samples, minimum=2)
-    is_random = is_noisy(problem) or "noise" in wrt
+    is_random = is_noisy(problem)
     samples = samples if is_random else 2
     options = CallOptions(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)
     experiment, start = Experiment.checked(problem, fn, wrt, options)

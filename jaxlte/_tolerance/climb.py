@@ -63,18 +63,9 @@ class Clock:
 
 def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entries, float]:
     """The last bound, its whole error, and the work that the tolerance would take if given up."""
-    is_brief = ladder.coarsest.finer(2).work * FEWEST_PATHS < clock.consolation / 4
-    ladder.refine(3 if is_brief else 1)
-    while len(ladder.rungs) < 3:
-        costs = ladder.costs(tolerance, clock.compiling)
-        if costs.least * costs.work[0] * costs.growth > 2 * clock.budget:
-            found = ladder.bound(tolerance)
-            return (
-                found,
-                found.error,
-                costs.least * costs.work[0] * costs.growth ** (3 - len(costs.work)),
-            )
-        ladder.refine()
+    if needed := _first_levels(ladder, tolerance, clock):
+        found = ladder.bound(tolerance)
+        return found, found.error, needed
     stop, checked, hidden = math.inf, 0, 0 * ladder.rounding
     aim = np.maximum(tolerance, 5 * ladder.rounding)
     while True:
@@ -83,9 +74,8 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
         if is_over or checked == len(ladder.rungs) or (found.error + ladder.rounding <= aim).all():
             # The check runs one path on the next level, which is dear only if there is no noise.
             checking = costs.work[0] * costs.growth
-            if checked != len(ladder.rungs) and 2 * checking > max(
-                clock.left(ladder), clock.consolation
-            ):
+            is_dear = 2 * checking > max(clock.left(ladder), clock.consolation)
+            if is_dear and checked != len(ladder.rungs):
                 return found, np.full(found.mean.shape, np.inf), checking
             hidden, checked = ladder.hidden(found), len(ladder.rungs)
         error = found.error + hidden + ladder.rounding
@@ -107,7 +97,7 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
             # The first paths forecast badly. So work goes on for a while, towards a looser
             # tolerance, and the true one is planned again after each round.
             is_erratic = (found.shrinkage < 4).any() or hidden.any()
-            is_cheap = costs.least * costs.work[0] * costs.growth < min(clock.consolation, left)
+            is_cheap = costs.next_level < min(clock.consolation, left)
             if stop == math.inf and is_erratic and is_cheap:
                 ladder.refine()
                 hidden = 0 * hidden
@@ -125,6 +115,18 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
             hidden = 0 * hidden
         else:
             _add_paths(ladder, best)
+
+
+def _first_levels(ladder: Ladder, tolerance: float, clock: Clock) -> float:
+    """Look at three. If they are out of reach, give the work that they would take; else 0."""
+    is_brief = ladder.coarsest.finer(2).work * FEWEST_PATHS < clock.consolation / 4
+    ladder.refine(3 if is_brief else 1)
+    while len(ladder.rungs) < 3:
+        costs = ladder.costs(tolerance, clock.compiling)
+        if costs.next_level > 2 * clock.budget:
+            return costs.next_level * costs.growth ** (2 - len(costs.work))
+        ladder.refine()
+    return 0.0
 
 
 def _expand_controls(ladder: Ladder, best: Plan, compiling: float, left: float) -> bool:

@@ -23,6 +23,11 @@ class Costs(NamedTuple):
     least: int  # paths on a new level
     compiling: float  # a new level, as the work that could be done meanwhile
 
+    @property
+    def next_level(self) -> float:
+        """The work of its first paths."""
+        return self.least * self.work[0] * self.growth
+
     def refined(self) -> "Costs":
         return self._replace(
             spreads=np.concatenate([self.spreads[:1], self.spreads]),

@@ -108,22 +108,21 @@ class Rung:
         self.paths, self.dropped, self._moments = 0, 0, None
         self.rate = 0.0  # of work, once it has been timed
         self._noiseless: Entries | None = None
-        self.is_expanded, self.expanding = False, math.inf  # and the work that it would take
+        self.expanding = math.inf  # the work that `expand` would take
 
     def start(self) -> None:
         """Compile its run."""
-        run = with_control(self.run, is_expanded=self.is_expanded) if self.is_noisy else self.run
-        self.expanding = math.inf
-        if isinstance(control := run.job.collector, Expansion) and not self.is_expanded:
-            self.expanding = (
-                _PATHS_FOR_A_COLUMN * self.size.work * control.coefficients.gradients[0].size
-            )
+        is_expanded = self.dropped > 0
+        run = with_control(self.run, is_expanded=is_expanded) if self.is_noisy else self.run
+        if isinstance(control := run.job.collector, Expansion) and not is_expanded:
+            columns = control.coefficients.gradients[0].size
+            self.expanding = _PATHS_FOR_A_COLUMN * self.size.work * columns
         self.runner = Runner(run, lambda *progress: self._watcher(*progress))
         self.runner.compile()
 
     def expand(self) -> None:
-        """Start again, with a control whose coefficients take a while to compile."""
-        self.is_expanded, self.dropped, self.paths, self._moments = True, self.paths, 0, None
+        """Drop the paths so far. The next `start` compiles the control's coefficients."""
+        self.dropped, self.paths, self._moments, self.expanding = self.paths, 0, None, math.inf
 
     def _batch_size(self, options: CallOptions) -> int | None:
         devices = resolve_devices(options.devices)
