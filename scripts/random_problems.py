@@ -1,6 +1,6 @@
 """The default step and the bound of `solve`, on random problems with independent truths.
 
-Usage: python -m scripts.random_problems [--problems 1000] [--solves 200]
+Usage: python -m scripts.random_problems [--problems 1000] [--solves 200] [--habitats 200]
 """
 
 import click
@@ -16,8 +16,9 @@ _SEARCHED = 10
 @click.command(help=__doc__)
 @click.option("--problems", default=1000)
 @click.option("--solves", default=200)
+@click.option("--habitats", default=200)
 @click.option("--first", default=0, help="The first seed.")
-def main(problems: int, solves: int, first: int) -> None:
+def main(problems: int, solves: int, habitats: int, first: int) -> None:
     errors, warned, ratios, shortened, answers = [], 0, [], [], []
     for seed in range(first, first + problems):
         case = random_problems.case(seed)
@@ -48,6 +49,21 @@ def main(problems: int, solves: int, first: int) -> None:
     if solves:
         converged, covered = np.sum(answers, axis=0)
         print(f"Of {solves} solves: {converged} converged, and {covered} bounds cover the truth")
+    if habitats:
+        _try_habitats(range(first, first + habitats))
+
+
+def _try_habitats(seeds: range) -> None:
+    errors, is_warned = np.zeros(len(seeds)), np.zeros(len(seeds), bool)
+    for k, seed in enumerate(seeds):
+        case = random_problems.habitat(seed)
+        errors[k], messages = random_problems.habitat_error(case)
+        is_warned[k] = bool(messages)
+        print(f"{case.name}: {errors[k]:.1%} off", *messages, flush=True)
+        _forget_programs(seed)
+    needless = (errors[is_warned] < 0.03).sum()
+    print(f"Of {len(seeds)} habitats, {is_warned.sum()} warned, {needless} of them within 3%")
+    print(f"With no warning, the worst was {errors[~is_warned].max(initial=0):.1%} off")
 
 
 def _forget_programs(seed: int) -> None:

@@ -26,10 +26,11 @@ from .._resolution.step_choice import (
 from .._resolution.warning import warn, withheld, wording_of
 from .._results.settings import SettingsRecord
 from .._schemes.scheme import BatchedScheme, default_ratio, traits_of
+from .grid_trial import check_edges
 from .layout import local_cpus
 from .options import CallOptions
 from .schedule import step_count
-from .trial import Trial, check_edges, tried
+from .trial import Trial, tried
 
 
 class StepPlan(NamedTuple):

@@ -1,26 +1,22 @@
-"""The errors of a step and of a grid, measured by running the problem without its noise.
+"""The error of a step, measured by running the problem without its noise.
 
 Estimates see only the causes that they know. This judges every node and species, and the drift's
 own substeps too, wherever one path costs little.
 """
 
-import functools
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._analysis.posed import PosedProblem, pose
+from .._analysis.posed import PosedProblem
 from .._checkpoints.digests import is_jaxltes
 from .._core.mode import Mode
 from .._core.tracing import Numeric
 from .._expression.facts import polynomial_degree
-from .._problems.problem import is_lattice
 from .._resolution.error_model import ErrorModel
 from .._resolution.step_choice import KEPT
-from .._resolution.warning import grid_advice, warn
 from .._schemes.noiseless_builder import NoiselessBuilder
 from .._schemes.scheme import batched, traits_of
 from .._schemes.splitting import LTE
@@ -33,12 +29,10 @@ Fields = Float[np.ndarray, "times species nodes"]
 NEGLIGIBLE = 3e-3
 _AIM = 0.02
 # Values times steps that all trials may take, and the values that cost as much as a step itself.
-_MOST_WORK, _VALUES_FOR_A_STEP = 6e7, 200
+MOST_WORK, _VALUES_FOR_A_STEP = 6e7, 200
 _FEWEST_IN_REFERENCE = 64
 # The fewest and the most saved times that are judged, and the values that they should hold.
 _TIMES, _MOST_KEPT = (8, 128), 2**17
-# For the trial of a grid: the most steps, and the error of a total that is warned of.
-_MOST_STEPS, _WARNED = 1024, 0.05
 # Under strong noise a curved drift has paths far from the noiseless one, which then says less.
 _MOST_FACTOR_IN_NOISE = 4
 
@@ -53,12 +47,16 @@ class Trial(NamedTuple):
 
 def tried(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: int) -> Trial:
     """Whole multiples keep the steps on the jumps and saved times that they were laid along."""
-    work = functools.partial(_work, posed, errors, math.prod(posed.domain.shape), steps)
-    if work(1) > _MOST_WORK or _is_plainly_enough(posed, options, errors, steps):
+
+    def work(factor: int) -> float:
+        # The reference takes four times the steps of the run that it judges.
+        return work_of(posed, errors, math.prod(posed.domain.shape), 5 * factor * steps)
+
+    if work(1) > MOST_WORK or _is_plainly_enough(posed, options, errors, steps):
         return Trial()
-    runs, blur = _Runs(posed, options, steps), _blur(posed, errors)
+    runs, blur = NoiselessRuns(posed, options, steps), blur_of(posed, errors)
     order = 1 if traits_of(options.scheme).halved is None else 1.5
-    factor, room, measured = 1, _MOST_WORK, []
+    factor, room, measured = 1, MOST_WORK, []
     while True:
         room -= work(factor)
         error, largest = runs.error(factor, max(blur, NEGLIGIBLE))
@@ -77,48 +75,13 @@ def tried(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: 
         factor = needed
 
 
-@np.errstate(all="ignore")
-def check_edges(posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: int) -> None:
-    """The nodes misplace the edges of a habitat and blur its layers, and growth compounds that."""
-    domain, space, steps = posed.domain, posed.domain.space, min(steps, _MOST_STEPS)
-    if space.names is not None or not posed.analysis.has_edges or is_lattice(domain.problem):
-        return
-    if min(space.counts) <= 4:
-        return  # so few nodes are meant to be coarse
-
-    def work(factor: int) -> float:
-        hops = factor**2 * errors.duration / domain.natural_step
-        values = math.prod(domain.shape) * factor**space.ndim
-        return _work(posed, errors, values, max(steps, hops) / 5, 1)
-
-    if not (factor := next((k for k in (8, 4) if work(k) <= _MOST_WORK), 0)):
-        return
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            counts = tuple(factor * count + 1 for count in space.counts)
-            fine = pose(domain.problem, counts, posed.span, options.averages_start)
-            exact = options.replace(scheme=LTE())  # whose transport suits a step of any length
-            runs = _Runs(posed, exact, steps)
-            ours, true = runs.totals(runs.saves), _Runs(fine, exact, steps).totals(runs.saves)
-    except (ValueError, IndexError):
-        return  # it was written for the grid's own shape
-    floor = max(_blur(posed, errors), 1e-4) * true.max(axis=0)
-    error = np.nan_to_num(abs(ours - true) / np.maximum(true, floor))[1:].max()
-    if error > _WARNED:
-        spacing = max(domain.grid_space.spacings)
-        warn(
-            f"the drift varies in space, and with nodes {spacing:.3g} apart the total is about "
-            f"{error:.0%} off. Pass {grid_advice(space, spacing * _AIM / min(error, 0.3))} or more."
-        )
+def work_of(posed: PosedProblem, errors: ErrorModel, values: int, steps: float) -> float:
+    """In values times steps or substeps."""
+    substeps = 1.5 * steepest_of(errors) * errors.duration * (posed.analysis.sde is None)
+    return (values + _VALUES_FOR_A_STEP) * max(steps, _FEWEST_IN_REFERENCE, substeps)
 
 
-def _work(posed: PosedProblem, errors: ErrorModel, values: int, steps: float, factor: int) -> float:
-    """Of five runs, in values times steps or substeps."""
-    substeps = 1.5 * _steepest(errors) * errors.duration * (posed.analysis.sde is None)
-    return (values + _VALUES_FOR_A_STEP) * max(5 * factor * steps, _FEWEST_IN_REFERENCE, substeps)
-
-
-def _steepest(errors: ErrorModel) -> float:
+def steepest_of(errors: ErrorModel) -> float:
     rates = (abs(part.visited.slopes).max() for part in errors.parts)
     return float(max(*rates, *errors.coupling[:3]))
 
@@ -139,11 +102,11 @@ def _is_plainly_enough(
         ):
             return True
     pushes = (abs(part.visited.f).max() / part.size for part in errors.parts)
-    foldings = max(_steepest(errors), *pushes) * errors.duration
+    foldings = max(steepest_of(errors), *pushes) * errors.duration
     return steps >= 512 and foldings * (1 + foldings) < 0.005 * steps
 
 
-def _blur(posed: PosedProblem, errors: ErrorModel) -> float:
+def blur_of(posed: PosedProblem, errors: ErrorModel) -> float:
     """The spread of the paths over the field's size, or 0 if their mean is the noiseless path."""
     analysis = posed.analysis
     if polynomial_degree(analysis.drift.function, analysis.blocks) <= 1:
@@ -156,7 +119,7 @@ def _blur(posed: PosedProblem, errors: ErrorModel) -> float:
     return float(min(max(spreads), 1))
 
 
-class _Runs:
+class NoiselessRuns:
     """One noiseless path, with any multiple of some number of steps."""
 
     def __init__(self, posed: PosedProblem, options: CallOptions, steps: int) -> None:
@@ -176,9 +139,9 @@ class _Runs:
         """The largest relative one, or NaN if a run fails; and each species' largest value."""
         finer = max(4, math.ceil(_FEWEST_IN_REFERENCE / (factor * self.steps)))
         ours, reference = self._fields(factor, 1), self._fields(factor * finer, 2)
-        sizes = self._sizes(reference)
+        sizes = self.sizes(reference)
         largest = sizes.max(axis=2, keepdims=True)
-        ever = np.maximum(largest.max(axis=0), self._sizes(self._flat(self.start)).max(axis=2).T)
+        ever = np.maximum(largest.max(axis=0), self.sizes(self._flat(self.start)).max(axis=2).T)
         # A species that has all but vanished is negligible too.
         sizes = np.maximum(sizes, negligible * np.maximum(largest, 0.03 * ever))
         rounding = 16 * np.finfo(ours.dtype).eps * abs(reference) + 1e6 * np.finfo(ours.dtype).tiny
@@ -186,15 +149,7 @@ class _Runs:
         error = np.where(misses == 0, 0, misses / sizes).max() * finer / (finer - 1)
         return float(error), ever[:, 0]
 
-    def totals(self, saves: np.ndarray) -> Float[np.ndarray, "times species"]:
-        """At the start too. A wall's own node counts, as its cell differs from grid to grid."""
-        domain, builder = self.posed.domain, self.builder
-        fields = np.concatenate([self.start, noiseless_path(builder, self.scheme, saves)])
-        sizes = self._sizes(fields.reshape(len(fields), len(domain.species), -1))
-        cells = np.broadcast_to(domain.space.cells, domain.space.shape).ravel()
-        return sizes[..., cells > 0] @ cells[cells > 0]
-
-    def _sizes(self, fields: Fields) -> Fields:
+    def sizes(self, fields: Fields) -> Fields:
         """From 0 where a species has both signs, as its bound may then mean nothing."""
         box = self.posed.analysis.box
         return abs(fields - np.clip(0, box.lower, box.upper)[:, None])

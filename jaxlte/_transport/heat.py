@@ -52,14 +52,14 @@ def build_heat(
         if space.migration.keeps_mass:
             return DenseDensity.of(matrix, np.asarray(space.sizes))
         return Dense(matrix)
-    if not (isinstance(space, GridSpace) and _axes_commute(space)) or (implicit and space.ndim > 1):
+    if not is_axis_by_axis(domain) or (implicit and space.ndim > 1):
         return Series(Generator.of(domain), dt, share, implicit)
 
     def propagator(index: int) -> Propagator:
         ratio = dt * space.hops[index]
         at_most = 1.0 if is_natural else known(ratio)
         options = {"at_most": at_most, "platform": platform, "implicit": implicit}
-        return Propagator(space.grid.axes[index], share * ratio, index=index, **options)  # type: ignore[arg-type]
+        return Propagator(domain.grid_space.grid.axes[index], share * ratio, index=index, **options)  # type: ignore[arg-type]
 
     moving = [k for k, hop in enumerate(space.hops) if not surely(hop == 0)]
     return AxisByAxis(tuple(map(propagator, moving)), Walls(domain))
@@ -72,7 +72,10 @@ def _is_small(space: NetworkSpace, dt: Numeric) -> bool:
     return space.size <= min(_NODES_FOR_A_TERM * terms, MOST_DENSE_NODES)
 
 
-def _axes_commute(space: GridSpace) -> bool:
+def is_axis_by_axis(domain: SpeciesDomain) -> bool:
+    space = domain.space
+    if not isinstance(space, GridSpace):
+        return False
     if space.currents or any(face.inflow is not None for face in space.faces):
         return False
     is_plain = all(axis.lower == axis.upper != "robin" for axis in space.grid.axes)

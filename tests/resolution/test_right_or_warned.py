@@ -220,6 +220,20 @@ def test_a_habitat_that_the_nodes_misplace_is_warned_of_and_the_advice_helps(mod
     assert solution.us.reshape(-1, n + 1)[0] @ solution.cells == pytest.approx(truth, rel=0.03)
 
 
+def test_an_edge_that_a_finer_grid_misplaces_too_is_warned_of():
+    """The total is 9% low, and a grid of 401 intervals happens to agree with it."""
+    model = lte.CustomModel("where(1035 < x < 1965, 0.01, -0.01) u", "u", HALF, 0)
+    with pytest.warns(lte.ResolutionWarning, match="the drift varies in space"):
+        run(lte.Problem(model, 1, lte.Neumann(), 5000, diffusivity=400), n=50, t1=1500)
+
+
+@pytest.mark.slow
+def test_random_habitats_are_right_or_warned_of():
+    outcomes = [random_problems.habitat_error(random_problems.habitat(seed)) for seed in range(12)]
+    assert all(messages or error < 0.05 for error, messages in outcomes)
+    assert all(error > 0.03 for error, messages in outcomes if messages)
+
+
 def test_a_peak_is_passed_with_short_steps_too():
     case = random_problems.case(128, is_on_network=True)
     assert random_problems.error_of(case, dt=case.t1 / 353)[0] < 0.03

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import integrate, sparse
+from scipy import integrate, linalg, sparse
 
 import jaxlte as lte
 
@@ -237,3 +237,63 @@ def solved(case):
     return answer.converged, bool(
         abs(answer.mean[0] - truth[node] / unit**power) <= answer.error[0] + 1e-5
     )
+
+
+class Habitat(NamedTuple):
+    name: str
+    problem: lte.Problem
+    options: dict
+    total: float  # at t1, without a grid
+
+
+def habitat(seed):
+    """Growth on a stretch of each axis and decay around it. The rates of the axes add up."""
+    random = np.random.default_rng(seed)
+
+    def draw(low, high):
+        return float(f"{low * (high / low) ** random.random():.4g}")
+
+    ndim, kind = random.choice([1, 1, 2]), random.choice(["Neumann", "Dirichlet", "Periodic"])
+    length, t1, spread = draw(1e-2, 1e4), draw(1e-2, 1e3), draw(2e-3, 0.1)
+    terms, total = [], 1.0
+    for axis in "xy"[:ndim]:
+        width = draw(0.05, 0.6)
+        left, inner, outer = random.uniform(0, 1 - width), draw(0.3, 12) / ndim, -draw(0.3, 12)
+        inside = f"{left * length} < {axis} < {(left + width) * length}"
+        terms.append(f"where({inside}, {inner / t1}, {outer / t1})")
+        total *= length * _total_on_a_line(kind, spread, (left, left + width), inner, outer)
+    rate = " + ".join(terms)
+    model = lte.CustomModel(f"({rate}) u", "u", HALF_LINE, 0)
+    if random.random() < 0.3:
+        model = lte.Coupled({"A": f"({rate}) A", "B": f"A / {t1}"}, [], HALF_LINE)
+    boundary = lte.Dirichlet(0) if kind == "Dirichlet" else getattr(lte, kind)()
+    lengths, diffusivity = length if ndim == 1 else (length,) * 2, spread * length**2 / t1
+    problem = lte.Problem(model, 1, boundary, lengths, diffusivity=diffusivity)
+    options = {"t1": t1, "n": int(random.choice([32, 50, N, 100]))}
+    return Habitat(f"{seed}: {ndim}-D, {kind}, n = {options['n']}", problem, options, total)
+
+
+def _total_on_a_line(kind, spread, ends, inner, outer, count=1000):
+    """From 1 everywhere, at t = 1, by cells that each have their mean rate."""
+    shares = np.diff(np.clip(np.linspace(0, 1, count + 1), *ends)) * count
+    links = np.eye(count, k=1) + np.eye(count, k=-1)
+    links[[0, -1], [-1, 0]] = kind == "Periodic"
+    losses = links.sum(axis=0)
+    losses[[0, -1]] += 2 * (kind == "Dirichlet")
+    rates = spread * count**2 * (links - np.diag(losses)) + np.diag(
+        outer + (inner - outer) * shares
+    )
+    values, vectors = linalg.eigh(rates)
+    return np.exp(values) @ vectors.sum(axis=0) ** 2 / count
+
+
+def habitat_error(case, **options):
+    """Of the total, unless that has fallen to a negligible one; and the warnings."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        solution = lte.simulate(
+            case.problem, samples=1, key=jax.random.key(0), **case.options | options
+        )
+    cells = np.ravel(solution.cells)
+    total = np.asarray(solution.us, float).reshape(-1, len(cells))[0] @ cells
+    judged = max(case.total, 0.1 * NEGLIGIBLE * cells.sum())
+    return abs(total - case.total) / judged, [str(x.message) for x in caught]
