@@ -157,7 +157,9 @@ class Sites:
         try:
             if isinstance(value, Formula) and known(used) is not None:
                 with enable_x64(True):
-                    return evaluated(value.of, jax.tree.map(np.asarray, used))
+                    return evaluated(
+                        Formula.of, value, jax.tree.map(np.asarray, used), is_closed=True
+                    )
             with jax.ensure_compile_time_eval():
                 return value.of(jax.tree.map(jnp.asarray, to_working(used)))
         except jax.errors.JAXTypeError as error:

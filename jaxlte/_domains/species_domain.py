@@ -156,7 +156,12 @@ class SpeciesDomain:
         try:
             # A function may use NumPy, and so cannot be staged.
             with contextlib.nullcontext() if is_formula else jax.ensure_compile_time_eval():
-                given = evaluated(at, *arrays) if is_formula else at(*map(jnp.asarray, arrays))
+                if is_formula:
+                    named = dict(zip(inputs, arrays, strict=True))
+                    given = evaluated(Formula.of, u0, named, is_closed=True)
+                    given = namespace(given).broadcast_to(given, shape)
+                else:
+                    given = at(*map(jnp.asarray, arrays))
                 result = checks.real_array("u0", given)
         except jax.errors.JAXTypeError as error:
             raise ValueError("u0 cannot be traced by JAX; write it with jax.numpy.") from error

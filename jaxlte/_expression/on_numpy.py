@@ -16,7 +16,15 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy import special
 
-from .._core.tracing import Numeric, enable_x64, is_traced, numpy_rules, shaped, working_dtype
+from .._core.tracing import (
+    Numeric,
+    enable_x64,
+    is_in_shard_map,
+    is_traced,
+    numpy_rules,
+    shaped,
+    working_dtype,
+)
 from .expr import Expr, Node, Rule
 from .staging import Staged, stage
 
@@ -157,13 +165,34 @@ def _mapped_in_trace(function: Staged, points: Numeric) -> PyTree:
     return jax.vmap(function)(points.astype(function.program.jaxpr.invars[-1].aval.dtype))  # type: ignore[attr-defined]
 
 
-def evaluated(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`, which is written with JAX. On the host if nothing is traced."""
-    with numpy_rules():
-        staged = stage(lambda given, _: function(*given), shaped(), arguments)
+def evaluated(
+    function: Callable[..., PyTree], *arguments: PyTree, is_closed: bool = False
+) -> PyTree:
+    """`function(*arguments)`, which is written with JAX. On the host if nothing is traced.
+
+    One that `is_closed` reads nothing but its arguments, and is staged once for all their values.
+    """
+    if is_closed and not (is_traced(arguments) or is_in_shard_map()):
+        leaves, structure = jax.tree.flatten(arguments)
+        types = tuple((np.shape(x), np.result_type(x)) for x in leaves)
+        staged = _recalled(function, structure, types, working_dtype()).at_site(*leaves)
+    else:
+        staged = _staged(function, arguments)
     if is_traced(staged):
         return staged(jnp.zeros((), working_dtype()))
     return jax.tree.map(lambda x: x[0, ...], at_points(staged, np.zeros(1)))
+
+
+def _staged(function: Callable[..., PyTree], arguments: PyTree) -> Staged:
+    with numpy_rules():
+        return stage(lambda given, _: function(*given), shaped(), arguments)
+
+
+@functools.lru_cache(maxsize=256)
+def _recalled(function: Callable[..., PyTree], structure: Any, types: Any, _: np.dtype) -> Staged:
+    with jax.core.eval_context():
+        blanks = (np.broadcast_to(np.zeros((), dtype), shape) for shape, dtype in types)
+        return _staged(function, structure.unflatten(blanks))
 
 
 class _Graph(NamedTuple):

@@ -52,6 +52,10 @@ def equation_of(model: Model) -> Equation:
     return model._equation()
 
 
+def noise_count(model: Model) -> int:
+    return len(getattr(model, "noise_names", "W"))
+
+
 def checked_noise(noise: Given, params: Collection[str] = ()) -> Varying:
     if is_by_node(noise):
         return ByNode("noise", noise)

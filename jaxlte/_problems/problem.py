@@ -31,7 +31,7 @@ from .._maps.orientation import is_labelled
 from .._maps.speed_units import check_speed_units
 from .._models.coupled import Coupled, OneSpecies
 from .._models.custom import CustomModel
-from .._models.models import Model, check_model, equation_of, named_params, species_of
+from .._models.models import Model, check_model, equation_of, named_params, noise_count, species_of
 from .._models.noise_kinds import NoiseKind
 from .._models.species import Names, by_name, for_each, is_for_each, listed, naming
 from .._models.stand_ins import StandIns
@@ -362,7 +362,7 @@ def _checked_correlations(given: Any, model: Model) -> Any:
 
 def correlations_of(problem: Problem) -> tuple[Correlation | None, ...]:
     """That of each noise."""
-    given, count = problem.correlation, len(equation_of(problem.model).noise_names)
+    given, count = problem.correlation, noise_count(problem.model)
     return given if isinstance(given, tuple) else (given,) * count
 
 
