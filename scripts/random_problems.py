@@ -42,7 +42,7 @@ def main(problems: int, solves: int, habitats: int, first: int) -> None:
             print(f"Steps over the fewest, for {len(found)} {which}: {spread}")
     for seed in range(first, first + solves):
         case = random_problems.case(seed, is_on_network=True)
-        answers.append(random_problems.solved(case))
+        answers.append(random_problems.solved(case, seconds=10))
         if not all(answers[-1]):
             print(f"{case.name}: converged, covered = {answers[-1]}", flush=True)
         _forget_programs(seed)

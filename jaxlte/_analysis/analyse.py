@@ -78,14 +78,16 @@ def _analysed(stand_ins: StandIns, scope: Scope) -> Analysis:
 
 def _sde(stand_ins: StandIns, scope: Scope) -> ScalarSDE | None:
     """A `Coupled` model may break the assumptions that closed forms need, and then has none."""
+    if not stand_ins.equation.is_scalar:
+        return None
     if not stand_ins.equation.has_species_axis:
         return scalar_sde(stand_ins, scope)
     try:
-        sde = scalar_sde(stand_ins, scope) if stand_ins.equation.is_scalar else None
+        sde = scalar_sde(stand_ins, scope)
     except ValueError:
         return None
     # So may the stand-ins of its traced numbers, and then nothing is known of its ends.
-    return sde if sde and sde.typical else None
+    return sde if sde.typical else None
 
 
 def _duration(scope: Scope) -> float:

@@ -16,6 +16,7 @@ from .._domains.domain import Domain
 from .._domains.species_domain import SpeciesDomain
 from .._expression.timed import Timed
 from .._maps.gridded import Gridded, is_map, times_in
+from .._maps.map_checks import check_clocks
 from .._models.field_checks import reads_other_nodes
 from .._models.models import Model, Written, equation_of
 from .._problems.problem import Intervals, Problem, check_correlatable, correlations_of, is_lattice
@@ -50,6 +51,7 @@ def pose(
     """Without a `span` it is checked at t = 0, and keeps all the times of its maps."""
     domain, span = Domain(problem, n, span), span or (0.0, 0.0)
     domain.space.check_maps(problem)
+    check_clocks(problem)
     u0 = domain.initial_field(span[0], averages_start and not is_lattice(problem))
     walls = domain.for_each(lambda species: _wall_values(species, problem, span))
 

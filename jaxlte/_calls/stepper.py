@@ -27,13 +27,14 @@ from .._core.tracing import (
     to_working,
     working_dtype,
 )
+from .._ensemble.by_path_plan import posed_and_planned
 from .._ensemble.collectors import KeepValues
 from .._ensemble.layout import Layout, resolve_devices
 from .._ensemble.loop import BatchJob
 from .._ensemble.options import CallOptions
 from .._ensemble.run import PreparedRun, bind
 from .._ensemble.schedule import Schedule, whole_steps
-from .._ensemble.step_plan import plan_steps, posed_and_planned
+from .._ensemble.step_plan import plan_steps
 from .._gradients.traced import run_span
 from .._maps.gridded import shared_span
 from .._models.faces import POOL_SLACK, Pool

@@ -16,6 +16,11 @@ from .._maps.labels import is_pandas, labels_of, names_along, row_times
 T = TypeVar("T")
 NodeNames = tuple[str, ...] | tuple[int, ...]
 
+_TABLES = (
+    "A table in time has a row for each time and a column for each node; for all nodes alike, "
+    "give Gridded(series)."
+)
+
 
 class ByNode(Gridded):
     """A bare array, dict or table in a model, which only a network can give a meaning."""
@@ -125,7 +130,10 @@ def on_nodes(tree: T, names: NodeNames | None) -> T:
             )
         if names is None:
             return changed(leaf, labels=())
-        values = in_node_order(what, leaf, names)
+        try:
+            values = in_node_order(what, leaf, names)
+        except ValueError as error:
+            raise ValueError(f"{error} {_TABLES}") from None
         times = leaf.times if leaf.ndim == 1 else row_times(what, leaf.labels[0])
         ordered = Gridded(values, times, classes=leaf.classes, hold=leaf.hold)
         return changed(ordered, time_units=leaf.time_units)

@@ -33,6 +33,8 @@ def real_array(name: str, value: Any) -> Numeric:
         hint = " Put a table's labels in its index, and call astype(float)." * hasattr(
             value, "iloc"
         )
+        if array.dtype.kind in "Mm" or any(hasattr(x, "year") for x in array.flat[:1]):
+            hint = " Count dates from the start, as in (dates - start).days."
         raise ValueError(f"{name} must hold real numbers, got {value!r:.80}.{hint}")
     return array.astype(np.float64)
 

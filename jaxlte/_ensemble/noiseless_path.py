@@ -16,15 +16,9 @@ from .schedule import Schedule
 
 
 def noiseless_path(
-    builder: NoiselessBuilder,
-    scheme: BatchedScheme,
-    saves: Int[np.ndarray, " times"],
-    paths: int = 1,
+    builder: NoiselessBuilder, scheme: BatchedScheme, saves: Int[np.ndarray, " times"]
 ) -> Float[np.ndarray, "times *field"]:
-    """From the mean of the starts, after these numbers of steps. It is NaN once it fails.
-
-    It is the mean of several `paths` if the drift differs by path.
-    """
+    """From the mean of the starts, after these numbers of steps. It is NaN once it fails."""
     posed, platform = builder.posed, builder.equation.mode.platform
     start, saves = posed.mean_start[None], saves.astype(np.int32)
     job = BatchJob(
@@ -35,18 +29,18 @@ def noiseless_path(
         legs=Schedule(saves[-1], builder.dt, saves, None).legs(scheme.closes),
         clock=to_working((posed.span[0], builder.dt)),
         key_data=np.zeros(2, np.uint32),  # type: ignore[arg-type]
-        batch_size=paths,
+        batch_size=1,
         expected_steps=1,
         cadence=None,
         is_guarded=False,
     )
-    program = compiler_for(platform, paths * start.size * int(saves[-1]))(_path)
+    program = compiler_for(platform, start.size * int(saves[-1]))(_path)
     if is_mild(job, posed.analysis):
-        fields = np.mean(np.asarray(program(hopeful(job))), axis=0)
+        fields = np.asarray(program(hopeful(job)))[0]
         if not np.isnan(fields).any():
             return fields
-    return np.mean(np.asarray(program(job)), axis=0)
+    return np.asarray(program(job))[0]
 
 
 def _path(job: BatchJob) -> Array:
-    return run_batch(job, jnp.int32(0), jnp.int32(job.batch_size))[1]
+    return run_batch(job, jnp.int32(0), jnp.int32(1))[1]

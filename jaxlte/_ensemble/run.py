@@ -23,13 +23,14 @@ from .._schemes.lte_kernel import LTEKernel
 from .._schemes.names import without_reaction
 from .._schemes.part_builder import PartBuilder
 from .._schemes.scheme import BatchedScheme, batched
+from .by_path_plan import posed_and_planned
 from .collectors import Collector
 from .hosts import decided_by_first_host
 from .layout import Layout, resolve_devices
 from .loop import BatchJob
 from .options import CallOptions
 from .schedule import Cadence, Schedule, plan_schedule
-from .step_plan import StepPlan, posed_and_planned
+from .step_plan import StepPlan
 
 
 @dataclasses.dataclass(frozen=True)

@@ -73,6 +73,11 @@ def _node_columns(request: Request, text: str) -> xarray.DataArray:
     names, columns = zip(*frame.items(), strict=True)
     dates = dates_from(request, {names[0]: columns[0]})
     times = numbers_of(request, [columns[0]])[0] if dates is None else dates
+    if len(set(times)) < len(times):
+        raise ValueError(
+            f"{request.path} has several rows for one time. If it has a row for each time and "
+            "node, give each node a column, as pandas' pivot does."
+        )
     values = np.transpose(numbers_of(request, list(columns[1:])))
     clock = "t", times, {"long_name": names[0]}
     return xarray.DataArray(values, {"t": clock, "node": list(names[1:])}, ("t", "node"))

@@ -40,12 +40,7 @@ def check_not_a_tensor(shape: tuple[int, ...], ndim: int) -> None:
 
 
 def check_maps(problem: Any, grid: Grid) -> None:
-    leaves = jax.tree.leaves_with_path(problem, is_leaf=is_map)
-    maps = {
-        jax.tree_util.keystr(path).removeprefix(".model").removeprefix("."): leaf
-        for path, leaf in leaves
-        if is_map(leaf) and not leaf.is_sampled
-    }
+    maps = _named_maps(problem)
     for name, gridded in maps.items():
         if gridded.ndim == grid.ndim and known(gridded) is not None:
             _check_ring(name, gridded, grid)
@@ -55,7 +50,18 @@ def check_maps(problem: Any, grid: Grid) -> None:
         _check_footprints(
             {k: x.footprint for k, x in maps.items() if _is_located(x)}, problem.length
         )
-    clocks = {gridded.time_units: name for name, gridded in maps.items() if gridded.time_units}
+
+
+def _named_maps(problem: Any) -> dict[str, Gridded]:
+    return {
+        jax.tree_util.keystr(path).removeprefix(".model").removeprefix("."): leaf
+        for path, leaf in jax.tree.leaves_with_path(problem, is_leaf=is_map)
+        if is_map(leaf) and not leaf.is_sampled
+    }
+
+
+def check_clocks(problem: Any) -> None:
+    clocks = {x.time_units: name for name, x in _named_maps(problem).items() if x.time_units}
     if len(clocks) > 1:
         listed = ", but ".join(f"{name} counts {units}" for units, name in clocks.items())
         raise ValueError(

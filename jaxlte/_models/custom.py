@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._coefficients.varying import Given, Varying
+from .._coefficients.by_path import ByPath
+from .._coefficients.varying import Given, Varying, maps_read
 from .._core.bounds import checked_bounds, middle
 from .._core.tracing import known
 from .._maps.gridded import is_map
@@ -59,13 +60,14 @@ class CustomModel(Written):
         self.noise = checked_noise(noise, named_params(self))
         self.f = checked_in_u("drift", drift, self.params)
         self.g = checked_in_u("diffusion", diffusion, self.params)
-        if self.g.used or _diffusion_reads_a_map(self):
+        if self.g.used or (_diffusion_reads_a_map(self) and not _differs_only_by_path(self)):
             raise ValueError(
                 "diffusion may depend on u and on single numbers only; put a factor that varies "
-                "in space or time into noise."
+                "in space or time into noise. A formula for it may also read a ByPath."
             )
         self._classical = None
-        self._classical = StandIns(self._equation()).classical_kind
+        if (equation := self._equation()).is_scalar:
+            self._classical = StandIns(equation).classical_kind
 
     def _equation(self) -> Equation:
         fields, params = (self.f, self.g), slotted(self.params)
@@ -100,3 +102,8 @@ def _diffusion_reads_a_map(model: CustomModel) -> bool:
 
     with jax.ensure_compile_time_eval():
         return bool(maps_of(model) and np.isnan(g(np.nan)) and not np.isnan(g(1.0)))
+
+
+def _differs_only_by_path(model: CustomModel) -> bool:
+    read = maps_read(model.g.function, named_params(model)).values()
+    return bool(read) and all(isinstance(x, ByPath) for x in read)

@@ -101,6 +101,11 @@ class VectorField(eqx.Module):
         """The values of those species and params that the formula of this row reads."""
         rows = {"u": row} if self.is_elementwise else {x: k for k, x in enumerate(self.species)}
         given = {name: params[name] for name in wanted if name in by_key(params)}
+        for name in (name for name, x in given.items() if isinstance(x, Mapping)):
+            raise ValueError(
+                f"params[{name!r}] is a dict, which a formula cannot read. Give a number for each "
+                "node, or a DataFrame with a row for each time and a column for each node."
+            )
         given = {name: x[row] if np.ndim(x) else x for name, x in given.items()}
         return given | {name: u[rows[name]] for name in wanted if name in rows}
 

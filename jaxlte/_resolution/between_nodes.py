@@ -16,7 +16,7 @@ from .._models.models import maps_of
 from .estimates import SpeciesErrors
 from .sampled_drift import held_at
 from .species_view import PosedSpecies
-from .warning import grid_advice, warn
+from .warning import MEANT_COARSE, grid_advice, warn
 
 _FINE_POINTS = 2**13
 
@@ -53,7 +53,7 @@ def _shapes(posed: PosedSpecies, species: SpeciesErrors, is_lattice: bool) -> It
 
         def drift(sites: Sites) -> Numeric:
             local = local_inputs(posed.whole.domain.problem.model, sites.coordinates, sites.placed)
-            return posed.view.rates(visited.u[16], held_at(local, sum(posed.span) / 2))[0][..., 0]
+            return posed.view.rates(visited.middle, held_at(local, sum(posed.span) / 2))[0][..., 0]
 
         size = species.distance(visited.settled) / species.duration
         yield _Shape("the drift", drift, size, slack)
@@ -93,8 +93,8 @@ def _check_between_nodes(domain: SpeciesDomain, shape: _Shape, is_lattice: bool)
     grid, count = space.grid, round(_FINE_POINTS ** (1 / space.ndim))
     if all(count < 1.3 * axis.n for axis in grid.axes) or grid.size > 4 * _FINE_POINTS:
         return
-    if min(axis.n for axis in grid.axes) < 4:
-        return  # so few nodes are meant to be coarse
+    if min(axis.n for axis in grid.axes) <= MEANT_COARSE:
+        return
     shares = (np.arange(count) + np.random.default_rng(0).random(count)) / count
     try:
         both = [np.append(nodes, shares) for nodes in domain.sites.shares]

@@ -154,7 +154,7 @@ def _species_errors(
     if isinstance(noise, Course):
         usual = _variance(noise, is_peak=False) * recall
         add(noise, lambda values: values**2 / (2 * usual + 1e-37))
-    if (course := drift.noise_course(visited.u[16])) is not None:
+    if (course := drift.noise_course(visited.middle)) is not None:
         usual_square = _variance(course, is_peak=False) * recall
         add(course, lambda values: values**2 / (2 * usual_square + 1e-37))
     for wall in walls:

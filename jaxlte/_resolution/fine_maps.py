@@ -174,7 +174,7 @@ def _check_curvature(
     placing = space.sites.placing("a map", gridded)
     if not placing.is_averaged:
         return
-    u = species.visited.u[16]
+    u = species.visited.middle
 
     def drift(values: np.ndarray) -> np.ndarray:
         inputs = held_at(posed.view.analysis.local, middle)

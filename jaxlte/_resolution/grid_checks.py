@@ -21,24 +21,23 @@ from .warning import grid_advice, warn, withheld
 _COARSEST, _ADVISED = 1.05, {"front": 0.5, "layer at a wall": 0.25}
 
 
-def check_grid(posed: PosedProblem, error_model: ErrorModel) -> None:
+def complaints_of_grid(posed: PosedProblem, error_model: ErrorModel) -> list[str]:
     domain, space = posed.domain, posed.domain.space
     if not isinstance(space, GridSpace) or known((space.spacings, domain.diffusivities)) is None:
-        return
-    is_given, found = is_lattice(domain.problem), dict[str, list[int]]()
+        return []
+    on_lattice, found = is_lattice(domain.problem), dict[str, list[int]]()
     for row, part in zip(error_model.rows, error_model.parts, strict=True):
         with withheld() as messages:
-            _check_species(posed_species(posed, row), part, is_given)
+            _check_species(posed_species(posed, row), part, on_lattice)
         for message in messages:
             found.setdefault(message, []).append(row)
-    for message, rows in found.items():
-        warn(
-            f"for {listed([domain.species_names[k] for k in rows])}, {message}"
-            if domain.species_names
-            else message
-        )
-    if len(domain.species) > 1 and not (found or is_given) and known(error_model) is not None:
-        _check_waves(posed, error_model)
+    if len(domain.species) > 1 and not (found or on_lattice) and known(error_model) is not None:
+        with withheld() as messages:
+            _check_waves(posed, error_model)
+        return messages
+    if not domain.species_names:
+        return list(found)
+    return [f"for {listed([domain.species_names[k] for k in found[x]])}, {x}" for x in found]
 
 
 def _check_waves(posed: PosedProblem, error_model: ErrorModel) -> None:

@@ -22,6 +22,10 @@ class VisitedRange(NamedTuple):
     settled: Numeric  # where the drift alone takes the mean of u0
 
     @property
+    def middle(self) -> Numeric:
+        return self.u[len(self.u) // 2]
+
+    @property
     def gap(self) -> Numeric:
         return self.u[1] - self.u[0]
 

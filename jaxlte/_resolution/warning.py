@@ -7,7 +7,7 @@ import math
 import re
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,9 @@ from .._domains.space import Space
 
 _PACKAGE = str(Path(__file__).parents[1])
 _WITHHELD = contextvars.ContextVar[list[str] | None]("withheld", default=None)
+
+# A grid with so few intervals is meant to be coarse.
+MEANT_COARSE = 3
 
 
 class ResolutionWarning(UserWarning):
@@ -84,10 +87,10 @@ def warn_if(
     return jax.lax.platform_dependent(cpu=calling, default=silently)
 
 
-def grid_advice(space: Space, spacing: float) -> str:
+def grid_advice(space: Space, spacing: float, axes: Collection[int] = range(3)) -> str:
     counts = [
-        max(math.ceil(length / spacing), count)
-        for length, count in zip(space.sites.lengths, space.counts, strict=True)
+        max(math.ceil(length / spacing) * (k in axes), count)
+        for k, (length, count) in enumerate(zip(space.sites.lengths, space.counts, strict=True))
     ]
     counts = [2 * count for count in counts] if tuple(counts) == space.counts else counts
     return f"n={counts[0] if len(set(counts)) == 1 else tuple(counts)}"

@@ -119,7 +119,9 @@ def _points_out(part: tuple[AffineFlow, Array]) -> Array:
 
 def _refuse_drift(domain: SpeciesDomain, flow: AffineFlow, typical: Numeric, t: float) -> None:
     values = [*(bound for bound, _ in finite_ends(flow.bounds)), float(typical)]
-    for u, (f, is_bad) in zip(values, evaluated(_pushes, flow, typical), strict=True):
+    for u, (f, is_bad) in zip(
+        values, evaluated(_pushes, flow, typical, is_closed=True), strict=True
+    ):
         for index in np.argwhere(is_bad)[:1]:
             place, value = f" at {domain.sites.place(index)}, t = {t:.4g}", f[tuple(index)]
             if not np.isfinite(value):

@@ -32,12 +32,12 @@ class _Drifting(Reaction):
 class NoiselessBuilder(PartBuilder):
     """A source of parts that have no noise."""
 
-    _fineness: float = 1.0
+    _refinement: float = 1.0  # as `fineness`, but within one program
 
-    def shortened(self, factor: int, fineness: float) -> Self:
+    def shortened(self, factor: int, refinement: float) -> Self:
         """For a step that is so many times shorter. Its parts need no other program."""
         other = copy.copy(self)
-        other.dt, other._fineness = self.equation.step / factor, fineness
+        other.dt, other._refinement = self.equation.step / factor, refinement
         return other
 
     @property
@@ -47,7 +47,7 @@ class NoiselessBuilder(PartBuilder):
     @numpy_rules()
     def reaction(self, kind: Kind = None, *, half: bool = False) -> Reaction:
         flow = self.equation.flow(self._share * (0.5 if half else 1), is_mean=True)
-        return _Drifting(flow.refined(self._fineness), self.equation.analysis.packing)
+        return _Drifting(flow.refined(self._refinement), self.equation.analysis.packing)
 
     def euler(self) -> EulerStep:
         return dataclasses.replace(super().euler(), noises=(), dt=self.dt)

@@ -16,10 +16,9 @@ from .._maps.gridded import changed
 from .._problems.problem import Problem, is_noisy
 from .._resolution.error_model import ErrorModel
 from .._resolution.error_sources import error_model_of
-from .._resolution.grid_checks import check_grid
+from .._resolution.grid_checks import complaints_of_grid
 from .._resolution.precision import check_precision
 from .._resolution.step_choice import Request, choose_steps
-from .._resolution.warning import withheld
 from .._schemes.scheme import default_ratio, traits_of
 
 _FEWEST, _MOST_FINENESS = 4, 256.0
@@ -119,9 +118,7 @@ def _is_fine(
             return False
         if correlation is not None and correlation.min() < 0.3:
             return False
-    with withheld() as complaints:
-        check_grid(posed, error_model)
-    return not complaints
+    return not complaints_of_grid(posed, error_model)
 
 
 def _steps(error_model: ErrorModel, options: CallOptions, natural: float) -> int:

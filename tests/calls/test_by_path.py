@@ -70,9 +70,16 @@ def test_a_stepper_and_a_passage_keep_each_path_with_its_values():
     np.testing.assert_allclose(passage.times[:20], times[:20], atol=0.011)
 
 
-def test_a_noise_may_differ_by_path():
-    strengths = np.tile([0.2, 1.0], 4000)
-    model = lte.Coupled.parse("dA = s sqrt(A) dW", HALF, {"s": lte.ByPath(strengths)})
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda params: lte.Coupled.parse("dA = s sqrt(A) dW", HALF, params),
+        lambda params: lte.CustomModel("0", "s sqrt(u)", HALF, params=params),
+        lambda params: lte.CustomModel("0", "s", (-math.inf, math.inf), params=params),
+    ],
+)
+def test_a_noise_may_differ_by_path(build):
+    model = build({"s": lte.ByPath(np.tile([0.2, 1.0], 4000))})
     problem = lte.Problem(model, 1.0, network=lte.Network(np.zeros((1, 1))))
     squares = (np.ravel(lte.simulate(problem, samples=8000, key=KEY).us) - 1) ** 2
     for part, variance in (squares[::2], 0.04), (squares[1::2], 1):

@@ -20,7 +20,7 @@ import jaxlte as lte
 from jaxlte._checkpoints import journal
 from jaxlte._core.lock import claimed
 from jaxlte._ensemble import eager, loop, step_plan, windows
-from jaxlte._ensemble.trial import Trial
+from jaxlte._ensemble.step_trial import Trial
 from tests.support.cases import DATA
 from tests.support.processes import start_command
 
@@ -101,7 +101,7 @@ def test_all_windows_and_threads_share_one_program(short_windows, calls, monkeyp
     traces, proceed = [], loop.proceed
     monkeypatch.setattr(loop, "proceed", lambda *given: traces.append(1) or proceed(*given))
     eager.compiled_round.cache_clear()
-    monkeypatch.setattr(step_plan, "tried", lambda *_: Trial())  # a program of its own
+    monkeypatch.setattr(step_plan, "try_step", lambda *_: Trial())  # a program of its own
     CALLS["simulate"](key=key, scheme="exp")
     eager.compiled_round.cache_clear()
     assert calls["count"] > 2 and len(traces) == 1

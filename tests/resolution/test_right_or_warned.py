@@ -5,6 +5,7 @@ import re
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, linalg
 
@@ -220,11 +221,81 @@ def test_a_habitat_that_the_nodes_misplace_is_warned_of_and_the_advice_helps(mod
     assert solution.us.reshape(-1, n + 1)[0] @ solution.cells == pytest.approx(truth, rel=0.03)
 
 
-def test_an_edge_that_a_finer_grid_misplaces_too_is_warned_of():
+@pytest.mark.parametrize("u0", [1, np.ones(51)])
+def test_an_edge_that_a_finer_grid_misplaces_too_is_warned_of(u0):
     """The total is 9% low, and a grid of 401 intervals happens to agree with it."""
     model = lte.CustomModel("where(1035 < x < 1965, 0.01, -0.01) u", "u", HALF, 0)
     with pytest.warns(lte.ResolutionWarning, match="the drift varies in space"):
-        run(lte.Problem(model, 1, lte.Neumann(), 5000, diffusivity=400), n=50, t1=1500)
+        run(lte.Problem(model, u0, lte.Neumann(), 5000, diffusivity=400), n=50, t1=1500)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rate", "boundary", "diffusivity", "n"),
+    [
+        ("where(19.15/64 < mod(x + y, 1) < 31.6/64, 15, -15)", lte.Periodic(), 0.012, 64),
+        ("where(40.5/160 < x < 56.5/160, 40, -40)", lte.Neumann(), 0.03, 160),
+    ],
+)
+def test_edges_in_the_plane_are_measured(rate, boundary, diffusivity, n):
+    """Both vary along one direction, and a fine line shows that they are 15% and 12% off."""
+    model = lte.CustomModel(f"{rate} u", "u", HALF, 0)
+    with pytest.warns(lte.ResolutionWarning, match=r"about 1\d% off"):
+        run(lte.Problem(model, 1, boundary, (1, 1), diffusivity=diffusivity), n=n, t1=1)
+
+
+RESERVE, PIXELS = "0.8 (8.15 < x < 11.85)", (np.arange(2000) + 0.5) / 100
+
+
+def coast(drift, noise=0, params=None, g="u", length=20, **more):
+    model = lte.CustomModel(drift, g, HALF, noise, params)
+    return lte.Problem(model, 1, lte.Neumann(), length, **more)
+
+
+def cover(left, right):
+    classes = lte.Gridded(1.0 * (left < PIXELS) * (right > PIXELS), classes=True, placement="cells")
+    return coast("(0.8 (c == 1) - 0.3) u", params={"c": classes})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "options", "error"),
+    [
+        (coast(f"u ({RESERVE} - 0.3 - u)", length=(20, 20)), {"t1": 365}, 11),
+        (coast(f"({RESERVE} - 1 - 0.001 u) u", 0.03, correlation="1"), {"t1": 10}, 20),
+        (
+            coast(f"({RESERVE} - 0.3 + sqrt(64 - (x - 10)^2) / 1000) u", mask="abs(x - 10) < 8"),
+            {"t1": 15},
+            28,
+        ),
+        (coast(f"({RESERVE} - 0.3) u", length=(20, 1)), {"t1": 15, "n": (64, 3)}, 28),
+        (coast(f"({RESERVE} - 0.3) u", 0.01, g="sqrt(u)", length=(20, 20)), {"t1": 15}, 28),
+        (cover(8.04, 11.96), {"t1": 5.5}, 7),
+        (coast("(0.4 tanh((2 - abs(x - 10)) / 0.01) + 0.1) u"), {"t1": 15}, 10),
+    ],
+    ids=["long", "declining", "masked", "strip", "lattice", "classes", "steep"],
+)
+def test_the_warning_gives_the_error_of_the_total(problem, options, error):
+    """The errors, in percent, are against SciPy on 2,000 cells."""
+    with pytest.warns(lte.ResolutionWarning, match="the drift varies in space") as caught:
+        run(problem, **options)
+    assert int(re.search(r"(\d+)% off", str(caught[0].message))[1]) == pytest.approx(error, abs=3)
+
+
+@pytest.mark.slow
+def test_classes_whose_edges_the_nodes_happen_to_meet_are_not_warned_of():
+    solution = run(cover(7.96, 12.04), t1=15)
+    assert solution.us[0, 0] @ solution.cells == pytest.approx(363.5, rel=0.03)
+
+
+def test_tables_on_a_network_must_count_their_times_alike():
+    def table(first):
+        dates = pd.to_datetime([first, "2020-06-01"])
+        return lte.Gridded(pd.Series([1.0, 2.0], dates), time_units="days")
+
+    params = {"a": table("2020-02-01"), "c": table("2020-03-01")}
+    with pytest.raises(ValueError, match="the same time_units"):
+        run(lte.Problem(lte.CustomModel("(a - c) u", "u", HALF, 0, params), 1, network=STILL))
 
 
 @pytest.mark.slow

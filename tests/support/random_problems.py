@@ -3,6 +3,7 @@
 The truths come from SciPy, on the same nodes: they say what the steps add to the grid's own error.
 """
 
+import functools
 import math
 import re
 import warnings
@@ -18,6 +19,10 @@ HALF_LINE, N = (0, math.inf), 64
 # Below this share of its species' largest value, a value is not judged.
 NEGLIGIBLE = 0.01
 SPACES = "still", "pair", "network", "network", "closed", "walled", "current"
+
+
+def _drawn(random, low, high):
+    return float(f"{low * (high / low) ** random.random():.4g}")
 
 
 def families(draw):
@@ -115,10 +120,7 @@ def _line(kind, random, draw, time):
 
 def case(seed, *, is_on_network=False):
     random = np.random.default_rng(seed)
-
-    def draw(low, high):
-        return float(f"{low * (high / low) ** random.random():.4g}")
-
+    draw = functools.partial(_drawn, random)
     known = families(draw)
     family, kind = random.choice(list(known)), random.choice(SPACES[: 4 if is_on_network else None])
     drifts, start, longest = known[family]
@@ -221,7 +223,7 @@ def fewest_steps(case, steps):
     return steps
 
 
-def solved(case):
+def solved(case, seconds=900):
     """For the last species at its largest node: whether it converged, and covers the truth."""
     truth = (case.mean if case.square is None else case.square)[-1]
     node, power = int(truth.argmax()), 1 if case.square is None else 2
@@ -232,7 +234,7 @@ def solved(case):
 
     with warnings.catch_warnings(action="ignore"):
         answer = lte.solve(
-            case.problem, fn, t1=case.t1, tolerance=0.01, key=jax.random.key(0), max_seconds=10
+            case.problem, fn, t1=case.t1, tolerance=0.01, key=jax.random.key(0), max_seconds=seconds
         )
     return answer.converged, bool(
         abs(answer.mean[0] - truth[node] / unit**power) <= answer.error[0] + 1e-5
@@ -243,16 +245,13 @@ class Habitat(NamedTuple):
     name: str
     problem: lte.Problem
     options: dict
-    total: float  # at t1, without a grid
+    total: float  # at t1, on a far finer grid
 
 
 def habitat(seed):
     """Growth on a stretch of each axis and decay around it. The rates of the axes add up."""
     random = np.random.default_rng(seed)
-
-    def draw(low, high):
-        return float(f"{low * (high / low) ** random.random():.4g}")
-
+    draw = functools.partial(_drawn, random)
     ndim, kind = random.choice([1, 1, 2]), random.choice(["Neumann", "Dirichlet", "Periodic"])
     length, t1, spread = draw(1e-2, 1e4), draw(1e-2, 1e3), draw(2e-3, 0.1)
     terms, total = [], 1.0

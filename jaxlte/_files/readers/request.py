@@ -66,7 +66,7 @@ class Request:
             raise ValueError(
                 f"{self.path} is ambiguous: any of {listed} could hold the values. "
                 f"Choose one, as in variable={names[0]!r}, or {self.path.name}:{names[0]} on the "
-                "command line."
+                "command line. If they are a network's nodes, pass layout='nodes'."
             )
         if not (self.is_initial and not is_wind):
             self.warn(
