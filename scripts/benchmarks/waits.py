@@ -1,8 +1,11 @@
 """Whole waits in a new process, with no cache on the disk. The imports are not counted."""
 
 import contextlib
+import itertools
 import math
+import re
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -155,6 +158,34 @@ def waits() -> None:
                     simulated[f"programs for {other}"],
                     f"<= {most}",
                 )
+
+
+# Tolerances that take a quarter of a minute or so.
+_TIGHT = {"valley": 0.12, "Allen-Cahn": 1.5e-4, "front": 0.006, "towns": 2e-4}
+_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
+
+
+def forecasting(name: str, seed: int, seconds: float) -> Waits:
+    """The wait, and that which the warning foretells if `solve` gives up."""
+    case, waits = CASES[name], Waits()
+    options = {"t1": case.t1, "tolerance": _TIGHT[name], "key": jax.random.key(seed)}
+    with warnings.catch_warnings(record=True, action="always") as caught, _timed(waits, "wait"):
+        lte.solve(
+            case.problem(), lambda u, grid: grid.mean(u).sum(), max_seconds=seconds, **options
+        )
+    for said in re.finditer(r"take about ([\d.]+) (\w+)", " ".join(str(x.message) for x in caught)):
+        waits["foretold"] = float(said[1]) * _UNITS[said[2]]
+    return waits
+
+
+@section
+def forecasts() -> None:
+    """What `solve` foretells when it is given 5 seconds, over the wait that it then needs"""
+    for name, seed in itertools.product(CASES, range(3)):
+        brief, whole = (anew(forecasting, name, seed, x, repeats=1) for x in (5, 900))
+        ratio = brief.get("foretold", brief["wait"]) / whole["wait"]
+        detail = f"{ratio:.2f} of {whole['wait']:.0f} s, said after {brief['wait']:.1f} s"
+        report(f"{name}, key {seed}: off by", max(ratio, 1 / ratio), "<= 3", detail)
 
 
 _GRID = {"attack": np.linspace(1, 4, 8), "death": np.linspace(0.2, 0.7, 6)}

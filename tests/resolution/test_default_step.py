@@ -197,6 +197,7 @@ def test_the_command_line_says_why_and_warns_in_one_line(capsys):
     assert line.startswith("jaxlte: warning: dt = 1 is too long")
 
 
+@pytest.mark.filterwarnings("ignore:the drift varies in space")  # the truth is on the same nodes
 @pytest.mark.parametrize("scheme", ["lte", "matched"])
 @pytest.mark.parametrize(("period", "death", "t1"), [(8, 0.45, 100), (16, 0.7, 30)])
 def test_persistence_on_patchy_ground(period, death, t1, scheme, key):

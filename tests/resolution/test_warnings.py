@@ -55,7 +55,7 @@ def test_no_preset_is_warned_of(preset, scheme, key):
         (posed("u(1-u)", "x < 8", (64, 64), 1), {"t1": 5, "n": 16}),
         (posed("0", "x == 50", 100), {"n": 50}),
         (posed("u(1-u)", 0.5, 1, 0.3), {"scheme": "matched", "n": 16, "dt": 1e-4}),
-        (posed("-1e6(x > 0.9)u", 1, 1), {"n": 16, "t1": 0.1}),
+        (posed("-1e6(x > 0.9)u", 1, 1), {"n": 128, "t1": 0.1}),
         (posed("u(1-u)", "0.5 + 0.5cos(2 pi x/1000)", 1000), {"t1": 100}),
         (posed("0", lambda x: jnp.exp(-x * x) / jnp.exp(-x * x).sum(), 8), {"n": 16}),
         (posed("0", lambda x: jnp.zeros_like(x).at[8].set(16.0), 1), {"n": 16}),

@@ -206,6 +206,7 @@ def test_calibrate_recovers_a_map_and_says_when_it_cannot(key):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.filterwarnings("ignore:the drift varies in space")  # the grid is meant to be coarse
 def test_a_map_value_that_no_node_reads_is_reported(key):
     def problem(rates):
         model = lte.CustomModel("r u", "u", HALF_LINE, 0.1, {"r": lte.Gridded(rates)})

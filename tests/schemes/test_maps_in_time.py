@@ -35,6 +35,7 @@ def test_the_default_step_resolves_a_table(rates, scheme, key):
         lte.simulate(sol.problem, n=4, t1=111.3, dt=5.1, samples=1, scheme=scheme, key=key)
 
 
+@pytest.mark.filterwarnings("ignore:the drift varies in space")  # the truth is on the same nodes
 def test_each_node_follows_its_own_course(key):
     rates = np.random.default_rng(1).normal(0, 0.2, (6, 5, 4))
     times = np.array([0, 1, 1.5, 4, 7, 9])
