@@ -9,12 +9,15 @@ from ._calls.simulate import extend, observe, repeat, simulate
 from ._calls.stepper import Stepper
 from ._coefficients.by_path import ByPath
 from ._core.version import __version__
+from ._files.sbml import read_sbml
 from ._maps.gridded import Gridded
 from ._models.coupled import Coupled
 from ._models.custom import CustomModel
 from ._models.models import SIS, AllenCahn, Nagumo
+from ._models.reactions import Reactions
 from ._problems.boundaries import Dirichlet, Neumann, Open, Periodic, Robin
 from ._problems.correlation import Matern
+from ._problems.event import Event
 from ._problems.movement import ByAxis
 from ._problems.network import Network
 from ._problems.problem import Problem
@@ -42,6 +45,7 @@ __all__ = [
     "CustomModel",
     "Dirichlet",
     "Estimate",
+    "Event",
     "Gridded",
     "Matched",
     "Matern",
@@ -51,6 +55,7 @@ __all__ = [
     "Open",
     "Periodic",
     "Problem",
+    "Reactions",
     "ResolutionWarning",
     "Robin",
     "Scheme",
@@ -69,6 +74,7 @@ __all__ = [
     "observe",
     "presets",
     "read_map",
+    "read_sbml",
     "repeat",
     "sample_sde",
     "scan",

@@ -11,15 +11,23 @@ import numpy as np
 from .._coefficients.by_path import ByPath, Sweep, telling_paths
 from .._coefficients.varying import keys_read
 from .._core.timetable import Timetable
-from .._core.tracing import Numeric, known, namespace, numpy_rules
+from .._core.tracing import Numeric, known, namespace, numpy_rules, to_working
 from .._domains.domain import Domain
 from .._domains.species_domain import SpeciesDomain
-from .._expression.timed import Timed
+from .._expression.on_numpy import evaluated
+from .._expression.timed import Timed, at_time
 from .._maps.gridded import Gridded, is_map, times_in
 from .._maps.map_checks import check_clocks
 from .._models.field_checks import reads_other_nodes
 from .._models.models import Model, Written, equation_of
-from .._problems.problem import Intervals, Problem, check_correlatable, correlations_of, is_lattice
+from .._problems.problem import (
+    Intervals,
+    Problem,
+    check_correlatable,
+    correlations_of,
+    has_mean_start,
+)
+from .actions import Action, Reader
 from .analyse import analyse
 from .analysis import Analysis
 from .scope import Scope
@@ -52,7 +60,7 @@ def pose(
     domain, span = Domain(problem, n, span), span or (0.0, 0.0)
     domain.space.check_maps(problem)
     check_clocks(problem)
-    u0 = domain.initial_field(span[0], averages_start and not is_lattice(problem))
+    u0 = domain.initial_field(span[0], averages_start and has_mean_start(problem))
     walls = domain.for_each(lambda species: _wall_values(species, problem, span))
 
     def data(name: str, value: Gridded) -> Numeric:
@@ -61,7 +69,7 @@ def pose(
         return domain.data(name, value)
 
     local = local_inputs(problem.model, domain.sites.coordinates, data)
-    states = _states(domain, u0, walls, span)
+    states = _states(domain, u0, walls, span) + _after_events(domain, u0, local, span)
     analysis = analyse(problem.model, Scope(states, span, local, domain.is_free_for_any))
     for pool in analysis.faces.pools:
         domain.check_pool(pool, u0, walls)
@@ -106,6 +114,31 @@ def _states(
         means = np.nanmean(start.reshape(-1, len(walls)), axis=0)
     pairs = zip(reached, means, strict=True)
     return [start, np.transpose([(x.min(), x.max()) if x.size else (m, m) for x, m in pairs])]
+
+
+@np.errstate(all="ignore")
+def _after_events(
+    domain: Domain, u0: Numeric, local: list[Numeric | Timed], span: tuple[float, float]
+) -> list[Numeric]:
+    """What each would make of the start, which tells the scale of a release."""
+    found = []
+    for event in domain.problem.events:
+        action = Action.of(event, domain)
+        reader = at_time(
+            Reader.of(domain, local, action.event.used), np.array((*event.at, span[0])[0])
+        )
+        u = domain.with_species_first(u0.reshape(-1, *domain.shape)[0])[..., None]
+        if known((action, reader, u)) is not None:
+            new = evaluated(_acted, *to_working((action, reader, u)))[..., 0]
+            new = np.moveaxis(domain.space.masked(new, np.nan), 0, -1)
+            found.append(np.clip(new, *np.transpose(equation_of(domain.problem.model).limits)))
+    return found
+
+
+def _acted(action: Action, reader: Reader, u: Numeric) -> Numeric:
+    return action(
+        reader, jax.random.wrap_key_data(np.zeros((1, 2), np.uint32), impl="threefry2x32"), u
+    )
 
 
 def _wall_values(domain: SpeciesDomain, whole: Problem, span: tuple[float, float]) -> list[Numeric]:

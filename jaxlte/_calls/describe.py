@@ -13,6 +13,7 @@ from .._checkpoints.sampled_values import condensed_u0, run_probes
 from .._core.tracing import Numeric, known
 from .._ensemble.collectors import Applying, FirstPassage, KeepValues
 from .._ensemble.run import PreparedRun
+from .._models.reactions import Reactions
 from .._results.runs import Source
 from .._results.settings import Maps, SettingsRecord, describe_run
 from .._schemes.names import scheme_name
@@ -32,7 +33,9 @@ def _described(run: PreparedRun, samples: int) -> tuple[SettingsRecord, Maps]:
         samples=samples,
         scheme=scheme_name(options.scheme),
         reaction=run.reaction,
-        noise_law=str(run.builder.equation.analysis.noise_kind),
+        noise_law="whole-number"
+        if isinstance(domain.problem.model, Reactions)
+        else str(run.builder.equation.analysis.noise_kind),
     )
     return settings | {AVERAGES_START: options.averages_start}, maps
 

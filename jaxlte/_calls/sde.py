@@ -37,9 +37,12 @@ from .._maps.gridded import during, maps_in, shared_span
 from .._models.box import Box
 from .._models.equation import Equation
 from .._models.models import Model, bounds_of, check_model, equation_of, named_params
+from .._models.reactions import Reactions
 from .._models.species import for_each
 from .._noise.amplitude import Amplitude
 from .._noise.node_sde import NodeSDE
+from .._problems.network import Network
+from .._problems.problem import Problem
 from .._random.tally import BAD_SETUP, BLOW_UP, FAULTS, fault, fault_flags, raise_faults
 from .._reaction.choice import Kind, build_reaction
 from .._reaction.exact import ExactReaction
@@ -51,6 +54,8 @@ from .._resolution.precision import check_precision
 from .._resolution.scheme_traits import SchemeTraits
 from .._resolution.step_choice import Request, check_steps
 from .._sampler.lanes import NO_GRADIENT
+from .._schemes.splitting import LTE
+from .simulate import simulate
 
 
 def sample_sde(
@@ -67,7 +72,7 @@ def sample_sde(
     length instead, which any model can take. The result has the shape of `x0`.
 
     Several species need `dt`. For a `Coupled` model `x0` is a dict by name or has the species
-    first, as the result does.
+    first, as the result does. `Reactions` need no `dt`, and give whole numbers as floats.
     """
     check_model(model)
     key = checks.random_key(key)
@@ -75,6 +80,8 @@ def sample_sde(
     equation = equation_of(model)
     start = _checked_start(x0, equation)
     kind: Kind = "exact" if dt is None else "split"
+    if isinstance(model, Reactions):
+        return _counted(model, start, t, key, dt, kind)
     steps = np.int32(1) if dt is None else step_count(t, checks.positive("dt", dt))
     if shared_span(model) is not None:
         checks.require_concrete("with a table in time, t", t)
@@ -115,6 +122,24 @@ def sample_sde(
     is_broken = analysis.is_broken
     is_broken = np.reshape(is_broken, 1) if isinstance(noise, Timed) else is_broken | ~(noise >= 0)
     return raise_faults(draws, flags | fault_flags(fault(BAD_SETUP, is_broken)))
+
+
+def _counted(
+    model: Reactions, start: Numeric, t: Numeric, key: PRNGKeyArray, dt: float | None, kind: Kind
+) -> Float[Array, "*shape"]:
+    """Each draw is a path in one place of size 1."""
+    checks.require_concrete("for Reactions, t", t)
+    _noise(model, Sites([np.zeros(1)], [1.0], span=(0.0, t), params=named_params(model)))
+    if dt is None and ("t" in model.used or shared_span(model) is not None):
+        raise ValueError(
+            "rates that depend on the time have no exact law. Pass dt to take split steps."
+        )
+    if not (start.size and t):
+        return jnp.asarray(to_working(start))
+    starts = start.reshape(len(start), -1).T[..., None]
+    problem = Problem(model, starts, network=Network.single())
+    us = simulate(problem, t1=float(t), samples=len(starts), key=key, dt=dt, scheme=LTE(kind)).us
+    return us[:, 0, :, 0].T.reshape(start.shape)
 
 
 @numpy_rules()

@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._analysis.actions import cell_sizes
 from .._checkpoints.identity import AVERAGES_START
 from .._core import bits, checks
 from .._core.atomic import PathLike
 from .._core.tracing import enable_x64
-from .._ensemble.collectors import KeepValues, statistic
+from .._domains.domain import Domain
+from .._ensemble.collectors import KeepCounts, KeepValues, statistic
 from .._ensemble.layout import Devices
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
 from .._ensemble.schedule import Times
-from .._problems.problem import Intervals, Problem, field_shape
+from .._models.reactions import Reactions
+from .._problems.problem import Intervals, Problem, check_problem, field_shape
 from .._results.runs import Observation, Solution, remembered_fingerprints, remembered_scheme
 from .._results.settings import SettingsRecord
 from .._schemes.names import resolve_scheme, scheme_name, with_reaction
@@ -66,8 +69,13 @@ def simulate(
         A `Solution`, whose `us` has the shape `(samples, len(ts), len(xs), len(ys), ...)`.
     """
     options = CallOptions(n, t1, samples, key, dt, scheme, ts, batch_size, devices, progress)
-    run = prepare(problem, KeepValues(None), options, checkpoint=checkpoint)
+    run = prepare(problem, _keeping(problem), options, checkpoint=checkpoint)
     return collect_paths(Solution, run, checkpoint, out)
+
+
+def _keeping(problem: Problem) -> KeepValues:
+    check_problem(problem)
+    return (KeepCounts if isinstance(problem.model, Reactions) else KeepValues)(None)
 
 
 def observe(
@@ -135,7 +143,7 @@ def repeat(
     """
     options = _stored_options(solution, "repeated").replace(progress=progress)
     with enable_x64(solution.settings["precision"] == "float64"):
-        run = prepare(solution.problem, KeepValues(None), options, checkpoint=checkpoint)
+        run = prepare(solution.problem, _keeping(solution.problem), options, checkpoint=checkpoint)
         then = remembered_fingerprints(solution)
         now = problem_fingerprints(run) if then and not run.is_traced else {}
         if changed := [name for name in now if now[name] != then.get(name)]:
@@ -187,6 +195,9 @@ def extend(
     with enable_x64(solution.settings["precision"] == "float64"):
         # A copy, or the new result would keep the earlier one's file mapped.
         fields = np.asarray(solution.us[:, -1]).astype(np.float64)
+        if solution.counts is not None:  # which have more digits
+            domain, counts = Domain(solution.problem, options.n), np.asarray(solution.counts[:, -1])
+            fields = np.where(counts > 0, counts / cell_sizes(domain)[..., 0], fields)
         problem = eqx.tree_at(lambda problem: problem.u0, solution.problem, fields)
-        run = prepare(problem, KeepValues(None), options, checkpoint=checkpoint)
+        run = prepare(problem, _keeping(problem), options, checkpoint=checkpoint)
         return collect_paths(Solution, run, checkpoint, out)

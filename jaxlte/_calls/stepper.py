@@ -27,6 +27,8 @@ from .._core.tracing import (
     to_working,
     working_dtype,
 )
+from .._core.trees import replaced
+from .._counts.census import Census
 from .._ensemble.by_path_plan import posed_and_planned
 from .._ensemble.collectors import KeepValues
 from .._ensemble.layout import Layout, resolve_devices
@@ -89,6 +91,7 @@ class Stepper:
         # Built now, so that a step which the scheme refuses is refused here.
         job = self._prepared(self.dt, self._plan.steps, path_count(problem) or 1, self._mode()).job
         self._is_timed = is_timed_otherwise(job) or shared_span(problem) is not None
+        self._is_timed |= any(event.at for event in problem.events)
 
     @property
     def dt(self) -> Numeric:
@@ -307,6 +310,7 @@ def _advanced(
         shares = ((u - limits[0]) / (limits[1] - limits[0]))[:, np.array(pool)]
         is_outside |= (is_free[pool[0]] & (shares.sum(axis=1) > 1 + POOL_SLACK)).any()
     is_outside &= job.is_guarded
+    job = dataclasses.replace(job, parts=replaced(job.parts, Census, Census.without_start))
     job = dataclasses.replace(job, u0=u, faults=job.faults | fault(BAD_STATE, is_outside))
     outcome = run_span(job, layout, len(u), (jnp.int32(0), jnp.int32(len(u))))
     return outcome.summary[:, 0], outcome.flags

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._analysis.actions import staged_change
 from .._coefficients.sites import Sites
 from .._coefficients.varying import ByName, Varying
 from .._core.tracing import enable_x64, shaped, to_working
@@ -209,6 +210,9 @@ def _on_grid(domain: Domain) -> Fingerprints:
     correlations = [_of_correlation(_unwrapped(x), domain) for x in correlations_of(problem)]
     each = [shared | {"correlation": x} for x in correlations or [of_data(None)]]
     each += map(_of_species, domain.species)
+    # The settings hold the text of the others.
+    functions = (staged_change(x, domain.shape) for x in problem.events if callable(x.change))
+    each += ({"an event's function": of_statistic(x)} for x in functions)
     names = dict.fromkeys(name for prints in each for name in prints)
     found = {name: [prints[name] for prints in each if name in prints] for name in names}
     return {

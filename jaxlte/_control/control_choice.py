@@ -37,10 +37,11 @@ def with_control(run: PreparedRun, *, is_expanded: bool = True) -> PreparedRun:
     """
     if run.is_traced:
         raise ValueError("control cannot be used inside jit, vmap or grad; call it from outside.")
-    if path_count(run.builder.domain.problem):
+    if path_count(problem := run.builder.domain.problem):
         raise ValueError(UNSUPPORTED)
     try:
-        has_noise = correlations_of(run.builder.domain.problem)
+        # A control follows small changes, which an event may turn into large ones.
+        has_noise = correlations_of(problem) and not problem.events
         if has_noise and run.job.legs.end[-1] and any(map(np.any, _responses(run).to_free)):
             job = dataclasses.replace(run.job, collector=_control(run, is_expanded))
             return dataclasses.replace(run, job=job)

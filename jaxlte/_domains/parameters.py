@@ -15,7 +15,9 @@ from .._formulas.formula import Formula, suggestion
 from .._maps.gridded import Gridded, changed
 from .._models.coupled import Coupled
 from .._models.models import Nagumo, Written, equation_of, named_params, species_of
+from .._models.reactions import Reactions
 from .._problems.correlation import Matern
+from .._problems.event import parsed
 from .._problems.movement import ByAxis
 from .._problems.problem import Problem, is_lattice, species_problems
 from .domain import Domain
@@ -37,6 +39,8 @@ def _places(problem: Problem) -> dict[str, Callable[[Any], PyTree]]:
     places: dict[str, Any] = {name: operator.attrgetter(path) for name, path in paths.items()}
     named = {name: lambda p, name=name: p.model.params[name] for name in named_params(model)}
     paths = {"noise": "model.noise", "u0": "u0", "diffusivity": "diffusivity"}
+    if isinstance(model, Reactions):
+        del paths["noise"]  # individuals have no such factor
     paths |= {} if problem.velocity is None else {"velocity": "velocity"}
     paths |= {} if problem.network is None else {"rates": "network.rates"}
     general: dict[str, Any] = {name: operator.attrgetter(path) for name, path in paths.items()}
@@ -155,6 +159,7 @@ def _may_read(problem: Problem, name: str) -> bool:
     """A Python function that is given the params may read any of them."""
     formulas = jax.tree.leaves(problem, is_leaf=lambda x: isinstance(x, Formula))
     is_read = any(isinstance(x, Formula) and name in x.used for x in formulas)
+    is_read |= any(name in parsed(x, problem.model).used for x in problem.events)
     return is_read or not equation_of(problem.model).is_closed
 
 

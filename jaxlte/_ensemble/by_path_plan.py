@@ -46,6 +46,8 @@ def posed_and_planned(
     for message in concerns.values():
         warn(message)
     plan = max(plans, key=lambda plan: plan.steps)
+    if any(x.reaction == "exact" for x in plans):
+        plan = plan._replace(reaction="exact")  # it serves every path, and at any of their steps
     if options.is_resolved:
         plan = _for_jumps_at_any_time(plan, forcings, options)
     return pose(problem, *posing, takes_by_path=True), plan
@@ -62,7 +64,7 @@ def _for_jumps_at_any_time(
     sizes = (sum(abs(x.jumps).sum() * x.repeats for x in each) for each in forcings)
     needed = steps * math.ceil(max(sizes) * duration / 2 / AIM / steps)
     if options.dt is None and steps < needed <= most_steps(plan.steps):
-        return StepPlan(np.int32(needed), "forcing", False)
+        return plan._replace(steps=np.int32(needed), reason="forcing", is_natural=False)
     if needed * AIM > steps * WARNED_THEIRS:
         warn(
             f"dt = {duration / steps:.4g} is too long for jumps whose times differ by path. Pass "

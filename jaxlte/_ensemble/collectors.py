@@ -106,6 +106,16 @@ class KeepValues(Applying):
         return jax.tree.map(lambda x: namespace(x).moveaxis(x, -1, 0), records)
 
 
+class KeepCounts(KeepValues):
+    """A collector of the fields, and of the whole numbers that they stand for."""
+
+    def at_save(self, job: Any, carry: Any, u: Fields, step: Step) -> tuple[None, PyTree]:
+        return None, (u, carry.state)
+
+    def shapes(self, field: tuple[int, ...]) -> PyTree:
+        return shaped(field), jax.ShapeDtypeStruct(field, np.int32)
+
+
 class KeepMoments(Applying):
     """A collector of the mean and the spread of the function's values over the paths."""
 

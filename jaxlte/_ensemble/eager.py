@@ -16,7 +16,17 @@ from jaxtyping import PyTree
 from .._checkpoints.journal import Position
 from .._core.compiler import compiled, compiler_options, graph_options, hurried_level, made_once
 from .._core.moments import Moments, map_moments
-from .._random.tally import BLOW_UP, fault, fault_flags, raise_faults
+from .._problems.problem import Problem
+from .._random.tally import (
+    BAD_EVENT,
+    BAD_RATE,
+    BLOW_UP,
+    CULPRIT_BIT,
+    ModelError,
+    fault,
+    fault_flags,
+    raise_faults,
+)
 from .._reaction.flow import hopeful, is_mild
 from .collectors import Applying, evaluated_at_each_time
 from .flight import Gate, in_flight
@@ -188,7 +198,7 @@ class Runner:
         carry = job.begin(np.int32(0), np.int32(1))
 
         def records(job: BatchJob, carry: Carry) -> PyTree:
-            return job.collector.at_save(job, carry, carry.state, jnp.int32(0))[1]
+            return job.collector.at_save(job, carry, carry.state.astype(float), jnp.int32(0))[1]
 
         return jax.tree.structure(jax.eval_shape(records, job, carry))
 
@@ -237,7 +247,8 @@ class Runner:
         return self._run.options.t0 + float(self._run.schedule.dt) * self._windows.step_at(position)
 
     def _fail(self, faults: np.ndarray, steps: np.ndarray, paths: np.ndarray) -> None:
-        raise_failure(faults, steps, paths, self._run.options.t0, float(self._run.schedule.dt))
+        clock = self._run.options.t0, float(self._run.schedule.dt)
+        raise_failure(self._run.builder.domain.problem, faults, steps, paths, *clock)
 
 
 def _is_worth_applying_apart(run: PreparedRun) -> bool:
@@ -253,8 +264,17 @@ def _is_worth_applying_apart(run: PreparedRun) -> bool:
 
 
 def raise_failure(
-    faults: np.ndarray, steps: np.ndarray, paths: np.ndarray, t0: float, dt: float
+    problem: Problem, faults: np.ndarray, steps: np.ndarray, paths: np.ndarray, t0: float, dt: float
 ) -> None:
+    first = int(np.where(faults, steps, np.inf).argmin())
+    if number := int(faults[first] >> CULPRIT_BIT):
+        is_event = faults[first] & fault(BAD_EVENT, np.True_)
+        model: Any = problem.model
+        name = problem.events[number - 1] if is_event else repr(model.f.channels[number - 1].text)
+        raise ModelError(
+            f"in path {paths[first]}, by t = {t0 + dt * (int(steps[first]) + 1):.6g}, at {name}: "
+            + (BAD_EVENT if is_event else BAD_RATE)
+        )
     blown = np.flatnonzero(faults == fault(BLOW_UP, np.True_))
     if not blown.size:
         raise_faults(None, fault_flags(faults))

@@ -21,6 +21,7 @@ from .._random.tally import Tally, blow_up
 from .._reaction.reaction import is_reaction
 from .._schemes.lte_kernel import LTEKernel
 from .._schemes.scheme import BatchedScheme, Stage
+from .._schemes.whole_steps import Counting, Opening
 from .._transport.generator import Walls
 from .collectors import Collector
 from .schedule import Cadence, Legs
@@ -98,12 +99,28 @@ class BatchJob(eqx.Module):
         numbers = first + xp.arange(self.batch_size, dtype=np.int32)
         # Padding repeats the last real path, so it cannot fail where no real path does.
         paths, is_real = xp.minimum(numbers, stop - 1), numbers < stop
-        u0 = xp.asarray(self.u0)
-        fields = xp.moveaxis(u0[paths] if len(u0) > 1 else u0, 0, -1)
-        state = xp.broadcast_to(fields, (*fields.shape[:-1], self.batch_size))
+        state = self._first_fields(paths)
+        # A scheme for whole numbers fills them in when it opens.
+        state = xp.zeros(state.shape, np.int32) if isinstance(self.scheme, Counting) else state
         zeros = xp.zeros((2, self.batch_size), np.uint32)
         totals = Totals(zeros, zeros, zeros[0] | self.faults, zeros[0].astype(np.int32))
         return Carry(paths, is_real, state, totals, self.collector.start(is_real))
+
+    def _first_fields(self, paths: Numeric) -> Numeric:
+        xp = namespace(paths, self.u0, self.faults)
+        u0 = xp.asarray(self.u0)
+        fields = xp.moveaxis(u0[paths] if len(u0) > 1 else u0, 0, -1)
+        return xp.broadcast_to(fields, (*fields.shape[:-1], len(paths)))
+
+    def opened(self, keys: Key[Array, "paths"], carry: Carry, is_start: Array) -> Carry:
+        """It may be repeated, as it reads nothing of the state."""
+        if not isinstance(self.scheme, Opening):
+            return carry
+        first, u0 = jnp.int32(-1), self._first_fields(carry.paths)
+        keys = bits.step_keys(keys, first)
+        state, faults = self.scheme.opened(self.parts, keys, carry.paths, u0, self.clock[0])
+        opened = carry._replace(state=state, totals=carry.totals.noting(faults, first))
+        return either(is_start, opened, carry)
 
     def proceed_on(self, device: Any, *window: Any) -> tuple[Carry, PyTree]:
         """`proceed`, which is the same on every device."""
@@ -141,7 +158,8 @@ class BatchJob(eqx.Module):
 
     def read(self, step: Index, state: Fields) -> Fields:
         field = self.scheme.read(at_time(self.parts, self.time(step, -0.25)), state)
-        return at_time(self.walls, self.time(step))(jnp.where(step == 0, state, field))
+        field = field if isinstance(self.scheme, Opening) else jnp.where(step == 0, state, field)
+        return at_time(self.walls, self.time(step))(field)
 
     def shown(self, field: Fields) -> Fields:
         if self.inside is None or not self.collector.hides_outside:
@@ -191,14 +209,15 @@ def proceed(
         elif not is_idle:
             running = lax.scan(take_counted, running, jnp.arange(cadence.gap, dtype=jnp.int32))[0]
         state, totals, memory = running
-        carry = carry._replace(memory=memory)
+        carry = carry._replace(state=state, memory=memory)
         field, is_reached = job.read(leg.last_step, state), leg.end <= span[1]
         if job.is_guarded:
             totals = totals.noting(blow_up(field), jnp.minimum(leg.step(end), leg.last_step) - 1)
         memory, record = job.collector.at_save(job, carry, job.shown(field), leg.last_step)
         memory = either(is_reached, memory, carry.memory)
-        return carry._replace(state=state, totals=totals, memory=memory), record
+        return carry._replace(totals=totals, memory=memory), record
 
+    carry = job.opened(keys, carry, span[0] == 0)
     carry, records = lax.scan(run_leg, varying_like(carry, job, carry, span), legs)
     faults = jnp.where(
         job.collector.cares(carry.memory, carry.totals.failed_at), carry.totals.faults, 0

@@ -118,6 +118,7 @@ class PackRunner(Runner):
         (batch, job), of_pack = self._packed[index], each[:, index]
         try:
             t0, dt = map(float, self._form.job(job).clock)
-            raise_failure(of_pack[0].astype(faults.dtype), of_pack[1], of_pack[2], t0, dt)
+            problem = self._run.builder.domain.problem
+            raise_failure(problem, of_pack[0].astype(faults.dtype), of_pack[1], of_pack[2], t0, dt)
         except (RuntimeError, ValueError) as error:
             raise RuntimeError(f"at {batch.job}: {error}") from None

@@ -23,6 +23,7 @@ from .._schemes.lte_kernel import LTEKernel
 from .._schemes.names import without_reaction
 from .._schemes.part_builder import PartBuilder
 from .._schemes.scheme import BatchedScheme, batched
+from .._schemes.whole_steps import scheme_for
 from .by_path_plan import posed_and_planned
 from .collectors import Collector
 from .hosts import decided_by_first_host
@@ -100,7 +101,8 @@ def bind(
 ) -> PreparedRun:
     """Build the scheme's parts for the schedule's step, and lay out the batches."""
     devices, stored = resolve_devices(options.devices), stored or {}
-    domain, scheme = posed.domain, _with_array_leaves(batched(options.scheme))
+    domain, given = posed.domain, _with_array_leaves(batched(options.scheme))
+    scheme = scheme_for(domain, given, plan.reaction)
     space, shape, duration = domain.space, domain.shape, options.t1 - options.t0
     builder = PartBuilder(
         posed, schedule.dt, is_natural=plan.is_natural, mode=mode, fineness=options.fineness
@@ -152,7 +154,7 @@ def bind(
         batch_size,
         expected_steps,
         Cadence.of(legs.end) if mode.is_static and not is_traced(legs) else None,
-        scheme.reacts_once,
+        given.reacts_once,
     )
     is_alone = batch_size >= samples and not traced
     layout = dataclasses.replace(layout, splits_kernels=is_alone and batch_size + space.ndim > 2)

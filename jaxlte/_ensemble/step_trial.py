@@ -97,7 +97,7 @@ def _is_plainly_enough(
 ) -> bool:
     """Such a step is not worth the wait for one more program."""
     traits, sde = traits_of(options.scheme), posed.analysis.sde
-    if error_model.forcings:
+    if error_model.forcings or posed.domain.problem.events:
         return False
     if sde is not None and not traits.is_euler:
         (part,) = error_model.parts

@@ -12,7 +12,7 @@ from .._resolution.error_model import ErrorModel
 from .._schemes.noiseless_builder import NoiselessBuilder
 from .._schemes.scheme import batched
 from .._schemes.splitting import LTE
-from .noiseless_path import noiseless_path
+from .noiseless_path import noiseless_paths
 from .options import CallOptions
 
 Fields = Float[np.ndarray, "times species nodes"]
@@ -27,14 +27,18 @@ _TIMES, _MOST_KEPT = (8, 128), 2**17
 class TrialRuns:
     """A problem without its noise, with any multiple of some number of steps."""
 
-    def __init__(self, posed: PosedProblem, options: CallOptions, steps: int) -> None:
+    def __init__(
+        self,
+        posed: PosedProblem,
+        options: CallOptions,
+        steps: int,
+        builder: type[NoiselessBuilder] = NoiselessBuilder,
+    ) -> None:
         self.posed, self.steps = posed, steps
         duration = options.t1 - options.t0
         # A user's own scheme is taken to err as LTE does.
         self._scheme = batched(options.scheme if is_jaxltes(options.scheme) else LTE())
-        self._builder = NoiselessBuilder(
-            posed, duration / steps, is_natural=False, mode=Mode("cpu")
-        )
+        self._builder = builder(posed, duration / steps, is_natural=False, mode=Mode("cpu"))
         count = np.clip(_MOST_KEPT // math.prod(posed.domain.shape), *_TIMES)
         every = np.linspace(options.t0, options.t1, count + 1)
         times = every if options.ts == "all" else np.array(options.ts or [options.t1])
@@ -44,9 +48,15 @@ class TrialRuns:
 
     def fields(self, saves: np.ndarray, factor: int = 1, refinement: float = 1) -> Fields:
         """With `factor` times the steps. `refinement` divides the substeps of the drift's flow."""
+        return self.paths(saves, factor, 1, refinement)[0]
+
+    def paths(
+        self, saves: np.ndarray, factor: int, count: int, refinement: float = 1
+    ) -> np.ndarray:
+        """Such fields, for a builder whose paths differ."""
         builder = self._builder.shortened(factor, refinement)
-        fields = noiseless_path(builder, self._scheme, saves * factor)
-        return fields.reshape(len(saves), *self.start.shape[1:])
+        fields = noiseless_paths(builder, self._scheme, saves * factor, count)
+        return fields.reshape(count, len(saves), *self.start.shape[1:])
 
     def sizes(self, fields: Fields) -> Fields:
         """From 0 where a species has both signs, as its bound may then mean nothing."""

@@ -67,6 +67,7 @@ _COMPARISONS = {
     **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
     **{"==": operator.eq, "!=": operator.ne},
 }
+_KEEP_SIGN = "input", "number", "+", "*", "/", "pow", "integer_pow", "exp", "sqrt", "indicator"
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": jnp.divide},
     "&": lambda a, b: _indicator((a != 0) & (b != 0)),
@@ -286,6 +287,24 @@ class Formula(eqx.Module):
     @property
     def operations(self) -> frozenset[str]:
         return frozenset(node.op for node in _parse(self.text, self.used).nodes)
+
+    @property
+    def may_cancel(self) -> bool:
+        """Whether rounding could change its sign, if no number in it is negative."""
+        return not self.operations <= {*_KEEP_SIGN, *_COMPARISONS}
+
+    def power_of(self, name: str) -> float:
+        """The power of that name which is a factor of it, if nothing else reads it; or NaN."""
+
+        def rule(node: Node, powers: list[float]) -> float:
+            if node.op in ("*", "/"):
+                return powers[0] + powers[1] * (1 if node.op == "*" else -1)
+            if node.op in ("+", "-") and powers[0] == powers[1]:
+                return powers[0]
+            return math.nan if any(powers) else 0
+
+        powers = {used: float(used == name) for used in self.used}
+        return _parse(self.text, self.used).fold(powers, rule, lambda *_: 0)[0]
 
     def of(self, names: Mapping[str, Any]) -> Array:
         return jnp.asarray(_parse(self.text, self.used).fold(names)[0], float)

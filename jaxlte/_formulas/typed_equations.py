@@ -46,7 +46,7 @@ def parse_equations(text: str, params: Collection[str]) -> TypedEquations:
         elif not re.fullmatch(NAME, left):
             raise ValueError(f"cannot read {left!r} = ...; write equations like dS = -b S I dt.")
         elif all(token.kind != "name" for token in tokenize(right)):
-            name, table, value = left, numbers, _number(left, right)  # type: ignore[assignment]
+            name, table, value = left, numbers, number_in(left, right)  # type: ignore[assignment]
         else:
             name, table, value = left, shorthands, right  # type: ignore[assignment]
         if name in equations or name in numbers or name in shorthands:
@@ -74,7 +74,7 @@ def parse_equations(text: str, params: Collection[str]) -> TypedEquations:
     return TypedEquations(drift, dict(sorted(noises.items(), key=_in_order)), numbers)
 
 
-def _number(name: str, text: str) -> float:
+def number_in(name: str, text: str) -> float:
     with jax.core.eval_context(), enable_x64(True):
         return float(Formula(name, text, "_").of({}))
 

@@ -31,7 +31,7 @@ from .vector_fields import VectorField
 
 
 @dataclasses.dataclass(frozen=True)
-class _AsBuilt:
+class AsBuilt:
     """A model's numbers when it was built, which stand in for them once they are traced."""
 
     leaves: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
@@ -63,7 +63,7 @@ class Coupled(Written):
     species: Names = eqx.field(static=True)
     noise_names: Names = eqx.field(static=True)
     limits: tuple[Bounds, ...] = eqx.field(static=True)  # the bounds, in the order of the species
-    _as_built: _AsBuilt = eqx.field(static=True, repr=False)
+    _as_built: AsBuilt = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -93,8 +93,8 @@ class Coupled(Written):
             checked_field(f"the noise {name}", source, names, self.params)
             for name, source in sources.items()
         )
-        self._as_built = _AsBuilt()
-        self._as_built = _AsBuilt(tuple(map(known, self._equation().numbers)))
+        self._as_built = AsBuilt()
+        self._as_built = AsBuilt(tuple(map(known, self._equation().numbers)))
         stand_ins, box = StandIns(self._equation()), Box(self.limits)
         # One that reads the place or the time is examined where and when it runs.
         if not stand_ins.equation.site_size and stand_ins.is_known:

@@ -19,7 +19,7 @@ _TAKEN = (*COORDINATES, "t")
 _BYTES_FOR_A_PAIR = 1500.0
 
 
-def checked_names(species: int | Sequence[str]) -> Names:
+def checked_names(species: int | Sequence[str], taken: Sequence[str] = _TAKEN) -> Names:
     """A count gives u0, u1 and so on, as a function indexes them."""
     if isinstance(species, int | numbers.Number):
         return tuple(f"u{k}" for k in range(_fitting(checks.count("species", species))))
@@ -30,7 +30,7 @@ def checked_names(species: int | Sequence[str]) -> Names:
     if not names:
         raise ValueError("there are no species; give at least one.")
     for index, name in enumerate(names):
-        if name in _TAKEN:
+        if name in tuple(taken):
             raise ValueError(
                 f"a species cannot be called {name}, which is a coordinate; call it {name.upper()}."
             )

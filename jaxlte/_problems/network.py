@@ -95,6 +95,11 @@ class Network(eqx.Module):
         self.sizes = _checked_sizes(sizes, checked)
 
     @classmethod
+    def single(cls, size: float = 1.0) -> "Network":
+        """One well-mixed place."""
+        return cls(np.zeros((1, 1)), size)
+
+    @classmethod
     def from_edges(cls, edges: Any, sizes: Any = 1.0, directed: bool = True) -> "Network":
         """From triples (from, to, rate), a table or CSV file of them, or a NetworkX graph.
 

@@ -33,10 +33,12 @@ from .._models.coupled import Coupled, OneSpecies
 from .._models.custom import CustomModel
 from .._models.models import Model, check_model, equation_of, named_params, noise_count, species_of
 from .._models.noise_kinds import NoiseKind
+from .._models.reactions import Reactions
 from .._models.species import Names, by_name, for_each, is_for_each, listed, naming
 from .._models.stand_ins import StandIns
 from .boundaries import Boundary, Condition, Dirichlet, Face, checked_boundary, faces_of
 from .correlation import Correlation, checked_correlation
+from .event import Event, checked_events
 from .movement import (
     INFLOW_RULE,
     ByAxis,
@@ -54,8 +56,8 @@ from .network import Network
 Intervals = int | Sequence[int]
 
 LATTICE = (
-    "white noise in two or three dimensions, or on a species that does not diffuse, gives a "
-    "lattice model, which has no limit as the grid is refined."
+    "white noise in two or three dimensions or on a species that does not diffuse, and whole "
+    "numbers, give a lattice model, which has no limit as the grid is refined."
 )
 
 
@@ -80,6 +82,7 @@ class Problem(eqx.Module):
             -velocity · grad u, which keeps any bounds. None is "density" on [0, ∞), else "share".
         network: takes the place of the box. Its rates are multiplied by `diffusivity`, and u0 and
             coefficients may be arrays or dicts with a value for each node.
+        events: sudden changes. Those at one time happen in this order.
 
     Each of these formulas may also read the keys of the model's `params`.
 
@@ -99,6 +102,7 @@ class Problem(eqx.Module):
     velocity: Any
     transport: Transport = eqx.field(static=True)
     network: Network | None
+    events: tuple[Event, ...] = ()
 
     def __init__(
         self,
@@ -114,6 +118,7 @@ class Problem(eqx.Module):
         velocity: Any = None,
         transport: Transport = None,
         network: Network | None = None,
+        events: Sequence[Event] | Event | None = None,
     ) -> None:
         check_model(model)
         self.length, self.transport = checked_length(length), checked_transport(transport)
@@ -123,7 +128,9 @@ class Problem(eqx.Module):
             _check_network(network, self.length, others | {"velocity": velocity})
         self.network = network
         self.model = model = on_nodes(model, nodes := node_names(self))
-        params = named_params(model)
+        params, self.events = named_params(model), checked_events(events, model)
+        if isinstance(model, Reactions) and correlation is not None:
+            raise ValueError("individuals react independently, so Reactions take no correlation.")
         space: Any = _OnNetwork(nodes, params) if nodes else _InBox(ndim, mask is not None, params)
         if isinstance(model, Coupled):
             parts = _by_species(model, space, boundary, diffusivity, velocity, u0)
@@ -401,6 +408,8 @@ def folded_faces(problem: Problem) -> list[Face]:
 
 
 def is_noisy(problem: Problem) -> bool:
+    if isinstance(problem.model, Reactions) or any(callable(x.change) for x in problem.events):
+        return True
     is_on = not is_number(problem.model.noise) or not surely(problem.model.noise == 0)
     return is_on and bool(correlations_of(problem))
 
@@ -412,9 +421,10 @@ def has_white_noise(problem: Problem) -> bool:
 def is_lattice(problem: Problem) -> bool:
     """Whether the grid is a part of the model, because the field has no limit on finer ones.
 
-    That is so for white noise on more than one axis, or on a species that does not move.
+    That is so for white noise on more than one axis, or on a species that does not move, and for
+    whole numbers.
     """
-    if problem.network is not None:
+    if problem.network is not None or isinstance(problem.model, Reactions):
         return True
     white = [k for k, correlation in enumerate(correlations_of(problem)) if correlation is None]
     if not has_white_noise(problem):
@@ -424,6 +434,12 @@ def is_lattice(problem: Problem) -> bool:
     fields, problems = equation_of(problem.model).fields, species_problems(problem)
     moved = {k for index in white for k in fields[1 + index].listed}
     return any(_is_zero(problems[k].diffusivity, named_params(problem.model)) for k in moved)
+
+
+def has_mean_start(problem: Problem) -> bool:
+    """Whether a u0 that jumps is averaged over the cells. Individuals are spread so on any grid."""
+    is_counted = isinstance(problem.model, Reactions) and problem.network is None
+    return is_counted or not is_lattice(problem)
 
 
 def _is_zero(diffusivity: Any, params: Params) -> bool:

@@ -1,10 +1,11 @@
 """The sampler's count of its work and of its failures."""
 
+import functools
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._core.tracing import Numeric, fail_if, is_traced
 
@@ -50,11 +51,33 @@ BAD_STATE = (
     "the u that Stepper.advance was given is NaN, is outside the model's bounds, or has shares "
     "that add up to more than the whole. Mend what changes it between two calls."
 )
-# Bit k of `Tally.faults` stands for entry k.
+BAD_RATE = (
+    "the rate of a reaction is negative or not finite, or is positive though its reactants are "
+    "lacking. Write it so that it ends at 0, as k X (X - 1/size) does for 2 X, or max(1 - X/K, 0) "
+    "for a limit. Only the split law can overshoot a limit; scheme='lte-exact' does not."
+)
+OVERFLOW = (
+    "a cell would hold more than 2,147,483,647 individuals. Check that the reactions hold large "
+    "numbers back, stop earlier, or use smaller cells."
+)
+BAD_EVENT = (
+    "an event would take the field out of its bounds or make it NaN, or has a chance outside "
+    "[0, 1]. Limit its formula, as in max(u - 5, 0)."
+)
+ENDLESS_EVENTS = (
+    "events go on turning one another's conditions true, at one time. Change a condition."
+)
+# Bit k of `Tally.faults` stands for entry k. The upper half numbers a reaction or an event, from 1.
 FAULTS = (
     *(BAD_SETUP, BAD_TIMES, BAD_STATE),
     *(BOUND_EXCEEDED, ROUND_CAP, NO_NOISE, BLOW_UP, UNRESOLVED, OTHER_LAW),
+    *(BAD_RATE, OVERFLOW, BAD_EVENT, ENDLESS_EVENTS),
 )
+CULPRIT_BIT = np.uint32(16)
+
+
+class ModelError(RuntimeError, ValueError):
+    """A fault of the model that shows only in a run."""
 
 
 class Tally(NamedTuple):
@@ -85,6 +108,22 @@ def blow_up(u: Float[Array, "*nodes paths"]) -> UInt32[Array, "paths"]:
 
 def fault(message: str, happened: Numeric) -> UInt32[Array, "*shape"]:
     return happened.astype(np.uint32) << np.uint32(FAULTS.index(message))
+
+
+def blaming(message: str, culprit: Numeric, happened: Array) -> UInt32[Array, "*shape"]:
+    number = jnp.asarray(culprit + 1).astype(jnp.uint32) << CULPRIT_BIT
+    return jnp.where(happened, fault(message, happened) | number, 0)
+
+
+def blaming_the_last(message: str, culprits: Int[Array, "*nodes paths"]) -> UInt32[Array, "paths"]:
+    """A lane without a fault has a negative entry."""
+    last = culprits.max(axis=tuple(range(culprits.ndim - 1)))
+    return blaming(message, last, last >= 0)
+
+
+def first_of(*faults: Array) -> UInt32[Array, "*shape"]:
+    """Later faults may only follow from it."""
+    return functools.reduce(lambda first, later: jnp.where(first != 0, first, later), faults)
 
 
 def fault_flags(faults: Numeric) -> Bool[Array, "faults"]:

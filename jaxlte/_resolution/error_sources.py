@@ -51,6 +51,9 @@ def _of_species(posed: PosedSpecies, only_known: bool) -> SpeciesErrors:
     values = [samples_of(wall).ravel() for wall in walls]
     values = namespace(values).concatenate([np.full(1, np.nan), *values, *domain.fed_values(span)])
     start = start_of(detached(posed.u0), domain.space.is_free, values)
+    if posed.whole.domain.problem.events and known(start) is not None:
+        low, high = posed.view.start
+        start = start._replace(low=np.minimum(start.low, low), high=np.maximum(start.high, high))
     space = survey_space(domain.space, _variance(noise), posed.correlation)
     drift = SampledDrift(posed.view, domain.space.is_free, span, knots_of(maps_of(model), span))
     species = _species_errors(drift, start, space, span, noise, walls, only_known)

@@ -7,9 +7,10 @@ import json
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._coefficients.by_node import positions_of
 from .._core import checks
@@ -191,6 +192,8 @@ P = TypeVar("P", bound=PathResult)
 
 
 def path_result(kind: type[P], values: PyTree, **shared: Any) -> P:
+    if kind is Solution and isinstance(values, tuple):
+        values, shared["counts"] = values
     return kind(**{kind._field: values}, **shared)
 
 
@@ -206,7 +209,12 @@ def with_source_of(result: P, other: Result) -> P:
 def first_path(solution: "Solution") -> "Solution":
     """As if the run had had that one alone."""
     settings = json.dumps(solution.settings | {"samples": 1})
-    return dataclasses.replace(solution, us=solution.us[:1], _settings=settings)
+    return dataclasses.replace(
+        solution,
+        us=solution.us[:1],
+        counts=jax.tree.map(lambda x: x[:1], solution.counts),
+        _settings=settings,
+    )
 
 
 def remembered_scheme(result: Result) -> Any:
@@ -222,19 +230,23 @@ class Solution(PathResult):
     """Sample paths: `us[i, k]` is the field of path i at the time `ts[k]`, indexed `[x, y, z]`.
 
     With a `Coupled` model the field has a first axis of species, and `sol["I"]` drops that axis.
+    With `Reactions`, `counts` has the individuals in each cell, shaped like `us`.
     """
 
     us: Float[Array, "samples times *nodes"]
+    counts: Int[Array, "samples times *nodes"] | None = eqx.field(kw_only=True, default=None)
     _kind: ClassVar[str] = "solution"
     _field: ClassVar[str] = "us"
 
     def _variables(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {"u": (("sample", "t", *self._field_axes), np.asarray(self.us))}, {}
+        axes, given = ("sample", "t", *self._field_axes), {"u": self.us, "counts": self.counts}
+        return {name: (axes, np.asarray(x)) for name, x in given.items() if x is not None}, {}
 
     @classmethod
     def _stored_fields(cls, dataset: "xarray.Dataset") -> dict[str, Any]:
         axes = "sample", "t", *{"species"} & set(dataset["u"].dims), *dataset["cells"].dims
-        return {"us": dataset["u"].transpose(*axes).data}
+        names = {"us": "u", "counts": "counts"}
+        return {k: dataset[x].transpose(*axes).data for k, x in names.items() if x in dataset}
 
     def __getitem__(self, name: str) -> Float[Array, "samples times *nodes"]:
         """The paths of one species, or else at one node of a network."""

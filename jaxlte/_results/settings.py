@@ -19,10 +19,12 @@ from .._maps.gridded import Footprint, Gridded, changed
 from .._models.coupled import Coupled
 from .._models.custom import CustomModel
 from .._models.models import SIS, AllenCahn, Model, Nagumo, species_of
+from .._models.reactions import Reactions
 from .._models.species import for_each, is_for_each
 from .._models.vector_fields import VectorField
 from .._problems.boundaries import CONDITIONS, Boundary, Condition, Dirichlet, Neumann, Robin
 from .._problems.correlation import Matern
+from .._problems.event import Event
 from .._problems.movement import ByAxis
 from .._problems.network import Network, Wiring, network_of
 from .._problems.problem import Problem
@@ -131,6 +133,15 @@ def _describe_problem(problem: Problem) -> SettingsRecord:
     settings |= {
         k: by_species(k) for k in ("velocity", "transport") if getattr(problem, k) is not None
     }
+    if problem.events:
+        settings["events"] = [
+            {
+                "change": dict(x.change) if isinstance(x.change, tuple) else x.change,
+                "at": x.at,
+                "when": x.when,
+            }
+            for x in problem.events
+        ]
     if problem.mask is not None:
         settings["mask"] = problem.mask
     if problem.correlation is not None:
@@ -148,6 +159,9 @@ def _describe_boundary(boundary: Boundary) -> SettingsRecord:
 
 
 def _describe_species(model: Coupled) -> SettingsRecord:
+    if isinstance(model, Reactions):
+        return {"species": model.species, "reactions": model.text, "params": model.params}
+
     def written(field: VectorField) -> Any:
         if field.rows is None:
             return field.parts[0]
@@ -272,6 +286,14 @@ def rebuild_problem(
         u0 if settings["u0"] is None else settings["u0"],
         _rebuild_boundary(settings, maps),
         **{name: revived(name, settings[name]) for name in names if name in settings},
+        events=[
+            Event(
+                _revived("event", x["change"], {}),
+                at=None if x["when"] else x["at"],
+                when=x["when"],
+            )
+            for x in settings.get("events", ())
+        ],
     )
 
 
@@ -286,6 +308,9 @@ def _rebuild_model(settings: SettingsRecord, maps: Maps) -> Model:
 
     if settings["model"] in _BUILT_IN:
         return _BUILT_IN[settings["model"]](**revived("noise", *{"gamma"} & settings.keys()))
+    if "reactions" in settings:
+        params = settings["params"] and each("", settings["params"])
+        return Reactions(settings["reactions"], params, species=settings["species"])
     if "species" not in settings:
         arguments, params = revived("drift", "diffusion", "bounds", "noise"), settings["params"]
         return CustomModel(**arguments, params=params and each("", params))

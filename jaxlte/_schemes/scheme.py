@@ -73,16 +73,23 @@ class BatchedScheme(Scheme):
     def step(self, system: System, key: PRNGKeyArray, u: Field) -> tuple[Field, Tally | None]:
         parts = self.build(system)
 
-        def whole_step(keys: Keys, u: Fields) -> tuple[Fields, Tally | None]:
-            yes, no, t, dt = jnp.array(True), jnp.array(False), system.time, system.dt
-            state, tally = self.advance(parts, keys, u, Stage(yes, no, t, dt))
-            if self.closes:
-                fresh = jax.vmap(lambda key: jax.random.fold_in(key, 1))(keys)
-                state, more = self.advance(parts, fresh, state, Stage(no, yes, t + dt, dt))
-                tally = more if tally is None or more is None else tally.plus(more)
-            return self.read(at_time(parts, t + 0.75 * dt), state), tally
+        def batch_step(keys: Keys, u: Fields) -> tuple[Fields, Tally | None]:
+            return whole_step(self, parts, keys, u, system.time, system.dt)
 
-        return system._with_keys(whole_step, key, u)
+        return system._with_keys(batch_step, key, u)
+
+
+def whole_step(
+    scheme: BatchedScheme, parts: PyTree, keys: Keys, u: Fields, t: Array, dt: Array
+) -> tuple[Fields, Tally | None]:
+    """From a plain field to a plain field."""
+    yes, no = jnp.array(True), jnp.array(False)
+    state, tally = scheme.advance(parts, keys, u, Stage(yes, no, t, dt))
+    if scheme.closes:
+        fresh = jax.vmap(lambda key: jax.random.fold_in(key, 1))(keys)
+        state, more = scheme.advance(parts, fresh, state, Stage(no, yes, t + dt, dt))
+        tally = more if tally is None or more is None else tally.plus(more)
+    return scheme.read(at_time(parts, t + 0.75 * dt), state), tally
 
 
 class _Stepwise(BatchedScheme):

@@ -21,6 +21,7 @@ from .._expression.timed import at_time
 from .._formulas.formula import Formula
 from .._maps.gridded import Gridded, shared_span
 from .._models.models import bounds_of, named_params
+from .._models.reactions import Reactions
 from .._noise.amplitude import Amplitude
 from .._problems.problem import Intervals, Problem
 from .._random.tally import Tally
@@ -208,6 +209,8 @@ def discretize(problem: Problem, *, n: Intervals | None = None, dt: float | None
     By default that is dx² / diffusivity, or less where LTE needs that.
     """
     posed = pose(problem, n, None)
+    if problem.events or isinstance(problem.model, Reactions):
+        raise ValueError("discretize knows neither events nor Reactions; use jaxlte.Stepper.")
     speeds = jax.tree.leaves(
         problem.velocity, is_leaf=lambda x: isinstance(x, Gridded | Formula | ByName)
     )

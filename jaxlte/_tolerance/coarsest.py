@@ -10,6 +10,7 @@ from .._analysis.posed import PosedProblem, pose
 from .._domains.domain import Domain
 from .._domains.grid_space import OutsideError
 from .._domains.start_means import cell_means, jumps
+from .._ensemble.event_steps import steps_for_conditions, steps_meeting_events
 from .._ensemble.options import CallOptions
 from .._ensemble.schedule import step_count
 from .._maps.gridded import changed
@@ -98,7 +99,10 @@ def coarsest(
         species = len(posed.domain.species)
         if is_fine or Size(shape, math.ceil(natural), False, species).finer().work > most_work:
             check_precision(posed.analysis, error_model)
-            return Size(shape, _steps(error_model, options, natural), is_given, species), is_fine
+            steps = steps_meeting_events(
+                posed, options, _steps(posed, error_model, options, natural)
+            )
+            return Size(shape, steps, is_given, species), is_fine
         count *= 2
 
 
@@ -121,9 +125,12 @@ def _is_fine(
     return not complaints_of_grid(posed, error_model)
 
 
-def _steps(error_model: ErrorModel, options: CallOptions, natural: float) -> int:
+def _steps(
+    posed: PosedProblem, error_model: ErrorModel, options: CallOptions, natural: float
+) -> int:
     request = Request(traits_of(options.scheme))
     least = int(choose_steps(error_model, request, step_count(np.float64(natural), 1.0)).steps)
+    least = max(least, steps_for_conditions(posed, error_model) // 4)
     # A few more, if they land on the saved times. Those laid along a forcing stay as they are.
     counts = np.arange(least, least + (1 if error_model.forcings else min(least // 4, 256) + 1))
     places = counts[:, None] * _saves(options)

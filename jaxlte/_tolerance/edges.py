@@ -10,6 +10,7 @@ from .._analysis.posed import local_inputs
 from .._coefficients.varying import is_number
 from .._core.tracing import to_working
 from .._domains.domain import Domain
+from .._ensemble.event_steps import steps_meeting_events
 from .._ensemble.run import PreparedRun
 from .._expression.timed import depends_on_time
 from .._resolution.error_sources import error_model_of
@@ -30,7 +31,8 @@ def steps_meeting_jumps(run: PreparedRun, least: int) -> int:
     The levels share the ends of their steps, so a jump near one is moved there on all of them.
     """
     counts = least + np.arange(min(least // 2, _MOST_CANDIDATES) + 1)
-    return int(counts[jump_errors(run, counts).argmin()])
+    best = int(counts[jump_errors(run, counts).argmin()])
+    return steps_meeting_events(run.builder.posed, run.options, best)
 
 
 @np.errstate(all="ignore")

@@ -63,7 +63,8 @@ class Ladder:
         size = self.coarsest.coarser()
         if len(self.rungs) != 3 or size.is_grid_given or min(size.n) < 4 or size.steps < 4:
             return False
-        if depends_on_time(self.rungs[0].run.job.parts):
+        run = self.rungs[0].run
+        if depends_on_time(run.job.parts) or run.builder.domain.problem.events:
             return False  # its steps would not meet the jumps
         try:
             self.rungs.append(self._rung(size))

@@ -12,10 +12,12 @@ from .._calls.long_runs import check_out, saved
 from .._core import checks
 from .._core.atomic import PathLike
 from .._core.tracing import is_staging, numpy_rules
+from .._ensemble.by_path_plan import posed_and_planned
 from .._ensemble.layout import Devices, Layout, resolve_devices
 from .._ensemble.options import CallOptions
 from .._ensemble.progress import progress_bar
 from .._ensemble.schedule import Times
+from .._models.reactions import Reactions
 from .._problems.problem import (
     LATTICE,
     Intervals,
@@ -29,6 +31,7 @@ from .._resolution.warning import warn
 from .._results.answer import Answer
 from .._results.runs import Source
 from .._results.settings import describe_run
+from .._schemes.splitting import Strang
 from .climb import Clock, climb, excuse
 from .coarsest import Size, coarsest, with_averaged_start
 from .error_bound import Bound, Entries
@@ -78,6 +81,12 @@ def solve(
     tolerance = checks.positive("tolerance", tolerance)
     _check(problem, fn, options, is_given)
     check_out(out)
+    if isinstance(problem.model, Reactions):
+        # All levels take one law.
+        by_default = options.replace(scheme=Strang())
+        options = options.replace(
+            scheme=Strang(posed_and_planned(problem, by_default, {})[1].reaction)
+        )
     chosen = resolve_devices(options.devices)
     clock = Clock(Layout(chosen, len(chosen) > 1), checks.positive("max_seconds", max_seconds))
     # Room for the first paths of three levels.

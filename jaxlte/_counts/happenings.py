@@ -1,0 +1,177 @@
+"""The events of a run, on amounts or on whole numbers."""
+
+import functools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, UInt32
+
+from .._analysis.actions import Action, Reader
+from .._analysis.posed import PosedProblem
+from .._core import bits
+from .._core.bounds import Bounds
+from .._core.checks import is_within
+from .._core.shapes import Fields, Keys
+from .._core.side_by_side import anywhere
+from .._core.tracing import Numeric, numpy_rules, refuse_gradient, varying_like
+from .._domains.species_domain import onto_bounds
+from .._expression.timed import at_time
+from .._random.streams import Stream
+from .._random.tally import BAD_EVENT, ENDLESS_EVENTS, OVERFLOW, blaming, fault, first_of
+from .._random.whole_draws import binomial
+from .census import Census
+
+Faults = UInt32[Array, " paths"]
+Truths = list[Bool[Array, "*nodes paths"]]  # of each condition
+
+# By this share of the run a step may end before an event's time, and still be taken to end on it.
+_SLACK = 1e-5
+_MOST_ROUNDS = 100
+_NO_GRADIENT = "an event with `when` makes the paths jump, so their derivative would be biased."
+
+
+class Happenings(eqx.Module):
+    """Events in their order. The state has the species first; with a census it holds counts."""
+
+    actions: tuple[Action, ...]
+    times: tuple[Numeric, ...]  # of each
+    reader: Reader
+    is_free: Numeric
+    slack: Numeric
+    census: Census | None
+    bounds: tuple[Bounds, ...] = eqx.field(static=True)
+    has_opening: bool = eqx.field(static=True)  # whether any may happen at t = 0
+
+    @classmethod
+    @numpy_rules()
+    def of(cls, posed: PosedProblem, census: Census | None = None) -> "Happenings | None":
+        domain, events = posed.domain, posed.domain.problem.events
+        if not events:
+            return None
+        actions = tuple(Action.of(event, domain) for event in events)
+        used = frozenset().union(*(action.event.used for action in actions))
+        return cls(
+            actions,
+            tuple(np.array(event.at) for event in events),
+            Reader.of(domain, posed.analysis.local, used),
+            domain.with_species_first(domain.is_free)[..., None],
+            _SLACK * (posed.span[1] - posed.span[0]),
+            census,
+            posed.analysis.box.bounds,
+            any(event.when or 0 in event.at for event in events),
+        )
+
+    @property
+    def watched(self) -> list[int]:
+        """Those that have a condition."""
+        return [k for k, action in enumerate(self.actions) if action.event.when]
+
+    def held(self, t: Numeric) -> "Happenings":
+        return at_time(self, t)
+
+    def truths(self, state: Fields | Sequence[Array]) -> Truths:
+        return [self._truth(k, state) for k in self.watched]
+
+    def opening(self, keys: Keys, state: Fields, t: Numeric) -> tuple[Fields, Faults]:
+        """Only a run from t = 0 has one: any other goes on from a field after its events."""
+        if not self.has_opening:
+            return state, jnp.zeros(keys.shape, jnp.uint32)
+        were = [truth & (t > 0) for truth in self.held(t).truths(state)]
+        return self.after(keys, state, were, [(x == 0).any() & (t == 0) for x in self.times], t)
+
+    def due(self, start: Numeric, stop: Numeric) -> list[Array]:
+        """Whether each has a time in this step."""
+        slack = jnp.minimum(self.slack, (stop - start) / 2)
+        return [((start + slack < x) & (x <= stop + slack)).any() for x in self.times]
+
+    def after(
+        self, keys: Keys, state: Fields, were: Truths, due: list[Array], t: Numeric
+    ) -> tuple[Fields, Faults]:
+        """Those that are due at the time `t`, and then those whose condition has turned true."""
+        here, faults = self.held(t), varying_like(jnp.zeros(keys.shape, jnp.uint32), keys, state)
+        for k in (k for k, times in enumerate(self.times) if times.size):
+            state, faults = here._if_any(k, due[k], bits.branched(keys, k), state, faults)
+        state, more = here.settled(bits.branched(keys, len(self.times)), state, were)
+        return state, first_of(faults, more)
+
+    def settled(self, keys: Keys, state: Fields, were: Truths) -> tuple[Fields, Faults]:
+        """One event may turn another's condition true, so they go on until none has."""
+        faults = jnp.zeros(keys.shape, jnp.uint32)
+        if not were:
+            return state, faults
+
+        def pending(state: Fields, were: Truths) -> Array:
+            turned = (now & ~was for now, was in zip(self.truths(state), were, strict=True))
+            return functools.reduce(jnp.logical_or, turned)
+
+        def round(
+            carry: tuple[Array, Fields, Truths, Faults],
+        ) -> tuple[Array, Fields, Truths, Faults]:
+            number, state, were, faults = carry
+            truths = []
+            for k, was in zip(self.watched, were, strict=True):
+                truths.append(self._truth(k, state))
+                fresh = bits.branched(keys, number * len(self.actions) + k)
+                state, faults = self._if_any(k, truths[-1] & ~was, fresh, state, faults)
+            # An event that has made its own condition false is ready again.
+            truths = [a & b for a, b in zip(truths, self.truths(state), strict=True)]
+            return number + 1, state, truths, faults
+
+        start = jnp.uint32(0), refuse_gradient(state, _NO_GRADIENT), were, faults
+        _, state, were, faults = lax.while_loop(
+            lambda x: anywhere(pending(x[1], x[2])) & (x[0] < _MOST_ROUNDS),
+            round,
+            varying_like(start, state, keys),
+        )
+        return state, first_of(faults, fault(ENDLESS_EVENTS, _of_path(pending(state, were))))
+
+    def _amounts(self, state: Fields | Sequence[Array]) -> list[Array]:
+        census = self.census
+        return [
+            row if census is None else row.astype(census.sizes.dtype) / census.sizes
+            for row in state
+        ]
+
+    @numpy_rules()
+    def _truth(self, k: int, state: Fields | Sequence[Array]) -> Array:
+        value = self.actions[k].event.when.of(self.reader.names(self._amounts(state)))  # type: ignore[union-attr]
+        return jnp.broadcast_to((value != 0) & self.is_free.any(axis=0), state[0].shape)
+
+    @numpy_rules()
+    def _if_any(
+        self, k: int, fires: Array, keys: Keys, state: Fields, faults: Faults
+    ) -> tuple[Fields, Faults]:
+        def happened() -> tuple[Fields, Faults]:
+            new, is_bad = self._changed(self.actions[k], keys, state)
+            is_met = fires & self.is_free
+            more = blaming(BAD_EVENT, k, _of_path(is_bad & is_met))
+            if self.census is not None:
+                more = first_of(more, fault(OVERFLOW, _of_path((new < 0) & is_met)))
+            return jnp.where(is_met, new, state), first_of(faults, more)
+
+        return lax.cond(anywhere(fires), happened, lambda: (state, faults))
+
+    def _changed(self, action: Action, keys: Keys, state: Fields) -> tuple[Fields, Array]:
+        """The new state, and where it has left the bounds."""
+        u, transfer = jnp.stack(self._amounts(state)), action.event.transfer
+        if self.census is not None and transfer is not None:
+            chance = action.chance(self.reader, u)
+            moved = binomial(
+                Stream.over(keys, chance), 0, state[transfer.source], chance, 1 - chance
+            )
+            return action.transferred(state, moved), jnp.isnan(chance)
+        rows = zip(action(self.reader, keys, u), self.bounds, strict=True)
+        new = jnp.stack([onto_bounds(row, bounds) for row, bounds in rows])
+        limits = np.transpose(self.bounds).reshape(2, -1, *[1] * (u.ndim - 1))
+        # The Euler schemes may have left the bounds by themselves.
+        is_bad = ~is_within(new, limits) & is_within(u, limits)
+        if self.census is None:
+            return new, is_bad
+        return jnp.where(new == u, state, self.census.rounded(bits.branched(keys, 0), new)), is_bad
+
+
+def _of_path(flags: Array) -> Array:
+    return flags.any(axis=tuple(range(flags.ndim - 1)))
