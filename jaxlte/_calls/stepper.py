@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Key, PRNGKeyArray, ScalarLike
 
-from .._analysis.posed import pose
+from .._analysis.actions import cell_sizes
+from .._analysis.posed import PosedProblem, pose
 from .._coefficients.by_path import is_timed_otherwise, path_count
 from .._core import bits, checks
 from .._core.compiler import compiled
@@ -41,9 +42,10 @@ from .._gradients.traced import run_span
 from .._maps.gridded import shared_span
 from .._models.faces import POOL_SLACK, Pool
 from .._models.models import bounds_of, species_of
+from .._models.reactions import Reactions
 from .._problems.problem import Intervals, Problem
 from .._random.tally import BAD_STATE, BAD_TIMES, fault, raise_faults
-from .._resolution.warning import warn_if, withheld
+from .._resolution.warning import warn, warn_if, withheld
 from .._schemes.scheme import Scheme
 
 Paths = Float[Array, "paths *field"]
@@ -91,6 +93,7 @@ class Stepper:
         # Built now, so that a step which the scheme refuses is refused here.
         job = self._prepared(self.dt, self._plan.steps, path_count(problem) or 1, self._mode()).job
         self._is_timed = is_timed_otherwise(job) or shared_span(problem) is not None
+        _check_digits(posed)
         self._is_timed |= any(event.at for event in problem.events)
 
     @property
@@ -267,9 +270,9 @@ class Stepper:
             )
 
         is_beyond = t1 > self._horizon * (1 + 1e-5)
-        warn = functools.partial(warn_if, is_beyond, message, t1, is_fatal=self._options.dt is None)
+        tell = functools.partial(warn_if, is_beyond, message, t1, is_fatal=self._options.dt is None)
         # A call to the host in every `advance` would slow a loop.
-        return jax.lax.cond(is_beyond, warn, lambda: False) if known(t1) is None else warn()
+        return jax.lax.cond(is_beyond, tell, lambda: False) if known(t1) is None else tell()
 
     @functools.cached_property
     def _horizon(self) -> float:
@@ -290,6 +293,17 @@ class Stepper:
                 return horizon
             horizon = longer
         return np.inf
+
+
+def _check_digits(posed: PosedProblem) -> None:
+    """Between two calls the counts are amounts in the working precision."""
+    if isinstance(posed.domain.problem.model, Reactions) and working_dtype() == np.float32:
+        most = known(cell_sizes(posed.domain).max() * posed.analysis.reach[1].max(), 0)
+        if most > 2**22:
+            warn(
+                f"a cell may hold {most:.2g} individuals, and float32 rounds so many between two "
+                "calls of advance, so sums are not kept exactly. Enable float64 (jax_enable_x64)."
+            )
 
 
 def _precision(*times: Any) -> float:

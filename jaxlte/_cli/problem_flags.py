@@ -14,6 +14,7 @@ from .. import presets
 from .._coefficients.by_node import NodeNames
 from .._coefficients.varying import Params, as_unshadowed
 from .._core.bounds import Bounds
+from .._files.sbml import read_sbml
 from .._formulas.tokens import tokenize
 from .._formulas.typed_equations import parse_equations
 from .._maps.grid import COORDINATES, Grid
@@ -21,12 +22,15 @@ from .._maps.gridded import Gridded
 from .._models.coupled import Coupled
 from .._models.custom import CustomModel
 from .._models.models import Model, named_params, species_of
+from .._models.reactions import Reactions
 from .._models.species import Names, for_each, naming
 from .._problems.boundaries import CONDITIONS, Condition, face_names
 from .._problems.correlation import Matern
+from .._problems.event import Event
 from .._problems.movement import Transport
 from .._problems.network import Network
 from .._problems.problem import Intervals, Problem, default_boundary, grid_of
+from .count_flags import event_option, events_from, has_reactions, with_params
 from .flags import Listed, stacked
 from .movement_flags import diffusivities, velocities
 from .network_flags import (
@@ -45,15 +49,28 @@ PRESETS: dict[str, Callable[..., Problem]] = {
 _WALLS = CONDITIONS | {"inflow": CONDITIONS["neumann"]}
 _VARYING = "a number, a formula or a map's file"
 
+
+class _ModelName(click.Choice):
+    """A name, or an SBML file."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return value if _is_sbml(value) else super().convert(value, param, ctx)
+
+
+def _is_sbml(name: str | None) -> bool:
+    return str(name).lower().endswith((".xml", ".sbml"))
+
+
 problem_options = stacked(
-    click.argument("model", type=click.Choice([*PRESETS, "custom"]), required=False),
+    click.argument("model", type=_ModelName([*PRESETS, "custom"]), required=False),
     click.option("--gamma", type=float, help="Nagumo's threshold.  [default: 0.25]"),
     click.option("--drift", help="A custom model's f, as a formula in u, x, y, z and t."),
     click.option("--diffusion", help="A custom model's g, as a formula in u."),
     click.option(
         "--equations",
         metavar="FILE",
-        help="A model of several species, with lines like dS = -b S I dt - sqrt(b S I) dW. "
+        help="A model of several species, with lines like dS = -b S I dt - sqrt(b S I) dW, "
+        "or like S + I -> 2 I : b S I. "
         "--bounds, --u0, --diffusivity, --velocity and --boundary then also take SPECIES=VALUE, "
         "repeatably.",
     ),
@@ -95,6 +112,7 @@ problem_options = stacked(
         "[default: density on 0,inf, else share]",
     ),
     network_options,
+    event_option,
     click.option(
         "--mask", help="True inside: a formula, a map's file, or valid:FILE for where it has data."
     ),
@@ -126,6 +144,7 @@ def build_problem(
     network: str | None,
     sizes: str | None,
     undirected: bool,
+    event: tuple[str, ...],
     **model_options: Any,
 ) -> Problem:
     ndim = len(length or [1])
@@ -133,14 +152,19 @@ def build_problem(
     if links is None and model_options["model"] in PRESETS:
         links = PRESETS[model_options["model"]]().network
     nodes = None if links is None else links.names
-    formulas = [*correlation, *u0, *diffusivity, *velocity, *boundary, mask or ""]
+    formulas = [*correlation, *u0, *diffusivity, *velocity, *boundary, *event, mask or ""]
     model, preset = _model(ndim, nodes, formulas, **model_options)
-    names = species_of(model) or ()
+    if isinstance(model, Reactions) and links is None and not (boundary or length):
+        links = Network.single()
+    names, events = (
+        species_of(model) or (),
+        [*(preset.events if preset else ()), *events_from(event)],
+    )
     if links is not None:
         refuse_grid_options(
             boundary=boundary, length=length, mask=mask, correlation=correlation, velocity=velocity
         )
-        return _on_network(model, preset, links, u0, diffusivity, transport, calculus)
+        return _on_network(model, preset, links, u0, diffusivity, transport, calculus, events)
     start, starts = one_each("--u0", u0, names, is_needed=preset is None)
     if not u0 and preset is None:
         raise ValueError("a custom model needs --u0: a number, a formula in x, or a file.")
@@ -158,6 +182,7 @@ def build_problem(
         mask=None if mask is None else varying("--mask", mask, ndim),
         correlation=_correlations(correlation, model),
         calculus=calculus,  # type: ignore[arg-type]
+        events=events,
     )
     if preset is not None and not u0:
         return problem(preset.u0)
@@ -186,6 +211,7 @@ def _on_network(
     diffusivity: Sequence[str],
     transport: Transport,
     calculus: Any,
+    events: Sequence[Event],
 ) -> Problem:
     """A preset's u0 stays where it is a number, or is for this very network."""
     names, nodes = species_of(model) or (), network.names
@@ -204,6 +230,7 @@ def _on_network(
         calculus=calculus,
         transport=transport,
         network=network,
+        events=events,
     )
 
 
@@ -245,6 +272,12 @@ def _model(
         strength["noise"] = _at_nodes("--noise", [noise], nodes, "noise")
     elif noise is not None:
         strength["noise"] = varying("--noise", noise, ndim)
+    if _is_sbml(model):
+        others = custom | strength | {"equations": equations, "bounds": bounds or None}
+        for name in (name for name, value in others.items() if value is not None):
+            raise ValueError(f"an SBML file gives the whole model; drop --{name}.")
+        read = read_sbml(str(model))
+        return with_params(read, params), read
     if equations is not None:
         stray = [f"--{name}" for name, value in custom.items() if value is not None]
         if stray := stray + [str(model)] * (model in PRESETS):
@@ -279,6 +312,13 @@ def _coupled(
     other_formulas: Sequence[str],
 ) -> Coupled:
     text = read_equations(file)
+    if has_reactions(text):
+        if bounds or strength:
+            raise ValueError(
+                "reactions have their own bounds and noise; drop --bounds and --noise."
+            )
+        check_parameters(params, {t.text for x in (text, *other_formulas) for t in tokenize(x)})
+        return Reactions(text, params)
     try:
         typed = parse_equations(text, params)
     except ValueError as error:

@@ -46,8 +46,8 @@ class Channels(eqx.Module):
         tests = (counts[row] >= count for row, count in channel.needs)
         is_possible = functools.reduce(jnp.logical_and, tests, jnp.ones(counts[0].shape, bool))
         rate, is_free = rate * self.census.sizes, self.census.is_free
-        if counts[0].dtype != jnp.int32:  # a trial has fractions of individuals
-            return jnp.where(is_free & (rate > 0), rate, 0), is_free & is_possible & (rate < 0)
+        if counts[0].dtype != jnp.int32:  # a trial has fractions of individuals, and no faults
+            return jnp.where(is_free & (rate > 0), rate, 0), jnp.zeros_like(is_possible)
         # In an empty cell b S I / N is 0 / 0, which is no fault.
         is_bad = is_free & ((rate < 0) | jnp.where(is_possible, ~(rate < jnp.inf), rate > 0))
         return jnp.where(is_free & is_possible & ~is_bad, rate, 0), is_bad

@@ -41,7 +41,7 @@ class Direct(Reaction):
     events: Happenings | None
 
     @numpy_rules()
-    def __call__(self, keys: Keys, u: Counts, share: Numeric = 1.0) -> tuple[Counts, Tally]:
+    def __call__(self, keys: Keys, u: Counts) -> tuple[Counts, Tally]:
         stream, count = Stream.over(keys, u[0]), len(self.channels.each)
 
         def is_busy(lanes: _Lanes) -> Array:
@@ -57,7 +57,7 @@ class Direct(Reaction):
             )
             return lanes._replace(spent=jnp.zeros_like(left)), left - lanes.spent
 
-        left, tally = jnp.full(u.shape[1:], share * self.dt), Tally.zero(keys.shape)
+        left, tally = jnp.full(u.shape[1:], self.dt), Tally.zero(keys.shape)
         start = _Lanes(jnp.uint32(0), list(u), 0 * left, jnp.zeros_like(u[0]), tally.faults)
         start = varying_like((start, left), u, keys, self)
         lanes = lax.while_loop(lambda carry: is_busy(carry[0]), lap, start)[0]

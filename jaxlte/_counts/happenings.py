@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -44,10 +45,14 @@ class Happenings(eqx.Module):
     census: Census | None
     bounds: tuple[Bounds, ...] = eqx.field(static=True)
     has_opening: bool = eqx.field(static=True)  # whether any may happen at t = 0
+    # False in a trial, whose runs with different steps must draw alike.
+    is_random: bool = eqx.field(static=True, default=True)
 
     @classmethod
     @numpy_rules()
-    def of(cls, posed: PosedProblem, census: Census | None = None) -> "Happenings | None":
+    def of(
+        cls, posed: PosedProblem, census: Census | None = None, is_random: bool = True
+    ) -> "Happenings | None":
         domain, events = posed.domain, posed.domain.problem.events
         if not events:
             return None
@@ -62,6 +67,7 @@ class Happenings(eqx.Module):
             census,
             posed.analysis.box.bounds,
             any(event.when or 0 in event.at for event in events),
+            is_random,
         )
 
     @property
@@ -111,14 +117,16 @@ class Happenings(eqx.Module):
             carry: tuple[Array, Fields, Truths, Faults],
         ) -> tuple[Array, Fields, Truths, Faults]:
             number, state, were, faults = carry
-            truths = []
-            for k, was in zip(self.watched, were, strict=True):
-                truths.append(self._truth(k, state))
-                fresh = bits.branched(keys, number * len(self.actions) + k)
-                state, faults = self._if_any(k, truths[-1] & ~was, fresh, state, faults)
-            # An event that has made its own condition false is ready again.
-            truths = [a & b for a, b in zip(truths, self.truths(state), strict=True)]
-            return number + 1, state, truths, faults
+            for index, k in enumerate(self.watched):
+                truth, fresh = (
+                    self._truth(k, state),
+                    bits.branched(keys, number * len(self.times) + k),
+                )
+                state, faults = self._if_any(k, truth & ~were[index], fresh, state, faults)
+                # A condition that this has made false is ready again.
+                were = [*were[:index], truth, *were[index + 1 :]]
+                were = [a & b for a, b in zip(were, self.truths(state), strict=True)]
+            return number + 1, state, were, faults
 
         start = jnp.uint32(0), refuse_gradient(state, _NO_GRADIENT), were, faults
         _, state, were, faults = lax.while_loop(
@@ -163,7 +171,10 @@ class Happenings(eqx.Module):
                 Stream.over(keys, chance), 0, state[transfer.source], chance, 1 - chance
             )
             return action.transferred(state, moved), jnp.isnan(chance)
-        rows = zip(action(self.reader, keys, u), self.bounds, strict=True)
+        fixed = jax.random.wrap_key_data(0 * jax.random.key_data(keys), impl="threefry2x32")
+        rows = zip(
+            action(self.reader, keys if self.is_random else fixed, u), self.bounds, strict=True
+        )
         new = jnp.stack([onto_bounds(row, bounds) for row, bounds in rows])
         limits = np.transpose(self.bounds).reshape(2, -1, *[1] * (u.ndim - 1))
         # The Euler schemes may have left the bounds by themselves.

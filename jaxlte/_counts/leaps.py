@@ -87,13 +87,13 @@ class Leaps(Reaction):
     def kind(self) -> str:
         return "split"
 
-    def __call__(self, keys: Keys, u: Counts, share: Numeric = 1.0) -> tuple[Counts, Tally]:
-        u, culprits = self._swept(keys, u, share)
+    def __call__(self, keys: Keys, u: Counts) -> tuple[Counts, Tally]:
+        u, culprits = self._swept(keys, u)
         faults = first_of(overflown(culprits + 1), blaming_the_last(BAD_RATE, culprits))
         return u, Tally.zero(keys.shape)._replace(faults=faults)
 
     @numpy_rules()
-    def _swept(self, keys: Keys, u: Counts, share: Numeric) -> tuple[Counts, Array]:
+    def _swept(self, keys: Keys, u: Counts) -> tuple[Counts, Array]:
         """With the first reaction whose rate was bad in each lane, or -1."""
         stream = Stream.over(keys, u[0])
         order = _Draw(*(jnp.asarray(x)[self.turn.is_odd.astype(int)] for x in self.orders))
@@ -105,7 +105,7 @@ class Leaps(Reaction):
             hazard, times = lax.switch(draw.channel, branches, u)
             culprits = jnp.where(jnp.isnan(hazard) & (culprits == -1), draw.channel, culprits)
             exposure = jnp.where(draw.part == _SECOND_HALF, 2 * hazard - earlier, hazard)
-            duration = share * self.dt * jnp.where(draw.part == _WHOLE, 1, 0.5)
+            duration = self.dt * jnp.where(draw.part == _WHOLE, 1, 0.5)
             exposure = jnp.where(exposure > 0, exposure * duration, 0)
             count = self._drawn(stream, number, times, exposure, draw.is_poisson)
             is_over = (count < 0) | (count > draw.most)
@@ -142,18 +142,14 @@ class Leaps(Reaction):
 
 
 class SmoothLeaps(Leaps):
-    """The same steps on amounts, with a normal in place of each draw, for a trial of the step.
-
-    A path that meets a negative rate becomes NaN.
-    """
+    """The same steps on amounts, with a normal in place of each draw, for a trial of the step."""
 
     spreads: Numeric = eqx.field(kw_only=True)  # the factor of each path's normals
 
     @numpy_rules()
-    def __call__(self, keys: Keys, u: Fields, share: Numeric = 1.0) -> tuple[Fields, Tally]:
+    def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
         census = self.channels.census
-        counts, culprits = self._swept(keys, u * census.sizes, share)
-        new = jnp.where(culprits >= 0, jnp.nan, jnp.maximum(counts, 0) / census.sizes)
+        new = jnp.maximum(self._swept(keys, u * census.sizes)[0], 0) / census.sizes
         return jnp.where(census.is_free, new, u), Tally.zero(keys.shape)
 
     def _times(self, spare: Array, consumed: int) -> Array:

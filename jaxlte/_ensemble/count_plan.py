@@ -1,15 +1,16 @@
 """The law and the step for whole numbers: the cheaper law, at a bias below the sampling error."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._analysis.actions import cell_sizes
-from .._analysis.posed import PosedProblem
+from .._analysis.posed import PosedProblem, pose
 from .._coefficients.by_path import Sweep
-from .._core.tracing import to_working
+from .._core.tracing import enable_x64, to_working
 from .._counts.census import Census
 from .._counts.channels import Channels
 from .._counts.hops import moving_rows
@@ -35,8 +36,9 @@ from .trial_runs import MOST_WORK, TrialRuns, foldings_of
 
 # The paths whose standard error the bias is held to, at least and at most; and its share of that.
 _SAMPLES, _AIM = (2500, 10**6), 0.5
-# A trial's first path has no noise, its last have too much, and the others give the variance.
-_SPREADS = np.array([0, *[1] * 12, 3, 3, 3], float)
+_TIMES = 16
+# A trial's first path has no noise, and the others give the variance.
+_SPREADS = np.array([0, *[1] * 15], float)
 # In the time of one reaction of the exact law: each rate that it works out, a draw of the split
 # law, and the whole of a run that is too short to be worth a trial.
 _A_RATE, _A_DRAW, _BRIEF = 0.08, 5, 1e8
@@ -57,9 +59,10 @@ def plan_counts(
 ) -> CountPlan:
     """A step that is not ours to choose is warned of if it is far too long."""
     asked, costs = getattr(options.scheme, "reaction", None), _Costs.of(posed, errors)
+    asked = asked or ("exact" if _may_overshoot(posed) else None)
     samples = float(np.clip(options.samples, *_SAMPLES))
     least = max(_steps_for_pairs(posed, errors, samples), steps_for_conditions(posed, errors))
-    is_brief = costs.exact(steps) * options.samples * posed.domain.space.size <= _BRIEF
+    is_brief = costs.exact(steps) * samples * posed.domain.space.size <= _BRIEF
     is_cheaper = is_brief or costs.exact(steps) <= costs.split(max(least, steps))
     if not _needs_steps(posed) and (asked == "exact" or (asked is None and is_cheaper)):
         return CountPlan("exact")
@@ -74,7 +77,7 @@ def plan_counts(
         factor = max(factor, math.ceil(min(foldings_of(errors) * samples**0.25, most) / steps))
     needed = steps * factor
     exact = costs.exact(needed if _needs_steps(posed) else steps)
-    kind = asked or ("exact" if trial.overshoots or exact <= costs.split(needed) else "split")
+    kind = asked or ("exact" if exact <= costs.split(needed) else "split")
     if kind == "exact" and not _needs_steps(posed):
         return CountPlan(kind)
     if trial.excess > 1 / _AIM and chooses_step and kind == "split":
@@ -126,13 +129,27 @@ def _rates(
 
 def _steps_for_pairs(posed: PosedProblem, errors: ErrorModel, samples: float) -> int:
     """A trial on amounts does not see the error in what single individuals do."""
-    field, size = posed.analysis.equation.fields[0], float(cell_sizes(posed.domain).min())
-    few = np.ones(len(field.species))
-    for row, count in (need for x in field.channels for need in x.needs):  # type: ignore[attr-defined]
-        few[row] = max(few[row], count)
+    few, size = _fewest(posed), float(cell_sizes(posed.domain).min())
     rate = abs(_rates(posed, (few + 1) / size, size) - _rates(posed, few / size, size)).max()
     hopping = 2 * errors.hops.sum(axis=1).max()
     return math.ceil(errors.duration * (rate * (rate + hopping) / 12 / _AIM * samples**0.5) ** 0.5)
+
+
+def _may_overshoot(posed: PosedProblem) -> bool:
+    """Whether a leap could pass the value at which a rate such as X (1 - X/K) ends."""
+    states, size = posed.analysis.trajectories.states, float(cell_sizes(posed.domain).min())
+    few, reach = _fewest(posed) / size, 6 * (states / size) ** 0.5
+    around = (np.maximum(states + side * reach, few) for side in (-1, 1))
+    return any((_rates(posed, x, size) < 0).any() for x in around)
+
+
+def _fewest(posed: PosedProblem) -> np.ndarray:
+    """The individuals of each species with which every reaction can happen."""
+    field: Any = posed.analysis.equation.fields[0]
+    few = np.ones(len(field.species))
+    for row, count in (need for x in field.channels for need in x.needs):
+        few[row] = max(few[row], count)
+    return few
 
 
 class _Costs(NamedTuple):
@@ -171,9 +188,14 @@ class _Trial:
     def __init__(
         self, posed: PosedProblem, options: CallOptions, steps: int, samples: float
     ) -> None:
-        self._posed, self._steps, self._samples = posed, steps, samples
-        self._options = options.replace(scheme=Strang(), ts="all")
-        self.overshoots = False  # into values where a rate is negative
+        self._steps, self._samples = steps, samples
+        # Float32 would lose a fraction of an individual beside millions.
+        with enable_x64(True), warnings.catch_warnings(action="ignore"):
+            self._posed = pose(posed.domain.problem, options.n, posed.span, options.averages_start)
+        # A stepper is stopped at any time, and a run may be extended.
+        saves = options.ts if isinstance(options.ts, tuple) else ()
+        ts = np.union1d(saves, np.linspace(options.t0, options.t1, _TIMES + 1)[1:])
+        self._options = options.replace(scheme=Strang(), ts=ts)
         self.excess = 0.0  # of the bias over its aim
 
     def is_affordable(self, factor: int) -> bool:
@@ -182,12 +204,13 @@ class _Trial:
 
     def _means(self, factor: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The bias, the mean and the variance of the counts at each node, and of their totals."""
-        runs = TrialRuns(self._posed, self._options, self._steps * factor, _SmoothBuilder)
-        cells = np.broadcast_to(self._posed.domain.space.cells, self._posed.domain.space.shape)
-        coarse, fine = (runs.paths(runs.saves, k, len(_SPREADS)) * cells.ravel() for k in (1, 2))
-        self.overshoots = bool(np.isnan(coarse).any())
+        space, count = self._posed.domain.space, len(_SPREADS)
+        cells = np.broadcast_to(space.cells, space.shape).ravel()
+        with enable_x64(True):
+            runs = TrialRuns(self._posed, self._options, self._steps * factor, _SmoothBuilder)
+            coarse, fine = (runs.paths(runs.saves, k, count) * cells for k in (1, 2))
         coarse, fine = (np.append(x, x.sum(-1, keepdims=True), -1) for x in (coarse, fine))
-        mean, variance = fine[0], np.nan_to_num(fine[_SPREADS == 1].var(axis=0))
+        mean, variance = fine[0], np.nan_to_num(fine[1:].var(axis=0))
         # The moves scatter too, and a count cannot scatter by less than single individuals do.
         variance += np.minimum(mean, 0.25)
         variance[..., :-1] += 0.1 * mean[..., :-1] * bool(moving_rows(self._posed.domain))
@@ -197,9 +220,7 @@ class _Trial:
         has_conditions = any(event.when for event in self._posed.domain.problem.events)
         while True:
             bias, mean, variance = self._means(factor)
-            # Float32 rounds the trial itself, and more so in many steps.
-            rounding = 2e-7 * (10 + (self._steps * factor) ** 0.5)
-            least = (_LEAST_UNDER_CONDITIONS if has_conditions else rounding) * mean
+            least = (_LEAST_UNDER_CONDITIONS if has_conditions else 1e-7) * mean
             allowed = _AIM * (variance / self._samples + self._samples**-2) ** 0.5 + least
             self.excess = float(np.nan_to_num(bias / allowed).max())
             needed = min(math.ceil(factor * min(1.2 * self.excess, 64) ** 0.5), most)

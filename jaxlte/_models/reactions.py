@@ -123,7 +123,7 @@ class Reactions(Coupled):
         self.limits = ((0.0, np.inf),) * len(names)
         self._as_built = AsBuilt()
         self._as_built = AsBuilt(tuple(map(known, self._equation().numbers)))
-        if known(self.params) is not None:
+        if known([self.params]) is not None:
             _check_reactants(self.f, without_maps(self.params))
 
 

@@ -23,6 +23,7 @@ from .._random.tally import Tally, first_of
 from .._reaction.choice import Kind
 from .matched import Matched
 from .names import scheme_name
+from .noiseless_builder import NoiselessBuilder
 from .part_builder import PartBuilder
 from .scheme import BatchedScheme, Stage, whole_step
 from .splitting import LTE, Strang
@@ -48,7 +49,8 @@ class WithEvents(Opening):
     has_species_axis: bool = eqx.field(static=True)
 
     def build(self, lattice: PartBuilder) -> PyTree:  # type: ignore[override]
-        return self.inner.build(lattice), Happenings.of(lattice.posed), lattice.walls()
+        events = Happenings.of(lattice.posed, is_random=not isinstance(lattice, NoiselessBuilder))
+        return self.inner.build(lattice), events, lattice.walls()
 
     def _by_species(self, u: Fields) -> Fields:
         return u if self.has_species_axis else u[None]

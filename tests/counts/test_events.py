@@ -155,7 +155,7 @@ def test_solve_keeps_its_bound():
 
 @pytest.mark.usefixtures("unoptimised")
 def test_a_timed_event_has_derivatives_and_a_condition_has_none():
-    options = {"wrt": "share", "samples": 2, "key": KEY}
+    options = {"wrt": "share", "samples": 4, "key": KEY}
     found = lte.gradient(growth(lte.Event("share u", at=0.5)), jnp.sum, **options)
     assert np.ravel(found.gradient["share"]) == pytest.approx(math.exp(0.1), rel=1e-4)
     with pytest.raises(ValueError, match="`when`"):

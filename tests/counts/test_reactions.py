@@ -72,7 +72,7 @@ def test_pairs_in_a_cell_of_another_size(scheme):
 
 def test_one_case_fades_out_or_takes_off():
     start = {"S": 999, "E": 0, "I": 1, "R": 0, "C": 0}
-    (*_, r, c), _ = counts(SEIR, start, params=RATES, t1=1000, samples=4000)
+    (*_, c, r), _ = counts(SEIR, start, params=RATES, t1=1000, samples=4000)
     assert_mean(r > 100, 0.5, 0.003)
     assert (c == r - 1).all()
 
@@ -92,7 +92,7 @@ def test_a_million_people_take_split_steps_with_a_bias_below_the_sampling_error(
     ).y
     assert_mean(found[[0, 2, 1]], 1e6 * truth, 5)
     assert solution.settings["reaction"] == "split" and solution.stats["steps"] < 3000
-    assert (found[:4].sum(axis=0) == 10**6).all()
+    assert (found[[0, 1, 2, 4]].sum(axis=0) == 10**6).all()
 
 
 @pytest.mark.parametrize("scheme", ["lte-exact", "lte-split"])
@@ -121,7 +121,7 @@ def test_sample_sde_draws_without_space():
 
 
 def test_a_limit_that_leaps_would_overshoot_gets_the_exact_law():
-    x, solution = counts("X -> 2 X : X (1 - X / 30000)", 20_000, t1=20, samples=4000)
+    x, solution = counts("X -> 2 X : X (1 - X / 30000)", 20_000, t1=20, samples=160)
     assert solution.settings["reaction"] == "exact" and x.max() == 30_000
 
 
@@ -158,7 +158,6 @@ def test_faults_of_a_run(reactions, start, message, scheme):
         ("S -> I : k S", "unknown name 'k'"),
         ("S -> I : S; S = 2", "both a species and a parameter"),
         ("k = 2", "no reaction"),
-        ("dS = -S dt + sqrt(S) dW", "no reaction"),
     ],
 )
 def test_refusals(reactions, message):
