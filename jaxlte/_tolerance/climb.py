@@ -83,7 +83,10 @@ def climb(ladder: Ladder, tolerance: float, clock: Clock) -> tuple[Bound, Entrie
         if (error <= aim).all():
             return found, error, 0.0
         best, left = plan(found, hidden, costs, aim - ladder.rounding), clock.left(ladder)
-        if _expand_controls(ladder, best, clock.compiling_control, left):
+        # Even when time is up, as a forecast without the control may be a hundred times too long.
+        if _expand_controls(
+            ladder, best, clock.compiling_control, max(left / 4, clock.consolation)
+        ):
             continue
         # No control helps a statistic that counts, so its paths are most of the cost.
         is_counted = ladder.rungs[0].is_noisy and not ladder.rungs[0].responses.to_free.all()
@@ -129,7 +132,7 @@ def _first_levels(ladder: Ladder, tolerance: float, clock: Clock) -> float:
     return 0.0
 
 
-def _expand_controls(ladder: Ladder, best: Plan, compiling: float, left: float) -> bool:
+def _expand_controls(ladder: Ladder, best: Plan, compiling: float, room: float) -> bool:
     """On each level whose paths would take longer than compiling it.
 
     Before a finer level is paid for, all take it: the scatter may only have looked like a bias.
@@ -138,7 +141,7 @@ def _expand_controls(ladder: Ladder, best: Plan, compiling: float, left: float) 
         np.full(len(ladder.rungs), best.sampling.sum()) if best.more_levels else best.sampling
     )
     pairs = zip(ladder.rungs[:4], sampling, strict=False)
-    chosen = [x for x, work in pairs if compiling + x.expanding < min(work, left / 4)]
+    chosen = [x for x, work in pairs if compiling + x.expanding < min(work, room)]
     for rung in chosen:
         rung.expand()
     ladder.look_at(chosen)

@@ -161,7 +161,7 @@ def waits() -> None:
 
 
 # Tolerances that take a quarter of a minute or so.
-_TIGHT = {"valley": 0.12, "Allen-Cahn": 1.5e-4, "front": 0.006, "towns": 2e-4}
+_TIGHT = {"valley": 0.12, "Allen-Cahn": 1.5e-4, "front": 0.006, "towns": 4e-4}
 _UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 
 
