@@ -126,7 +126,7 @@ def on_nodes(tree: T, names: NodeNames | None) -> T:
         if names is None and isinstance(leaf, ByNode):
             raise ValueError(
                 f"{what} has shape {leaf.values.shape}, which only a network can take. Give single "
-                "numbers or Gridded maps, or use jax.vmap to run several values."
+                "numbers or Gridded maps. For several values use ByPath, scan or jax.vmap."
             )
         if names is None:
             return changed(leaf, labels=())

@@ -22,9 +22,9 @@ from .._maps.gridded import Gridded, maps_in
 T = TypeVar("T")
 
 UNSUPPORTED = (
-    "ByPath works in the drift and in a noise's formula, as in 's sqrt(u)', for simulate, observe, "
-    "expectation, first_passage and Stepper, without traced numbers, control or target_stderr. "
-    "For anything else, use scan or a call for each value."
+    "ByPath works in the drift and in the formula of g, as in 's sqrt(u)', but not in noise=; for "
+    "simulate, observe, expectation, first_passage and Stepper; and without traced numbers, "
+    "control or target_stderr. For anything else, use scan or a call for each value."
 )
 _SPREAD = 4
 

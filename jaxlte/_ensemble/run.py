@@ -112,7 +112,7 @@ def bind(
         )
     if (count := path_count(domain.problem)) not in (0, options.samples):
         raise ValueError(
-            f"ByPath holds {count} values, but samples is {options.samples}; give one for each."
+            f"ByPath holds {count} values, but samples is {options.samples}; pass samples={count}."
         )
     inside = domain.inside
     inside = inside if inside is None else inside.reshape(-1, *shape[1:])

@@ -135,7 +135,9 @@ def checked_times(ts: Times, t0: float, t1: float) -> tuple[float, ...] | str | 
         raise ValueError(f"ts must be a non-empty list of times, got shape {times.shape}.")
     outside = ~((times >= t0 * (1 - _ROUNDING)) & (times <= t1 * (1 + _ROUNDING)))
     if outside.any():
-        raise ValueError(f"ts holds {times[outside][0]:g}; give times from {t0:g} to t1 = {t1:g}.")
+        raise ValueError(
+            f"ts holds {times[outside][0]:g}; give times from {t0:g} to t1 = {t1:g}, or raise t1."
+        )
     if (np.diff(times) < 0).any():
         raise ValueError(f"ts must be in increasing order, got {ts!r:.80}; sort it.")
     return tuple(times.tolist())

@@ -30,6 +30,7 @@ from .._ensemble.progress import Progress
 from .._ensemble.run import PreparedRun, prepare, settings_in
 from .._ensemble.schedule import Times
 from .._ensemble.shared_journal import AnyJournal, journal_in
+from .._models.models import named_params
 from .._problems.problem import Intervals, Problem, field_shape
 from .._resolution.warning import warn
 from .._results.scans import Scan
@@ -102,6 +103,7 @@ def scan(
         plan = Plan(listed, maker.run, options.progress)
         totals, counts = _carry_out(plan, options, layout, journal or opened())
     _check_finite(plan, totals, outside=np.asarray(model_run.builder.domain.space.cells) == 0)
+    _check_fields_of_lengths(problem, points, collector, model_run.builder.domain.space.shape)
     shown = model_run if first == listed[0] else checked_run(listed[0], maker.run)[0]
     return saved(_result(shown, layout, points, plan, totals, counts, options.samples), out)
 
@@ -204,6 +206,18 @@ def _check_finite(plan: Plan, totals: dict[str, PyTree], outside: np.ndarray) ->
             f"fn is NaN or infinite for some paths at {len(faulty):,} of the points, first at "
             f"{faulty[0]}, and so is the mean there. Look in fn for 0 / 0 or the logarithm of 0"
             f"{hint}.",
+            UserWarning,
+        )
+
+
+def _check_fields_of_lengths(
+    problem: Problem, points: Points, collector: KeepMoments, nodes: tuple[int, ...]
+) -> None:
+    has_field = any(x.shape[-1:] == nodes for x in jax.tree.leaves(collector.function.shapes))
+    if has_field and "length" in points.over.keys() - named_params(problem.model).keys():
+        warn(
+            "fn returns a field, but the result's x and cells are those of the first length. "
+            "Multiply them by each length over the first.",
             UserWarning,
         )
 

@@ -25,7 +25,7 @@ from .._random.tally import raise_faults
 from .._results.fits import Calibration
 from .._schemes.scheme import Scheme
 from .observations import Observations, gather_observations
-from .ranges import Range, constrain, resolve_ranges, unconstrain
+from .ranges import Range, constrain, resolve_ranges, unconstrain, units_of
 from .sensitivity import Sensitivity, sensitivity_at
 
 if TYPE_CHECKING:
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 # The closing run, which measures the fit's sensitivity, has this many times an iteration's paths.
 _CLOSING_RUN = 16
+# The loss beyond which a model does not explain its data.
+_MISFIT = 10
 
 
 def _loss(
@@ -86,7 +88,7 @@ def calibrate(
         observed: the statistics themselves, `(len(ts), *fn(u).shape)`, with independent errors
             of size `observed_stderr`.
         optimizer: any Optax optimiser. It acts on unconstrained coordinates. The default is
-            Adam with a step that decays from 0.1.
+            Adam with a step that decays from 0.1, which for a single number is a share of its size.
         ranges: open intervals by name. Noise and diffusivity stay positive, `u0` inside the
             bounds, and Nagumo's gamma by default in (0, 1).
         samples: the paths in each of an iteration's two batches.
@@ -112,6 +114,8 @@ def calibrate(
             f"{np.count_nonzero(data.weights)} varying statistics cannot determine "
             f"{ravel_pytree(start)[0].size} numbers; return more from fn, or add times to ts."
         )
+    # A user's own learning rate is in the parameters' own units.
+    units = units_of(start) if optimizer is None else {}
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.1), b1=0.7, b2=0.9)
     if not isinstance(optimizer, optax.GradientTransformation):
@@ -123,15 +127,15 @@ def calibrate(
     @numpy_rules()  # Optax needs them
     def update(free: Values, state: Any, loss: Array, slope: Values, key: Array) -> PyTree:
         def value_fn(free: Values) -> Array:
-            return _loss(constrain(free, limits), experiment, target, key, samples)[0]
+            return _loss(constrain(free, limits, units), experiment, target, key, samples)[0]
 
-        (slope,) = jax.vjp(lambda free: constrain(free, limits), free)[1](slope)
+        (slope,) = jax.vjp(lambda free: constrain(free, limits, units), free)[1](slope)
         change, state = method.update(slope, state, free, value=loss, grad=slope, value_fn=value_fn)
         free = optax.apply_updates(free, change)
-        return free, state, constrain(free, limits)
+        return free, state, constrain(free, limits, units)
 
-    free = unconstrain(start, limits)
-    state, values = method.init(free), constrain(free, limits)
+    free = unconstrain(start, limits, units)
+    state, values = method.init(free), constrain(free, limits, units)
     keys = jax.random.split(options.key, steps + 1)
     evaluate, iterates = compiled(_loss_and_gradient, experiment.layout.platform), []
     losses: list[float] = []
@@ -172,7 +176,10 @@ def _covariance(
     sensitivity: Sensitivity, data: Observations
 ) -> Float[np.ndarray, "numbers numbers"]:
     """The data's sandwich covariance, plus the square of the distance left to the optimum."""
-    jacobian = sensitivity.jacobian
+    jacobian, misfit = (
+        sensitivity.jacobian,
+        np.mean(data.weights * (sensitivity.mean - data.mean) ** 2),
+    )
     weighted = jacobian.T * data.weights
     curvature = weighted @ jacobian
     scale = np.sqrt(np.diag(curvature))
@@ -182,7 +189,9 @@ def _covariance(
     ):
         warnings.warn(
             "the statistics do not determine all parameters, so their standard errors are inf; "
-            "change fn, add times, or fit a coarser map.",
+            "change fn, add times, or fit a coarser map."
+            + " The fit is also far from the data, so first try another start."
+            * bool(misfit > _MISFIT),
             stacklevel=3,
         )
         return np.full_like(curvature, np.inf)
@@ -193,6 +202,13 @@ def _covariance(
         warnings.warn(
             "the optimiser, not the data, limits this fit, and the standard errors include that; "
             "raise steps or samples.",
+            stacklevel=3,
+        )
+    elif misfit > _MISFIT:
+        warnings.warn(
+            f"the fit misses the data by {misfit**0.5:.2g} standard errors, where about 1 is "
+            "usual, so its own standard errors mean little. Try another start, or check the model "
+            "and the errors of the data.",
             stacklevel=3,
         )
     return from_data + np.outer(remaining, remaining)

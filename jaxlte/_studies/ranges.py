@@ -52,22 +52,32 @@ def resolve_ranges(
     return ranges
 
 
-def constrain(free: Values, ranges: dict[str, Range]) -> Values:
-    def inside(z: Array, low: float, high: float) -> Array:
+def units_of(values: Values) -> dict[str, float]:
+    """Of single numbers that are not 0. A step then changes each by a share of its size."""
+    singles = {n: x for n, x in values.items() if getattr(x, "shape", None) == ()}
+    return {name: abs(float(x)) / 2 for name, x in singles.items() if x}
+
+
+def constrain(free: Values, ranges: dict[str, Range], units: dict[str, float]) -> Values:
+    def inside(z: Array, name: str) -> Array:
+        low, high = ranges[name]
         if math.isfinite(low) and math.isfinite(high):
             return low + (high - low) * jax.nn.sigmoid(z)
         if math.isfinite(low):
             return low + jnp.exp(z)
-        return high - jnp.exp(-z) if math.isfinite(high) else z
+        if math.isfinite(high):
+            return high - jnp.exp(-z)
+        return units[name] * jnp.sinh(z) if name in units else z
 
-    return {n: jax.tree.map(lambda z, n=n: inside(z, *ranges[n]), free[n]) for n in ranges}
+    return {n: jax.tree.map(lambda z, n=n: inside(z, n), free[n]) for n in ranges}
 
 
-def unconstrain(values: Values, ranges: dict[str, Range]) -> Values:
-    def free(x: Array, low: float, high: float) -> Array:
+def unconstrain(values: Values, ranges: dict[str, Range], units: dict[str, float]) -> Values:
+    def free(x: Array, name: str) -> Array:
+        low, high = ranges[name]
         if math.isinf(low) and math.isinf(high):
-            return jnp.asarray(x)
+            return jnp.arcsinh(x / units[name]) if name in units else jnp.asarray(x)
         above = jnp.log(x - low) if math.isfinite(low) else 0
         return jnp.asarray(above - (jnp.log(high - x) if math.isfinite(high) else 0))
 
-    return {n: jax.tree.map(lambda x, n=n: free(x, *ranges[n]), values[n]) for n in ranges}
+    return {n: jax.tree.map(lambda x, n=n: free(x, n), values[n]) for n in ranges}

@@ -32,3 +32,9 @@ def test_what_has_no_single_length_is_refused():
         middle(lte.Problem(MODEL, 1.0, lte.Neumann(), mask="x < 0.7"), [1, 2])
     with pytest.raises(ValueError, match="not one number"):
         middle(lte.Problem(MODEL, 1.0, lte.Neumann(), length=(1, 1)), [1, 2])
+
+
+def test_a_field_is_warned_of_as_the_result_has_one_grid():
+    problem, over = lte.Problem(MODEL, 1.0, lte.Neumann()), {"length": [1, 2]}
+    with pytest.warns(UserWarning, match="those of the first length"):
+        lte.scan(problem, lambda u: u, over, n=4, samples=2, key=jax.random.key(0))

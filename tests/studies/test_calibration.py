@@ -79,9 +79,9 @@ def test_observed_statistics_another_optimiser_and_a_binding_range(key):
 @given(z=st.floats(-8, 8), low=st.sampled_from([-np.inf, 0.0]), high=st.sampled_from([2.0, np.inf]))
 def test_coordinates_stay_in_range_and_invert(z, low, high):
     ranges = {"k": (low, high)}
-    value = constrain({"k": jnp.float32(z)}, ranges)
+    value = constrain({"k": jnp.float32(z)}, ranges, {})
     assert low < value["k"] < high
-    assert unconstrain(value, ranges)["k"] == pytest.approx(z, abs=1e-3)
+    assert unconstrain(value, ranges, {})["k"] == pytest.approx(z, abs=1e-3)
 
 
 @pytest.mark.parametrize(
