@@ -10,6 +10,7 @@ import jax
 from benchmarks import (  # noqa: F401
     accuracy,
     card,
+    counts,
     defaults,
     derivatives,
     long_runs,

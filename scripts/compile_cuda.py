@@ -79,6 +79,7 @@ CARDS = {
     ),
     "a100": Card("major: 8", 108, 64, 1.41, 40, 1555, 40, 164),
 }
+_SEIR = "S + I -> E + I : 1e-4 S I; E -> I : E; I -> R : I"
 _FREE = {
     "parameter",
     "constant",
@@ -184,6 +185,9 @@ def cases(device: Any) -> dict[str, tuple[Callable[[Any], Any], int | None]]:
             for name, law in laws.items()
         },
         "sir": run(lte.Problem(lte.presets.sir().model, 0.5, lte.Periodic()), "matched"),
+        "reactions": run(
+            lte.Problem(lte.Reactions(_SEIR), 1e4, network=lte.Network.single()), "lte-split"
+        ),
         "gradient": (gradient, None),
     }
 

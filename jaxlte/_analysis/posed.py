@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._coefficients.by_path import ByPath, Sweep, telling_paths
@@ -137,7 +138,7 @@ def _after_events(
 
 def _acted(action: Action, reader: Reader, u: Numeric) -> Numeric:
     return action(
-        reader, jax.random.wrap_key_data(np.zeros((1, 2), np.uint32), impl="threefry2x32"), u
+        reader, jax.random.wrap_key_data(jnp.zeros((1, 2), np.uint32), impl="threefry2x32"), u
     )
 
 

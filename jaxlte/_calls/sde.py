@@ -138,7 +138,9 @@ def _counted(
         return jnp.asarray(to_working(start))
     starts = start.reshape(len(start), -1).T[..., None]
     problem = Problem(model, starts, network=Network.single())
-    us = simulate(problem, t1=float(t), samples=len(starts), key=key, dt=dt, scheme=LTE(kind)).us
+    us = simulate(
+        problem, t1=float(t), samples=len(starts), key=key, dt=dt, scheme=LTE(reaction=kind)
+    ).us
     return us[:, 0, :, 0].T.reshape(start.shape)
 
 

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from scipy import special, stats
 
+from .._calls.sde import sample_sde
 from .._models.custom import CustomModel
-from .scores import UNIFORM_MOMENTS, Draws, draw, moment_score, polynomial_score
+from .._models.reactions import Reactions
+from .scores import DRAWS, UNIFORM_MOMENTS, Draws, draw, moment_score, polynomial_score
 
 _LINE, _HALF_LINE = (-math.inf, math.inf), (0, math.inf)
 
@@ -57,6 +59,18 @@ def _papers_sampler_by_tables(repeats: int) -> float:
     return moment_score(shares, (0, 1), UNIFORM_MOMENTS)
 
 
+def _individuals(start: int, dt: float | None, repeats: int) -> float:
+    """Each of those at the start is left with the chance 1/e, and newcomers are Poisson."""
+    model, key = Reactions(f"X -> : X; -> Y : {start / 2}"), jax.random.key(5)
+    starts = np.outer([start, 0], np.ones(repeats * DRAWS))
+    draws = np.asarray(sample_sde(model, starts, 1, key=key, dt=dt), np.float64)
+    laws = stats.binom(start, 1 / math.e), stats.poisson(start / 2)
+    # Spread evenly over the chance of each value, they are uniform.
+    jitter = np.random.default_rng(0).random(draws.shape[1])
+    shares = (law.cdf(x) - jitter * law.pmf(x) for law, x in zip(laws, draws, strict=True))
+    return max(moment_score(x, (0, 1), UNIFORM_MOMENTS) for x in shares)
+
+
 # Each takes the number of times that it draws, and gives its score.
 SCORES: dict[str, Callable[[int], float]] = {
     "additive noise": partial(_polynomial, "1", _LINE, (1, -2), (1, 0, 0), 1),
@@ -73,4 +87,7 @@ SCORES: dict[str, Callable[[int], float]] = {
     "tabulated noise": partial(_polynomial, "sqrt(1 + u^2)", _LINE, (0, 0), (1, 0, 1), 0.1),
     "the paper's sampler": _papers_sampler,
     "the paper's sampler, tabulated": _papers_sampler_by_tables,
+    "reactions, exact": partial(_individuals, 12, None),
+    "reactions, split, among few": partial(_individuals, 12, 1.0),
+    "reactions, split, among many": partial(_individuals, 10**6, 1.0),
 }

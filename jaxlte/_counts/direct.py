@@ -58,8 +58,8 @@ class Direct(Reaction):
             return lanes._replace(spent=jnp.zeros_like(left)), left - lanes.spent
 
         left, tally = jnp.full(u.shape[1:], self.dt), Tally.zero(keys.shape)
-        start = _Lanes(jnp.uint32(0), list(u), 0 * left, jnp.zeros_like(u[0]), tally.faults)
-        start = varying_like((start, left), u, keys, self)
+        lanes = _Lanes(jnp.uint32(0), list(u), 0 * left, jnp.zeros_like(u[0]), tally.faults)
+        start = varying_like((lanes, left), u, keys, self)
         lanes = lax.while_loop(lambda carry: is_busy(carry[0]), lap, start)[0]
         u, bad_rates = jnp.stack(lanes.counts), blaming_the_last(BAD_RATE, -1 - lanes.last)
         return u, tally._replace(faults=first_of(lanes.faults, overflown(u), bad_rates))

@@ -17,6 +17,7 @@ from jaxtyping import Array
 from .._core.fastmath import decay
 from .._core.rounding import Turn
 from .._core.shapes import Fields, Keys
+from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, numpy_rules, varying_like
 from .._models.reactions import Channel
 from .._random.streams import Stream
@@ -67,10 +68,11 @@ class Leaps(Reaction):
     channels: Channels
     dt: Numeric
     orders: _Draw  # with a first axis of the two
+    platform: str = eqx.field(static=True)
     turn: Turn = Turn()
 
     @classmethod
-    def of(cls, channels: Channels, dt: Numeric, **more: Numeric) -> "Leaps":
+    def of(cls, channels: Channels, dt: Numeric, platform: str, **more: Numeric) -> "Leaps":
         width = max(1, *(len(x.changes) for x in channels.each))
 
         def entry(k: int, part: int) -> _Draw:
@@ -81,19 +83,26 @@ class Leaps(Reaction):
         forwards = draws_of(channels.each, channels.reader.species)
         orders = forwards, sorted(forwards, key=lambda draw: -draw[0])
         columns = (zip(*(entry(*draw) for draw in order), strict=True) for order in orders)
-        return cls(channels, dt, _Draw(*map(np.array, zip(*columns, strict=True))), **more)
+        return cls(
+            channels, dt, _Draw(*map(np.array, zip(*columns, strict=True))), platform, **more
+        )
 
     @property
     def kind(self) -> str:
         return "split"
 
     def __call__(self, keys: Keys, u: Counts) -> tuple[Counts, Tally]:
-        u, culprits = self._swept(keys, u)
+        start = u
+        u, culprits = self._swept(keys, start, is_hasty := self.platform != "cpu")
+        if is_hasty:
+            # The one branch, which a GPU waits for. A lane that is left undecided looks overflown.
+            hoped, is_wrong = (u, culprits), anywhere(culprits == _OVERFLOWN)
+            u, culprits = lax.cond(is_wrong, lambda: self._swept(keys, start), lambda: hoped)
         faults = first_of(overflown(culprits + 1), blaming_the_last(BAD_RATE, culprits))
         return u, Tally.zero(keys.shape)._replace(faults=faults)
 
     @numpy_rules()
-    def _swept(self, keys: Keys, u: Counts) -> tuple[Counts, Array]:
+    def _swept(self, keys: Keys, u: Counts, is_hasty: bool = False) -> tuple[Counts, Array]:
         """With the first reaction whose rate was bad in each lane, or -1."""
         stream = Stream.over(keys, u[0])
         order = _Draw(*(jnp.asarray(x)[self.turn.is_odd.astype(int)] for x in self.orders))
@@ -102,12 +111,16 @@ class Leaps(Reaction):
         def take(number: Array, carry: tuple[Counts, Array, Array]) -> tuple[Counts, Array, Array]:
             u, earlier, culprits = carry
             draw = _Draw(*(x[number] for x in order))
-            hazard, times = lax.switch(draw.channel, branches, u)
+            if is_hasty:
+                each = zip(*(branch(u) for branch in branches), strict=True)
+                hazard, times = (lax.select_n(draw.channel, *x) for x in each)
+            else:
+                hazard, times = lax.switch(draw.channel, branches, u)
             culprits = jnp.where(jnp.isnan(hazard) & (culprits == -1), draw.channel, culprits)
             exposure = jnp.where(draw.part == _SECOND_HALF, 2 * hazard - earlier, hazard)
             duration = self.dt * jnp.where(draw.part == _WHOLE, 1, 0.5)
             exposure = jnp.where(exposure > 0, exposure * duration, 0)
-            count = self._drawn(stream, number, times, exposure, draw.is_poisson)
+            count = self._drawn(stream, number, times, exposure, draw.is_poisson, is_hasty)
             is_over = (count < 0) | (count > draw.most)
             for row, change in zip(draw.rows, draw.changes, strict=True):
                 new = lax.dynamic_index_in_dim(u, row, keepdims=False) + change * count
@@ -135,10 +148,16 @@ class Leaps(Reaction):
         return spare if consumed == 1 else spare // consumed
 
     def _drawn(
-        self, stream: Stream, number: Array, times: Array, exposure: Array, is_poisson: Array
+        self,
+        stream: Stream,
+        number: Array,
+        times: Array,
+        exposure: Array,
+        is_poisson: Array,
+        is_hasty: bool,
     ) -> Array:
         q, p = decay(exposure)
-        return binomial_or_poisson(stream, number, times, p, q, is_poisson, exposure)
+        return binomial_or_poisson(stream, number, times, p, q, is_poisson, exposure, is_hasty)
 
 
 class SmoothLeaps(Leaps):
@@ -156,7 +175,13 @@ class SmoothLeaps(Leaps):
         return spare / consumed
 
     def _drawn(
-        self, stream: Stream, number: Array, times: Array, exposure: Array, is_poisson: Array
+        self,
+        stream: Stream,
+        number: Array,
+        times: Array,
+        exposure: Array,
+        is_poisson: Array,
+        is_hasty: bool,
     ) -> Array:
         q, p = decay(exposure)
         mean = jnp.where(is_poisson, exposure, times * p)

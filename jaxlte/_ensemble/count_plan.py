@@ -55,43 +55,48 @@ class CountPlan(NamedTuple):
 
 @np.errstate(all="ignore")
 def plan_counts(
-    posed: PosedProblem, options: CallOptions, errors: ErrorModel, steps: int, chooses_step: bool
+    posed: PosedProblem,
+    options: CallOptions,
+    errors: ErrorModel,
+    steps: int,
+    asked: Kind,
+    chooses_step: bool,
 ) -> CountPlan:
     """A step that is not ours to choose is warned of if it is far too long."""
-    asked, costs = getattr(options.scheme, "reaction", None), _Costs.of(posed, errors)
-    asked = asked or ("exact" if _may_overshoot(posed) else None)
+    asked, costs = asked or ("exact" if _may_overshoot(posed) else None), _Costs.of(posed, errors)
     samples = float(np.clip(options.samples, *_SAMPLES))
     least = max(_steps_for_pairs(posed, errors, samples), steps_for_conditions(posed, errors))
     is_brief = costs.exact(steps) * samples * posed.domain.space.size <= _BRIEF
     is_cheaper = is_brief or costs.exact(steps) <= costs.split(max(least, steps))
     if not _needs_steps(posed) and (asked == "exact" or (asked is None and is_cheaper)):
         return CountPlan("exact")
-    if asked and not (chooses_step or options.is_resolved):
+    if asked and not (chooses_step or (options.is_resolved and asked == "split")):
         return CountPlan(asked)
-    most = int(most_steps(np.int32(steps)))
+    trial, most = _Trial(posed, options, steps, samples), int(most_steps(np.int32(steps)))
+    error = trial.relative_error() if options.is_resolved and not chooses_step else 0
+    if asked and not chooses_step and error <= WARNED_THEIRS:
+        return CountPlan(asked)
     factor = math.ceil(min(least, most) / steps)
-    trial = _Trial(posed, options, steps, samples)
     if trial.is_affordable(factor):
         factor = trial.enough(factor, most // steps)
     else:
         factor = max(factor, math.ceil(min(foldings_of(errors) * samples**0.25, most) / steps))
-    needed = steps * factor
-    exact = costs.exact(needed if _needs_steps(posed) else steps)
-    kind = asked or ("exact" if exact <= costs.split(needed) else "split")
-    if kind == "exact" and not _needs_steps(posed):
-        return CountPlan(kind)
-    if trial.excess > 1 / _AIM and chooses_step and kind == "split":
+    exact_factor = factor if _needs_steps(posed) and chooses_step else 1
+    is_cheaper = costs.exact(steps * exact_factor) <= costs.split(steps * factor)
+    if asked == "exact" or (asked is None and is_cheaper):
+        return CountPlan("exact", exact_factor)
+    dt = errors.duration / (steps * factor)
+    if chooses_step and trial.excess > 1 / _AIM:
         warn(
-            f"the default dt = {errors.duration / needed:.4g} leaves a bias of "
-            f"{_AIM * trial.excess:.2g} standard errors. Pass a shorter dt, or scheme='lte-exact'."
+            f"the default dt = {dt:.4g} leaves a bias of {_AIM * trial.excess:.2g} standard "
+            "errors. Pass a shorter dt, or scheme='lte-exact'."
         )
-    is_judged = not chooses_step and options.is_resolved and kind == "split" and factor > 1
-    if is_judged and (error := trial.relative_error()) > WARNED_THEIRS:
+    if error > WARNED_THEIRS:
         warn(
             f"dt = {errors.duration / steps:.4g} is too long for these reactions, and their means "
-            f"are about {error:.0%} off. Pass dt={errors.duration / needed:.8g}."
+            f"are about {error:.0%} off. Pass dt={dt:.8g}."
         )
-    return CountPlan(kind, factor if chooses_step else 1)
+    return CountPlan("split", factor if chooses_step else 1)
 
 
 def _needs_steps(posed: PosedProblem) -> bool:
@@ -179,7 +184,7 @@ class _Costs(NamedTuple):
 class _SmoothBuilder(NoiselessBuilder):
     def reaction(self, kind: Kind = None, *, half: bool = False) -> Reaction:
         channels = Channels.of(self.posed, Census.of(self.domain, self.posed.mean_start))
-        return to_working(SmoothLeaps.of(channels, self.dt, spreads=_SPREADS))
+        return to_working(SmoothLeaps.of(channels, self.dt, "cpu", spreads=_SPREADS))
 
 
 class _Trial:

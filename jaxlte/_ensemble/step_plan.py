@@ -150,8 +150,7 @@ def _for_counts(
     plan: StepPlan,
     chooses_step: bool,
 ) -> StepPlan:
-    options = options.replace(scheme=Strang(plan.reaction))
-    kind, factor = plan_counts(posed, options, errors, int(plan.steps), chooses_step)
+    kind, factor = plan_counts(posed, options, errors, int(plan.steps), plan.reaction, chooses_step)
     return _shortened(plan._replace(reaction=kind), factor, "trial")
 
 

@@ -15,7 +15,8 @@ from .._core.memory import fits_in_memory
 from .._core.tables import Row
 from . import hdf5
 
-FORMAT_VERSION = 3
+# Only a result with events or whole numbers needs the newest, so older releases open the others.
+FORMAT_VERSION, _PLAIN_VERSION = 4, 3
 SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 
 
@@ -23,7 +24,9 @@ def attributes(kind: str, settings: dict[str, Any]) -> dict[str, Any]:
     # The plain copies are for other programs; `load` uses the JSON.
     plain = {name: v for name, v in settings.items() if type(v) in (str, int, float)}
     return plain | {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION
+        if {"events", "reactions"} & set(settings)
+        else _PLAIN_VERSION,
         "jaxlte_version": plain.pop("version"),
         "kind": kind,
         "settings": json.dumps(settings),

@@ -259,8 +259,9 @@ class _Reader(NamedTuple):
                 product = f" For two shares, write it with {names[k]}*{others}." * bool(are_shares)
                 raise NoiseThroughBoundError(
                     f"{term_name(self.probe, self.number, k)} would push {names[k]} "
-                    f"through its bound {box.origin[k]:g}, where it does not vanish. Put this "
-                    f"noise on {others} alone.{product}",
+                    f"through its bound {box.origin[k]:g}, where it does not vanish. If it "
+                    f"counts individuals that pass between {others} and {names[k]}, write the "
+                    f"model as jaxlte.Reactions, in whole numbers.{product}",
                     k,
                 )
         first, second = names[moved[0]], names[moved[1]]
@@ -269,7 +270,8 @@ class _Reader(NamedTuple):
             f"has no exact law, as this noise moves {listed([names[k] for k in moved])} together. "
             f"That needs a transfer, with -c and +c times {first}*{second} or its root; terms that "
             "are linear or additive in each; or unbounded species that follow another in "
-            "proportion. Otherwise give each species a noise of its own.",
+            "proportion. Otherwise give each species a noise of its own, or count individuals "
+            "with jaxlte.Reactions.",
         )
 
     def refuse(self, k: int, reason: str) -> NoReturn:

@@ -124,7 +124,7 @@ def parsed(event: Event, model: Model) -> ParsedEvent:
     if backwards or list(typed.takes.values()) != [1]:
         raise ValueError(f"{name} must start from one individual, as in 'S -> R : 0.6'.")
     gains = tuple((index_of(key, species, name), count) for key, count in typed.gives.items())
-    source = index_of(*typed.takes, species, name)
+    source = index_of(next(iter(typed.takes)), species, name)
     return found._replace(transfer=Transfer(source, gains, formula(typed.rate)))
 
 

@@ -5,9 +5,11 @@ Stat. Comput. Simul. 46, 101). Its test is written in the distance from the mode
 no digits to log-factorials. Poisson's law is the limit in which the trials are endless.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from scipy import special
 
 from .._core import bits
+from .._core.compaction import Marked
 from .._core.fastmath import decay, log, polynomial
 from .._core.hints import fusible
 from .._core.side_by_side import anywhere
@@ -28,6 +31,10 @@ MOST_COUNT = 2**31 - 1
 # From this mean on, the hat of BTRS covers the law.
 LEAST_REJECTED = 10
 _BLOCKS_FOR_A_DRAW, _TERMS_AT_ONCE = 1024, 6
+# A hasty draw takes so many rounds of terms, and of proposals. One in a billion needs more.
+_HASTY_TERMS, _HASTY_PROPOSALS = 6, 17
+# Once so small a share of the lanes is undecided, they go on alone.
+_STRAGGLERS = 32
 _STIRLING = [special.bernoulli(2 * k)[-1] / (2 * k * (2 * k - 1)) for k in range(1, 8)]
 
 
@@ -49,8 +56,13 @@ def binomial_or_poisson(
     q: Values,
     is_poisson: Numeric,
     mean: Numeric,
+    is_hasty: bool = False,
 ) -> Counts:
-    """One program for both. NaN gives 0."""
+    """One program for both. NaN gives 0.
+
+    If it `is_hasty` it has no branch, for which a GPU would wait. It then gives -1 in the rare lane
+    that needs more rounds, and else the same count.
+    """
     shape = jnp.broadcast_shapes(stream.node.shape, stream.key[0].shape, jnp.shape(p), jnp.shape(n))
     is_flipped = ~jnp.asarray(is_poisson) & (p > q)
     p = jnp.where(is_poisson, 0, jnp.minimum(p, q))
@@ -58,20 +70,15 @@ def binomial_or_poisson(
     n = jnp.where(is_poisson, MOST_COUNT, n)
     law = _Law(*(jnp.broadcast_to(x, shape) for x in (n, p, mean)))
     block = jnp.asarray(draw).astype(jnp.uint32) * np.uint32(_BLOCKS_FOR_A_DRAW)
-    is_large = (mean >= LEAST_REJECTED) & (mean < 0.999 * MOST_COUNT)
-    zeros = varying_like(jnp.zeros(shape, jnp.int32), law, stream)
-    count = lax.cond(
-        anywhere((mean > 0) & (mean < LEAST_REJECTED)),
-        lambda: _inverted(stream, block, law),
-        lambda: zeros,
-    )
-    count = lax.cond(
-        anywhere(is_large),
-        lambda: jnp.where(is_large, _rejected(stream, block + 1, law, is_large), count),
-        lambda: count,
-    )
-    count = jnp.where(mean >= 0.999 * MOST_COUNT, -1, count)
-    return jnp.where(is_flipped, n - count, count)
+    is_small, fits = (law.mean > 0) & (law.mean < LEAST_REJECTED), ~(law.mean >= 0.999 * MOST_COUNT)
+    count = varying_like(jnp.where(fits, 0, -1).astype(jnp.int32), law, stream)
+    for method, lanes in (_inverted, is_small), (_rejected, fits & (law.mean >= LEAST_REJECTED)):
+
+        def drawn(count: Counts, method: Any = method, lanes: Array = lanes) -> Counts:
+            return jnp.where(lanes, method(stream, block, law, lanes, is_hasty), count)
+
+        count = drawn(count) if is_hasty else lax.cond(anywhere(lanes), drawn, lambda x: x, count)
+    return jnp.where(is_flipped & (count >= 0), n - count, count)
 
 
 class _Law(NamedTuple):
@@ -80,12 +87,12 @@ class _Law(NamedTuple):
     mean: Values
 
 
-def _inverted(stream: Stream, block: Array, law: _Law) -> Counts:
+def _inverted(stream: Stream, block: Array, law: _Law, is_wanted: Array, is_hasty: bool) -> Counts:
     """From the upper end of the law, where a uniform has the digits that a tiny mean needs."""
     n, p, mean = law
     none, some = decay(fusible(mean * _log_ratio(-p)))
     left = some - bits.uniform(*stream.block(block), p.dtype)
-    left, odds = jnp.where(mean < LEAST_REJECTED, left, -1), fusible(1 / (1 - p))
+    left, odds = jnp.where(is_wanted, left, -1), fusible(1 / (1 - p))
     # The sum of the terms may fall short of 1 by its rounding, which the last ones then make up.
     least = np.finfo(p.dtype).eps / 4 * some
 
@@ -98,8 +105,11 @@ def _inverted(stream: Stream, block: Array, law: _Law) -> Counts:
         return k, count, left, chance
 
     start = jnp.zeros((), p.dtype), jnp.zeros(p.shape, jnp.int32), left, none
-    count = lax.while_loop(lambda x: anywhere(x[2] >= 0), terms, varying_like(start, left))[1]
-    return jnp.minimum(count, n)
+    start = varying_like(start, left)
+    if is_hasty:
+        _, count, left, _ = lax.fori_loop(0, _HASTY_TERMS, lambda _, x: terms(x), start)
+        return jnp.where(left >= 0, -1, jnp.minimum(count, n))
+    return jnp.minimum(lax.while_loop(lambda x: anywhere(x[2] >= 0), terms, start)[1], n)
 
 
 class Hat(NamedTuple):
@@ -139,22 +149,43 @@ class Hat(NamedTuple):
         return jnp.where(is_possible, law - hat, -jnp.inf)
 
 
-def _rejected(stream: Stream, block: Array, law: _Law, is_wanted: Array) -> Counts:
-    mean, dtype = jnp.where(is_wanted, law.mean, LEAST_REJECTED), law.p.dtype
-    hat = Hat.of(law.n, law.p, mean)
+def _rejected(stream: Stream, block: Array, law: _Law, is_wanted: Array, is_hasty: bool) -> Counts:
+    law = law._replace(mean=jnp.where(is_wanted, law.mean, LEAST_REJECTED))
+    attempt = functools.partial(_attempt, stream, hat := Hat.of(*law))
+    start = varying_like((block + 1, jnp.where(is_wanted, jnp.nan, 0 * law.mean)), hat, stream)
+    if is_hasty:
+        j = lax.fori_loop(0, _HASTY_PROPOSALS, lambda _, x: attempt(x), start)[1]
+    else:
+        few = law.mean.size // _STRAGGLERS * (law.mean.size >= _STRAGGLERS**2)
+        block, j = lax.while_loop(lambda x: anywhere(jnp.isnan(x[1]).sum() > few), attempt, start)
+        j = _finished(stream, block, law, j, few) if few else j
+    count = jnp.floor(law.mean + law.p).astype(jnp.int32) + j.astype(jnp.int32)
+    return jnp.where(jnp.isnan(j), -1, count)
 
-    def attempt(carry: tuple[Array, Values]) -> tuple[Array, Values]:
-        block, found = carry
-        high, low = stream.block(block)
-        fine = stream.block(block + 1) if dtype == np.float64 else (np.uint32(2**31),) * 2
-        edge = bits.uniform(high >> np.uint32(1), fine[0], dtype)  # type: ignore[arg-type]
-        j = hat.proposal(edge, high & np.uint32(1) == 1)
-        is_taken = hat.log_acceptance(edge, j, bits.uniform(low, fine[1], dtype)) >= 0  # type: ignore[arg-type]
-        return block + 2, jnp.where(jnp.isnan(found) & is_taken, j, found)
 
-    start = varying_like((block, jnp.where(is_wanted, jnp.nan, 0 * mean)), hat, stream)
-    j = lax.while_loop(lambda x: anywhere(jnp.isnan(x[1])), attempt, start)[1]
-    return jnp.floor(mean + law.p).astype(jnp.int32) + j.astype(jnp.int32)
+def _attempt(stream: Stream, hat: Hat, carry: tuple[Array, Values]) -> tuple[Array, Values]:
+    """A lane's distance from the mode is NaN until a proposal is accepted."""
+    block, found = carry
+    high, low = stream.block(block)
+    fine: Any = stream.block(block + 1) if found.dtype == np.float64 else (np.uint32(2**31),) * 2
+    edge = bits.uniform(high >> np.uint32(1), fine[0], found.dtype)
+    j = hat.proposal(edge, high & np.uint32(1) == 1)
+    is_taken = hat.log_acceptance(edge, j, bits.uniform(low, fine[1], found.dtype)) >= 0
+    return block + 2, jnp.where(jnp.isnan(found) & is_taken, j, found)
+
+
+def _finished(stream: Stream, block: Array, law: _Law, found: Values, few: int) -> Values:
+    """The rounds of at most `few` undecided lanes, which keep their own random numbers."""
+    lanes = Marked.of(jnp.isnan(found)).lanes(jnp.arange(few, dtype=jnp.int32), "scan")
+
+    def picked(values: Array) -> Array:
+        return jnp.broadcast_to(values, found.shape).ravel().at[lanes].get(mode="clip")
+
+    stream, law = jax.tree.map(picked, (stream, law))
+    attempt = functools.partial(_attempt, stream, Hat.of(*law))
+    start = block, jnp.where(lanes < found.size, jnp.nan, 0 * law.mean)
+    rest = lax.while_loop(lambda x: anywhere(jnp.isnan(x[1])), attempt, start)[1]
+    return found.ravel().at[lanes].set(rest, mode="drop").reshape(found.shape)
 
 
 def _arctanh_excess(s: Values) -> Values:

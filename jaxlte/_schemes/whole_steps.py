@@ -93,11 +93,11 @@ class Counting(Opening):
         return self.joins_halves
 
     def build(self, lattice: PartBuilder) -> CountingParts:  # type: ignore[override]
-        posed, dt = lattice.posed, lattice.dt
+        posed, dt, platform = lattice.posed, lattice.dt, lattice.equation.mode.platform
         census = Census.of(posed.domain, posed.u0)
         channels, events = Channels.of(posed, census), Happenings.of(posed, census)
         watched = events if events and events.watched else None
-        react = Direct(channels, dt, watched) if self.is_exact else Leaps.of(channels, dt)
+        react = Direct(channels, dt, watched) if self.is_exact else Leaps.of(channels, dt, platform)
         parts = CountingParts(react, Hops.of(posed.domain, census, dt), events, census)
         refuse_gradient(posed.u0, _NO_GRADIENT)
         return refuse_gradient(parts, _NO_GRADIENT)
@@ -125,7 +125,7 @@ class Counting(Opening):
             u, faults = carry
             fresh = [bits.branched(keys, (5 * number + k).astype(jnp.uint32)) for k in range(5)]
             is_last = stage.is_closing | (number == 1)
-            were = events and events.held(stage.time + number * stage.dt / 2).truths(u)
+            were = events.held(stage.time + number * stage.dt / 2).truths(u) if events else []
             if move is not None:
                 is_half = stage.is_first | stage.is_closing | (not self.joins_halves)
                 middle = jnp.where(stage.is_closing, -0.25, (0.25 + number / 2) * is_half)

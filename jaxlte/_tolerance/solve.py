@@ -83,10 +83,8 @@ def solve(
     check_out(out)
     if isinstance(problem.model, Reactions):
         # All levels take one law.
-        by_default = options.replace(scheme=Strang())
-        options = options.replace(
-            scheme=Strang(posed_and_planned(problem, by_default, {})[1].reaction)
-        )
+        plan = posed_and_planned(problem, options.replace(scheme=Strang()), {})[1]
+        options = options.replace(scheme=Strang(reaction=plan.reaction))
     chosen = resolve_devices(options.devices)
     clock = Clock(Layout(chosen, len(chosen) > 1), checks.positive("max_seconds", max_seconds))
     # Room for the first paths of three levels.

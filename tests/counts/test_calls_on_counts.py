@@ -1,6 +1,7 @@
 """Every call that needs no derivative, on whole numbers."""
 
 import math
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -120,3 +121,9 @@ def test_solve_covers(start):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_stored_result_opens_and_goes_on():
+    stored = lte.load(Path(__file__).parents[1] / "data" / "format-4" / "counts.nc")
+    assert stored.counts.shape == (8, 1, 2, 1) and (stored.counts.sum(axis=2) == 20).all()
+    assert lte.extend(stored, t1=2, key=KEY).counts[:, 0, 0].max() == 0

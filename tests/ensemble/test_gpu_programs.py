@@ -17,6 +17,9 @@ from hypothesis import strategies as st
 import jaxlte as lte
 from jaxlte._core import hints, ordered_sums
 from jaxlte._core.mode import Mode
+from jaxlte._ensemble.collectors import KeepValues
+from jaxlte._ensemble.options import CallOptions
+from jaxlte._ensemble.run import prepare
 
 pytestmark = pytest.mark.slow
 
@@ -124,18 +127,18 @@ def test_they_trace_inside_a_users_shard_map(name, monkeypatch, key):
     assert len(jax.eval_shape(sharded, key[None])) == 16
 
 
+def waits(jaxpr):
+    """The branches that every pass meets."""
+    inner = [x for e in jaxpr.eqns for x in e.params.values() if e.primitive.name != "cond"]
+    inner = [getattr(x, "jaxpr", x) for x in inner]
+    own = sum(e.primitive.name in ("cond", "while") for e in jaxpr.eqns)
+    return own + sum(waits(x) for x in inner if hasattr(x, "eqns"))
+
+
 def branches(problem, scheme, key):
-    """Those of a step that every step meets."""
-
-    def count(jaxpr):
-        inner = [x for e in jaxpr.eqns for x in e.params.values() if e.primitive.name != "cond"]
-        inner = [getattr(x, "jaxpr", x) for x in inner]
-        own = sum(e.primitive.name in ("cond", "while") for e in jaxpr.eqns)
-        return own + sum(count(x) for x in inner if hasattr(x, "eqns"))
-
     reaction = lte.discretize(problem, n=16, dt=2.0**-10).reaction(scheme)
     u = jnp.ones((*lte.discretize(problem, n=16, dt=2.0**-10).u0.shape, 4)) / 2
-    return count(jax.make_jaxpr(lambda u: reaction(jax.random.split(key, 4), u))(u).jaxpr)
+    return waits(jax.make_jaxpr(lambda u: reaction(jax.random.split(key, 4), u))(u).jaxpr)
 
 
 def test_a_step_waits_for_the_host_at_most_once(monkeypatch, key):
@@ -203,3 +206,19 @@ def test_the_checks_pass_with_a_gpus_programs_and_arithmetic():
     command = [sys.executable, "-m", "pytest", "-q", "--imitate-gpu", "-m", "gpu", tests]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-3000:]
+
+
+def test_split_reactions_wait_once_in_a_step_and_draw_as_on_the_cpu(monkeypatch, key):
+    model = lte.Reactions("-> X : 40; X + Y -> 2 Y : 0.01 X Y; Y -> : Y")
+    problem = lte.Problem(model, [300, 5], network=lte.Network.single())
+    options = {"dt": 0.05, "samples": 2048, "scheme": "lte-split", "key": key}
+
+    def run():
+        given = CallOptions(None, 1, **options)
+        react = prepare(problem, KeepValues(None), given).job.parts.react
+        program = jax.make_jaxpr(react)(jax.random.split(key, 4), jnp.ones((2, 1, 4), jnp.int32))
+        return waits(program.jaxpr), lte.simulate(problem, **options).counts
+
+    (cpu_waits, cpu), (gpu_waits, gpu) = on_both(monkeypatch, run)
+    assert cpu_waits > 1 == gpu_waits
+    assert (cpu == gpu).all(axis=(1, 2, 3)).mean() > 0.99
