@@ -123,11 +123,11 @@ def _after_events(
 ) -> list[Numeric]:
     """What each would make of the start, which tells the scale of a release."""
     found = []
-    for event in domain.problem.events:
+    for event, t in (
+        (x, t) for x in domain.problem.events for t in {*x.at[:1], *x.at[-1:]} or span
+    ):
         action = Action.of(event, domain)
-        reader = at_time(
-            Reader.of(domain, local, action.event.used), np.array((*event.at, span[0])[0])
-        )
+        reader = at_time(Reader.of(domain, local, action.event.used), np.array(float(t)))
         u = domain.with_species_first(u0.reshape(-1, *domain.shape)[0])[..., None]
         if known((action, reader, u)) is not None:
             new = evaluated(_acted, *to_working((action, reader, u)))[..., 0]

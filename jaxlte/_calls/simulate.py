@@ -178,6 +178,8 @@ def extend(
     earlier = _stored_options(solution, "extended")
     # A default step belongs to its scheme, and says nothing if the run was shorter than one.
     is_other = scheme is not None and scheme_name(scheme) != scheme_name(earlier.scheme)
+    # Nor does it of what later events bring, or of the sampling error of whole numbers then.
+    is_other |= bool({"events", "reactions"} & solution.settings.keys())
     is_void = earlier.dt_reason != "given" and (is_other or solution.stats["steps"] == 1)
     if dt is not None or is_void:
         earlier = earlier.replace(dt=dt, dt_reason=None)

@@ -44,15 +44,15 @@ from .._models.faces import POOL_SLACK, Pool
 from .._models.models import bounds_of, species_of
 from .._models.reactions import Reactions
 from .._problems.problem import Intervals, Problem
-from .._random.tally import BAD_STATE, BAD_TIMES, fault, raise_faults
+from .._random.tally import BAD_STATE, BAD_TIMES, FAULTS, fault, raise_faults
 from .._resolution.warning import warn, warn_if, withheld
 from .._schemes.scheme import Scheme
 
 Paths = Float[Array, "paths *field"]
 Flags = Bool[Array, "faults"]
 
-# No key that a user splits or folds from the same one is likely to have this number.
-_LAST_STEP = np.uint32(2**32 - 1)
+# No key that a user splits or folds from the same one is likely to have these numbers.
+_FIRST_STEP, _LAST_STEP = np.uint32(2**32 - 2), np.uint32(2**32 - 1)
 
 # Stands in while the parts are built. Each call brings its own.
 _NO_KEY: Any = np.zeros(2, np.uint32)
@@ -166,25 +166,35 @@ class Stepper:
         fields, mode = self._checked_fields(u), self._mode(u, times, key)
         is_mistimed = self._check_times(*times) | (duration < 0)
         rounding = _precision(t0, t1) * (abs(times[0]) + abs(times[1]))
-        steps, rest = whole_steps(duration, self.dt, rounding)
+        lead, events = 0.0, self._posed.domain.problem.events
+        if events:
+            # Their times lie on the steps as counted from 0, so the first step ends on those.
+            past = whole_steps(namespace(times).maximum(times[0], 0), self.dt, rounding)[1]
+            lead = namespace(past, duration).minimum((self.dt - past) * (past > 0), duration)
+        steps, rest = whole_steps(duration - lead, self.dt, rounding)
         xp = namespace(steps, is_mistimed)
         steps = xp.where(is_mistimed, 0, steps).astype(np.int32)
 
         def run(u: Any, start: Numeric, dt: Numeric, steps: Numeric, key: Any) -> tuple[Any, Any]:
             return self._run(self._prepared(dt, steps, len(u), mode), u, start, key, is_mistimed)
 
-        def last_step(u: Paths, flags: Flags) -> tuple[Paths, Flags]:
-            # Under vmap it is also taken where nothing is left, and must not fail there.
-            dt = namespace(rest, self.dt).where(rest > 0, rest, self.dt)
-            fresh = jax.random.fold_in(key, _LAST_STEP)
-            u, more = run(u, times[1] - dt, dt, np.int32(1), fresh)
-            return u, flags | more
+        def with_short_step(result: Any, length: Numeric, end: Numeric, number: np.uint32) -> Any:
+            def taken(u: Paths, flags: Flags) -> tuple[Paths, Flags]:
+                # Under vmap it is also taken where nothing is left, and must not fail there.
+                dt = namespace(length, self.dt).where(length > 0, length, self.dt)
+                u, more = run(u, end - dt, dt, np.int32(1), jax.random.fold_in(key, number))
+                return u, flags | more
 
-        result = run(fields, times[0], self.dt, steps, key)
-        if known(rest) is None:
-            result = jax.lax.cond(rest > 0, last_step, lambda *same: same, *result)
-        elif rest > 0:
-            result = last_step(*result)
+            if known(length) is None:
+                return jax.lax.cond(length > 0, taken, lambda *same: same, *result)
+            return taken(*result) if length > 0 else result
+
+        before = fields, np.zeros(len(FAULTS), bool)
+        u, flags = with_short_step(before, lead, times[0] + lead, _FIRST_STEP)
+        new, more = run(u, times[0] + lead, self.dt, steps, key)
+        # A run of no steps would apply the events of t = 0, as the next step does.
+        result = jnp.where(steps > 0, new, u) if events else new, more | flags
+        result = with_short_step(result, rest, times[1], _LAST_STEP)
         return raise_faults(*result)
 
     def _mode(self, *arguments: Any) -> Mode:

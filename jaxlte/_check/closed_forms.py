@@ -3,14 +3,18 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 from scipy import special, stats
 
 from .._calls.sde import sample_sde
+from .._calls.simulate import simulate
 from .._models.custom import CustomModel
 from .._models.reactions import Reactions
+from .._problems.network import Network
+from .._problems.problem import Problem
 from .scores import DRAWS, UNIFORM_MOMENTS, Draws, draw, moment_score, polynomial_score
 
 _LINE, _HALF_LINE = (-math.inf, math.inf), (0, math.inf)
@@ -65,10 +69,21 @@ def _individuals(start: int, dt: float | None, repeats: int) -> float:
     starts = np.outer([start, 0], np.ones(repeats * DRAWS))
     draws = np.asarray(sample_sde(model, starts, 1, key=key, dt=dt), np.float64)
     laws = stats.binom(start, 1 / math.e), stats.poisson(start / 2)
-    # Spread evenly over the chance of each value, they are uniform.
-    jitter = np.random.default_rng(0).random(draws.shape[1])
-    shares = (law.cdf(x) - jitter * law.pmf(x) for law, x in zip(laws, draws, strict=True))
-    return max(moment_score(x, (0, 1), UNIFORM_MOMENTS) for x in shares)
+    return max(map(_count_score, draws, laws))
+
+
+def _moves(repeats: int) -> float:
+    """Each of 40 individuals that go back and forth at the rate 1 is away with one chance."""
+    towns = Network([[0, 1], [1, 0]])
+    problem = Problem(Reactions("X -> : 0 X"), np.array([40, 0]), network=towns)
+    away = simulate(problem, samples=repeats * DRAWS, dt=1, key=jax.random.key(6)).counts
+    return _count_score(np.asarray(away)[:, 0, 0, 1], stats.binom(40, -math.expm1(-2) / 2))
+
+
+def _count_score(draws: np.ndarray, law: Any) -> float:
+    """Spread evenly over the chance of each value, they are uniform."""
+    shares = law.cdf(draws) - np.random.default_rng(0).random(len(draws)) * law.pmf(draws)
+    return moment_score(shares, (0, 1), UNIFORM_MOMENTS)
 
 
 # Each takes the number of times that it draws, and gives its score.
@@ -90,4 +105,5 @@ SCORES: dict[str, Callable[[int], float]] = {
     "reactions, exact": partial(_individuals, 12, None),
     "reactions, split, among few": partial(_individuals, 12, 1.0),
     "reactions, split, among many": partial(_individuals, 10**6, 1.0),
+    "moves of individuals": _moves,
 }

@@ -17,6 +17,7 @@ from .._core.bounds import Bounds
 from .._files.sbml import read_sbml
 from .._formulas.tokens import tokenize
 from .._formulas.typed_equations import parse_equations
+from .._formulas.typed_reactions import ARROW
 from .._maps.grid import COORDINATES, Grid
 from .._maps.gridded import Gridded
 from .._models.coupled import Coupled
@@ -30,7 +31,7 @@ from .._problems.event import Event
 from .._problems.movement import Transport
 from .._problems.network import Network
 from .._problems.problem import Intervals, Problem, default_boundary, grid_of
-from .count_flags import event_option, events_from, has_reactions, with_params
+from .event_flags import event_option, events_from
 from .flags import Listed, stacked
 from .movement_flags import diffusivities, velocities
 from .network_flags import (
@@ -276,8 +277,9 @@ def _model(
         others = custom | strength | {"equations": equations, "bounds": bounds or None}
         for name in (name for name, value in others.items() if value is not None):
             raise ValueError(f"an SBML file gives the whole model; drop --{name}.")
-        read = read_sbml(str(model))
-        return with_params(read, params), read
+        read: Any = read_sbml(str(model))
+        check_parameters(params, own := named_params(read.model))
+        return Reactions(read.model.text, {**own, **params}, species=read.model.species), read
     if equations is not None:
         stray = [f"--{name}" for name, value in custom.items() if value is not None]
         if stray := stray + [str(model)] * (model in PRESETS):
@@ -312,7 +314,7 @@ def _coupled(
     other_formulas: Sequence[str],
 ) -> Coupled:
     text = read_equations(file)
-    if has_reactions(text):
+    if any(ARROW.search(line.partition("#")[0]) for line in text.splitlines()):
         if bounds or strength:
             raise ValueError(
                 "reactions have their own bounds and noise; drop --bounds and --noise."

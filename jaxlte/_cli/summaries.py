@@ -18,6 +18,7 @@ _MOST_LINES, _MOST_NODES = 24, 8
 def summary(result: Result, seconds: float) -> str:
     settings, stats = result.settings, result.stats
     space = f"n = {settings['n']}" if result.nodes is None else f"{len(result.nodes):,} nodes"
+    space = "one place" if space == "1 nodes" else space
     lines = [
         f"{settings['model']}, {settings['scheme']}, {settings['precision']}: "
         f"{stats['samples']:,} paths, {space}, {stats['steps']:,} steps to "
@@ -111,5 +112,5 @@ def _by_node(solution: Solution) -> Iterator[str]:
         shown = range(len(nodes)) if is_all else np.argsort(-row, kind="stable")[:_MOST_NODES]
         yield (
             f"Mean of {name} at t = {float(solution.ts[-1]):g}{', where highest' * (not is_all)}: "
-            + ", ".join(f"{nodes[k]} {row[k]:.4g}" for k in shown)
+            + ", ".join(f"{nodes[k]} " * (len(nodes) > 1) + f"{row[k]:.4g}" for k in shown)
         )

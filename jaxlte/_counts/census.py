@@ -41,7 +41,7 @@ class Census(eqx.Module):
         if surely(amounts.max() > MOST_COUNT):
             raise ValueError(
                 f"u0 puts {amounts.max():.3g} individuals into one cell, and the limit is "
-                f"{MOST_COUNT:,}. Use smaller cells, or a Coupled model with root noise."
+                f"{MOST_COUNT:,}. It is the amount for each unit of size, and no head count."
             )
         return cls(sizes, is_free, fields[..., :1] * ~is_free, known(_parted(amounts)))
 

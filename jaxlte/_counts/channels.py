@@ -12,7 +12,7 @@ from .._analysis.actions import Reader
 from .._analysis.posed import PosedProblem
 from .._expression.magnitude import magnitude
 from .._models.reactions import Channel, NetChange
-from .._random.tally import OVERFLOW, fault
+from .._random.tally import OVERFLOW, fault, in_any_lane
 from .census import Census
 
 
@@ -49,10 +49,14 @@ class Channels(eqx.Module):
         if counts[0].dtype != jnp.int32:  # a trial has fractions of individuals, and no faults
             return jnp.where(is_free & (rate > 0), rate, 0), jnp.zeros_like(is_possible)
         # In an empty cell b S I / N is 0 / 0, which is no fault.
-        is_bad = is_free & ((rate < 0) | jnp.where(is_possible, ~(rate < jnp.inf), rate > 0))
-        return jnp.where(is_free & is_possible & ~is_bad, rate, 0), is_bad
+        absent = (
+            row == 0 for name, row in zip(self.reader.species, counts, strict=True) if name in names
+        )
+        is_empty = jnp.isnan(rate) & functools.reduce(jnp.logical_or, absent, ~is_possible)
+        is_fair = (rate == 0) | (is_possible & (rate > 0) & (rate < jnp.inf))
+        return jnp.where(is_free & is_fair, rate, 0), is_free & ~(is_fair | is_empty)
 
 
-def overflown(counts: Array) -> UInt32[Array, " paths"]:
+def overflowed(counts: Array) -> UInt32[Array, " paths"]:
     """A count that passes the limit wraps around."""
-    return fault(OVERFLOW, (counts < 0).any(axis=tuple(range(counts.ndim - 1))))
+    return fault(OVERFLOW, in_any_lane(counts < 0))

@@ -158,7 +158,7 @@ def _dealt(
 
 
 def _stops(mean: Numeric) -> Numeric:
-    """From the table's end, in sums of positive terms."""
+    """`Hops.stops` for this mean of hops. It is summed from the far end, so no digit is lost."""
     xp, stop, remaining, found = namespace(mean), 1.0, 1.0, []
     for hops in reversed(range(_TABLE)):
         # `remaining` is how many more hops one expects who has taken this one, plus 1.

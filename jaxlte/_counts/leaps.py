@@ -16,20 +16,28 @@ from jaxtyping import Array
 
 from .._core.fastmath import decay
 from .._core.rounding import Turn
-from .._core.shapes import Fields, Keys
+from .._core.shapes import Keys
 from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, numpy_rules, varying_like
 from .._models.reactions import Channel
 from .._random.streams import Stream
-from .._random.tally import BAD_RATE, Tally, blaming_the_last, first_of
+from .._random.tally import (
+    BAD_RATE,
+    OVERFLOW,
+    Tally,
+    blaming_the_last,
+    fault,
+    first_of,
+    in_any_lane,
+)
 from .._random.whole_draws import MOST_COUNT, binomial_or_poisson
 from .._reaction.reaction import Reaction
 from .census import Counts
-from .channels import Channels, overflown
+from .channels import Channels
 
 _WHOLE, _FIRST_HALF, _SECOND_HALF = range(3)
 # Marks a lane in which a count has passed the limit.
-_OVERFLOWN = -2
+_OVERFLOWED = -2
 
 
 class _Draw(NamedTuple):
@@ -72,7 +80,7 @@ class Leaps(Reaction):
     turn: Turn = Turn()
 
     @classmethod
-    def of(cls, channels: Channels, dt: Numeric, platform: str, **more: Numeric) -> "Leaps":
+    def of(cls, channels: Channels, dt: Numeric, platform: str) -> "Leaps":
         width = max(1, *(len(x.changes) for x in channels.each))
 
         def entry(k: int, part: int) -> _Draw:
@@ -83,9 +91,7 @@ class Leaps(Reaction):
         forwards = draws_of(channels.each, channels.reader.species)
         orders = forwards, sorted(forwards, key=lambda draw: -draw[0])
         columns = (zip(*(entry(*draw) for draw in order), strict=True) for order in orders)
-        return cls(
-            channels, dt, _Draw(*map(np.array, zip(*columns, strict=True))), platform, **more
-        )
+        return cls(channels, dt, _Draw(*map(np.array, zip(*columns, strict=True))), platform)
 
     @property
     def kind(self) -> str:
@@ -93,17 +99,20 @@ class Leaps(Reaction):
 
     def __call__(self, keys: Keys, u: Counts) -> tuple[Counts, Tally]:
         start = u
-        u, culprits = self._swept(keys, start, is_hasty := self.platform != "cpu")
-        if is_hasty:
-            # The one branch, which a GPU waits for. A lane that is left undecided looks overflown.
-            hoped, is_wrong = (u, culprits), anywhere(culprits == _OVERFLOWN)
-            u, culprits = lax.cond(is_wrong, lambda: self._swept(keys, start), lambda: hoped)
-        faults = first_of(overflown(culprits + 1), blaming_the_last(BAD_RATE, culprits))
+        u, culprits = self.swept(keys, start, is_branchless := self.platform != "cpu")
+        if is_branchless:
+            # The one branch, which a GPU waits for. A lane that is left undecided looks overflowed.
+            hoped, is_wrong = (u, culprits), anywhere(culprits == _OVERFLOWED)
+            u, culprits = lax.cond(is_wrong, lambda: self.swept(keys, start), lambda: hoped)
+        faults = first_of(
+            fault(OVERFLOW, in_any_lane(culprits == _OVERFLOWED)),
+            blaming_the_last(BAD_RATE, culprits),
+        )
         return u, Tally.zero(keys.shape)._replace(faults=faults)
 
     @numpy_rules()
-    def _swept(self, keys: Keys, u: Counts, is_hasty: bool = False) -> tuple[Counts, Array]:
-        """With the first reaction whose rate was bad in each lane, or -1."""
+    def swept(self, keys: Keys, u: Counts, is_branchless: bool = False) -> tuple[Counts, Array]:
+        """The counts after all draws, and by lane the first reaction with a bad rate, or -1."""
         stream = Stream.over(keys, u[0])
         order = _Draw(*(jnp.asarray(x)[self.turn.is_odd.astype(int)] for x in self.orders))
         branches = [functools.partial(self._hazard, channel) for channel in self.channels.each]
@@ -111,7 +120,7 @@ class Leaps(Reaction):
         def take(number: Array, carry: tuple[Counts, Array, Array]) -> tuple[Counts, Array, Array]:
             u, earlier, culprits = carry
             draw = _Draw(*(x[number] for x in order))
-            if is_hasty:
+            if is_branchless:
                 each = zip(*(branch(u) for branch in branches), strict=True)
                 hazard, times = (lax.select_n(draw.channel, *x) for x in each)
             else:
@@ -120,12 +129,12 @@ class Leaps(Reaction):
             exposure = jnp.where(draw.part == _SECOND_HALF, 2 * hazard - earlier, hazard)
             duration = self.dt * jnp.where(draw.part == _WHOLE, 1, 0.5)
             exposure = jnp.where(exposure > 0, exposure * duration, 0)
-            count = self._drawn(stream, number, times, exposure, draw.is_poisson, is_hasty)
+            count = self.drawn(stream, number, times, exposure, draw.is_poisson, is_branchless)
             is_over = (count < 0) | (count > draw.most)
             for row, change in zip(draw.rows, draw.changes, strict=True):
                 new = lax.dynamic_index_in_dim(u, row, keepdims=False) + change * count
                 u, is_over = lax.dynamic_update_index_in_dim(u, new, row, 0), is_over | (new < 0)
-            return u, hazard, jnp.where(is_over & (culprits == -1), _OVERFLOWN, culprits)
+            return u, hazard, jnp.where(is_over & (culprits == -1), _OVERFLOWED, culprits)
 
         start = u, jnp.zeros(u.shape[1:], self.dt.dtype), jnp.full(u.shape[1:], -1, jnp.int32)
         u, _, culprits = lax.fori_loop(0, len(order.part), take, varying_like(start, u, keys, self))
@@ -136,7 +145,7 @@ class Leaps(Reaction):
         rate, is_bad = self.channels.rate(channel, list(u))
         # 2 X -> X stops when one is left.
         spare = [
-            self._times(u[row] - (dict(channel.needs)[row] + change), -change)
+            self.times(u[row] - (dict(channel.needs)[row] + change), -change)
             for row, change in channel.changes
             if change < 0
         ]
@@ -144,49 +153,17 @@ class Leaps(Reaction):
         hazard = jnp.where(times > 0, rate / times.astype(rate.dtype), 0)
         return jnp.where(is_bad, jnp.nan, hazard), times
 
-    def _times(self, spare: Array, consumed: int) -> Array:
+    def times(self, spare: Array, consumed: int) -> Array:
         return spare if consumed == 1 else spare // consumed
 
-    def _drawn(
+    def drawn(
         self,
         stream: Stream,
         number: Array,
         times: Array,
         exposure: Array,
         is_poisson: Array,
-        is_hasty: bool,
+        is_branchless: bool,
     ) -> Array:
         q, p = decay(exposure)
-        return binomial_or_poisson(stream, number, times, p, q, is_poisson, exposure, is_hasty)
-
-
-class SmoothLeaps(Leaps):
-    """The same steps on amounts, with a normal in place of each draw, for a trial of the step."""
-
-    spreads: Numeric = eqx.field(kw_only=True)  # the factor of each path's normals
-
-    @numpy_rules()
-    def __call__(self, keys: Keys, u: Fields) -> tuple[Fields, Tally]:
-        census = self.channels.census
-        new = jnp.maximum(self._swept(keys, u * census.sizes)[0], 0) / census.sizes
-        return jnp.where(census.is_free, new, u), Tally.zero(keys.shape)
-
-    def _times(self, spare: Array, consumed: int) -> Array:
-        return spare / consumed
-
-    def _drawn(
-        self,
-        stream: Stream,
-        number: Array,
-        times: Array,
-        exposure: Array,
-        is_poisson: Array,
-        is_hasty: bool,
-    ) -> Array:
-        q, p = decay(exposure)
-        mean = jnp.where(is_poisson, exposure, times * p)
-        deviation = jnp.sqrt(jnp.where(is_poisson, mean, mean * q))
-        count = mean + self.spreads * deviation * stream.normal(number, mean.dtype)
-        # Symmetrically, so that the mean stays.
-        room = jnp.where(is_poisson, mean, jnp.minimum(mean, times - mean))
-        return jnp.clip(count, mean - room, mean + room)
+        return binomial_or_poisson(stream, number, times, p, q, is_poisson, exposure, is_branchless)

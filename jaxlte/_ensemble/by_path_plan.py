@@ -43,11 +43,12 @@ def posed_and_planned(
         except ValueError as error:
             raise ValueError(f"for path {path}: {error}") from None
         concerns |= {wording_of(x): f"for path {path}: {x}" for x in messages}
+    if len({plan.reaction for plan in plans}) > 1:
+        # One law serves all paths, and the exact one would be slow for those that chose the other.
+        return posed_and_planned(problem, options, stored | {"reaction": "split"})
     for message in concerns.values():
         warn(message)
     plan = max(plans, key=lambda plan: plan.steps)
-    if any(x.reaction == "exact" for x in plans):
-        plan = plan._replace(reaction="exact")  # it serves every path, and at any of their steps
     if options.is_resolved:
         plan = _for_jumps_at_any_time(plan, forcings, options)
     return pose(problem, *posing, takes_by_path=True), plan

@@ -16,12 +16,14 @@ from .._core.branches import either
 from .._core.rounding import later, steps_in
 from .._core.shapes import Fields
 from .._core.tracing import Numeric, namespace, varying_like
+from .._counts.event_runner import in_step
 from .._expression.timed import at_time
 from .._random.tally import Tally, blow_up
 from .._reaction.reaction import is_reaction
+from .._schemes.counting import Counting
 from .._schemes.lte_kernel import LTEKernel
 from .._schemes.scheme import BatchedScheme, Stage
-from .._schemes.whole_steps import Counting, Opening
+from .._schemes.with_events import Opening
 from .._transport.generator import Walls
 from .collectors import Collector
 from .schedule import Cadence, Legs
@@ -113,7 +115,7 @@ class BatchJob(eqx.Module):
         return xp.broadcast_to(fields, (*fields.shape[:-1], len(paths)))
 
     def opened(self, keys: Key[Array, "paths"], carry: Carry, is_start: Array) -> Carry:
-        """It may be repeated, as it reads nothing of the state."""
+        """At the start, the carry with the scheme's own first state. It may be called again."""
         if not isinstance(self.scheme, Opening):
             return carry
         first, u0 = jnp.int32(-1), self._first_fields(carry.paths)
@@ -153,6 +155,7 @@ class BatchJob(eqx.Module):
             )
         stage = Stage(is_first, is_closing, self.time(step), self.clock[1])
         parts = at_time(self.parts_in(number), self.time(step, 0.5))
+        parts = in_step(parts, self.time(step), self.time(step + 1))
         state, tally = self.scheme.advance(parts, bits.step_keys(keys, number), state, stage)
         return state, Tally.zero(keys.shape) if tally is None else tally
 

@@ -16,16 +16,18 @@ from .._core import bits
 from .._core.atomic import PathLike
 from .._core.mode import Mode
 from .._core.tracing import is_traced, known, numpy_rules, to_working
+from .._core.trees import replaced
+from .._counts.direct import Direct
 from .._problems.problem import Problem
 from .._random.tally import UNRESOLVED, fault
 from .._results.settings import SettingsRecord
+from .._schemes.counting import scheme_for
 from .._schemes.lte_kernel import LTEKernel
 from .._schemes.names import without_reaction
 from .._schemes.part_builder import PartBuilder
 from .._schemes.scheme import BatchedScheme, batched
-from .._schemes.whole_steps import scheme_for
 from .by_path_plan import posed_and_planned
-from .collectors import Collector
+from .collectors import Collector, FirstPassage
 from .hosts import decided_by_first_host
 from .layout import Layout, resolve_devices
 from .loop import BatchJob
@@ -143,6 +145,9 @@ def bind(
     )
     if options.batch_size is None and isinstance(stored.get("batch_size"), int):
         batch_size = max(stored["batch_size"], 1)
+    if isinstance(collector, FirstPassage) and options.ts == "all" and space.size == 1:
+        # In one place the exact law sees a passage at the very reaction, and waits there.
+        built = replaced(built, Direct, lambda x: dataclasses.replace(x, halts=collector.condition))
     job = BatchJob(
         without_reaction(scheme),
         *to_working(built),

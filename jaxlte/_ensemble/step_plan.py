@@ -1,7 +1,9 @@
 """The step of a run: the user's, a stored run's, or the longest that resolves the problem."""
 
+import contextlib
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,10 +24,12 @@ from .._resolution.step_choice import (
 )
 from .._resolution.warning import warn
 from .._results.settings import SettingsRecord
+from .._schemes.counting import check_counts_scheme
 from .._schemes.scheme import BatchedScheme, default_ratio, traits_of
 from .._schemes.splitting import Strang
-from .._schemes.whole_steps import check_counts_scheme
-from .count_plan import plan_counts
+from .count_checks import check_counts
+from .count_plan import CountPlanner
+from .count_rates import needs_steps
 from .event_steps import event_times, steps_for_conditions, steps_meeting_events
 from .grid_trial import try_grid
 from .layout import local_cpus
@@ -65,20 +69,15 @@ def plan_steps(
     if chooses_step and (kept := _stored_steps(stored, options, natural)):
         steps, reason, chooses_step = kept, stored.get("dt_reason", reason), False
     plan = _meeting_events(posed, options, StepPlan(steps, reason, False))
+    judges_grid &= not options.t0  # a continued run has no choice of grid
     if isinstance(domain.problem.model, Reactions):
         check_counts_scheme(options.scheme)
         plan = plan._replace(
             reaction=getattr(options.scheme, "reaction", None) or stored.get("reaction")
         )
-    if options.is_resolved or isinstance(domain.problem.model, Reactions):
-        # A continued run has no choice of grid.
-        plan = _judged(
-            posed,
-            options,
-            plan,
-            chooses_step,
-            judges_grid and options.is_resolved and not options.t0,
-        )
+        plan = _for_counts(posed, options.replace(scheme=Strang()), plan, chooses_step, judges_grid)
+    elif options.is_resolved:
+        plan = _for_amounts(posed, options, plan, chooses_step, judges_grid)
     is_natural = options.dt is None if known(natural) is None else bool(plan.steps == natural)
     return plan._replace(is_natural=is_natural)
 
@@ -95,63 +94,88 @@ def _meeting_events(posed: PosedProblem, options: CallOptions, plan: StepPlan) -
     return plan._replace(steps=steps, reason=plan.reason if is_kept else "events")
 
 
-def _judged(
+def _estimated(
+    posed: PosedProblem, options: CallOptions, errors: ErrorModel, plan: StepPlan
+) -> StepPlan:
+    """With the step that the estimates of its error ask for."""
+    # A number of steps that is known stays so, and is checked later against the rest.
+    is_partly_known = known(plan.steps) is not None and known(errors) is None
+    basis = error_model_of(posed, only_known=True) if is_partly_known else errors
+    steps, reason = choose_steps(basis, _request(options, event_times(posed)), plan.steps)
+    reason = plan.reason if known(steps == plan.steps, False) else reason
+    return _meeting_events(posed, options, plan._replace(steps=steps, reason=reason))
+
+
+def _request(options: CallOptions, more: tuple[float, ...] = ()) -> Request:
+    saves = options.ts if isinstance(options.ts, tuple) else ()
+    return Request(traits_of(options.scheme), tuple(t - options.t0 for t in (*saves, *more)))
+
+
+def _for_amounts(
     posed: PosedProblem, options: CallOptions, plan: StepPlan, chooses_step: bool, judges_grid: bool
 ) -> StepPlan:
     """With a shorter step, if that is needed and ours to choose. What is left is warned of."""
-    saves = tuple(t - options.t0 for t in options.ts) if isinstance(options.ts, tuple) else ()
-    counts = isinstance(posed.domain.problem.model, Reactions)
-    traits = traits_of(Strang() if counts else options.scheme)
-    error_model, request = error_model_of(posed), Request(traits, saves)
-    if chooses_step:
-        # A number of steps that is known stays so, and is checked below against the rest.
-        is_partly_known = known(plan.steps) is not None and known(error_model) is None
-        basis = error_model_of(posed, only_known=True) if is_partly_known else error_model
-        wanted = request._replace(saves=(*saves, *event_times(posed)))
-        steps, reason = choose_steps(basis, wanted, plan.steps)
-        reason = plan.reason if known(steps == plan.steps, False) else reason
-        plan = _meeting_events(posed, options, plan._replace(steps=steps, reason=reason))
-    complaints = complaints_of_grid(posed, error_model) if judges_grid else []
-    for complaint in complaints:
-        warn(complaint)
-    trial = Trial()
-    if cpu := _cpu_for_trials(posed, options, error_model, plan.steps):
-        with jax.core.eval_context(), jax.default_device(cpu):
-            if counts:
-                plan = _for_counts(posed, options, error_model, plan, chooses_step)
-            else:
-                plan = _for_conditions(posed, error_model, plan, chooses_step)
-                trial = (
-                    try_step(posed, options, error_model, int(plan.steps))
-                    if chooses_step
-                    else trial
-                )
-                plan = _shortened(plan, trial.factor, "trial")
-            if judges_grid and not complaints:
-                try_grid(posed, options, error_model, int(plan.steps))
-        _warn_if_unsettled(trial, error_model.duration / int(plan.steps))
+    errors, trial = error_model_of(posed), Trial()
+    plan = _estimated(posed, options, errors, plan) if chooses_step else plan
+    if is_known := _is_known(posed, options, errors, plan):
+        plan = _for_conditions(posed, errors, plan, chooses_step)
+    elif chooses_step:
+        _refuse_conditions(posed)
+    if is_known and chooses_step and local_cpus():
+        with _on_the_cpu():
+            trial = try_step(posed, options, errors, int(plan.steps))
+        plan = _shortened(plan, trial.factor, "trial")
+        _warn_if_unsettled(trial, errors.duration / int(plan.steps))
+    if judges_grid:
+        _judge_grid(posed, options, errors, plan)
+    check_precision(posed.analysis, errors, trial.negligible)
+    is_unresolved = check_steps(errors, _request(options), plan.steps, is_ours=chooses_step)
+    check_kept_mass(posed, plan.steps)
+    return plan._replace(is_unresolved=is_unresolved)
+
+
+def _for_counts(
+    posed: PosedProblem, options: CallOptions, plan: StepPlan, chooses_step: bool, judges_grid: bool
+) -> StepPlan:
+    """The same for whole numbers, with their law. Traced numbers leave that to the exact one."""
+    errors = error_model_of(posed)
+    plan = _estimated(posed, options, errors, plan) if chooses_step else plan
+    if _is_known(posed, options, errors, plan):
+        with _on_the_cpu():
+            if options.is_resolved:
+                check_counts(posed, options)
+            planner = CountPlanner(posed, options, errors, int(plan.steps))
+            plan = plan._replace(reaction=plan.reaction or planner.law(chooses_step))
+            if chooses_step:
+                plan = _shortened(plan, planner.factor(plan.reaction), "trial")
+            elif options.is_resolved:
+                planner.check(plan.reaction)
+    elif chooses_step and (plan.reaction == "split" or needs_steps(posed)):
+        _refuse_conditions(posed)
+        if plan.reaction == "split":
+            raise ValueError("the split law's step cannot be chosen for traced numbers; pass dt.")
     if not options.is_resolved:
         return plan
-    if not counts:
-        check_precision(posed.analysis, error_model, trial.negligible)
-        check_kept_mass(posed, plan.steps)
-    return plan._replace(is_unresolved=check_steps(error_model, request, plan.steps, chooses_step))
+    if judges_grid:
+        _judge_grid(posed, options, errors, plan)
+    return plan._replace(
+        is_unresolved=check_steps(errors, _request(options), plan.steps, chooses_step)
+    )
+
+
+def _judge_grid(
+    posed: PosedProblem, options: CallOptions, errors: ErrorModel, plan: StepPlan
+) -> None:
+    for complaint in (complaints := complaints_of_grid(posed, errors)):
+        warn(complaint)
+    if not complaints and _is_known(posed, options, errors, plan) and local_cpus():
+        with _on_the_cpu():
+            try_grid(posed, options, errors, int(plan.steps))
 
 
 def _shortened(plan: StepPlan, factor: int, reason: str) -> StepPlan:
     """Whole multiples keep the steps on the jumps, events and saved times."""
     return plan._replace(steps=np.int32(plan.steps * factor), reason=reason) if factor > 1 else plan
-
-
-def _for_counts(
-    posed: PosedProblem,
-    options: CallOptions,
-    errors: ErrorModel,
-    plan: StepPlan,
-    chooses_step: bool,
-) -> StepPlan:
-    kind, factor = plan_counts(posed, options, errors, int(plan.steps), plan.reaction, chooses_step)
-    return _shortened(plan._replace(reaction=kind), factor, "trial")
 
 
 def _for_conditions(
@@ -160,7 +184,7 @@ def _for_conditions(
     needed = min(steps_for_conditions(posed, errors), most_steps(plan.steps))
     if chooses_step:
         return _shortened(plan, math.ceil(needed / plan.steps), "events")
-    if needed > 8 * plan.steps:
+    if needed > 8 * int(plan.steps):
         warn(
             f"dt = {errors.duration / plan.steps:.4g} is too long for an event's condition, which "
             f"is met only at the end of a step. Pass dt={errors.duration / needed:.8g}."
@@ -168,12 +192,27 @@ def _for_conditions(
     return plan
 
 
-def _cpu_for_trials(
-    posed: PosedProblem, options: CallOptions, error_model: ErrorModel, steps: Numeric
-) -> Any:
-    numbers = error_model, posed.u0, steps, options.scheme
-    is_known = posed.analysis.is_known and known(numbers) is not None
-    return next(iter(local_cpus()), None) if is_known and not is_in_shard_map() else None
+def _refuse_conditions(posed: PosedProblem) -> None:
+    if any(event.when for event in posed.domain.problem.events):
+        raise ValueError(
+            "the step for an event's condition cannot be chosen for traced numbers. Run it once "
+            "outside jit and vmap, and pass the dt in its settings."
+        )
+
+
+def _is_known(
+    posed: PosedProblem, options: CallOptions, errors: ErrorModel, plan: StepPlan
+) -> bool:
+    problem = posed.domain.problem
+    numbers = errors, posed.u0, plan.steps, options.scheme, problem.events and problem.model
+    return posed.analysis.is_known and known(numbers) is not None and not is_in_shard_map()
+
+
+@contextlib.contextmanager
+def _on_the_cpu() -> Iterator[None]:
+    """Or on the default device, if JAX has no CPU; and outside any trace."""
+    with jax.core.eval_context(), jax.default_device(next(iter(local_cpus()), None)):
+        yield
 
 
 def _warn_if_unsettled(trial: Trial, dt: float) -> None:

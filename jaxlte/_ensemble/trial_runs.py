@@ -12,8 +12,8 @@ from .._resolution.error_model import ErrorModel
 from .._schemes.noiseless_builder import NoiselessBuilder
 from .._schemes.scheme import batched
 from .._schemes.splitting import LTE
-from .noiseless_path import noiseless_paths
 from .options import CallOptions
+from .trial_paths import trial_paths
 
 Fields = Float[np.ndarray, "times species nodes"]
 
@@ -55,7 +55,7 @@ class TrialRuns:
     ) -> np.ndarray:
         """Such fields, for a builder whose paths differ."""
         builder = self._builder.shortened(factor, refinement)
-        fields = noiseless_paths(builder, self._scheme, saves * factor, count)
+        fields = trial_paths(builder, self._scheme, saves * factor, count)
         return fields.reshape(count, len(saves), *self.start.shape[1:])
 
     def sizes(self, fields: Fields) -> Fields:

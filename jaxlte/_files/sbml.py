@@ -1,11 +1,14 @@
 """An SBML file as a problem of whole numbers, in one place of size 1."""
 
+import itertools
 import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
+
+import numpy as np
 
 from .._core.atomic import PathLike
 from .._core.packages import needed
@@ -57,6 +60,10 @@ def read_sbml(path: PathLike) -> Problem:
         return _Translation(libsbml, document).problem()
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _words(*formulas: str) -> set[str]:
+    return {token.text for formula in formulas for token in tokenize(formula)}
 
 
 def _refuse(what: str) -> NoReturn:
@@ -189,13 +196,13 @@ class _Translation:
         return found
 
     def problem(self) -> Problem:
-        lines = [line for x in self._model.getListOfReactions() for line in self._reactions(x)]
-        events = [*map(self._event, self._model.getListOfEvents()), *self._ruled_species()]
+        lines = list(map(self._reaction, self._model.getListOfReactions()))
+        events = [*self._events(), *self._ruled_species()]
         lines = lines or [f"-> {name} : 0" for name in list(self._start)[:1]]
         model = Reactions("\n".join(lines), self._params, species=list(self._start))
         return Problem(model, self._start, network=Network.single(), events=events)
 
-    def _reactions(self, reaction: Any) -> Iterator[str]:
+    def _reaction(self, reaction: Any) -> str:
         law, name = reaction.getKineticLaw(), reaction.getId()
         given = [*law.getListOfParameters(), *law.getListOfLocalParameters()]
         local = {x.getId(): x for x in given}
@@ -203,11 +210,17 @@ class _Translation:
             law.getMath(),
             {k: self._parameter(self._fresh(f"{name}_{k}"), x) for k, x in local.items()},
         )
-        left, right = map(self._side, (reaction.getListOfReactants(), reaction.getListOfProducts()))
+        sides = reaction.getListOfReactants(), reaction.getListOfProducts()
+        left, right = map(self._side, sides)
         # The law of a reversible reaction is the net rate, and the noise needs both ways.
-        if reaction.getReversible() and any(token.text == "-" for token in tokenize(rate)):
-            _refuse(f"the reversible reaction {name} with a net rate, and not one for each way")
-        yield f"{name}: {left} -> {right} : {rate}"
+        made, taken = ({self._name(x.getSpecies()) for x in side} for side in sides[::-1])
+        words = _words(rate)
+        if reaction.getReversible() and "-" in words and (words & (made - taken) or not left):
+            raise ValueError(
+                f"the reversible reaction {name} seems to have a net rate. Write one reaction for "
+                'each way, or mark it reversible="false".'
+            )
+        return f"{name}: {left} -> {right} : {rate}"
 
     def _side(self, references: Any) -> str:
         terms = []
@@ -224,24 +237,56 @@ class _Translation:
                 terms.append(f"{count:.0f} {self._name(x.getSpecies())}".removeprefix("1 "))
         return " + ".join(terms)
 
-    def _event(self, event: Any) -> Event:
-        changes = {}
+    def _events(self) -> Iterator[Event]:
+        """Those with one trigger become one, which reads all values before it sets any."""
+        groups: dict[float | str, list[Any]] = {}
+        for event in self._model.getListOfEvents():
+            if (trigger := self._trigger(event)) is not None:
+                groups.setdefault(trigger, []).append(event)
+        merged = {}
+        for trigger, group in groups.items():
+            merged[trigger] = dict(pairs := [x for event in group for x in self._changes(event)])
+            is_usual = all(
+                x.getUseValuesFromTriggerTime() and x.getTrigger().getPersistent() for x in group
+            )
+            if len(pairs) > len(merged[trigger]) or (len(group) > 1 and not is_usual):
+                _refuse(f"events at one moment whose order matters, such as {group[0].getId()}")
+        watched = [x for x in merged if isinstance(x, str)]
+        for first, second in itertools.permutations(watched, 2):
+            if clash := merged[first].keys() & _words(second, *merged[second].values()):
+                warnings.warn(
+                    f"one event changes {min(clash)}, and another reads it. If both triggers turn "
+                    "true at once, the later event in the file sees what the earlier one did.",
+                    stacklevel=4,
+                )
+        for trigger, changes in merged.items():
+            yield (
+                Event(changes, when=trigger)
+                if isinstance(trigger, str)
+                else Event(changes, at=trigger)
+            )
+
+    def _changes(self, event: Any) -> Iterator[tuple[str, str]]:
         for change in event.getListOfEventAssignments():
             name, value = change.getVariable(), self._formula(change.getMath())
             if name in self._settings:
                 switch, values = self._settings[name]
-                changes[switch] = str(values.index(value) + 1)
+                yield switch, str(values.index(value) + 1)
             else:
-                changes[self._name(name)] = f"{self._scales[name]!r} * {value}"
-        trigger, when = event.getTrigger(), self._formula(event.getTrigger().getMath())
-        may_start = event.getLevel() > 2 and not trigger.getInitialValue()
+                yield self._name(name), f"{self._scales[name]!r} * {value}"
+
+    def _trigger(self, event: Any) -> float | str | None:
+        """A time or a condition; or None if it holds from the start on, and so never fires."""
+        when = self._formula(event.getTrigger().getMath())
+        may_start = event.getLevel() > 2 and not event.getTrigger().getInitialValue()
+        is_spent = self._value(when) and not may_start
         if (time := self._first_time(when)) is not None:
-            return Event(changes, at=[max(time, 0)] * (time > 0 or may_start))
-        if not may_start and self._value(when):
+            return None if is_spent else max(time, 0.0)
+        if is_spent:
             _refuse(
                 f"the event {event.getId()}, whose trigger holds at the start but must not fire"
             )
-        return Event(changes, when=f"{when} != 0")
+        return f"{when} != 0"
 
     def _first_time(self, when: str) -> float | None:
         """Of a condition such as t >= 25."""
@@ -264,11 +309,14 @@ class _Translation:
                 self._name(name),
                 f"{self._scales[name]!r} * {self._formula(self._rules[name])}",
             )
-            others = {k: x + 7 + 6 * i for i, (k, x) in enumerate(self._start.items())} | {
-                "t": 0.37
-            }
-            values = self._value(value), self._value(value, others)
-            if all(x >= 0 and abs(x - round(x)) < 1e-9 * (1 + x) for x in values):
+            random = np.random.default_rng(0)
+            others = (
+                {k: float(random.integers(100, 10**4)) for k in self._start} for _ in range(8)
+            )
+            values = [
+                self._value(value, x) for x in ({}, *(x | {"t": random.random()} for x in others))
+            ]
+            if values[0] >= 0 and all(abs(x - round(x)) < 1e-6 for x in values):
                 self._start[ours] = round(values[0])
                 yield Event({ours: value}, when=f"abs({ours} - {value}) > 0.5")
                 continue
@@ -316,6 +364,8 @@ def _operation(name: str, parts: list[str]) -> str:
         return f"where({parts[1]}, {parts[0]}, {rest})" if parts[1:] else parts[0]
     if name == "minus" and len(parts) == 1:
         return f"(-{parts[0]})"
+    if name in ("plus", "times") and len(parts) == 2 and _is_chain(parts[0], _JOINED[name]):
+        parts = [parts[0][1:-1], parts[1]]  # or a long sum would be nested too deeply
     if name in _JOINED and parts:
         return f"({f' {_JOINED[name]} '.join(parts)})"
     if name in _WRITTEN and len(parts) == 1 + ("{1}" in _WRITTEN[name]):
@@ -323,3 +373,12 @@ def _operation(name: str, parts: list[str]) -> str:
     if name in FUNCTIONS and len(parts) == FUNCTIONS[name][1]:
         return f"{name}({', '.join(parts)})"
     return _refuse(f"the function {name} with {len(parts)} argument{'s' * (len(parts) != 1)}")
+
+
+def _is_chain(formula: str, sign: str) -> bool:
+    """Whether it is a bracket that holds, outside any inner one, no other operator."""
+    depth, signs = 0, set()
+    for token in tokenize(formula):
+        depth += (token.text == "(") - (token.text == ")")
+        signs |= {token.text} if depth == 1 and token.kind == "symbol" else set()
+    return formula[0] == "(" and signs - {"(", ")"} == {sign}

@@ -42,7 +42,9 @@ def run_traced(run: PreparedRun) -> tuple[PyTree, Numeric]:
     if isinstance(run.job.collector, FirstPassage):
         # Only floats can show a failure where it cannot be raised.
         summary = jnp.where(summary == NEVER, jnp.inf, summary.astype(working_dtype()))
-    return raise_faults(summary, result.flags), result.counts
+    floats, counts = eqx.partition(summary, eqx.is_inexact_array)
+    counts = jax.tree.map(lambda x: jnp.where(result.flags.any(), -1, x), counts)
+    return eqx.combine(raise_faults(floats, result.flags), counts), result.counts
 
 
 def _starts(job: BatchJob, layout: Layout, samples: int, first: Index) -> Array:

@@ -23,7 +23,9 @@ from .species import Names, checked_names
 from .vector_fields import Place, Vector, VectorField, by_key
 
 # A rate may read the size of its cell by this name, as in k X (X - 1/size).
-SIZE, _LARGE = "size", 1e6
+SIZE = "size"
+# The size at which the drift is read: so large that single individuals count for nothing.
+_LARGE = 1e6
 
 
 class Channel(NamedTuple):
@@ -101,9 +103,9 @@ class Reactions(Coupled):
             raise ValueError(f"params must be a dict of names and numbers, got {params!r:.80}.")
         typed, numbers, shorthands = parse_reactions(reactions, params or ())
         self.text, self.shorthands = reactions, tuple(shorthands.items())
-        given = [] if species is None else checked_names(species, taken="t")
+        given = [] if species is None else checked_names(species, taken=("t",))
         found = (name for x in typed for name in (*x.takes, *x.gives))
-        self.species = names = checked_names(list(dict.fromkeys([*given, *found])), taken="t")
+        self.species = names = checked_names(list(dict.fromkeys([*given, *found])), taken=("t",))
         params = {**numbers, **(params or {})}
         if clash := set(names) & {*params, *shorthands}:
             raise ValueError(f"{min(clash)} is both a species and a parameter; rename one.")
@@ -128,7 +130,7 @@ class Reactions(Coupled):
 
 
 def _check_reactants(field: NetChange, params: PyTree) -> None:
-    """In trial state k the species k is missing."""
+    """Refuse a rate that is positive without a reactant. In state k the species k is missing."""
     count = len(field.species)
     u, place = (1.37 + np.arange(count))[:, None] * (1 - np.eye(count)), np.array(0.37)
     given = params, list(u), dict.fromkeys(field.used, place), np.ones(())

@@ -30,7 +30,7 @@ def checked_names(species: int | Sequence[str], taken: Sequence[str] = _TAKEN) -
     if not names:
         raise ValueError("there are no species; give at least one.")
     for index, name in enumerate(names):
-        if name in tuple(taken):
+        if name in taken:
             raise ValueError(
                 f"a species cannot be called {name}, which is a coordinate; call it {name.upper()}."
             )

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 from .._core import checks
 from .._formulas.formula import Formula
 from .._formulas.shorthands import defined_first
+from .._formulas.tokens import tokenize
 from .._formulas.typed_reactions import ARROW, parse_reaction
 from .._maps.grid import EVERYWHERE
 from .._models.models import Model, named_params, species_of
@@ -25,7 +26,7 @@ class Event(eqx.Module):
         change: the new value of every species, as a formula in `u`; a dict of formulas by species;
             a transfer such as `"S -> R : 0.6"`, which each individual makes with that chance; or
             a function `(u, key)` that returns the new field. Formulas read the species as they
-            were before, the keys of `params`, x, y, z and t.
+            were before, the keys of `params`, x, y, z, t and a cell's `size`.
         at: a time, or a list of them.
         when: a comparison, such as `"I > 50"`. The event happens at a node each time that this
             turns true there, and at the start if it holds then.
@@ -46,6 +47,11 @@ class Event(eqx.Module):
             raise ValueError("an event needs either at, its times, or when, its condition.")
         if when is not None and not (isinstance(when, str) and set(when) & set("<>=≤≥≠")):
             raise ValueError(f"when must be a comparison, such as 'I > 50'; got {when!r:.80}.")
+        if when and _may_be_passed_over(when):
+            raise ValueError(
+                f"when is {when!r:.80}, but a step may pass over that value. Write >= or <=, or "
+                "give a time as at."
+            )
         checks.require_concrete("an event's at", at)
         times = np.ravel(checks.real_array("at", () if at is None else at))
         if not ((times >= 0) & (times < np.inf)).all():
@@ -63,6 +69,13 @@ class Event(eqx.Module):
         times = ", ".join(f"{t:g}" for t in self.at[:3]) + ", ..." * (len(self.at) > 3)
         name = getattr(change, "__name__", change)
         return f"{name!r:.80} " + (f"when {self.when}" if self.when else f"at t = {times}")
+
+
+def _may_be_passed_over(condition: str) -> bool:
+    """Only extinction and the setting of a switch are sure to be met exactly."""
+    words = [token.text for token in tokenize(condition) if token.text not in ("(", ")")]
+    triples = zip(words, words[1:], words[2:], strict=False)
+    return any(b == "==" and (a == "t" or c not in ("0", "1", "0.0", "1.0")) for a, b, c in triples)
 
 
 def _as_text(value: Any) -> str:
@@ -110,6 +123,11 @@ def parsed(event: Event, model: Model) -> ParsedEvent:
     if callable(event.change):
         return found
     if isinstance(event.change, tuple):
+        for key in (key for key, _ in event.change if key in named_params(model)):
+            raise ValueError(
+                f"{name} sets the parameter {key}, but an event changes only species. Add one as "
+                f"a switch, set that to 1, and write a rate such as {key} (1 - 0.7 closed)."
+            )
         pairs = ((index_of(key, species, name), formula(text, "u")) for key, text in event.change)
         return found._replace(values=tuple(pairs))
     if not ARROW.search(event.change):

@@ -128,6 +128,11 @@ class Problem(eqx.Module):
             _check_network(network, self.length, others | {"velocity": velocity})
         self.network = network
         self.model = model = on_nodes(model, nodes := node_names(self))
+        if isinstance(model, Reactions) and network is None and boundary is None:
+            raise ValueError(
+                "say where the reactions happen: network=Network.single() is one place, and a box "
+                "needs a boundary, such as Neumann()."
+            )
         params, self.events = named_params(model), checked_events(events, model)
         if isinstance(model, Reactions) and correlation is not None:
             raise ValueError("individuals react independently, so Reactions take no correlation.")

@@ -121,6 +121,10 @@ def blaming_the_last(message: str, culprits: Int[Array, "*nodes paths"]) -> UInt
     return blaming(message, last, last >= 0)
 
 
+def in_any_lane(flags: Bool[Array, "*nodes paths"]) -> Bool[Array, "paths"]:
+    return flags.any(axis=tuple(range(flags.ndim - 1)))
+
+
 def first_of(*faults: Array) -> UInt32[Array, "*shape"]:
     """Later faults may only follow from it."""
     return functools.reduce(lambda first, later: jnp.where(first != 0, first, later), faults)

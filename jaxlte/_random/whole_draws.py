@@ -31,8 +31,8 @@ MOST_COUNT = 2**31 - 1
 # From this mean on, the hat of BTRS covers the law.
 LEAST_REJECTED = 10
 _BLOCKS_FOR_A_DRAW, _TERMS_AT_ONCE = 1024, 6
-# A hasty draw takes so many rounds of terms, and of proposals. One in a billion needs more.
-_HASTY_TERMS, _HASTY_PROPOSALS = 6, 17
+# A branchless draw takes so many rounds of terms, and of proposals. One in a billion needs more.
+_FIXED_TERMS, _FIXED_PROPOSALS = 6, 17
 # Once so small a share of the lanes is undecided, they go on alone.
 _STRAGGLERS = 32
 _STIRLING = [special.bernoulli(2 * k)[-1] / (2 * k * (2 * k - 1)) for k in range(1, 8)]
@@ -56,12 +56,12 @@ def binomial_or_poisson(
     q: Values,
     is_poisson: Numeric,
     mean: Numeric,
-    is_hasty: bool = False,
+    is_branchless: bool = False,
 ) -> Counts:
     """One program for both. NaN gives 0.
 
-    If it `is_hasty` it has no branch, for which a GPU would wait. It then gives -1 in the rare lane
-    that needs more rounds, and else the same count.
+    If it `is_branchless` it has no branch, for which a GPU would wait. It then gives -1 in the
+    rare lane that needs more rounds, and else the same count.
     """
     shape = jnp.broadcast_shapes(stream.node.shape, stream.key[0].shape, jnp.shape(p), jnp.shape(n))
     is_flipped = ~jnp.asarray(is_poisson) & (p > q)
@@ -75,9 +75,11 @@ def binomial_or_poisson(
     for method, lanes in (_inverted, is_small), (_rejected, fits & (law.mean >= LEAST_REJECTED)):
 
         def drawn(count: Counts, method: Any = method, lanes: Array = lanes) -> Counts:
-            return jnp.where(lanes, method(stream, block, law, lanes, is_hasty), count)
+            return jnp.where(lanes, method(stream, block, law, lanes, is_branchless), count)
 
-        count = drawn(count) if is_hasty else lax.cond(anywhere(lanes), drawn, lambda x: x, count)
+        count = (
+            drawn(count) if is_branchless else lax.cond(anywhere(lanes), drawn, lambda x: x, count)
+        )
     return jnp.where(is_flipped & (count >= 0), n - count, count)
 
 
@@ -87,7 +89,9 @@ class _Law(NamedTuple):
     mean: Values
 
 
-def _inverted(stream: Stream, block: Array, law: _Law, is_wanted: Array, is_hasty: bool) -> Counts:
+def _inverted(
+    stream: Stream, block: Array, law: _Law, is_wanted: Array, is_branchless: bool
+) -> Counts:
     """From the upper end of the law, where a uniform has the digits that a tiny mean needs."""
     n, p, mean = law
     none, some = decay(fusible(mean * _log_ratio(-p)))
@@ -106,8 +110,8 @@ def _inverted(stream: Stream, block: Array, law: _Law, is_wanted: Array, is_hast
 
     start = jnp.zeros((), p.dtype), jnp.zeros(p.shape, jnp.int32), left, none
     start = varying_like(start, left)
-    if is_hasty:
-        _, count, left, _ = lax.fori_loop(0, _HASTY_TERMS, lambda _, x: terms(x), start)
+    if is_branchless:
+        _, count, left, _ = lax.fori_loop(0, _FIXED_TERMS, lambda _, x: terms(x), start)
         return jnp.where(left >= 0, -1, jnp.minimum(count, n))
     return jnp.minimum(lax.while_loop(lambda x: anywhere(x[2] >= 0), terms, start)[1], n)
 
@@ -149,12 +153,14 @@ class Hat(NamedTuple):
         return jnp.where(is_possible, law - hat, -jnp.inf)
 
 
-def _rejected(stream: Stream, block: Array, law: _Law, is_wanted: Array, is_hasty: bool) -> Counts:
+def _rejected(
+    stream: Stream, block: Array, law: _Law, is_wanted: Array, is_branchless: bool
+) -> Counts:
     law = law._replace(mean=jnp.where(is_wanted, law.mean, LEAST_REJECTED))
     attempt = functools.partial(_attempt, stream, hat := Hat.of(*law))
     start = varying_like((block + 1, jnp.where(is_wanted, jnp.nan, 0 * law.mean)), hat, stream)
-    if is_hasty:
-        j = lax.fori_loop(0, _HASTY_PROPOSALS, lambda _, x: attempt(x), start)[1]
+    if is_branchless:
+        j = lax.fori_loop(0, _FIXED_PROPOSALS, lambda _, x: attempt(x), start)[1]
     else:
         few = law.mean.size // _STRAGGLERS * (law.mean.size >= _STRAGGLERS**2)
         block, j = lax.while_loop(lambda x: anywhere(jnp.isnan(x[1]).sum() > few), attempt, start)

@@ -136,7 +136,7 @@ class _Maker:
         self._steps = {parts[0]: int(parts[1]) for parts in names if len(parts) == 3}
 
     def run(self, point: Point) -> PreparedRun:
-        stored = {name: x for name, x in self._stored.items() if name != "dt"}
+        stored = {name: x for name, x in self._stored.items() if name not in ("dt", "reaction")}
         if steps := self._steps.get(point.identity):
             stored["dt"] = self._options.t1 / steps
         run = self._prepared(point, stored)

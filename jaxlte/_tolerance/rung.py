@@ -21,9 +21,9 @@ from .._domains.domain import Domain
 from .._ensemble.collectors import KeepMoments, evaluated_at_each_time, statistic
 from .._ensemble.eager import Runner, Watcher
 from .._ensemble.layout import preferred_batch, resolve_devices
-from .._ensemble.noiseless_path import noiseless_paths
 from .._ensemble.options import CallOptions
 from .._ensemble.run import prepare
+from .._ensemble.trial_paths import trial_paths
 from .._expression.staging import Staged
 from .._problems.problem import Problem, has_white_noise, is_noisy
 from .._schemes.noiseless_builder import NoiselessBuilder
@@ -181,7 +181,7 @@ class Rung:
         run, mode = self.run, Mode(self.run.layout.platform)
         posed, dt, fineness = run.builder.posed, run.schedule.dt, self.size.fineness
         builder = NoiselessBuilder(posed, dt, is_natural=False, mode=mode, fineness=fineness)
-        fields = noiseless_paths(builder, batched(run.options.scheme), run.schedule.saves)[0]
+        fields = trial_paths(builder, batched(run.options.scheme), run.schedule.saves)[0]
         fields = to_working(posed.domain.space.masked(fields, np.nan))
         evaluate = compiler_for(mode.platform, 0)(evaluated_at_each_time)
         return self._entries(evaluate(KeepMoments, self.function, fields[..., None]))

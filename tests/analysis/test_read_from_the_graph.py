@@ -117,7 +117,7 @@ def test_a_noise_that_ends_inside_the_bounds_names_the_bound_that_works(
 
 def test_no_bound_is_advised_away_that_the_model_needs():
     seir = "dS = -S I dt; dE = (S I - E) dt - sqrt(E) dW1; dI = (E - I) dt + {}- sqrt(I) dW2"
-    with pytest.raises(ValueError, match="between E and I.*Reactions") as refusal:
+    with pytest.raises(ValueError, match=r"between E and I.*Reactions") as refusal:
         lte.Coupled.parse(seir.format("sqrt(E) dW1 "), HALF_LINE)
     assert "unbounded" not in str(refusal.value)
     lte.Coupled.parse(seir.format(""), HALF_LINE)

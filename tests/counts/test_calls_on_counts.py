@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxlte as lte
+from jaxlte._core.tracing import enable_x64
 from tests.support.master_equation import score_against
 from tests.support.statistics import TOLERANCE, assert_within_error
 
@@ -127,3 +128,73 @@ def test_a_stored_result_opens_and_goes_on():
     stored = lte.load(Path(__file__).parents[1] / "data" / "format-4" / "counts.nc")
     assert stored.counts.shape == (8, 1, 2, 1) and (stored.counts.sum(axis=2) == 20).all()
     assert lte.extend(stored, t1=2, key=KEY).counts[:, 0, 0].max() == 0
+
+
+def test_simulate_runs_inside_jit():
+    solution = jax.jit(lambda key: lte.simulate(decay(), samples=50, key=key))(KEY)
+    np.testing.assert_array_equal(
+        solution.counts, lte.simulate(decay(), samples=50, key=KEY).counts
+    )
+
+
+def test_a_brief_passage_is_seen_at_the_very_reaction():
+    problem = lte.Problem(lte.Reactions("X -> 2 X : 0.5 X; X -> : X"), 1, network=ONE)
+    passage = lte.first_passage(problem, lambda u: u[0, 0] >= 2, t1=20, key=KEY)
+    has_passed = np.isfinite(passage.times)
+    assert_within_error(has_passed.mean(), has_passed.std() / 50, 1 / 3)
+    assert passage.stats["steps"] < 3000
+
+
+@pytest.mark.slow
+def test_extending_chooses_the_step_for_what_comes():
+    model = lte.Reactions("-> X : 100000; X -> : 10 c X", species=["X", "c"])
+    problem = lte.Problem(model, 0, network=ONE, events=[lte.Event({"c": 1}, at=1.5)])
+    x = lte.extend(lte.simulate(problem, key=KEY), t1=4, key=KEY)["X"]
+    assert_within_error(x.mean(), x.std() / 50, 10_000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("b", [0.4, lte.ByPath([0.1, 0.4])])
+def test_a_city_with_a_switch_takes_the_split_law(b):
+    text = "S + I -> 2 I : b (1 - 0.7 closed) S I; I -> : 0.2 I"
+    model = lte.Reactions(text, {"b": b}, species=["S", "I", "closed"])
+    lockdown, city = lte.Event({"closed": 1}, when="I > 0.05"), lte.Network.single(1e7)
+    problem = lte.Problem(model, [1, 1e-4, 0], network=city, events=[lockdown])
+    assert lte.simulate(problem, t1=50, samples=2, key=KEY).settings["reaction"] == "split"
+
+
+def on_a_line(reactions, u0, **more):
+    return lte.Problem(lte.Reactions(reactions, **more), u0, lte.Neumann(), 10)
+
+
+SWITCHED = lte.Reactions("X -> : c X", species=["X", "c"])
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        (on_a_line("X -> 2 X : X; X -> : X^2 / 5", 5), "only those in one cell meet"),
+        (on_a_line("X -> : X", "abs(x - 5) < 0.5"), r"3\d% of the paths start without any X"),
+        (
+            lte.Problem(
+                SWITCHED,
+                0,
+                network=lte.Network([[0, 1], [1, 0]]),
+                events=lte.Event({"c": 1}, at=0.5),
+            ),
+            "an event sets c",
+        ),
+    ],
+)
+def test_what_is_probably_not_meant_is_warned_of(problem, message):
+    with pytest.warns(UserWarning, match=message):
+        lte.Stepper(problem)
+
+
+def test_a_rate_beyond_the_range_of_float32_asks_for_float64():
+    model = lte.Reactions("A -> : 1e-18 k (A / 1e-18)^3", {"k": 1e-40})
+    problem = lte.Problem(model, 100, network=ONE)
+    with pytest.raises(ValueError, match="float64"):
+        lte.simulate(problem, key=KEY)
+    with enable_x64(True):
+        assert lte.simulate(problem, key=KEY).us.mean() == pytest.approx(57.7, rel=0.02)

@@ -182,6 +182,10 @@ def test_faults_of_a_run(events, message):
         (lambda: lte.Event("0"), "either at"),
         (lambda: lte.Event("0", at=-1), "from 0 on"),
         (lambda: lte.Event("0", when="u"), "comparison"),
+        (lambda: lte.Event("0", when="t == 1"), "pass over"),
+        (lambda: lte.Event("0", when="u == 1000"), "pass over"),
+        (lambda: growth(lte.Event({"share": 0}, at=1)), "a switch"),
+        (lambda: us(growth(lte.Event("0", at=[1, 1.001])), t1=1000), "too close"),
         (lambda: lte.Event(np.ones(3), at=1), "params"),
         (lambda: growth(lte.Event({"v": 0}, at=1)), "the species are u"),
         (lambda: growth(lte.Event("2 u -> : 0.5", at=1)), "one individual"),
@@ -193,3 +197,47 @@ def test_faults_of_a_run(events, message):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def tally(change="u + 1", **when):
+    model = lte.CustomModel("0", "u", HALF, 0)
+    return lte.Problem(model, 0, network=ONE, events=[lte.Event(change, **when)])
+
+
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize(
+    ("when", "options", "count"),
+    [
+        ({"when": "mod(floor(10 t), 2) == 1"}, {"t1": 19.95, "dt": 0.01}, 100),
+        ({"when": "mod(floor(10 t), 2) == 1"}, {"t1": 19.95}, 100),
+        ({"when": "50 <= t < 50.5"}, {"t1": 1000}, 1),
+        ({"at": [0.001, 1, 1.01, 365.001]}, {"t1": 365}, 3),
+    ],
+)
+def test_each_fires_once_whatever_the_clock_rounds_to(when, options, count):
+    assert us(tally(**when), **options) == count
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_save_just_before_an_event_does_not_show_it():
+    np.testing.assert_array_equal(us(tally(at=100), t1=365, ts=[99.99, 100, 365]), [0, 1, 1])
+
+
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_a_stepper_meets_the_times_from_between_its_steps(wrap):
+    stepper = lte.Stepper(growth(lte.Event("u + 1", at=[0, 5])), t1=10)
+    u, advance = stepper.init(1), wrap(stepper.advance)
+    for t0, t1 in (0, 3), (3, 4), (4, 6.5):
+        u = advance(u, float(t0), float(t1), KEY)
+    assert stepper.dt == 5 and u.item() == pytest.approx(2 * math.exp(0.65) + math.exp(0.15), 1e-5)
+
+
+def test_a_condition_on_traced_numbers_needs_a_step():
+    def run(share):
+        model = lte.CustomModel("0.1 u", "u", HALF, 0, {"share": share})
+        problem = lte.Problem(model, 1, network=ONE, events=[lte.Event("share u", when="u > 2")])
+        return lte.simulate(problem, samples=1, key=KEY).us
+
+    with pytest.raises(ValueError, match="pass the dt"):
+        jax.jit(run)(0.5)

@@ -140,6 +140,7 @@ def test_a_step_that_is_far_too_long_is_warned_of_and_the_advice_helps():
     [
         ("-> Y : 1; -> X : 2 - Y", 0, "'-> X : 2 - Y'.*negative"),
         ("2 X -> : X^2", 3, r"'2 X -> : X\^2'.*lacking"),
+        ("-> 100000000 X : 60", 0, "more than 2,147,483,647"),
         ("-> 1000000 X : 100", 2.1e9, "more than 2,147,483,647"),
     ],
 )
@@ -163,6 +164,11 @@ def test_faults_of_a_run(reactions, start, message, scheme):
 def test_refusals(reactions, message):
     with pytest.raises(ValueError, match=message):
         lte.Reactions(reactions)
+
+
+def test_zero_over_zero_in_an_empty_cell_is_no_fault():
+    (f, m), _ = counts("-> F : F M / (F + M); F -> : 9 F; M -> : 9 M", 1, t1=9, samples=64)
+    assert not f.any() and not m.any()
 
 
 def test_reactions_as_people_write_them():

@@ -87,6 +87,18 @@ def test_an_event_by_state_sets_a_concentration(tmp_path):
     assert found.max() == 4
 
 
+def test_events_at_one_moment_read_the_values_before_any(tmp_path):
+    def change(model):
+        for name, amount in zip("ABC", (1, 2, 0), strict=True):
+            species(model, name, InitialAmount=amount)
+        event(model, "time >= 1", A="B")
+        event(model, "time >= 1", B="A")
+        event(model, "time > 0", C=" + ".join(["A"] * 40))
+
+    solution = run(written(tmp_path, change))
+    assert [solution[name].mean() for name in "ABC"] == [2, 1, 40]
+
+
 def test_a_rule_that_is_no_whole_number_is_warned_of(tmp_path):
     def change(model):
         species(model, "y")
@@ -107,6 +119,7 @@ def test_a_rule_that_is_no_whole_number_is_warned_of(tmp_path):
         (lambda m: made(event(m, "X > 1", X="0").createPriority(), Math="1"), "a priority"),
         (lambda m: event(m, "X > 1", k="2 * k"), "not constant"),
         (lambda m: event(m, "X > 1", cell="1"), "changes cell"),
+        (lambda m: [event(m, "X > 1", X=x) for x in "01"], "order matters"),
         (lambda m: event(m, "X < 1", X="5"), "holds at the start"),
         (lambda m: m.getReaction(0).setFast(True), "the fast reaction come"),
         (lambda m: m.getReaction(0).getProduct(0).setStoichiometry(0.5), "stoichiometry of X"),
@@ -115,7 +128,7 @@ def test_a_rule_that_is_no_whole_number_is_warned_of(tmp_path):
         (lambda m: reaction(m, "r", [], ["X"], "come"), "reads come"),
         (
             lambda m: (
-                reaction(m, "r", ["X"], [], "X - 1").getParentSBMLObject().setReversible(True)
+                reaction(m, "r", ["t"], ["X"], "t - X").getParentSBMLObject().setReversible(True)
             ),
             "the reversible reaction r",
         ),

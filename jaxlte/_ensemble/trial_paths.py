@@ -1,4 +1,4 @@
-"""Paths of a problem without its noise, by a program that is quick to compile."""
+"""The paths of a trial, which mostly have no noise, by a program that is quick to compile."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +10,13 @@ from .._reaction.flow import hopeful, is_mild
 from .._schemes.names import without_reaction
 from .._schemes.noiseless_builder import NoiselessBuilder
 from .._schemes.scheme import BatchedScheme
-from .._schemes.whole_steps import with_events
+from .._schemes.with_events import with_events
 from .collectors import KeepValues
 from .loop import BatchJob, run_batch
 from .schedule import Schedule
 
 
-def noiseless_paths(
+def trial_paths(
     builder: NoiselessBuilder,
     scheme: BatchedScheme,
     saves: Int[np.ndarray, " times"],

@@ -1,10 +1,10 @@
-"""The schemes for events and for whole numbers, which take the place of the user's."""
+"""The scheme that takes the place of the user's for whole numbers."""
 
-import abc
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
@@ -12,9 +12,9 @@ from .._core import bits
 from .._core.shapes import Fields, Keys
 from .._core.tracing import numpy_rules, refuse_gradient, varying_like
 from .._counts.census import Census, Counts
-from .._counts.channels import Channels, overflown
+from .._counts.channels import Channels, overflowed
 from .._counts.direct import Direct
-from .._counts.happenings import Faults, Happenings
+from .._counts.event_runner import EventRunner, Faults
 from .._counts.hops import Hops, moving_rows
 from .._counts.leaps import Leaps
 from .._domains.domain import Domain
@@ -23,54 +23,14 @@ from .._random.tally import Tally, first_of
 from .._reaction.choice import Kind
 from .matched import Matched
 from .names import scheme_name
-from .noiseless_builder import NoiselessBuilder
 from .part_builder import PartBuilder
-from .scheme import BatchedScheme, Stage, whole_step
+from .scheme import BatchedScheme, Stage
 from .splitting import LTE, Strang
+from .with_events import Opening, with_events
 
 _NO_GRADIENT = (
     "whole numbers have no derivative. Use differences of jaxlte.expectation or a scan instead."
 )
-
-
-class Opening(BatchedScheme):
-    """A scheme that makes its first state itself, and can `read` that too."""
-
-    @abc.abstractmethod
-    def opened(
-        self, parts: PyTree, keys: Keys, paths: Int[Array, " paths"], u0: Fields, t: Array
-    ) -> tuple[Fields, Faults]: ...
-
-
-class WithEvents(Opening):
-    """Another scheme, each of whose steps ends in a plain field, and then in the events."""
-
-    inner: BatchedScheme
-    has_species_axis: bool = eqx.field(static=True)
-
-    def build(self, lattice: PartBuilder) -> PyTree:  # type: ignore[override]
-        events = Happenings.of(lattice.posed, is_random=not isinstance(lattice, NoiselessBuilder))
-        return self.inner.build(lattice), events, lattice.walls()
-
-    def _by_species(self, u: Fields) -> Fields:
-        return u if self.has_species_axis else u[None]
-
-    def opened(
-        self, parts: PyTree, keys: Keys, paths: Int[Array, " paths"], u0: Fields, t: Array
-    ) -> tuple[Fields, Faults]:
-        u, faults = parts[1].opening(keys, self._by_species(u0), t)
-        return u.reshape(u0.shape), faults
-
-    def advance(
-        self, parts: PyTree, keys: Keys, state: Fields, stage: Stage
-    ) -> tuple[Fields, Tally]:
-        (inner, events, walls), end = parts, stage.time + stage.dt
-        were = events.held(stage.time).truths(self._by_species(state))
-        u, tally = whole_step(self.inner, inner, keys, state, stage.time, stage.dt)
-        u, tally = self._by_species(stage.at(walls, 1)(u)), tally or Tally.zero(keys.shape)
-        fresh = bits.branched(keys, 2**31 - 1)
-        u, faults = events.after(fresh, u, were, events.due(stage.time, end), end)
-        return u.reshape(state.shape), tally._replace(faults=first_of(tally.faults, faults))
 
 
 class CountingParts(NamedTuple):
@@ -78,7 +38,7 @@ class CountingParts(NamedTuple):
 
     react: Direct | Leaps
     move: Hops | None
-    events: Happenings | None
+    events: EventRunner | None
     census: Census
 
 
@@ -95,7 +55,7 @@ class Counting(Opening):
     def build(self, lattice: PartBuilder) -> CountingParts:  # type: ignore[override]
         posed, dt, platform = lattice.posed, lattice.dt, lattice.equation.mode.platform
         census = Census.of(posed.domain, posed.u0)
-        channels, events = Channels.of(posed, census), Happenings.of(posed, census)
+        channels, events = Channels.of(posed, census), EventRunner.of(posed, census)
         watched = events if events and events.watched else None
         react = Direct(channels, dt, watched) if self.is_exact else Leaps.of(channels, dt, platform)
         parts = CountingParts(react, Hops.of(posed.domain, census, dt), events, census)
@@ -106,7 +66,7 @@ class Counting(Opening):
         self, parts: PyTree, keys: Keys, paths: Int[Array, " paths"], u0: Fields, t: Array
     ) -> tuple[Counts, Faults]:
         u = parts.census.first(keys, paths, refuse_gradient(u0, _NO_GRADIENT))
-        faults = overflown(u)
+        faults = overflowed(u)
         u, more = parts.events.opening(keys, u, t) if parts.events else (u, faults)
         return u, first_of(faults, more)
 
@@ -123,25 +83,28 @@ class Counting(Opening):
         def half(number: Array, carry: tuple[Counts, Faults]) -> tuple[Counts, Faults]:
             """A move and, unless it is the last one, the reactions."""
             u, faults = carry
-            fresh = [bits.branched(keys, (5 * number + k).astype(jnp.uint32)) for k in range(5)]
+            numbers = (4 * number + np.arange(4)).astype(jnp.uint32)
+            to_move, after_move, to_react, after_reactions = (
+                bits.branched(keys, k) for k in numbers
+            )
             is_last = stage.is_closing | (number == 1)
-            were = events.held(stage.time + number * stage.dt / 2).truths(u) if events else []
+            were = events.at(number / 2).truths(u) if events else []
             if move is not None:
                 is_half = stage.is_first | stage.is_closing | (not self.joins_halves)
                 middle = jnp.where(stage.is_closing, -0.25, (0.25 + number / 2) * is_half)
-                u, moving = stage.at(move, middle)(fresh[0], u, is_half)
+                u, moving = stage.at(move, middle)(to_move, u, is_half)
                 faults = first_of(faults, moving.faults)
             if events is not None:
-                end = stage.time + (number + 1) * stage.dt / 2
-                due = [x & is_last for x in events.due(stage.time, stage.time + stage.dt)]
-                u, more = events.after(fresh[1], u, were, due, end)
+                due = [x & is_last for x in events.due]
+                u, more = events.at((number + 1) / 2).after(after_move, u, were, due)
                 faults = first_of(faults, more)
 
             def reacted() -> tuple[Counts, Faults]:
-                new, reacting = react(fresh[2], u)
+                new, reacting = react(to_react, u)
                 more = reacting.faults
                 if events is not None and not self.is_exact:
-                    new, more = events.settled(fresh[3], new, events.truths(u))
+                    halfway = events.at(0.5)
+                    new, more = halfway.settled(after_reactions, new, halfway.truths(u))
                 return new, first_of(faults, reacting.faults, more)
 
             if not (self.joins_halves or events):
@@ -158,10 +121,6 @@ def scheme_for(domain: Domain, scheme: BatchedScheme, kind: Kind) -> BatchedSche
     if not isinstance(domain.problem.model, Reactions):
         return with_events(domain, scheme)
     return Counting(kind != "split", bool(moving_rows(domain)) and not domain.problem.events)
-
-
-def with_events(domain: Domain, scheme: BatchedScheme) -> BatchedScheme:
-    return WithEvents(scheme, bool(domain.species_names)) if domain.problem.events else scheme
 
 
 def check_counts_scheme(scheme: object) -> None:

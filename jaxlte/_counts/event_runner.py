@@ -1,5 +1,6 @@
 """The events of a run, on amounts or on whole numbers."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, UInt32
+from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._analysis.actions import Action, Reader
 from .._analysis.posed import PosedProblem
@@ -18,41 +19,50 @@ from .._core.checks import is_within
 from .._core.shapes import Fields, Keys
 from .._core.side_by_side import anywhere
 from .._core.tracing import Numeric, numpy_rules, refuse_gradient, varying_like
+from .._core.trees import replaced
 from .._domains.species_domain import onto_bounds
 from .._expression.timed import at_time
 from .._random.streams import Stream
-from .._random.tally import BAD_EVENT, ENDLESS_EVENTS, OVERFLOW, blaming, fault, first_of
+from .._random.tally import (
+    BAD_EVENT,
+    ENDLESS_EVENTS,
+    OVERFLOW,
+    blaming,
+    fault,
+    first_of,
+    in_any_lane,
+)
 from .._random.whole_draws import binomial
 from .census import Census
 
 Faults = UInt32[Array, " paths"]
 Truths = list[Bool[Array, "*nodes paths"]]  # of each condition
 
-# By this share of the run a step may end before an event's time, and still be taken to end on it.
-_SLACK = 1e-5
+# The clock is read this share ahead, so that its rounding never leaves it short of a round time.
+LEAD = 1e-6
 _MOST_ROUNDS = 100
 _NO_GRADIENT = "an event with `when` makes the paths jump, so their derivative would be biased."
 
 
-class Happenings(eqx.Module):
+class EventRunner(eqx.Module):
     """Events in their order. The state has the species first; with a census it holds counts."""
 
     actions: tuple[Action, ...]
     times: tuple[Numeric, ...]  # of each
     reader: Reader
     is_free: Numeric
-    slack: Numeric
     census: Census | None
     bounds: tuple[Bounds, ...] = eqx.field(static=True)
     has_opening: bool = eqx.field(static=True)  # whether any may happen at t = 0
     # False in a trial, whose runs with different steps must draw alike.
     is_random: bool = eqx.field(static=True, default=True)
+    step: tuple[Array, Array] | None = None  # the times at which it begins and ends
 
     @classmethod
     @numpy_rules()
     def of(
         cls, posed: PosedProblem, census: Census | None = None, is_random: bool = True
-    ) -> "Happenings | None":
+    ) -> "EventRunner | None":
         domain, events = posed.domain, posed.domain.problem.events
         if not events:
             return None
@@ -63,7 +73,6 @@ class Happenings(eqx.Module):
             tuple(np.array(event.at) for event in events),
             Reader.of(domain, posed.analysis.local, used),
             domain.with_species_first(domain.is_free)[..., None],
-            _SLACK * (posed.span[1] - posed.span[0]),
             census,
             posed.analysis.box.bounds,
             any(event.when or 0 in event.at for event in events),
@@ -75,32 +84,37 @@ class Happenings(eqx.Module):
         """Those that have a condition."""
         return [k for k, action in enumerate(self.actions) if action.event.when]
 
-    def held(self, t: Numeric) -> "Happenings":
-        return at_time(self, t)
+    def at(self, share: Numeric) -> "EventRunner":
+        """That far into the step. Its end must be the next one's start to the last bit."""
+        start, end = self.step or (0, 0)
+        t = jnp.where(share == 1, end, start + share * (end - start))
+        return at_time(self, t * (1 + LEAD))
 
     def truths(self, state: Fields | Sequence[Array]) -> Truths:
         return [self._truth(k, state) for k in self.watched]
 
     def opening(self, keys: Keys, state: Fields, t: Numeric) -> tuple[Fields, Faults]:
-        """Only a run from t = 0 has one: any other goes on from a field after its events."""
+        """The events of t = 0. A run from a later time goes on from a field after its events."""
         if not self.has_opening:
             return state, jnp.zeros(keys.shape, jnp.uint32)
-        were = [truth & (t > 0) for truth in self.held(t).truths(state)]
-        return self.after(keys, state, were, [(x == 0).any() & (t == 0) for x in self.times], t)
+        here = in_step(self, t, t).at(0)
+        were = [truth & (t > 0) for truth in here.truths(state)]
+        return here.after(keys, state, were, [(x == 0).any() & (t == 0) for x in self.times])
 
-    def due(self, start: Numeric, stop: Numeric) -> list[Array]:
-        """Whether each has a time in this step."""
-        slack = jnp.minimum(self.slack, (stop - start) / 2)
-        return [((start + slack < x) & (x <= stop + slack)).any() for x in self.times]
+    @property
+    def due(self) -> list[Array]:
+        """Whether each has a time in the step."""
+        start, end = (t * (1 + LEAD) for t in self.step or ())
+        return [((start < x) & (x <= end)).any() for x in self.times]
 
     def after(
-        self, keys: Keys, state: Fields, were: Truths, due: list[Array], t: Numeric
+        self, keys: Keys, state: Fields, were: Truths, due: list[Array]
     ) -> tuple[Fields, Faults]:
-        """Those that are due at the time `t`, and then those whose condition has turned true."""
-        here, faults = self.held(t), varying_like(jnp.zeros(keys.shape, jnp.uint32), keys, state)
+        """Those that are due, and then those whose condition has turned true."""
+        faults = varying_like(jnp.zeros(keys.shape, jnp.uint32), keys, state)
         for k in (k for k, times in enumerate(self.times) if times.size):
-            state, faults = here._if_any(k, due[k], bits.branched(keys, k), state, faults)
-        state, more = here.settled(bits.branched(keys, len(self.times)), state, were)
+            state, faults = self._if_any(k, due[k], bits.branched(keys, k), state, faults)
+        state, more = self.settled(bits.branched(keys, len(self.times)), state, were)
         return state, first_of(faults, more)
 
     def settled(self, keys: Keys, state: Fields, were: Truths) -> tuple[Fields, Faults]:
@@ -134,9 +148,10 @@ class Happenings(eqx.Module):
             round,
             varying_like(start, state, keys),
         )
-        return state, first_of(faults, fault(ENDLESS_EVENTS, _of_path(pending(state, were))))
+        return state, first_of(faults, fault(ENDLESS_EVENTS, in_any_lane(pending(state, were))))
 
     def _amounts(self, state: Fields | Sequence[Array]) -> list[Array]:
+        """As `us` shows them, so that a condition holds where a user sees it hold."""
         census = self.census
         return [
             row if census is None else row.astype(census.sizes.dtype) / census.sizes
@@ -155,9 +170,9 @@ class Happenings(eqx.Module):
         def happened() -> tuple[Fields, Faults]:
             new, is_bad = self._changed(self.actions[k], keys, state)
             is_met = fires & self.is_free
-            more = blaming(BAD_EVENT, k, _of_path(is_bad & is_met))
+            more = blaming(BAD_EVENT, k, in_any_lane(is_bad & is_met))
             if self.census is not None:
-                more = first_of(more, fault(OVERFLOW, _of_path((new < 0) & is_met)))
+                more = first_of(more, fault(OVERFLOW, in_any_lane((new < 0) & is_met)))
             return jnp.where(is_met, new, state), first_of(faults, more)
 
         return lax.cond(anywhere(fires), happened, lambda: (state, faults))
@@ -184,5 +199,5 @@ class Happenings(eqx.Module):
         return jnp.where(new == u, state, self.census.rounded(bits.branched(keys, 0), new)), is_bad
 
 
-def _of_path(flags: Array) -> Array:
-    return flags.any(axis=tuple(range(flags.ndim - 1)))
+def in_step(parts: PyTree, start: Numeric, end: Numeric) -> PyTree:
+    return replaced(parts, EventRunner, lambda x: dataclasses.replace(x, step=(start, end)))

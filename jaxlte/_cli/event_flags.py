@@ -1,4 +1,4 @@
-"""Events on the command line, and models of whole numbers from their files."""
+"""Events on the command line."""
 
 import re
 from collections.abc import Sequence
@@ -8,11 +8,7 @@ import click
 
 from .._formulas.tokens import NAME
 from .._formulas.typed_reactions import ARROW
-from .._models.models import named_params
-from .._models.reactions import Reactions
 from .._problems.event import Event
-from .._problems.problem import Problem
-from .species_flags import check_parameters
 
 _FORMS = "'0.1 u at 10,20', 'S -> R : 0.6 at 30' or 'closed = 1; I = 0 when I > 50'"
 
@@ -37,14 +33,3 @@ def _event(text: str) -> Event:
     except ValueError:
         raise ValueError(f"--event is {text!r}; list its times, as in 'at 10,20'.") from None
     return Event(change, at=times)
-
-
-def has_reactions(text: str) -> bool:
-    return any(ARROW.search(line.partition("#")[0]) for line in text.splitlines())
-
-
-def with_params(problem: Problem, params: dict[str, Any]) -> Reactions:
-    """The model of an SBML file, with some of its parameters replaced."""
-    model: Any = problem.model
-    check_parameters(params, named_params(model))
-    return Reactions(model.text, {**named_params(model), **params}, species=model.species)
