@@ -51,6 +51,8 @@ def _step(result: Result) -> str:
         return f"{result.dt.size:,} points, each with those paths; dt = {' to '.join(steps)}"
     reason = result.settings.get("dt_reason")
     why = "as given" if reason == "given" else f"set by the {reason}"
+    if reason == "diffusion" and result.nodes is not None and len(result.nodes) == 1:
+        why = "as nothing needs a shorter one"
     return f"Step: dt = {result.settings['dt']:.4g}, {why}"
 
 

@@ -192,7 +192,7 @@ def plot_overview(solution: xarray.Dataset, species: Choice) -> Figure:
 def plot_network_overview(
     path: xarray.Dataset, ensemble: xarray.Dataset, species: Choice, positions: Any
 ) -> Figure:
-    """One path's curves by node, and the graph of the mean at the end."""
+    """One path's curves by node, and at the end the graph of the mean, or one place's spread."""
     panels, graph = Panels(path, species), graph_of(ensemble, positions)
     figure, axes = panels.laid_out(2, (11, 3.9))
     for one, many, panel_axes in zip(
@@ -201,6 +201,14 @@ def plot_network_overview(
         draw_nodes(one, panel_axes[0])
         with np.errstate(invalid="ignore"):
             mean = many.u[:, -1].astype(float).mean("sample", skipna=False)
-        draw(panel_axes[1], mean, colour_range(many, mean), f"mean of {name_of(many)}", graph)
+        if mean.size == 1:
+            _draw_spread(panel_axes[1], many.u.values[:, -1, 0], name_of(many))
+        else:
+            draw(panel_axes[1], mean, colour_range(many, mean), f"mean of {name_of(many)}", graph)
         panel_axes[1].set_title(titled(many, f"{len(many.u):,} paths, t = {float(mean.t):.4g}"))
     return figure
+
+
+def _draw_spread(ax: Axes, values: np.ndarray, name: str) -> None:
+    ax.hist(values[np.isfinite(values)].astype(float), bins=40)
+    ax.set(xlabel=name, ylabel="paths")

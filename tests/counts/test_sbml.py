@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxlte as lte
+from jaxlte._cli import picture_flags
 from jaxlte._cli.main import run as command
 from tests.support.master_equation import score_against
 from tests.support.statistics import TOLERANCE
@@ -155,3 +156,12 @@ def test_the_command_line_reads_sbml_and_reactions(tmp_path):
         assert not command(["simulate", *model, *common, "--out", str(tmp_path / name)])
         found = lte.load(tmp_path / name).counts[:, 0, 0]
         assert score_against(found, stats.poisson(6 * -math.expm1(-1))) < TOLERANCE
+
+
+def test_the_picture_of_one_place_shows_how_the_paths_end(tmp_path, monkeypatch, capsys):
+    figures = []
+    monkeypatch.setattr(picture_flags, "save_picture", lambda figure, _: figures.append(figure))
+    options = ["--t1", "2", "--samples", "50", "--plot", str(tmp_path / "run.png")]
+    assert not command(["simulate", str(written(tmp_path)), *options])
+    assert sum(bar.get_height() for bar in figures[0].axes[1].patches) == 50
+    assert "diffusion" not in capsys.readouterr().out
