@@ -118,7 +118,7 @@ class Program:
                 total += Cost(*(int(count[1]) * x for x in body)) if count else body + Cost(1, 2)
             elif kind == "conditional":
                 branches = re.findall(
-                    r"%([\w.-]+)", re.search(r"computations?=(.*?)(, meta|$)", line)[1]
+                    r"%([\w.-]+)", re.search(r"computations?=(.*?)(, meta|, control|$)", line)[1]
                 )
                 total += min(map(self.cost, branches)) + Cost(0, 1)
             elif kind not in _FREE:

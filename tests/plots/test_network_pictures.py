@@ -109,7 +109,11 @@ def test_a_movie(sol, tmp_path):
 
 
 def test_an_estimate(sol):
-    shared = {x.name: getattr(sol, x.name) for x in dataclasses.fields(sol) if x.name != "us"}
+    shared = {
+        x.name: getattr(sol, x.name)
+        for x in dataclasses.fields(sol)
+        if x.name not in ("us", "counts")
+    }
     for us in (sol.us, sol["I"]):
         estimate = lte.Estimate(mean=us.mean(0), stderr=us.std(0), **shared)
         curve = estimate.plot_nodes(["alone"]).axes[-1].lines[0].get_ydata()

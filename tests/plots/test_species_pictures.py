@@ -118,7 +118,11 @@ def test_of_many_species_a_few_are_shown_and_it_is_said(crowd):
 
 def test_an_estimate_with_and_without_the_axis_of_species(line):
     def estimate(mean):
-        shared = {f.name: getattr(line, f.name) for f in dataclasses.fields(line) if f.name != "us"}
+        shared = {
+            f.name: getattr(line, f.name)
+            for f in dataclasses.fields(line)
+            if f.name not in ("us", "counts")
+        }
         return lte.Estimate(mean=mean, stderr=mean, **shared)
 
     both = estimate(line.us[0]).plot_field()
