@@ -78,8 +78,8 @@ def test_a_failed_write_leaves_the_old_file(solution, tmp_path, monkeypatch):
 
 def test_unreadable_files(solution, tmp_path):
     path = tmp_path / "run.nc"
-    solution.to_xarray().assign_attrs(format_version=4).to_netcdf(path)
-    with pytest.raises(ValueError, match=r"format version 4.*upgrade"):
+    solution.to_xarray().assign_attrs(format_version=5).to_netcdf(path)
+    with pytest.raises(ValueError, match=r"format version 5.*upgrade"):
         lte.load(path)
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(ValueError, match="damaged"):
