@@ -131,7 +131,7 @@ def test_two_spellings_of_one_noise_add_up():
         (
             "dI = -sqrt(I) dW; dR = sqrt(I) dW",
             HALF,
-            r"on R, 'sqrt\(I\)', would push R .* on I alone",
+            r"on R, 'sqrt\(I\)', would push R .* jaxlte.Reactions",
         ),
         ("du = dW; dv = u dt", HALF, "noise W on u, '1', .* does not vanish"),
         ("du = v u^0.7 dW; dv = 0 dt", HALF, "noise W on u.* vanishes too slowly"),
