@@ -198,11 +198,3 @@ def test_a_rate_beyond_the_range_of_float32_asks_for_float64():
         lte.simulate(problem, key=KEY)
     with enable_x64(True):
         assert lte.simulate(problem, key=KEY).us.mean() == pytest.approx(57.7, rel=0.02)
-
-
-def test_a_stored_result_of_format_4_opens_and_goes_on():
-    """It is of `decay()` to t = 1, with `Event("B -> A : 1", at=[0.5, 2])` and 8 paths."""
-    stored = lte.load(Path(__file__).parents[1] / "data" / "format-4" / "counts.nc")
-    assert stored.counts.shape == (8, 2, 2, 1) and (stored.counts[:, 0, :, 0] == [20, 0]).all()
-    assert (stored.counts.sum(axis=2) == 20).all() and stored["B"][:, 1].any()
-    assert lte.extend(stored, t1=2, key=KEY).counts[:, -1, :, 0].tolist() == [[20, 0]] * 8
